@@ -1,0 +1,63 @@
+"""Minimal-time control in JAX, with a proof of how far the answer is from the fastest.
+
+The names below are the whole public interface. They load on first use, so that importing
+the package, and `mintime --help`, do not import JAX.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+__version__ = "0.1.0"
+
+if _typing.TYPE_CHECKING:
+    from . import problems as problems
+    from .batch import solve_batch as solve_batch
+    from .errors import InputError as InputError
+    from .model.problem import Problem as Problem
+    from .model.sets import Ball as Ball
+    from .model.sets import Box as Box
+    from .model.sets import Finite as Finite
+    from .model.sets import Product as Product
+    from .model.table import Table as Table
+    from .records import Record as Record
+    from .records import Status as Status
+    from .solution import Solution as Solution
+    from .solver import solve as solve
+    from .storage import load as load
+    from .trajectory.result import Simulation as Simulation
+    from .trajectory.result import Trajectory as Trajectory
+    from .verification import Verification as Verification
+    from .verification import verify as verify
+
+_HOMES = {
+    "Ball": "model.sets",
+    "Box": "model.sets",
+    "Finite": "model.sets",
+    "InputError": "errors",
+    "Problem": "model.problem",
+    "Product": "model.sets",
+    "Record": "records",
+    "Simulation": "trajectory.result",
+    "Solution": "solution",
+    "Status": "records",
+    "Table": "model.table",
+    "Trajectory": "trajectory.result",
+    "Verification": "verification",
+    "load": "storage",
+    "solve": "solver",
+    "solve_batch": "batch",
+    "verify": "verification",
+}
+__all__ = [*_HOMES, "problems"]  # noqa: PLE0604
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name == "problems":
+        return _importlib.import_module(".problems", __name__)
+    if name in _HOMES:
+        return getattr(_importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    raise AttributeError(f"{__name__} has no {name!r}. It offers: {', '.join(__all__)}.")
+
+
+def __dir__() -> list[str]:
+    return __all__

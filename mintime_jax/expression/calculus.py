@@ -1,0 +1,100 @@
+"""Substitution, derivatives and structure of expressions."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+
+from ..errors import UnsupportedError
+from .node import ONE, TESTS, ZERO, Node, apply, constant, ordered, select, total
+
+
+def substitute(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    new: dict[Node, Node] = {}
+    for node in ordered(outputs):
+        if node in replacements or not node.args:
+            new[node] = replacements.get(node, node)
+        else:
+            new[node] = apply(node.op, *(new[arg] for arg in node.args), data=node.data)
+    return [new[node] for node in outputs]
+
+
+def variables(outputs: Sequence[Node]) -> set[int]:
+    """Indices of the variables that `outputs` depend on."""
+    return {node.data for node in ordered(outputs) if node.op == "variable"}
+
+
+def require_expressed(outputs: Sequence[Node]) -> None:
+    for node in ordered(outputs):
+        if node.op == "opaque":
+            raise UnsupportedError(node.data[0])
+
+
+def is_affine(outputs: Sequence[Node], indices: Collection[int]) -> bool:
+    """Whether `outputs` are jointly affine in these variables, whatever the others are."""
+    degree: dict[Node, int] = {}
+    for node in ordered(outputs):
+        degrees = [degree[arg] for arg in node.args]
+        if node.op == "variable":
+            degree[node] = int(node.data in indices)
+        elif node.op == "mul":
+            degree[node] = min(sum(degrees), 2)
+        elif node.op == "add" or (node.op == "select" and degrees[0] == 0):
+            degree[node] = max(degrees)
+        else:
+            degree[node] = 2 * any(degrees)
+    return all(degree[node] <= 1 for node in outputs)
+
+
+def derivative(outputs: Sequence[Node], index: int) -> list[Node]:
+    """Derivatives in one variable: one-sided at a kink, and blind to jumps."""
+    rate: dict[Node, Node] = {}
+    for node in ordered(outputs):
+        rates = [rate[arg] for arg in node.args]
+        if node.op == "variable":
+            rate[node] = ONE if node.data == index else ZERO
+        elif all(r is ZERO for r in rates) or node.op in (*TESTS, "floor"):
+            rate[node] = ZERO
+        elif node.op == "select":
+            rate[node] = select(node.args[0], rates[1], rates[2])
+        elif node.op == "max":
+            rate[node] = select(apply("positive", node.args[0] - node.args[1]), *rates)
+        else:
+            rate[node] = total(_partial(node, i) * r for i, r in enumerate(rates) if r is not ZERO)
+    return [rate[node] for node in outputs]
+
+
+def _partial(node: Node, position: int) -> Node:
+    a = node.args[0]
+    match node.op:
+        case "add":
+            return ONE
+        case "mul":
+            return node.args[1 - position]
+        case "square":
+            return 2.0 * a
+        case "reciprocal":
+            return -(node * node)
+        case "sqrt":
+            return constant(0.5) / node
+        case "power":
+            return node.data * node / a
+        case "exp":
+            return node
+        case "log":
+            return ONE / a
+        case "sin":
+            return apply("cos", a)
+        case "cos":
+            return -apply("sin", a)
+        case "asin":
+            return ONE / apply("sqrt", 1.0 - a * a)
+        case "atan":
+            return ONE / (1.0 + a * a)
+        case "tanh":
+            return 1.0 - node * node
+        case "erf":
+            return 2.0 / math.sqrt(math.pi) * apply("exp", -(a * a))
+        case "abs":
+            return select(apply("nonnegative", a), ONE, -ONE)
+        case "lookup":
+            return apply("slope", *node.args, data=(node.data, position))
+    raise UnsupportedError(f"the derivative of `{node.op}` cannot be bounded")

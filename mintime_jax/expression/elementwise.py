@@ -1,0 +1,129 @@
+"""JAX's elementwise primitives, written with the few operations that `Node` has."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from .node import ONE, ZERO, Node, apply, constant, dot, maximum, minimum, norm, select
+
+_exp, _log, _sqrt = partial(apply, "exp"), partial(apply, "log"), partial(apply, "sqrt")
+_positive, _abs = partial(apply, "positive"), partial(apply, "abs")
+
+
+def integer_power(a: Node, exponent: int) -> Node:
+    if exponent < 0:
+        return ONE / integer_power(a, -exponent)
+    if exponent == 0:
+        return ONE
+    half = integer_power(a, exponent // 2)
+    return half * half * a if exponent % 2 else half * half
+
+
+def _power(a: Node, b: Node) -> Node:
+    if b.op == "constant" and math.isfinite(b.data):
+        if b.data.is_integer():
+            return integer_power(a, int(b.data))
+        positive = _sqrt(a) if abs(b.data) == 0.5 else apply("power", a, data=abs(b.data))
+        return positive if b.data > 0 else ONE / positive
+    # A negative base is defined at whole exponents. Dividing by zero there keeps a
+    # certifier from reading it as a place that no path can visit.
+    return select(apply("nonnegative", a), _exp(b * _log(a)), ONE / ZERO)
+
+
+def _sign(a: Node) -> Node:
+    return select(_positive(a), ONE, select(_positive(-a), -ONE, ZERO))
+
+
+def truncate(a: Node) -> Node:
+    return select(apply("nonnegative", a), apply("floor", a), -apply("floor", -a))
+
+
+def nearest(a: Node, to_even: bool) -> Node:
+    if not to_even:
+        return _sign(a) * apply("floor", _abs(a) + 0.5)
+    up = apply("floor", a + 0.5)
+    odd = _positive(up - 2.0 * apply("floor", 0.5 * up + 0.25) - 0.5)
+    return select(minimum(apply("zero", up - a - 0.5), odd), up - 1.0, up)
+
+
+def _atan2(y: Node, x: Node) -> Node:
+    half_turn = select(apply("nonnegative", y), constant(math.pi), constant(-math.pi))
+    flat = apply("atan", y / x) + select(_positive(x), ZERO, half_turn)
+    steep = select(apply("zero", y), ZERO, 0.5 * half_turn - apply("atan", x / y))
+    return select(_positive(_abs(x) - _abs(y)), flat, steep)
+
+
+def _equal(a: Node, b: Node) -> Node:
+    return 1.0 - apply("isnan", a) if a is b else apply("zero", a - b)
+
+
+FLOATING: dict[str, Callable[..., Node]] = {
+    **{
+        name: partial(apply, name)
+        for name in "add mul max square sqrt exp log sin cos asin atan tanh erf abs floor".split()
+    },
+    "add_any": Node.__add__,
+    "sub": Node.__sub__,
+    "neg": Node.__neg__,
+    "div": Node.__truediv__,
+    "min": minimum,
+    "clamp": lambda low, a, high: minimum(maximum(a, low), high),
+    "pow": _power,
+    "one_minus_square": lambda a: 1.0 - a * a,
+    "rsqrt": lambda a: ONE / _sqrt(a),
+    "cbrt": lambda a: _sign(a) * apply("power", _abs(a), data=1 / 3),
+    "hypot": lambda a, b: norm([a, b]),
+    "exp2": lambda a: _exp(_log(constant(2.0)) * a),
+    "log2": lambda a: _log(a) / _log(constant(2.0)),
+    "expm1": lambda a: _exp(a) - 1.0,
+    "log1p": lambda a: _log(1.0 + a),
+    "logistic": lambda a: 0.5 + 0.5 * apply("tanh", 0.5 * a),
+    "tan": lambda a: apply("sin", a) / apply("cos", a),
+    "acos": lambda a: math.pi / 2 - apply("asin", a),
+    "atan2": _atan2,
+    "sinh": lambda a: 0.5 * (_exp(a) - _exp(-a)),
+    "cosh": lambda a: 0.5 * (_exp(a) + _exp(-a)),
+    "asinh": lambda a: _log(a + _sqrt(a * a + 1.0)),
+    "acosh": lambda a: _log(a + _sqrt(a * a - 1.0)),
+    "atanh": lambda a: dot([_log(1.0 + a), _log(1.0 - a)], [0.5, -0.5]),
+    "erfc": lambda a: 1.0 - apply("erf", a),
+    "sign": _sign,
+    "ceil": lambda a: -apply("floor", -a),
+    "rem": lambda a, b: a - b * truncate(a / b),
+    "gt": lambda a, b: _positive(a - b),
+    "lt": lambda a, b: _positive(b - a),
+    "ge": lambda a, b: apply("nonnegative", a - b),
+    "le": lambda a, b: apply("nonnegative", b - a),
+    "eq": _equal,
+    "ne": lambda a, b: apply("isnan", a) if a is b else 1.0 - _equal(a, b),
+    "is_finite": lambda a: 1.0 - apply("isnan", a),
+}
+
+# Whole numbers are compared with half a unit to spare, which rounding cannot cross.
+INTEGER: dict[str, Callable[..., Node]] = {
+    **{name: FLOATING[name] for name in "add sub mul neg max min abs clamp".split()},
+    "gt": lambda a, b: _positive(a - b - 0.5),
+    "lt": lambda a, b: _positive(b - a - 0.5),
+    "ge": lambda a, b: _positive(a - b + 0.5),
+    "le": lambda a, b: _positive(b - a + 0.5),
+    "eq": lambda a, b: _positive(0.5 - _abs(a - b)),
+    "ne": lambda a, b: _positive(_abs(a - b) - 0.5),
+}
+
+BOOLEAN: dict[str, Callable[..., Node]] = {
+    "and": minimum,
+    "mul": minimum,
+    "or": maximum,
+    "add": maximum,
+    "not": lambda a: 1.0 - a,
+    "xor": INTEGER["ne"],
+    **{name: INTEGER[name] for name in ("eq", "ne", "max", "min")},
+}
+
+
+def choose(index: Node, *cases: Node) -> Node:
+    """`cases[index]`, with the index clamped to the valid range."""
+    result = cases[0]
+    for i, case in enumerate(cases[1:]):
+        result = select(_positive(index - (i + 0.5)), case, result)
+    return result

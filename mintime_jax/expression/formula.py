@@ -1,0 +1,144 @@
+"""Expressions as JAX functions, with their constants as traced leaves.
+
+Two problems that differ only in numbers share their compiled kernels. Inputs are separate
+arrays that broadcast, so on a product of point sets each operation runs only over the
+points that it depends on.
+"""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .calculus import derivative, variables
+from .grid import Array, Grid, interpolate
+from .interval import elementary
+from .node import ZERO, Node, ordered
+
+Step = tuple[str, tuple[int, ...], Any]
+
+
+class Function(eqx.Module):
+    """A vector function of `(t, x, u)`, given as a sequence of components."""
+
+    @abc.abstractmethod
+    def components(self, inputs: Sequence[Array]) -> list[Array]:
+        """Each output in its own smallest shape; one that is always zero is the float 0."""
+
+    @abc.abstractmethod
+    def partials(self, inputs: Sequence[Array]) -> list[tuple[int, int, Array]]:
+        """The non-zero Jacobian entries, as `(output, input, value)`."""
+
+    @abc.abstractmethod
+    def on_host(self, points: np.ndarray) -> np.ndarray:
+        """The outputs at the columns of `points`, as a NumPy array."""
+
+    def __call__(self, *inputs: Array) -> Array:
+        """The stacked outputs. Derivatives are finite, even at the tip of a norm."""
+        return _call(self, tuple(jnp.broadcast_arrays(*inputs)))
+
+
+@jax.custom_jvp
+def _call(function: Function, inputs: tuple[Array, ...]) -> Array:
+    shape, dtype = inputs[0].shape, jnp.result_type(*inputs, float)
+    rows = [jnp.broadcast_to(jnp.asarray(c, dtype), shape) for c in function.components(inputs)]
+    return jnp.stack(rows) if rows else jnp.zeros((0, *shape), dtype)
+
+
+@_call.defjvp
+def _call_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value = _call(*primals)
+    rows = [jnp.zeros(value.shape[1:], value.dtype)] * len(value)
+    for output, source, entry in primals[0].partials(primals[1]):
+        rows[output] += jnp.where(jnp.isfinite(entry), entry, 0) * tangents[1][source]
+    return value, jnp.stack(rows) if rows else value
+
+
+class Formula(Function):
+    constants: Array
+    tables: tuple[tuple[tuple[Array, ...], Array], ...]
+    steps: tuple[Step, ...] = eqx.field(static=True)
+    outputs: tuple[int, ...] = eqx.field(static=True)
+    entries: tuple[tuple[int, int, int], ...] = eqx.field(static=True)
+
+    def __init__(self, outputs: Sequence[Node], *, differentiable: bool = False) -> None:
+        entries = [
+            (i, j, node)
+            for j in (sorted(variables(outputs)) if differentiable else ())
+            for i, node in enumerate(derivative(outputs, j))
+            if node is not ZERO
+        ]
+        nodes = ordered([*outputs, *(entry[2] for entry in entries)])
+        position = {node: i for i, node in enumerate(nodes)}
+        constants: list[float] = []
+        grids: dict[Grid, int] = {}
+        steps = []
+        for node in nodes:
+            op, data = node.op, node.data
+            if op == "constant" and data not in (0.0, 1.0, -1.0):
+                op, data = "parameter", len(constants)
+                constants.append(node.data)
+            elif op in ("lookup", "slope"):
+                grid, axis = (data, -1) if op == "lookup" else data
+                op, data = "lookup", (grids.setdefault(grid, len(grids)), axis)
+            steps.append((op, tuple(position[arg] for arg in node.args), data))
+        self.constants = np.array(constants)
+        self.tables = tuple((grid.axes, grid.values) for grid in grids)
+        self.steps = tuple(steps)
+        self.outputs = tuple(position[node] for node in outputs)
+        self.entries = tuple((i, j, position[node]) for i, j, node in entries)
+
+    def components(self, inputs: Sequence[Array]) -> list[Array]:
+        values = self._run(jnp, inputs, max(self.outputs, default=-1) + 1)
+        return [values[i] for i in self.outputs]
+
+    def partials(self, inputs: Sequence[Array]) -> list[tuple[int, int, Array]]:
+        values = self._run(jnp, inputs, len(self.steps))
+        return [(i, j, values[k]) for i, j, k in self.entries]
+
+    def on_host(self, points: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            values = self._run(np, list(points), max(self.outputs, default=-1) + 1)
+        rows = [np.broadcast_to(values[i], points.shape[1:]) for i in self.outputs]
+        return np.array(rows, float).reshape(len(rows), *points.shape[1:])
+
+    def _run(self, xp: Any, inputs: Sequence[Array], count: int) -> list[Array]:
+        dtype = xp.result_type(*inputs, 0.0)
+        constants = xp.asarray(self.constants, dtype)
+        values: list[Array] = []
+        for op, positions, data in self.steps[:count]:
+            args = [values[i] for i in positions]
+            if op == "variable":
+                values.append(inputs[data])
+            elif op in ("constant", "parameter"):
+                values.append(data if op == "constant" else constants[data])
+            elif op == "lookup":
+                axes, table = self.tables[data[0]]
+                axes = tuple(xp.asarray(axis, dtype) for axis in axes)
+                values.append(interpolate(xp, axes, xp.asarray(table, dtype), args, data[1]))
+            else:
+                values.append(xp.asarray(_operate(xp, op, args, data), dtype))
+        return values
+
+
+def _operate(xp: Any, op: str, args: Sequence[Array], data: Any) -> Array:
+    match op:
+        case "add":
+            return args[0] + args[1]
+        case "mul":
+            return args[0] * args[1]
+        case "max":
+            return xp.maximum(*args)
+        case "select":
+            return xp.where(args[0] > 0.5, args[1], args[2])
+        case "positive":
+            return args[0] > 0
+        case "nonnegative":
+            return args[0] >= 0
+        case "zero":
+            return args[0] == 0
+    return elementary(xp, op, args[0], data)

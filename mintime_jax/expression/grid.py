@@ -1,0 +1,111 @@
+"""Multilinear interpolation, and bounds on its value and slopes over any box."""
+
+import functools
+import hashlib
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Array = Any  # NumPy or JAX, whichever module `xp` is
+
+
+class Ranges(NamedTuple):
+    """Extremes of the value (row 0) and of each slope, over dyadic runs of cells."""
+
+    axes: tuple[Array, ...]
+    values: Array
+    offsets: tuple[Array, ...]  # per axis, where the runs of 2**level cells start
+    lowest: Array
+    highest: Array
+
+
+class Grid:
+    """Scalar values on ascending axes, constant beyond their ends. Compared by content."""
+
+    def __init__(self, axes: Sequence[Array], values: Array, *, strict: bool) -> None:
+        self.axes = tuple(np.asarray(axis, float) for axis in axes)
+        self.values = np.asarray(values, float)
+        self.strict = strict  # whether leaving the axes is the user's mistake
+        content = b"".join(array.tobytes() for array in (*self.axes, self.values))
+        self.content = (hashlib.sha256(content).hexdigest(), self.values.shape, strict)
+
+    def __hash__(self) -> int:
+        return hash(self.content)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and self.content == other.content
+
+    @functools.cached_property
+    def ranges(self) -> Ranges:
+        quantities = [self.values]
+        for i, axis in enumerate(self.axes):
+            steps = np.diff(axis).reshape(-1, *[1] * (len(self.axes) - i - 1))
+            quantities.append(np.diff(self.values, axis=i) / steps)
+        extremes = []
+        for pick in (np.minimum, np.maximum):
+            table = np.stack([self._per_cell(quantity, pick) for quantity in quantities])
+            offsets = []
+            for i in range(1, table.ndim):
+                levels = [table]
+                while (size := levels[-1].shape[i]) > 1:
+                    levels.append(pick.reduceat(levels[-1], np.arange(0, size, 2), axis=i))
+                offsets.append(np.cumsum([0] + [level.shape[i] for level in levels[:-1]]))
+                table = np.concatenate(levels, axis=i)
+            extremes.append(table)
+        return Ranges(self.axes, self.values, tuple(offsets), *extremes)
+
+    def _per_cell(self, quantity: Array, pick: np.ufunc) -> Array:
+        for i, axis in enumerate(self.axes):
+            if quantity.shape[i] == len(axis):
+                quantity = pick(np.delete(quantity, 0, axis=i), np.delete(quantity, -1, axis=i))
+        return quantity
+
+
+def _cell(xp: Any, axis: Array, z: Array, side: str = "right") -> Array:
+    options = {} if xp is np or len(axis) > 64 else {"method": "compare_all"}
+    return xp.clip(xp.searchsorted(axis, z, side=side, **options) - 1, 0, len(axis) - 2)
+
+
+def interpolate(
+    xp: Any, axes: Sequence[Array], values: Array, point: Sequence[Array], slope: int = -1
+) -> Array:
+    """The value at `point`, or its derivative along the axis `slope`."""
+    cells, weights = [], []
+    for i, (axis, z) in enumerate(zip(axes, point, strict=True)):
+        cell = _cell(xp, axis, z)
+        width = axis[cell + 1] - axis[cell]
+        share = xp.clip((z - axis[cell]) / width, 0, 1)
+        rate = ((z >= axis[0]) & (z <= axis[-1])) / width
+        cells.append(cell)
+        weights.append((-rate, rate) if i == slope else (1 - share, share))
+    result = 0.0
+    for corner in itertools.product((0, 1), repeat=len(axes)):
+        weight = functools.reduce(xp.multiply, (w[c] for w, c in zip(weights, corner, strict=True)))
+        value = values[tuple(cell + c for cell, c in zip(cells, corner, strict=True))]
+        # A missing value must not spoil the edge of the cell next to it.
+        result = result + xp.where(weight == 0, 0, value) * weight
+    return result
+
+
+def extremes(
+    xp: Any, ranges: Ranges, lower: Sequence[Array], upper: Sequence[Array]
+) -> tuple[Array, Array]:
+    """Least and greatest value and slopes on a box, to within rounding. NaN if a cell is."""
+    runs, beyond = [], [xp.zeros_like(lower[0], dtype=bool)]
+    for axis, offsets, low, high in zip(ranges.axes, ranges.offsets, lower, upper, strict=True):
+        first = _cell(xp, axis, low)
+        last = xp.maximum(_cell(xp, axis, high, "left"), first)
+        # The first level at which two neighbouring runs cover the cells.
+        level = sum((((last >> k) - (first >> k)) > 1).astype(int) for k in range(len(offsets)))
+        runs.append((offsets[level] + (first >> level), offsets[level] + (last >> level)))
+        beyond.append((low < axis[0]) | (high > axis[-1]))
+    corners = [(slice(None), *corner) for corner in itertools.product(*runs)]
+    lowest = functools.reduce(xp.minimum, (ranges.lowest[corner] for corner in corners))
+    highest = functools.reduce(xp.maximum, (ranges.highest[corner] for corner in corners))
+    flat = xp.stack(beyond)
+    return (
+        xp.where(flat, xp.minimum(lowest, 0), lowest),
+        xp.where(flat, xp.maximum(highest, 0), highest),
+    )

@@ -1,0 +1,208 @@
+"""Interval arithmetic with outward rounding, for NumPy and JAX arrays alike.
+
+An `Interval` holds every value that an expression takes where it is defined, and says
+whether it might be undefined (NaN) somewhere. docs/proof.md gives the assumptions.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.scipy.special
+import numpy as np
+import scipy.special
+
+from .calculus import require_expressed
+from .grid import Array, Ranges, extremes, interpolate
+from .node import TESTS, Node, ordered
+
+ARITHMETIC = 2.0**-50  # covers a rounded sum or product, and the widening itself
+LIBRARY = 2.0**-42  # the relative error allowed to an elementary function
+TINY = 1e-290  # covers underflow, with subnormal numbers flushed to zero or not
+HUGE = 1e300
+
+
+class Interval(NamedTuple):
+    lower: Array
+    upper: Array
+    undefined: Array
+
+    def magnitude(self, xp: Any) -> Array:
+        return xp.maximum(abs(self.lower), abs(self.upper))
+
+
+def outward(xp: Any, lower: Array, upper: Array, relative: float, absolute: Array = 0.0) -> Any:
+    """Widen computed end points. One that is NaN becomes infinite."""
+    lower, upper = xp.minimum(lower, HUGE), xp.maximum(upper, -HUGE)
+    lower = lower - (abs(lower) * relative + absolute)
+    upper = upper + (abs(upper) * relative + absolute)
+    return xp.where(xp.isnan(lower), -np.inf, lower), xp.where(xp.isnan(upper), np.inf, upper)
+
+
+def point(xp: Any, value: Array) -> Interval:
+    bad = ~xp.isfinite(value)
+    return Interval(xp.where(bad, -np.inf, value), xp.where(bad, np.inf, value), bad)
+
+
+def add(xp: Any, a: Interval, b: Interval) -> Interval:
+    ends = outward(xp, a.lower + b.lower, a.upper + b.upper, ARITHMETIC)
+    return Interval(ends[0], ends[1], a.undefined | b.undefined)
+
+
+def mul(xp: Any, a: Interval, b: Interval) -> Interval:
+    p, q, r, s = a.lower * b.lower, a.lower * b.upper, a.upper * b.lower, a.upper * b.upper
+    least = xp.minimum(xp.minimum(p, q), xp.minimum(r, s))
+    most = xp.maximum(xp.maximum(p, q), xp.maximum(r, s))
+    lower, upper = outward(xp, least, most, ARITHMETIC, TINY)
+    # A known sign survives rounding, so that a root of the product is known to exist.
+    a_up, a_down, b_up, b_down = a.lower >= 0, a.upper <= 0, b.lower >= 0, b.upper <= 0
+    lower = xp.where((a_up & b_up) | (a_down & b_down), xp.maximum(lower, 0), lower)
+    upper = xp.where((a_up & b_down) | (a_down & b_up), xp.minimum(upper, 0), upper)
+    return Interval(lower, upper, a.undefined | b.undefined)
+
+
+def maximum(xp: Any, a: Interval, b: Interval) -> Interval:
+    lower, upper = xp.maximum(a.lower, b.lower), xp.maximum(a.upper, b.upper)
+    return Interval(lower, upper, a.undefined | b.undefined)
+
+
+def select(xp: Any, condition: Interval, a: Interval, b: Interval) -> Interval:
+    may_a, may_b = ~(condition.upper < 0.5), ~(condition.lower > 0.5)
+    return Interval(
+        xp.minimum(xp.where(may_a, a.lower, np.inf), xp.where(may_b, b.lower, np.inf)),
+        xp.maximum(xp.where(may_a, a.upper, -np.inf), xp.where(may_b, b.upper, -np.inf)),
+        (may_a & a.undefined) | (may_b & b.undefined),
+    )
+
+
+def test(xp: Any, op: str, a: Interval) -> Interval:
+    never = xp.zeros_like(a.undefined)
+    if op == "isnan":
+        return Interval(xp.zeros_like(a.lower), 1.0 * a.undefined, never)
+    surely, possibly = {
+        "positive": (a.lower > 0, a.upper > 0),
+        "nonnegative": (a.lower >= 0, a.upper >= 0),
+        "zero": ((a.lower == 0) & (a.upper == 0), (a.lower <= 0) & (a.upper >= 0)),
+    }[op]
+    return Interval(1.0 * (surely & ~a.undefined), 1.0 * (possibly | a.undefined), never)
+
+
+# Where each increasing function is defined, and the values it can take.
+INCREASING = {
+    "sqrt": ((0.0, np.inf), (0.0, np.inf)),
+    "power": ((0.0, np.inf), (0.0, np.inf)),
+    "log": ((0.0, np.inf), (-np.inf, np.inf)),
+    "exp": ((-np.inf, np.inf), (0.0, np.inf)),
+    "asin": ((-1.0, 1.0), (-2.0, 2.0)),
+    "atan": ((-np.inf, np.inf), (-2.0, 2.0)),
+    "tanh": ((-np.inf, np.inf), (-1.0, 1.0)),
+    "erf": ((-np.inf, np.inf), (-1.0, 1.0)),
+}
+
+
+def elementary(xp: Any, op: str, z: Array, exponent: Array = None) -> Array:
+    """The plain floating-point value of a function of one argument."""
+    if op == "power":
+        return z**exponent
+    if op == "erf":
+        return (scipy.special if xp is np else jax.scipy.special).erf(z)
+    return getattr(xp, {"asin": "arcsin", "atan": "arctan"}.get(op, op))(z)
+
+
+def unary(xp: Any, op: str, a: Interval, exponent: Array = None) -> Interval:
+    if op in TESTS:
+        return test(xp, op, a)
+    if op == "floor":
+        return Interval(xp.floor(a.lower), xp.floor(a.upper), a.undefined)
+    if op in ("abs", "square"):
+        nearest = xp.maximum(xp.maximum(a.lower, -a.upper), 0)
+        size = Interval(nearest, a.magnitude(xp), a.undefined)
+        return size if op == "abs" else mul(xp, size, size)
+    if op == "reciprocal":
+        pole = ~((a.lower > 0) | (a.upper < 0))
+        lower, upper = outward(xp, 1 / a.upper, 1 / a.lower, LIBRARY, TINY)
+        lower, upper = xp.where(pole, -np.inf, lower), xp.where(pole, np.inf, upper)
+        return Interval(lower, upper, a.undefined | pole)
+    if op in ("sin", "cos"):
+        return _wave(xp, op, a)
+    domain, image = INCREASING[op]
+    ends = [elementary(xp, op, xp.clip(end, *domain), exponent) for end in a[:2]]
+    lower, upper = outward(xp, ends[0], ends[1], LIBRARY, LIBRARY if op == "log" else TINY)
+    outside = (a.lower < domain[0]) | (a.upper > domain[1]) | (op == "log") & (a.lower <= 0)
+    return Interval(xp.maximum(lower, image[0]), xp.minimum(upper, image[1]), a.undefined | outside)
+
+
+def _wave(xp: Any, op: str, a: Interval) -> Interval:
+    left, right = elementary(xp, op, a.lower), elementary(xp, op, a.upper)
+    slack = LIBRARY * (1 + a.magnitude(xp))
+    lower, upper = outward(xp, xp.minimum(left, right), xp.maximum(left, right), 0.0, slack)
+
+    def holds(phase: float) -> Array:
+        first = xp.ceil(a.lower / math.tau - phase - slack)
+        return ~(first > a.upper / math.tau - phase + slack)
+
+    crest = 0.25 if op == "sin" else 0.0
+    lower = xp.where(holds(crest + 0.5), -1.0, xp.maximum(lower, -1.0))
+    return Interval(lower, xp.where(holds(crest), 1.0, xp.minimum(upper, 1.0)), a.undefined)
+
+
+class Linearised(NamedTuple):
+    """A table on a box: within `error` of `value + sum(slopes * (z - middle))`."""
+
+    range: Interval
+    middle: Array
+    value: Array
+    slopes: Array
+    errors: Array  # one share per axis
+
+
+def lookup(xp: Any, ranges: Ranges, args: Sequence[Interval]) -> Linearised:
+    """The mean-value form, which holds across the kinks between cells."""
+    lower, upper = (xp.stack(xp.broadcast_arrays(*(a[i] for a in args))) for i in (0, 1))
+    lowest, highest = extremes(xp, ranges, lower, upper)
+    middle = xp.nan_to_num(lower / 2 + upper / 2)
+    radius = xp.maximum(upper - middle, middle - lower)
+    value = interpolate(xp, ranges.axes, ranges.values, middle)
+    slopes = lowest[1:] / 2 + highest[1:] / 2
+    steepest = xp.maximum(abs(lowest), abs(highest))
+    errors = (highest[1:] - lowest[1:]) / 2 * radius
+    errors = errors + LIBRARY * (steepest[1:] * radius + steepest[0]) + TINY
+    reach = (abs(slopes) * radius + errors).sum(axis=0)
+    least, most = outward(xp, value - reach, value + reach, ARITHMETIC)
+    missing = ~xp.isfinite(steepest[0])
+    least = xp.where(missing, -np.inf, xp.maximum(least, lowest[0]))
+    most = xp.where(missing, np.inf, xp.minimum(most, highest[0]))
+    for arg in args:
+        missing = missing | arg.undefined
+    return Linearised(Interval(least, most, missing), middle, value, slopes, errors)
+
+
+class Enclosure:
+    """Bounds on expressions over boxes, computed on the host with nothing to compile."""
+
+    def __init__(self, outputs: Sequence[Node]) -> None:
+        require_expressed(outputs)
+        self._outputs, self._nodes = outputs, ordered(outputs)
+
+    def __call__(self, lower: np.ndarray, upper: np.ndarray) -> Interval:
+        """Boxes of shape `(variables, count)` give bounds of shape `(outputs, count)`."""
+        known: dict[Node, Interval] = {}
+        rules: dict[str, Any] = {"add": add, "mul": mul, "max": maximum, "select": select}
+        with np.errstate(all="ignore"):
+            for node in self._nodes:
+                args = [known[arg] for arg in node.args]
+                if node.op == "variable":
+                    known[node] = Interval(lower[node.data], upper[node.data], np.False_)
+                elif node.op == "constant":
+                    known[node] = point(np, np.float64(node.data))
+                elif node.op == "lookup":
+                    known[node] = lookup(np, node.data.ranges, args).range
+                elif node.op in rules:
+                    known[node] = rules[node.op](np, *args)
+                else:
+                    known[node] = unary(np, node.op, args[0], node.data)
+        shape = (len(self._outputs), *lower.shape[1:])
+        result = Interval(np.empty(shape), np.empty(shape), np.empty(shape, bool))
+        for i, node in enumerate(self._outputs):
+            result.lower[i], result.upper[i], result.undefined[i] = known[node]
+        return result

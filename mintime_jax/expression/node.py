@@ -1,0 +1,186 @@
+"""Scalar expressions, shared wherever they are equal.
+
+An expression denotes a function over the reals. Simplifications are therefore exact: two
+constants are folded only when the result needs no rounding. Truth values are 0 and 1.
+
+| Operation | Meaning |
+| --- | --- |
+| `variable`, `constant` | `data` is the index or the value |
+| `add`, `mul`, `max` | two arguments |
+| `select` | `(condition, if true, if false)` |
+| `positive`, `nonnegative`, `zero`, `isnan` | tests; all but the last are false on NaN |
+| `power` | the constant non-integer exponent is `data` |
+| `lookup`, `slope` | a `Grid`'s value, and its derivative along an axis |
+| `opaque` | something the walk cannot express; `data[0]` says what and where |
+| others | the elementary function of that name |
+"""
+
+import functools
+import math
+import weakref
+from collections.abc import Hashable, Iterable, Sequence
+from fractions import Fraction
+from typing import Any
+
+TESTS = ("positive", "nonnegative", "zero", "isnan")
+
+
+class Node:
+    """One operation on earlier nodes. Equal expressions are the same object."""
+
+    __slots__ = ("__weakref__", "args", "data", "op")
+
+    def __init__(self, op: str, args: tuple["Node", ...], data: Any) -> None:
+        self.op, self.args, self.data = op, args, data
+
+    def __add__(self, other: "Node | float") -> "Node":
+        return add(self, lift(other))
+
+    def __mul__(self, other: "Node | float") -> "Node":
+        return mul(self, lift(other))
+
+    def __neg__(self) -> "Node":
+        return mul(constant(-1.0), self)
+
+    def __sub__(self, other: "Node | float") -> "Node":
+        return add(self, -lift(other))
+
+    def __rsub__(self, other: float) -> "Node":
+        return add(lift(other), -self)
+
+    def __truediv__(self, other: "Node | float") -> "Node":
+        return mul(self, apply("reciprocal", lift(other)))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+_interned: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
+
+
+def _make(op: str, args: tuple[Node, ...] = (), data: Any = None) -> Node:
+    key = (op, tuple(map(id, args)), data.hex() if op == "constant" else data)
+    return _interned.setdefault(key, Node(op, args, data))
+
+
+def constant(value: float) -> Node:
+    return _make("constant", data=float(value) + 0.0)
+
+
+def variable(index: int) -> Node:
+    return _make("variable", data=index)
+
+
+def lift(value: "Node | float") -> Node:
+    return value if isinstance(value, Node) else constant(value)
+
+
+ZERO, ONE, MINUS_ONE = constant(0.0), constant(1.0), constant(-1.0)
+
+
+def is_finite_constant(node: Node) -> bool:
+    return node.op == "constant" and math.isfinite(node.data)
+
+
+def _if_exact(value: Fraction) -> Node | None:
+    return constant(float(value)) if abs(value) < 1e300 and float(value) == value else None
+
+
+def add(a: Node, b: Node) -> Node:
+    if b.op == "constant":
+        a, b = b, a
+    if a is ZERO or b is ZERO:
+        return b if a is ZERO else a
+    if a.op == "constant" and math.isinf(a.data) and b.op != "constant":
+        return select(apply("isnan", b), constant(math.nan), a)
+    if is_finite_constant(a) and is_finite_constant(b):
+        return _if_exact(Fraction(a.data) + Fraction(b.data)) or _make("add", (a, b))
+    return _make("add", (a, b))
+
+
+def mul(a: Node, b: Node) -> Node:
+    """The product, with a constant factor first."""
+    if b.op == "constant":
+        a, b = b, a
+    if a is ZERO or b is ZERO:
+        return ZERO
+    if a is ONE or b is ONE:
+        return b if a is ONE else a
+    if a.op == b.op == "constant":
+        if not (math.isfinite(a.data) and math.isfinite(b.data)):
+            return constant(a.data * b.data)
+        return _if_exact(Fraction(a.data) * Fraction(b.data)) or _make("mul", (a, b))
+    if a is MINUS_ONE and b.op == "mul" and b.args[0].op == "constant":
+        return mul(constant(-b.args[0].data), b.args[1])
+    return _make("square", (a,)) if a is b else _make("mul", (a, b))
+
+
+def maximum(a: Node, b: Node) -> Node:
+    if is_finite_constant(a) and is_finite_constant(b):
+        return constant(max(a.data, b.data))
+    for this, other in ((a, b), (b, a)):
+        if this is other or (this.op == "constant" and this.data == -math.inf):
+            return other
+    return _make("max", (a, b))
+
+
+def minimum(a: Node, b: Node) -> Node:
+    return -maximum(-a, -b)
+
+
+def select(condition: Node, if_true: Node, if_false: Node) -> Node:
+    if condition.op == "constant":
+        return if_true if condition.data > 0.5 else if_false
+    return if_true if if_true is if_false else _make("select", (condition, if_true, if_false))
+
+
+def apply(op: str, *args: Node, data: Any = None) -> Node:
+    """Any operation by name, simplified where that is exact."""
+    if op in _BUILDERS:
+        return _BUILDERS[op](*args)
+    if op == "square":
+        return mul(args[0], args[0])
+    if op in TESTS and args[0].op == "select":
+        condition, *branches = args[0].args
+        if all(branch.op == "constant" for branch in branches):
+            return select(condition, *(apply(op, branch) for branch in branches))
+    if len(args) == 1 and args[0].op == "constant":
+        value = args[0].data
+        if op in TESTS:
+            outcomes = (value > 0, value >= 0, value == 0, math.isnan(value))
+            return constant(outcomes[TESTS.index(op)])
+        if op == "abs":
+            return constant(abs(value))
+        if op == "reciprocal" and math.isfinite(value) and value != 0:
+            return _if_exact(1 / Fraction(value)) or _make(op, args)
+    return _make(op, args, data)
+
+
+_BUILDERS: dict[str, Any] = {"add": add, "mul": mul, "max": maximum, "select": select}
+
+
+def total(terms: Iterable[Node]) -> Node:
+    return functools.reduce(add, terms, ZERO)
+
+
+def dot(left: Iterable[Node], right: Iterable["Node | float"]) -> Node:
+    return total(a * b for a, b in zip(left, right, strict=True))
+
+
+def norm(terms: Sequence[Node]) -> Node:
+    terms = [term for term in terms if term is not ZERO] or [ZERO]
+    return apply("abs", terms[0]) if len(terms) == 1 else apply("sqrt", dot(terms, terms))
+
+
+def ordered(outputs: Iterable[Node]) -> list[Node]:
+    """Every node that `outputs` depend on, arguments first."""
+    done: dict[Node, None] = {}
+    stack = list(outputs)[::-1]
+    while stack:
+        node = stack[-1]
+        missing = [] if node in done else [arg for arg in node.args if arg not in done]
+        if missing:
+            stack.extend(missing[::-1])
+        else:
+            done[stack.pop()] = None
+    return list(done)

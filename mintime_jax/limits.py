@@ -1,0 +1,33 @@
+"""The largest inputs accepted. Anything beyond is refused before memory is allocated."""
+
+import math
+
+from .errors import InputError
+
+STATES = 16
+CONTROLS = 16
+FINITE_CONTROLS = 256
+DEGREE = 20
+BASIS = 2_000  # the master problem holds about eight dense rows per function
+TABLE_VALUES = 1_000_000
+FILE_BYTES = 256 * 2**20  # a stored solution, unpacked
+
+
+def require_at_most(what: str, size: int, limit: int, advice: str) -> None:
+    if size > limit:
+        raise InputError(f"{what}: {size:,} is more than the limit of {limit:,}. {advice}")
+
+
+def polynomial_size(degree: int, variables: int) -> int:
+    return math.comb(degree + variables, variables)
+
+
+def require_degree(degree: int, states: int) -> None:
+    fitting = max(d for d in range(DEGREE + 1) if polynomial_size(d, states + 1) <= BASIS)
+    if degree > fitting:
+        raise InputError(
+            f"degree={degree} on {states} states needs "
+            f"{polynomial_size(degree, states + 1):,} basis functions; the limits are {BASIS:,} "
+            f"functions and degree {DEGREE}. The most that fits is degree={fitting}. "
+            "Or leave `degree` out, and the solver chooses a basis."
+        )

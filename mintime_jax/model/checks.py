@@ -1,0 +1,139 @@
+"""Input checks that need the user's functions to be evaluated."""
+
+import numpy as np
+
+from ..errors import InputError
+from ..expression.formula import Formula
+from ..expression.node import Node, ordered
+from . import geometry
+from .inputs import show
+from .model import Model, sample_domain
+from .sets import Ball, Box, bounds, counted_axes
+
+
+def check_problem(model: Model) -> None:
+    check_start(model)
+    _check_target(model)
+    _check_names(model)
+    # Without a horizon only time 0 is known to matter; the solver checks again with its own.
+    check_domain(model, model.problem.horizon or 0.0)
+
+
+def check_start(model: Model) -> None:
+    problem, start = model.problem, model.system.start
+    if np.any((start < problem.states.lower) | (start > problem.states.upper)):
+        raise InputError(
+            f"start={show(start)} lies outside states={problem.states!r}. "
+            "Move the start, or widen the box."
+        )
+    # A start on a boundary may be off it by rounding, so compare with a nudge of that size.
+    nudges = 1e-12 * abs(start).max() * np.vstack([np.zeros(model.size), np.eye(model.size)])
+    levels = model.path_levels(np.vstack([np.zeros(len(nudges)), (start + nudges).T]))
+    slack = np.nansum(abs(levels - levels[:, :1]), axis=1)
+    for i in np.flatnonzero(~(levels[:, 0] <= slack)):
+        if i < len(problem.obstacles):
+            raise InputError(
+                f"start={show(start)} lies inside obstacles[{i}]={problem.obstacles[i]!r}. "
+                "Move the start, or shrink the obstacle."
+            )
+        raise InputError(
+            f"start={show(start)} breaks the constraint: constraint(0, start) is "
+            f"{levels[i, 0]:g}, and must be <= 0. Move the start, or check the sign."
+        )
+
+
+def _check_target(model: Model) -> None:
+    target, states = model.problem.target, model.problem.states
+    if not isinstance(target, Box | Ball):
+        return
+    lower, upper = bounds(target, model.size)
+    apart = np.maximum(np.maximum(lower - states.upper, states.lower - upper), 0)
+    outside = np.any(apart[model.periods == 0] > 0)
+    if isinstance(target, Ball):
+        axes, center = counted_axes(target, model.size)
+        offset = center - np.clip(center, states.lower[axes], states.upper[axes])
+        outside |= np.linalg.norm(offset[model.periods[axes] == 0]) > target.radius
+    if outside or not geometry.images(target, states, model.system.periodic):
+        raise InputError(
+            f"target={target!r} lies outside states={states!r}. Move the target, or widen the box."
+        )
+
+
+def _check_names(model: Model) -> None:
+    for name, size in (("state_names", model.size), ("control_names", model.system.controls.size)):
+        names = getattr(model.problem, name)
+        if names is not None and len(names) != size:
+            raise InputError(f"{name}={names} has {len(names)} entries. Give exactly {size}.")
+
+
+def check_domain(model: Model, horizon: float) -> None:
+    """Sample the domain up to `horizon` for values that no solver could use."""
+    points = sample_domain(model.problem, horizon, 1024)
+    points[: 1 + model.size, :8] = np.r_[0, model.system.start][:, None]
+    z = points[: 1 + model.size]
+    levels = model.path_levels(z)
+    check_tables(model, model.constraint + model.target_function, points)
+    for name, values in (("constraint", levels), ("target", model.system.target_levels.on_host(z))):
+        _require_numbers(model, name, values, np.isnan(values), z)
+    points = points[:, np.all(levels <= 0, axis=0)]
+    if points.size:
+        check_tables(model, model.dynamics, points)
+        rates = model.original.on_host(points)
+        _require_numbers(model, "dynamics", rates, np.isnan(rates), points)
+        _check_periodic(model, points, rates)
+
+
+def where(model: Model, point: np.ndarray) -> str:
+    control = f", u={show(point[1 + model.size :])}" if len(point) > 1 + model.size else ""
+    return f"t={point[0]:.10g}, x={show(point[1 : 1 + model.size])}{control}"
+
+
+def _require_numbers(
+    model: Model, name: str, values: np.ndarray, bad: np.ndarray, points: np.ndarray
+) -> None:
+    for column in np.flatnonzero(bad.any(axis=0))[:1]:
+        raise InputError(
+            f"{name} returned NaN at {where(model, points[:, column])}: "
+            f"{show(values[:, column])}. It must be defined on the whole state box: shrink "
+            "`states`, or guard the operation with jnp.where or jnp.maximum."
+        )
+
+
+def check_tables(model: Model, outputs: list[Node], points: np.ndarray) -> None:
+    for node in ordered(outputs):
+        if node.op != "lookup" or any(n.op == "opaque" for n in ordered([node])):
+            continue
+        *arguments, value = Formula([*node.args, node]).on_host(points)
+        for i, (axis, argument) in enumerate(zip(node.data.axes, arguments, strict=True)):
+            # Axes are often float32, and so a hair short of the box that they were made for.
+            slack = 1e-7 * (abs(axis[0]) + abs(axis[-1]))
+            excess = np.nan_to_num(np.maximum(axis[0] - argument, argument - axis[-1]))
+            if node.data.strict and excess[worst := np.argmax(excess)] > slack:
+                raise InputError(
+                    f"A Table is read at {argument[worst]:.10g} on its axis {i}, which covers "
+                    f"{show(axis[[0, -1]])}; this happens at {where(model, points[:, worst])}. "
+                    "Extend the table, or shrink `states`, `controls` or `horizon`."
+                )
+        for column in np.flatnonzero(~np.isfinite(value) & np.isfinite(arguments).all(0))[:1]:
+            raise InputError(
+                f"A Table has a NaN or infinite value in the cell of "
+                f"{show([a[column] for a in arguments])}, which is read at "
+                f"{where(model, points[:, column])}. Fill it, or cover it with an obstacle."
+            )
+
+
+def _check_periodic(model: Model, points: np.ndarray, rates: np.ndarray) -> None:
+    size = np.max(abs(rates), axis=1, keepdims=True, where=np.isfinite(rates), initial=0)
+    for i in model.system.periodic:
+        ends = [points.copy(), points.copy()]
+        ends[0][1 + i], ends[1][1 + i] = model.system.lower[i], model.system.upper[i]
+        low, high = (model.original.on_host(end) for end in ends)
+        with np.errstate(invalid="ignore"):
+            mismatch = np.any(abs(low - high) > 1e-5 * size, axis=0)
+        for column in np.flatnonzero(mismatch)[:1]:
+            raise InputError(
+                f"periodic={model.system.periodic}, but the dynamics are not periodic in state "
+                f"{i}: they are {show(low[:, column])} at {where(model, ends[0][:, column])} and "
+                f"{show(high[:, column])} at the other end of its interval. Make the interval "
+                "one whole period, or take the state out of `periodic`."
+            )

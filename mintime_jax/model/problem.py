@@ -1,0 +1,141 @@
+"""The problem as the user states it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..errors import InputError
+from ..runtime.kernel import numerics
+from .checks import check_problem
+from .inputs import indices, scalar, show, vector
+from .model import build_model
+from .sets import Ball, Box, Finite, Product, assign
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Problem:
+    """Steer `x' = dynamics(t, x, u)` from `start`, at time 0, into `target` in least time.
+
+    Args:
+        dynamics: A pure JAX function of `(t, x, u)` that returns one rate per state.
+        start: The state at time 0.
+        states: A bounded `Box` that the state must stay in.
+        controls: A `Box`, `Ball` or `Finite` set, or a `Product` of these.
+        target: A `Box`, a `Ball`, a point, or a function of `x` or of `(t, x)` whose values
+            are all `<= 0` on the target.
+        horizon: The latest arrival of interest. With `None` the solver finds one.
+        obstacles: `Box`es and `Ball`s whose interior the state may not enter.
+        constraint: A function of `(t, x)` whose values must all stay `<= 0`.
+        periodic: Indices of the states that wrap around their interval in `states`.
+        state_names: Labels for pictures and exported files.
+        control_names: Likewise.
+    """
+
+    dynamics: Callable[..., Any]
+    start: np.ndarray
+    states: Box
+    controls: Box | Ball | Finite | Product
+    target: Box | Ball | Callable[..., Any]
+    horizon: float | None
+    obstacles: tuple[Box | Ball, ...]
+    constraint: Callable[..., Any] | None
+    periodic: tuple[int, ...]
+    state_names: tuple[str, ...] | None
+    control_names: tuple[str, ...] | None
+
+    def __init__(
+        self,
+        dynamics: Callable[..., Any],
+        start: Any,
+        states: Box,
+        controls: Any,
+        target: Any,
+        *,
+        horizon: float | None = None,
+        obstacles: Any = (),
+        constraint: Callable[..., Any] | None = None,
+        periodic: Any = (),
+        state_names: Any = None,
+        control_names: Any = None,
+    ) -> None:
+        if isinstance(controls, list | tuple) and all(hasattr(c, "__dict__") for c in controls):
+            controls = Product(*controls)
+        if not (callable(target) or isinstance(target, Box | Ball | Finite | Product)):
+            target = Box(*[vector("target", target)] * 2)
+        assign(
+            self,
+            dynamics=dynamics,
+            start=vector("start", start),
+            states=states,
+            controls=controls,
+            target=target,
+            horizon=None if horizon is None else scalar("horizon", horizon),
+            obstacles=tuple(obstacles) if isinstance(obstacles, list | tuple) else (obstacles,),
+            constraint=constraint,
+            periodic=indices("periodic", periodic),
+            state_names=_names(state_names),
+            control_names=_names(control_names),
+        )
+        _check_kinds(self)
+        _check_sizes(self)
+        with numerics():
+            check_problem(build_model(self))
+
+
+def _names(names: Any) -> tuple[str, ...] | None:
+    return None if names is None else tuple(map(str, np.atleast_1d(names)))
+
+
+def _check_kinds(problem: Problem) -> None:
+    def require(name: str, value: Any, valid: bool, wanted: str) -> None:
+        if not valid:
+            raise InputError(f"{name}={value!r} is not allowed. Give {wanted}.")
+
+    dynamics, controls, target = problem.dynamics, problem.controls, problem.target
+    constraint, horizon = problem.constraint, problem.horizon
+    require("dynamics", dynamics, callable(dynamics), "a function of (t, x, u)")
+    require("states", problem.states, isinstance(problem.states, Box), "a Box(lower, upper)")
+    is_control_set = isinstance(controls, Box | Ball | Finite | Product)
+    require("controls", controls, is_control_set, "a Box, Ball, Finite or Product")
+    is_target = callable(target) or isinstance(target, Box | Ball)
+    require("target", target, is_target, "a Box, a Ball, a point or a function")
+    is_function = constraint is None or callable(constraint)
+    require("constraint", constraint, is_function, "one function of (t, x)")
+    require("horizon", horizon, horizon is None or 0 < horizon < np.inf, "a positive time, or None")
+    for i, obstacle in enumerate(problem.obstacles):
+        wanted = "a Box or a Ball; other shapes, and moving ones, go in `constraint`"
+        require(f"obstacles[{i}]", obstacle, isinstance(obstacle, Box | Ball), wanted)
+
+
+def _check_sizes(problem: Problem) -> None:
+    states, size = problem.states, problem.states.lower.size
+    limits.require_at_most("States", size, limits.STATES, "Reduce the model.")
+    if not np.all(np.isfinite(states.upper - states.lower)):
+        raise InputError(
+            f"states={states!r} is unbounded. Give finite bounds; generous ones are fine."
+        )
+    if np.any(states.lower == states.upper):
+        raise InputError(f"states={states!r} has no width in some state. Make lower < upper.")
+    if problem.start.size != size:
+        raise InputError(
+            f"start={show(problem.start)} has {problem.start.size} entries, but states has "
+            f"{size}. Give one entry per state."
+        )
+    if any(i >= size for i in problem.periodic):
+        raise InputError(f"periodic={problem.periodic} is out of range. Use indices 0 to {size - 1}.")
+    shapes = {"target": problem.target} | {f"obstacles[{i}]": o for i, o in enumerate(problem.obstacles)}
+    for name, shape in shapes.items():
+        if isinstance(shape, Box):
+            fits = shape.lower.size == size
+        elif isinstance(shape, Ball) and shape.axes is not None:
+            fits = max(shape.axes) < size and shape.center.size in (size, len(shape.axes))
+        else:
+            fits = not isinstance(shape, Ball) or shape.center.size == size
+        if not fits:
+            raise InputError(
+                f"{name}={shape!r} does not fit {size} states. Give one entry per state; "
+                "infinite Box bounds, or Ball(..., axes=...), leave a coordinate free."
+            )

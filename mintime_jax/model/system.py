@@ -1,0 +1,45 @@
+"""The problem as compiled kernels see it: all numbers are leaves, all structure is static."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+
+from ..expression.formula import Function
+from ..expression.grid import Array
+from .controls import Controls
+from .geometry import Obstacle
+
+
+class System(eqx.Module):
+    start: Array
+    lower: Array
+    upper: Array
+    target_lower: Array
+    target_upper: Array
+    controls: Controls
+    candidates: Array  # controls to try where the Hamiltonian has no explicit minimum
+    dynamics: Function  # of (t, x, u)
+    gains: Function | None  # the derivatives of the dynamics in each affine control
+    obstacles: tuple[Obstacle, ...]
+    obstacle_levels: Function  # of (t, x); like the next two, it must be <= 0
+    constraint: Function
+    target_levels: Function  # what the target asks beyond its box
+    periodic: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.start.shape[-1]
+
+    def wrap(self, xp: Any, x: Sequence[Array]) -> list[Array]:
+        """The same state with its periodic components inside their intervals."""
+        wrapped = list(x)
+        for i in self.periodic:
+            inside = (self.lower[i] <= x[i]) & (x[i] <= self.upper[i])
+            turned = self.lower[i] + (x[i] - self.lower[i]) % (self.upper[i] - self.lower[i])
+            wrapped[i] = xp.where(inside, x[i], turned)
+        return wrapped
+
+    def path_levels(self, xp: Any, t: Array, x: Sequence[Array]) -> list[Array]:
+        z = [t, *self.wrap(xp, x)]
+        return self.obstacle_levels.components(z) + self.constraint.components(z)

@@ -1,0 +1,171 @@
+"""Tracing a user's function, with errors that say how to mend it."""
+
+import dataclasses
+import hashlib
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from ..errors import InputError
+from ..expression.formula import Function
+from ..expression.grid import Array
+from ..expression.node import Node, variable
+from ..expression.walk import walk
+from ..runtime.kernel import Kernel, numerics
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """A jaxpr compared by content. The function's identity would miss a changed global."""
+
+    jaxpr: Any = dataclasses.field(compare=False)
+    digest: str
+
+
+class Traced(Function):
+    """The user's function exactly as it was traced, on one flat vector of inputs."""
+
+    constants: list[Array]
+    program: _Program = eqx.field(static=True)
+
+    def components(self, inputs: Sequence[Array]) -> list[Array]:
+        inputs = jnp.broadcast_arrays(*inputs)
+        size = self.program.jaxpr.invars[-1].aval.shape[0]
+        with numerics():
+            points = jnp.stack([z.ravel() for z in inputs[:size]], 1).astype(float)
+            try:
+                values = jax.vmap(self._one)(points)
+            except NotImplementedError:  # a callback that was given no batching rule
+                values = jax.lax.map(self._one, points)
+            values = values.astype(jnp.result_type(*inputs, 0.0))
+        return [row.reshape(inputs[0].shape) for row in values.T]
+
+    def _one(self, point: Array) -> Array:
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, point)[0]
+
+    def partials(self, inputs: Sequence[Array]) -> list[tuple[int, int, Array]]:
+        """By differences, because loops and callbacks have no reverse-mode derivative."""
+        point = jnp.stack(inputs)
+        steps = 1e-7 * abs(point) + 1e-9
+        shifts = jnp.eye(len(point), len(point) + 1).reshape(len(point), -1, *[1] * inputs[0].ndim)
+        values = self.components(list(point[:, None] + steps[:, None] * shifts))
+        return [
+            (i, j, (value[j] - value[-1]) / step)
+            for i, value in enumerate(values)
+            for j, step in enumerate(steps)
+        ]
+
+    def on_host(self, points: np.ndarray) -> np.ndarray:
+        flat = points.reshape(len(points), -1)
+        padded = np.pad(flat, [(0, 0), (0, -flat.shape[1] % 512)], mode="edge")
+        blocks = [_evaluate(self, block) for block in np.split(padded, padded.shape[1] // 512, 1)]
+        return np.concatenate(blocks, 1)[:, : flat.shape[1]].reshape(-1, *points.shape[1:])
+
+    def expressions(self) -> list[Node]:
+        size = self.program.jaxpr.invars[-1].aval.shape[0]
+        inputs = np.array([variable(i) for i in range(size)], object)
+        return list(walk(self.program.jaxpr, self.constants, [inputs])[0])
+
+
+_evaluate = Kernel(lambda function, points: function(*points))
+
+
+def trace(
+    name: str,
+    function: Callable[..., Any],
+    states: int,
+    controls: int | None = None,
+    outputs: int | None = None,
+) -> Traced:
+    """Trace `function(t, x)`, or `function(t, x, u)` if the number of controls is given."""
+    sizes = [states] if controls is None else [states, controls]
+    signature = f"{name}(t, x{'' if controls is None else ', u'})"
+    failures = []
+    # A single control, or a single state, may be meant as a vector or as a scalar.
+    for scalars in ([], [1], [0, 1], [0]):
+        if any(i >= len(sizes) or sizes[i] > 1 for i in scalars):
+            continue
+
+        def flat(z: jax.Array, scalars: list[int] = scalars) -> jax.Array:
+            parts = [z[1 : 1 + states], z[1 + states :]][: len(sizes)]
+            result = function(z[0], *(p[0] if i in scalars else p for i, p in enumerate(parts)))
+            return _as_vector(signature, result, outputs)
+
+        try:
+            closed = jax.make_jaxpr(flat)(np.zeros(1 + sum(sizes)))
+        except Exception as error:
+            failures.append(error)
+            continue
+        digest = hashlib.sha256(str(closed.jaxpr).encode())
+        _digest_numbers(closed.jaxpr, digest)
+        return Traced(list(closed.consts), _Program(closed.jaxpr, digest.hexdigest()))
+    specific = [e for e in failures if type(e).__module__.startswith("jax")] + failures
+    raise _explain(signature, sizes, specific[0]) from specific[0]
+
+
+def _as_vector(signature: str, result: Any, outputs: int | None) -> jax.Array:
+    if isinstance(result, list | tuple) and result:
+        result = jnp.concatenate([jnp.ravel(jnp.asarray(item)) for item in result])
+    if not isinstance(result, jax.Array | np.ndarray | np.number | float | int):
+        raise InputError(f"{signature} returned {result!r}. Return an array, like jnp.array([...]).")
+    array = jnp.atleast_1d(result)
+    if array.dtype.kind in "bc":
+        raise InputError(
+            f"{signature} returned {array.dtype} values. Return real numbers: "
+            "write a condition a <= b as the difference a - b."
+        )
+    if array.ndim > 1 or array.size == 0 or outputs not in (None, array.size):
+        wanted = "a scalar or a vector" if outputs is None else f"shape ({outputs},)"
+        raise InputError(f"{signature} returned shape {jnp.shape(result)}. It must return {wanted}.")
+    return array.astype(float)
+
+
+def _digest_numbers(jaxpr: Any, digest: Any) -> None:
+    """Add the numbers that printing a jaxpr abbreviates, and the callbacks it only names."""
+    for equation in jaxpr.eqns:
+        atoms = [*equation.invars, *jaxpr.outvars]
+        arrays = [atom.val for atom in atoms if isinstance(atom, Literal)]
+        if "callback" in equation.params:
+            digest.update(str(id(equation.params["callback"])).encode())
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(inner, "eqns"):
+                arrays.extend(getattr(inner, "consts", ()))
+                _digest_numbers(getattr(inner, "jaxpr", inner), digest)
+        for array in arrays:
+            digest.update(np.asarray(array).tobytes())
+
+
+def _explain(signature: str, sizes: list[int], error: Exception) -> InputError:
+    if isinstance(error, InputError):
+        return InputError(str(error))
+    package = str(Path(__file__).parents[1])
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if "site-packages" not in frame.filename and not frame.filename.startswith(package)
+    ]
+    place = f" at {frames[-1].filename}:{frames[-1].lineno}" if frames else ""
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return InputError(
+            f"{signature} uses a Python `if`, `and`, `min` or `max` on a traced value{place}. "
+            "Write jnp.where(condition, a, b), jnp.minimum or jnp.maximum instead."
+        )
+    converted = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+    if isinstance(error, converted) or isinstance(error.__cause__, converted):
+        return InputError(
+            f"{signature} passes a traced value to `numpy`, `math` or float(){place}. "
+            "Use jax.numpy instead: jnp.sin, jnp.array and so on."
+        )
+    shapes = " and ".join(f"{v} of shape ({size},)" for v, size in zip("xu", sizes, strict=False))
+    reason = (str(error).strip().splitlines() or [""])[0]
+    return InputError(
+        f"{signature} raised {type(error).__name__}{place}: {reason}\n"
+        f"It must be a pure JAX function of a scalar t and {shapes}."
+    )

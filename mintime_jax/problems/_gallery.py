@@ -1,0 +1,186 @@
+"""The problems. docs/gallery.md gives their sources and best known times."""
+
+from collections.abc import Callable
+from math import inf, pi
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import Ball, Box, Finite, Problem
+
+
+def zermelo() -> Problem:
+    """A boat crosses a river whose current grows with time."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        return jnp.array([u[0] + 0.5 * (1 + t) * jnp.sin(pi * x[1]), u[1]])
+
+    return Problem(dynamics, [0, -1], Box([-1, -1], [1, 0]), Ball([0, 0], 1), Ball([0, 0], 0.05))
+
+
+def regatta() -> Problem:
+    """A yacht beats against a wind that freshens and turns."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        speed = (2 + t) * jnp.abs(jnp.sin(2 * u[0] / 3))
+        heading = u[0] + pi / 2 * (1 - 0.4 * t)
+        return speed * jnp.array([jnp.cos(heading), jnp.sin(heading)])
+
+    return Problem(dynamics, [0, -1], Box([-1, -1], [1, 1]), Box(-pi, pi), Ball([0, 0], 0.05))
+
+
+def _six_state_integrator(last: float) -> Problem:
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        q = [2 / (2 + x[3]), -x[0], -jnp.cos(x[0] * x[2]), jnp.exp(x[1]), x[0] * x[1] * x[5]]
+        return jnp.append(u, jnp.array(q) @ u)
+
+    states = Box([-1] * 6, [1] * 6)
+    return Problem(dynamics, [0.5] * 5 + [last], states, Ball([0] * 5, 1), Ball([0] * 6, 0.05))
+
+
+def brockett6() -> Problem:
+    """A non-polynomial Brockett integrator with six states."""
+    return _six_state_integrator(0.5)
+
+
+def brockett6_twist() -> Problem:
+    """The same, from a start that forces a long detour."""
+    return _six_state_integrator(-0.5)
+
+
+def brockett3() -> Problem:
+    """The classical nonholonomic integrator."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        return jnp.array([u[0], u[1], u[0] * x[1] - u[1] * x[0]])
+
+    states = Box([-1] * 3, [1] * 3)
+    return Problem(dynamics, [-0.2, 0.4, 0.2], states, Ball([0, 0], 1), Ball([0, 0, 0], 0.05))
+
+
+def double_integrator() -> Problem:
+    """A mass is brought to rest at the origin."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        return jnp.array([x[1], u[0]])
+
+    states, names = Box([-2, -2], [2, 2]), ["position", "velocity"]
+    return Problem(dynamics, [-1, 0], states, Box(-1, 1), [0, 0], state_names=names)
+
+
+def brachistochrone() -> Problem:
+    """A bead slides down the fastest wire."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        return jnp.array([x[2] * jnp.sin(u[0]), -x[2] * jnp.cos(u[0]), 9.80665 * jnp.cos(u[0])])
+
+    states, target = Box([0, 0, 0], [12, 10, 15]), Box([10, 5, -inf], [10, 5, inf])
+    return Problem(dynamics, [0, 10, 0], states, Box(0, pi), target, state_names=["x", "y", "speed"])
+
+
+def shear() -> Problem:
+    """A boat steers through a linear shear current."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        return jnp.array([jnp.cos(u[0]) - x[1], jnp.sin(u[0])])
+
+    return Problem(dynamics, [3.5, -1.8], Box([-1, -3], [7, 3]), Box(-pi, pi), [0, 0])
+
+
+def island() -> Problem:
+    """A boat rounds a circular island, by either side."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        return u
+
+    states, disc = Box([-3, -2], [3, 2]), Ball([0, 0], 1)
+    return Problem(dynamics, [-2, 0], states, disc, [2, 0], obstacles=[disc])
+
+
+def race_car() -> Problem:
+    """A car obeys a speed limit that varies along the track."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        return jnp.array([x[1], u[0] - x[1]])
+
+    return Problem(
+        dynamics,
+        start=[0, 0],
+        states=Box([0, 0], [1, 1.5]),
+        controls=Box(0, 1),
+        target=Box([1, -inf], [1, inf]),
+        constraint=lambda t, x: x[1] - (1 - jnp.sin(2 * pi * x[0]) / 2),
+        state_names=["position", "speed"],
+        control_names=["throttle"],
+    )
+
+
+def _turning_car(start: list[float], target: list[float], left: float, right: float) -> Problem:
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        return jnp.array([jnp.cos(x[2]), jnp.sin(x[2]), u[0]])
+
+    states, names = Box([left, -3, -pi], [right, 3, pi]), ["x", "y", "heading"]
+    return Problem(dynamics, start, states, Box(-1, 1), target, periodic=[2], state_names=names)
+
+
+def dubins() -> Problem:
+    """A car of bounded curvature turns almost right round."""
+    return _turning_car([0, 0, 0], [5, 0, 3], -2, 8)
+
+
+def dubins_wrap() -> Problem:
+    """The same car, with a heading that wraps through pi."""
+    return _turning_car([0, 0, 3], [-5, 0, -3], -7, 2)
+
+
+def f8() -> Problem:
+    """An F-8 aircraft recovers from a stall, with a two-position elevator."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        (a, b, c), w = x, u[0]
+        attack = -0.877 * a + c - 0.088 * a * c + 0.47 * a**2 - 0.019 * b**2 - a**2 * c
+        attack += 3.846 * a**3 - 0.215 * w + 0.28 * a**2 * w + 0.47 * a * w**2 + 0.63 * w**3
+        pitching = -4.208 * a - 0.396 * c - 0.47 * a**2 - 3.564 * a**3
+        pitching += -20.967 * w + 6.265 * a**2 * w + 46 * a * w**2 + 61.4 * w**3
+        return jnp.array([attack, c, pitching])
+
+    return Problem(
+        dynamics,
+        start=[0.4655, 0, 0],
+        states=Box([-2] * 3, [2] * 3),
+        controls=Finite([-0.05236, 0.05236]),
+        target=[0, 0, 0],
+        state_names=["angle of attack", "pitch", "pitch rate"],
+        control_names=["elevator"],
+    )
+
+
+def particle() -> Problem:
+    """A particle with constant thrust is steered to a given height and velocity."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        return jnp.array([x[2], x[3], 100 * jnp.cos(u[0]), 100 * jnp.sin(u[0])])
+
+    states, target = Box([-100] * 4, [100] * 4), Box([-inf, 5, 45, 0], [inf, 5, 45, 0])
+    return Problem(dynamics, [0] * 4, states, Box(-pi / 2, pi / 2), target)
+
+
+GALLERY: dict[str, Callable[[], Problem]] = {
+    build.__name__.replace("_", "-"): build
+    for build in (
+        zermelo,
+        regatta,
+        brockett6,
+        brockett6_twist,
+        brockett3,
+        double_integrator,
+        brachistochrone,
+        shear,
+        island,
+        race_car,
+        dubins,
+        dubins_wrap,
+        f8,
+        particle,
+    )
+}

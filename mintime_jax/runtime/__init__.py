@@ -1,0 +1,1 @@
+"""How kernels are run: precision, devices, batching and the clock."""

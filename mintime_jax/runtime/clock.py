@@ -1,0 +1,37 @@
+"""The time limit. It only ever ends work, so that a run that it spares is reproducible."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+
+from .devices import any_process
+
+
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    started: float
+    deadline: float
+    should_stop: Callable[[], bool] | None = None
+
+    @classmethod
+    def start(cls, seconds: float, should_stop: Callable[[], bool] | None = None) -> "Clock":
+        now = time.monotonic()
+        return cls(now, now + seconds, should_stop)
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self.started
+
+    @property
+    def remaining(self) -> float:
+        return max(self.deadline - time.monotonic(), 0.0)
+
+    def share(self, fraction: float) -> "Clock":
+        """A clock that runs out after this fraction of the time left."""
+        return dataclasses.replace(self, deadline=time.monotonic() + fraction * self.remaining)
+
+    def stopped(self) -> bool:
+        return any_process(self.should_stop is not None and self.should_stop())
+
+    def expired(self) -> bool:
+        return any_process(self.remaining == 0) or self.stopped()
