@@ -37,6 +37,10 @@ class Function(eqx.Module):
     def on_host(self, points: np.ndarray) -> np.ndarray:
         """The outputs at the columns of `points`, as a NumPy array."""
 
+    def at(self, xp: Any, *inputs: Array) -> Array:
+        """The stacked outputs, for code that serves NumPy and JAX alike."""
+        return self.on_host(np.stack(np.broadcast_arrays(*inputs))) if xp is np else self(*inputs)
+
     def __call__(self, *inputs: Array) -> Array:
         """The stacked outputs. Derivatives are finite, even at the tip of a norm."""
         return _call(self, tuple(jnp.broadcast_arrays(*inputs)))

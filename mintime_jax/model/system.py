@@ -40,6 +40,17 @@ class System(eqx.Module):
             wrapped[i] = xp.where(inside, x[i], turned)
         return wrapped
 
+    def near_target(self, xp: Any, x: Sequence[Array]) -> list[Array]:
+        """The same state with its periodic components as near the target as they go."""
+        near = list(x)
+        for i in self.periodic:
+            lower, upper = self.target_lower[i], self.target_upper[i]
+            lower = xp.where(xp.isfinite(lower), lower, self.lower[i])
+            middle = (lower + xp.where(xp.isfinite(upper), upper, self.upper[i])) / 2
+            period = self.upper[i] - self.lower[i]
+            near[i] = x[i] - period * xp.round((x[i] - middle) / period)
+        return near
+
     def path_levels(self, xp: Any, t: Array, x: Sequence[Array]) -> list[Array]:
         z = [t, *self.wrap(xp, x)]
         return self.obstacle_levels.components(z) + self.constraint.components(z)

@@ -27,6 +27,19 @@ def numerics() -> Iterator[None]:
         yield
 
 
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """On a CPU these halve the compilation, which dominates small problems, at equal speed."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+    for attempt in (options | {"xla_cpu_use_fusion_emitters": False}, options):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA retires its options
+            jax.jit(lambda: 0).lower().compile(attempt)
+            return attempt
+    return {}
+
+
 class Kernel:
     """A jitted function that returns NumPy arrays. Its keyword arguments are static."""
 
@@ -35,7 +48,8 @@ class Kernel:
         self.jitted = functools.cache(self._jit)
 
     def _jit(self, **static: Any) -> Any:
-        return jax.jit(functools.wraps(self.function)(functools.partial(self.function, **static)))
+        function = functools.wraps(self.function)(functools.partial(self.function, **static))
+        return jax.jit(function, compiler_options=compiler_options())
 
     def __call__(self, *args: Any, **static: Any) -> Any:
         gather = gatherer.get()

@@ -1,0 +1,1 @@
+"""Lower bounds: proofs that a value function satisfies both inequalities everywhere."""

@@ -1,0 +1,89 @@
+"""A proved enclosure of every path that reaches the target within the horizon.
+
+Interval bounds on the rates are integrated forward from the start and backward from the
+target. Each sweep only ever intersects the last, so any number of them is valid.
+"""
+
+import numpy as np
+
+from ..expression.interval import Enclosure
+from ..model.domain import Boxes
+from ..model.model import Model
+
+SLABS = 32
+_SUBSTEPS = 2
+_ROUNDING = 1e-12
+
+
+def reachable_tube(model: Model, horizon: float) -> Boxes:
+    """One box per slab of time."""
+    system, periodic = model.system, model.periods > 0
+    times = np.linspace(0, horizon, SLABS * _SUBSTEPS + 1)
+    whole = np.stack([system.lower, system.upper])
+    boxes = np.tile(whole, (len(times) - 1, 1, 1))
+    start = np.where(periodic, whole, system.start)
+    target = np.stack([system.target_lower, system.target_upper])
+    target = np.where(periodic, whole, np.clip(target, *whole))
+    rates = Enclosure(model.dynamics)
+    for seed, sign in ((start, 1), (target, -1), (start, 1)):
+        box, margin, swept = seed, np.zeros_like(seed), boxes.copy()
+        for k in range(len(boxes))[::sign]:
+            if sign < 0:  # the path may arrive at any time, so the target keeps feeding the sweep
+                box = np.stack([np.minimum(box[0], target[0]), np.maximum(box[1], target[1])])
+            step = _Step(model, rates, times[k : k + 2], sign)
+            swept[k], box, margin = step.advance(np.clip(box, *boxes[k]), boxes[k], margin)
+        boxes = np.where(periodic, whole, swept)
+    grouped = boxes.reshape(SLABS, _SUBSTEPS, 2, -1)
+    edges = times[::_SUBSTEPS]
+    return Boxes(
+        np.column_stack([edges[:-1], grouped[:, :, 0].min(axis=1)]),
+        np.column_stack([edges[1:], grouped[:, :, 1].max(axis=1)]),
+    )
+
+
+class _Step:
+    """Boxes are arrays `[lower, upper]`, and so are margins, with both rows positive."""
+
+    OUTWARD = np.array([[-1.0], [1.0]])
+
+    def __init__(self, model: Model, rates: Enclosure, times: np.ndarray, sign: int) -> None:
+        self.model, self.rates, self.times, self.sign = model, rates, times, sign
+        self.length = (times[1] - times[0]) * (1 + _ROUNDING)
+
+    def advance(
+        self, box: np.ndarray, known: np.ndarray, margin: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Boxes that hold the paths during the step and at its end, and the next margin to try.
+
+        The paths start in `box` and are known to stay in `known`.
+        """
+        floor = _ROUNDING * (abs(box).max(axis=0) + known[1] - known[0]) + 1e-290
+        for attempt in range(7):
+            guess = np.clip(box + self.OUTWARD * (margin + 4 * floor), *known)
+            guess = np.where((self.model.periods > 0) | (attempt == 6), known, guess)
+            outer, overall = self._speeds(box, guess)
+            growth = self.length * np.maximum(outer, 0) * (1 + _ROUNDING) + floor
+            # No path can be first to leave a guess whose faces none can reach.
+            swept = box + self.OUTWARD * growth
+            if np.all((self.OUTWARD * (guess - swept) > 0) | (guess == known)):
+                break
+            margin = np.maximum(margin, 1.3 * growth)
+        retreat = (self.times[1] - self.times[0]) * (1 - _ROUNDING) * overall + floor
+        end = box + self.OUTWARD * np.where(overall < 0, retreat, growth)
+        # Sorting keeps a box where no path is left; any box then holds them all.
+        return np.clip(swept, *known), np.sort(np.clip(end, *known), axis=0), 1.3 * growth
+
+    def _speeds(self, box: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Outward speeds at each face: in the shell between `box` and `guess`, and anywhere."""
+        size, controls = self.model.size, self.model.system.controls
+        index = np.arange(size)
+        regions = np.repeat(guess[..., None], 2 * size + 1, axis=2)
+        regions[1, index, index], regions[0, index, size + index] = box[0], box[1]
+        ends = [
+            np.vstack(np.broadcast_arrays(time, *region, *bound))
+            for time, region, bound in zip(self.times, regions, (controls.lower, controls.upper), strict=True)
+        ]
+        lower, upper, _ = self.rates(*ends)
+        down, up = (-lower, upper) if self.sign > 0 else (upper, -lower)
+        outer = np.stack([down[index, index], up[index, size + index]])
+        return outer, np.stack([down[:, -1], up[:, -1]])

@@ -1,0 +1,47 @@
+"""The part of time and space in which the two inequalities are imposed and proved."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from . import geometry
+from .model import Model
+from .sets import Ball, Box, bounds
+
+
+class Boxes(NamedTuple):
+    """A union of boxes in `(t, x)`, one per row."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @property
+    def count(self) -> int:
+        return len(self.lower)
+
+    def hull(self) -> "Boxes":
+        return Boxes(self.lower.min(axis=0)[None], self.upper.max(axis=0)[None])
+
+    def within(self, lower: np.ndarray, upper: np.ndarray) -> "Boxes":
+        lower, upper = np.maximum(self.lower, lower), np.minimum(self.upper, upper)
+        kept = np.all(lower <= upper, axis=1)
+        return Boxes(lower[kept], upper[kept])
+
+    def until(self, horizon: float) -> "Boxes":
+        others = np.full(self.lower.shape[1] - 1, np.inf)
+        return self.within(np.r_[0, -others], np.r_[horizon, others])
+
+
+def target_images(model: Model, domain: Boxes) -> list[tuple[np.ndarray, Boxes]]:
+    """Where the target can meet `domain`, for each way of moving it by whole periods."""
+    target = model.problem.target
+    if not isinstance(target, Box | Ball):
+        return [(np.zeros(model.size, int), domain)]
+    lower, upper = bounds(target, model.size)
+    found = []
+    for turns in geometry.images(target, model.problem.states, model.system.periodic):
+        shift = turns * model.periods
+        slack = 1e-14 * abs(shift)  # for the rounding of the shift
+        boxes = domain.within(np.r_[0, lower + shift - slack], np.r_[np.inf, upper + shift + slack])
+        found += [(turns, boxes)] if boxes.count else []
+    return found

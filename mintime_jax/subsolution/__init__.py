@@ -1,0 +1,1 @@
+"""Estimates: a value function that satisfies both inequalities wherever they were sampled."""

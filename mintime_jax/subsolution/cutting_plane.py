@@ -1,0 +1,182 @@
+"""The cutting-plane loop for one basis: a proximal master problem against the oracle.
+
+The plain loop, with exact QPs, does not converge against a sharp oracle. Here one number,
+the `level`, sets the proximal weight and the QP's duality gap, and falls as violations do.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..model.domain import Boxes, target_images
+from ..model.model import Model
+from ..value.function import ValueFunction, rows_on_host
+from .cuts import Cuts, Pool, new_cuts
+from .master import solve_master
+from .oracle import Found, Question, find_violations
+
+
+class Settings(NamedTuple):
+    samples: int
+    regularisation: float
+    single_precision: bool
+
+
+class Progress(NamedTuple):
+    """Violations are sampled, and relative to the horizon."""
+
+    estimate: float
+    path_violation: float
+    target_violation: float
+
+    @property
+    def violation(self) -> float:
+        return self.path_violation + self.target_violation
+
+
+class CuttingPlane:
+    def __init__(
+        self,
+        model: Model,
+        value: ValueFunction,
+        active: np.ndarray,
+        domain: Boxes,
+        focus: float,
+        settings: Settings,
+        rng: np.random.Generator,
+    ) -> None:
+        """Coefficients outside `active` stay zero, so that several degrees share one shape."""
+        self.model, self.value, self.active, self.focus = model, value, active, focus
+        self.settings, self.rng = settings, rng
+        self.time_unit = float(domain.upper[:, 0].max())
+        self.pool = Pool(model.system, value, self.time_unit)
+        self.restrict(domain)
+        self.level, self.failures = 0.3, 0
+        self.progress = Progress(0.0, np.inf, np.inf)
+        self._samples = self._spread_points(4 * value.size + 256)
+        self._metric = self._measure_metric()
+
+    @property
+    def horizon(self) -> float:
+        return float(self.domain.upper[:, 0].max())
+
+    def restrict(self, domain: Boxes) -> None:
+        self.domain = domain
+        images = [np.stack(boxes) for _, boxes in target_images(self.model, domain)]
+        self.target = Boxes(*np.concatenate([np.stack(domain)[:, :0], *images], axis=1))
+        self.pool.keep(np.flatnonzero(self._in_domain(self.pool.cuts)))
+
+    def inherit(self, cuts: Cuts, earlier: ValueFunction | None) -> None:
+        """Start from the cuts, and from the nearest fit to the result, of another level."""
+        self.pool.add(cuts.take(np.flatnonzero(self._in_domain(cuts))))
+        if earlier is None:
+            return
+        points = np.hstack([self._samples, self.pool.cuts.points[:, : len(self._samples)].T])
+        points = np.clip(points.T, *earlier.basis.box).T
+        normal, right = 1e-7 * self._metric, np.zeros(self.value.size)
+        for part in np.array_split(points, -(-points.shape[1] // 1024), axis=1):
+            wanted = rows_on_host(earlier, part, part)[0] @ earlier.coefficients
+            rows = rows_on_host(self.value, part, part)[0] * self.active
+            normal += rows.T @ rows / points.shape[1]
+            right += rows.T @ wanted / points.shape[1]
+        fit = scipy.linalg.cho_solve(scipy.linalg.cho_factor(normal), right)
+        self.value, self.level = dataclasses.replace(self.value, coefficients=fit), LEVEL
+        
+    def step(self, hints: np.ndarray, tolerance: float, on_target: np.ndarray | None = None) -> Progress:
+        """Solve the master problem, then cut its solution off. `hints` are columns `(t, x)`."""
+        if len(self.pool.offsets):
+            self._solve()
+        estimate = float(self.pool.anchor @ self.value.coefficients)
+        found = self._separate(estimate, hints, on_target)
+        worst = [np.max(found.violations[found.on_target == kind], initial=0) for kind in (0, 1)]
+        self.progress = Progress(estimate, float(worst[0]), float(worst[1]))
+        if self.progress.violation < DROP * self.level:
+            self.level = max(0.3 * self.level, min(tolerance, self.level))
+        return self.progress
+
+    def _solve(self) -> None:
+        previous = self.value.coefficients / self.time_unit
+        cap = 1.02 * self.horizon / self.time_unit
+        rows = self.pool.master_rows(previous, self.active, cap, self.focus)
+        # A failed QP is tried again nearer the last iterate and further from the boundary.
+        for level in self.level * np.array([1, 10, 1000]):
+            proximal = PROX * level**POW * self._metric
+            hessian = proximal + self.settings.regularisation * self._metric
+            outcome = solve_master(hessian, -rows.anchor - proximal @ previous, rows, previous, GAP*level)
+            self.steps=outcome.steps
+            if np.isfinite(outcome.solution).all() and outcome.error < max(level, 1e-3):
+                coefficients = self.time_unit * outcome.solution * self.active
+                self.value = dataclasses.replace(self.value, coefficients=coefficients)
+                self.pool.rescore(outcome.leverages, outcome.multipliers)
+                return
+            self.failures += 1
+        # Zero satisfies every cut, so it is always a place to begin again.
+        self.value = dataclasses.replace(self.value, coefficients=0 * previous)
+        self.level = 0.3
+
+    def _separate(self, estimate: float, hints: np.ndarray, on_target: np.ndarray | None) -> Found:
+        cuts, size = self.pool.cuts, len(hints)
+        on_target = np.zeros(hints.shape[1], bool) if on_target is None else on_target
+        chosen = self.rng.permutation(hints.shape[1])[:64]
+        # The cuts that bind mark where the next violations will appear.
+        priority = cuts.scores * self.rng.exponential(size=len(cuts.scores))
+        binding = np.argsort(-priority)[: 128 - len(chosen)]
+        points = np.hstack([hints[:, chosen], cuts.points[binding, :size].T, self._samples[:, :128]])
+        kinds = np.r_[on_target[chosen], cuts.on_target[binding], np.zeros(128, bool)]
+        question = Question(self.model.system, self.value, self.time_unit, estimate, self.focus)
+        before, after = find_violations(
+            question,
+            self.domain,
+            self.target,
+            Found(points, None, kinds),
+            self.rng,
+            samples=self.settings.samples,
+            single_precision=self.settings.single_precision,
+        )
+        found = Found(*(np.concatenate(pair, axis=-1) for pair in zip(after, before, strict=True)))
+        # Cuts that are nearly violated are worth having too; an empty pool takes any.
+        order = np.argsort(-found.violations)
+        order = order[found.violations[order] > (-NEAR * self.level if len(priority) else -np.inf)]
+        hull, controls = self.domain.hull(), self.model.system.controls
+        widths = np.r_[(hull.upper - hull.lower)[0], 20 * (controls.upper - controls.lower)]
+        cells = np.round(found.points[:, order].T / (1e-3 * widths + 1e-300))
+        keys = np.column_stack([cells, found.on_target[order]])
+        order = order[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
+        order = order[: self.pool.capacity // 4]
+        self.pool.add(new_cuts(found.points[:, order].T, found.on_target[order]))
+        return found
+
+    def _in_domain(self, cuts: Cuts) -> np.ndarray:
+        z = cuts.points[:, None, : self.domain.lower.shape[1]]
+        return np.all((self.domain.lower <= z) & (z <= self.domain.upper), axis=2).any(axis=1)
+
+    def _spread_points(self, count: int) -> np.ndarray:
+        """Columns over the domain, and a quarter of them evenly over the cells of the basis."""
+        boxes = self.rng.integers(self.domain.count, size=count)
+        points = self.rng.uniform(self.domain.lower[boxes], self.domain.upper[boxes]).T
+        for row, axis in zip(points, self.value.basis.axes, strict=True):
+            cells = self.rng.uniform(0, axis.cells, count // 4)
+            row[-len(cells) :] = np.interp(cells, np.arange(axis.cells + 1), axis.breaks)
+        return points
+
+    def _measure_metric(self) -> np.ndarray:
+        """The quadratic form that gives the mean of `V**2 + |grad V|**2`, in scaled variables."""
+        lower, upper = self.value.basis.box
+        metric = np.zeros((self.value.size,) * 2)
+        for part in np.array_split(self._samples, -(-self._samples.shape[1] // 1024), axis=1):
+            # Random signs make the cross terms cancel on average.
+            directions = self.rng.choice([-0.5, 0.5], part.shape) * (upper - lower)[:, None]
+            rows = np.nan_to_num(rows_on_host(self.value, part, directions).sum(axis=0), posinf=0, neginf=0)
+            metric += rows.T @ rows / self._samples.shape[1]
+        metric *= np.outer(self.active, self.active)
+        diagonal = np.diag(metric)
+        return metric + np.diag(1e-4 * diagonal + 1e-6 * np.median(diagonal[self.active]) + ~self.active)
+
+PROX=.5
+POW=.5
+DROP=30
+NEAR=0
+GAP=.5
+LEVEL=0.01

@@ -1,0 +1,282 @@
+"""The separation oracle: where does a value function break either inequality most?
+
+Samples are made on the device, a block at a time, and only each block's best survive, so
+memory does not grow with their number. The survivors then climb to local maxima.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from ..expression.grid import Array
+from ..model.domain import Boxes
+from ..model.system import System
+from ..runtime import devices
+from ..runtime.kernel import batchable_kernel
+from ..value.function import ValueFunction
+from ..value.hamiltonian import explicit_minimum
+
+STREAMS = 32
+_CLIMBS = 20
+_DIFFERENCE = 1e-6
+
+
+class Question(NamedTuple):
+    """Violations are relative to `horizon`. See docs/method.md for `focus`."""
+
+    system: System
+    value: ValueFunction
+    horizon: Array
+    start_value: Array
+    focus: Array
+
+
+class Stream(NamedTuple):
+    """One device-sized share of the work. Stacked, the leading axis runs over streams."""
+
+    path: Boxes  # one box to sample each inequality in
+    target: Boxes
+    shift: Array  # of the quasi-random sequence
+    seeds: Array  # more points to climb from, `(1 + n, count)`
+    seed_boxes: Boxes
+    seed_on_target: Array
+
+
+class Found(NamedTuple):
+    points: Array  # `(t, x, u)` in columns
+    violations: Array  # -inf where the point is outside its set
+    on_target: Array
+
+
+def path_violation(question: Question, z: Any, jet: Any, hamiltonian: Array) -> Array:
+    off_front = (z[0] + jet[0] - question.start_value) / question.horizon
+    return -(1 + jet[1] + hamiltonian + question.focus * off_front**2)
+
+
+def quasi_random(shift: Array, first: Array, count: int, lower: Array, upper: Array) -> Array:
+    """Columns of a Kronecker sequence, stretched so that some land on each face."""
+    ratio = 2.0
+    for _ in range(32):
+        ratio = (1 + ratio) ** (1 / (len(shift) + 1))
+    steps = ratio ** -np.arange(1.0, len(shift) + 1)[:, None]
+    unit = shift[:, None] + steps * (first + jnp.arange(count))
+    unit = jnp.clip(1.2 * (unit - jnp.floor(unit)) - 0.1, 0, 1)
+    return lower[:, None] + unit * (upper - lower)[:, None]
+
+
+def block_violations(question: Question, left: Array, right: Array, dtype: Any) -> Array:
+    """The violation of the path inequality at every pair of a column of each argument."""
+    jet = question.value.on_pairs(left, right, dtype)
+    question = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), question)
+    system, z = question.system, [*left[:, :, None].astype(dtype), *right[:, None].astype(dtype)]
+
+    def lowest(best: Array, u: Array) -> tuple[Array, None]:
+        return jnp.minimum(best, explicit_minimum(system, z, jet[2:], u)[0]), None
+
+    if len(system.candidates) == 1:
+        hamiltonian = explicit_minimum(system, z, jet[2:], system.candidates[0])[0]
+    else:
+        hamiltonian = jax.lax.scan(lowest, jnp.full_like(jet[0], jnp.inf), system.candidates)[0]
+    violation = path_violation(question, z, jet, hamiltonian)
+    usable = jnp.isfinite(violation)
+    for level in system.path_levels(jnp, z[0], z[1:]):
+        usable &= level <= 0
+    return jnp.where(usable, violation, -jnp.inf)
+
+
+def screen(
+    question: Question, stream: Stream, blocks: Array, *, side: int, winners: int, dtype: Any
+) -> Array:
+    """The best of `blocks * side**2` samples in each of `winners` groups, as columns."""
+    split = question.value.basis.layout.split
+    (lower, upper), shift = stream.path, stream.shift
+
+    def block(index: Array, best: Array) -> Array:
+        # Steps of different lengths keep the two groups from moving together.
+        left = quasi_random(shift[:split], index * side, side, lower[:split], upper[:split])
+        right = quasi_random(shift[split:], index * 3 * side, side, lower[split:], upper[split:])
+        violations = block_violations(question, left, right, dtype)
+        by_row = violations.max(axis=1).reshape(winners, -1)
+        rows = jnp.argmax(by_row, axis=1) + np.arange(0, side, side // winners)
+        columns = jnp.argmax(violations[rows], axis=1)
+        new = jnp.concatenate([by_row.max(axis=1)[None], left[:, rows], right[:, columns]])
+        return jnp.where(new[0] >= best[0], new, best)
+
+    return jax.lax.fori_loop(0, blocks, block, jnp.full((1 + len(lower), winners), -jnp.inf))[1:]
+
+
+def _stencil(z: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """`z`, then a small inward step along each axis; and the steps, in widths of the box."""
+    steps = jnp.where(z > (lower + upper) / 2, -_DIFFERENCE, _DIFFERENCE)
+    moves = np.eye(len(z), len(z) + 1, 1)[..., None] * (steps * (upper - lower))[:, None]
+    return z[:, None] + moves, steps
+
+
+def _worst_level(system: System, z: Array, on_target: Array) -> Array | None:
+    levels = system.path_levels(jnp, z[0], z[1 : 1 + system.size])
+    levels += [
+        jnp.where(on_target, level, -jnp.inf)
+        for level in system.target_levels.components(z[: 1 + system.size])
+    ]
+    return functools.reduce(jnp.maximum, levels, jnp.full_like(z[0], -1e30)) if levels else None
+
+
+def _into_set(
+    system: System, z: Array, lower: Array, upper: Array, on_target: Array
+) -> tuple[Array, Array, Array]:
+    """Newton steps onto the set. Also the distance left, and the outward normal."""
+    if _worst_level(system, z, on_target) is None:
+        return z, jnp.full_like(z[0], -1.0), jnp.zeros_like(z)
+
+    def newton(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        z, distance, normal = carry
+        z = jnp.clip(z - jnp.maximum(distance, 0) * normal * (upper - lower), lower, upper)
+        stencil, steps = _stencil(z, lower, upper)
+        levels = _worst_level(system, stencil, on_target)
+        assert levels is not None
+        slope = jnp.nan_to_num((levels[1:] - levels[0]) / steps)
+        length = jnp.sqrt(jnp.sum(slope**2, axis=0)) + 1e-200
+        return z, jnp.clip(jnp.nan_to_num(levels[0] / length, nan=1), -1, 1), slope / length
+
+    return jax.lax.fori_loop(0, 4, newton, (z, jnp.zeros_like(z[0]), jnp.zeros_like(z)))
+
+
+def _climb(
+    system: System,
+    measure: Callable[[Array], tuple[Array, Array]],
+    z: Array,
+    box: tuple[Array, Array],
+    on_target: Array,
+) -> tuple[Array, Array]:
+    """Projected ascent. Returns `(violation, t, x, u)` at the first and at the best point."""
+    (lower, upper), adam = box, optax.scale_by_adam(b1=0.5, b2=0.8)
+
+    def step(carry: tuple[Array, Any], rate: Array) -> tuple[tuple[Array, Any], Array]:
+        z, distance, normal = _into_set(system, carry[0], lower, upper, on_target)
+        stencil, steps = _stencil(z, lower, upper)
+        violations, points = measure(stencil)
+        slope = jnp.nan_to_num((violations[1:] - violations[0]) / steps, posinf=0, neginf=0)
+        outward = jnp.maximum(jnp.sum(slope * normal, axis=0), 0)
+        update, state = adam.update(slope - (distance > -1e-4) * outward * normal, carry[1])
+        usable = (distance < 1e-4) & jnp.isfinite(violations[0])
+        record = jnp.concatenate([jnp.where(usable, violations[0], -jnp.inf)[None], points])
+        return (jnp.clip(z + rate * update * (upper - lower), lower, upper), state), record
+
+    _, records = jax.lax.scan(step, (z, adam.init(z)), np.geomspace(0.06, 0.002, _CLIMBS))
+    best = jnp.argmax(records[:, 0], axis=0)
+    return records[0], jnp.take_along_axis(records, best[None, None], axis=0)[0]
+
+
+def _search(question: Question, streams: Stream, blocks: Array, **screening: Any) -> Array:
+    system, controls, value = question.system, question.system.controls, question.value
+    size, sampled = 1 + system.size, controls.sampled
+    winners = jax.lax.map(lambda stream: screen(question, stream, blocks, **screening), streams)
+    # The target is small, so its samples go straight to the ascent.
+    fresh = jax.vmap(lambda s: quasi_random(s.shift, 0, 2, *s.target))(streams)
+
+    def join(*parts: Array) -> Array:
+        """From `(streams, rows, points)`, each part broadcast, to `(rows, all points)`."""
+        counts = [(*parts[-1].shape[:2], like.shape[2]) for like in (winners, fresh, streams.seeds)]
+        joined = jnp.concatenate(list(map(jnp.broadcast_to, parts, counts)), axis=2)
+        return joined.swapaxes(0, 1).reshape(joined.shape[1], -1)
+
+    z = join(winners, fresh, streams.seeds)
+    on_target = join(jnp.array(False), jnp.array(True), streams.seed_on_target[:, None])[0]
+    box = [
+        join(streams.path[end][..., None], streams.target[end][..., None], streams.seed_boxes[end])
+        for end in (0, 1)
+    ]
+    chosen = jnp.broadcast_to(system.candidates[:1].T, (controls.size, z.shape[1]))
+    if len(system.candidates) > 1:
+        costs = explicit_minimum(system, z, value(z)[2:], system.candidates.T[..., None])[0]
+        costs = jnp.broadcast_to(costs, (len(system.candidates), z.shape[1]))
+        chosen = system.candidates[jnp.argmin(jnp.nan_to_num(costs, nan=jnp.inf), axis=0)].T
+    if sampled:  # controls without an explicit minimum climb along with the point
+        z = jnp.concatenate([z, chosen[np.array(sampled)]])
+        for end, bound in enumerate((controls.lower, controls.upper)):
+            box[end] = jnp.concatenate([box[end], 0 * z[size:] + bound[np.array(sampled), None]])
+
+    def measure(stencil: Array) -> tuple[Array, Array]:
+        z, u = stencil[:size], list(chosen)
+        for i, moved in zip(sampled, stencil[size:], strict=True):
+            u[i] = moved
+        jet = value(z.reshape(size, -1)).reshape(-1, *z.shape[1:])
+        hamiltonian, u = explicit_minimum(system, z, jet[2:], controls.project(jnp, u))
+        on_path = path_violation(question, z, jet, hamiltonian)
+        points = jnp.stack([row[0] for row in jnp.broadcast_arrays(*z, *u)])
+        return jnp.where(on_target, jet[0] / question.horizon, on_path), points
+
+    records = jnp.stack(_climb(system, measure, z, (box[0], box[1]), on_target))
+    records = jnp.concatenate([records, jnp.broadcast_to(on_target, (2, 1, len(on_target)))], axis=1)
+    return records.transpose(2, 0, 1)
+
+
+@batchable_kernel
+def _oracle(question: Question, streams: Stream, blocks: Array, *, over: Any, **screening: Any) -> Array:
+    def search(shared: tuple[Question, Array], streams: Stream) -> Array:
+        return _search(shared[0], streams, shared[1], **screening)
+
+    return devices.spread(search, over, (question, blocks), streams)
+
+
+def default_samples() -> int:
+    return 2**24 if devices.is_accelerator() else 2**17
+
+
+def block_side(samples: int, streams: int, variables: int) -> int:
+    """As large as the samples fill and the device's memory allows, for a fast product."""
+    fitting = (devices.block_bytes() / (8 * (variables + 3))) ** 0.5
+    return 2 ** int(np.log2(max(min(fitting, (samples / streams) ** 0.5), 32)))
+
+
+def find_violations(
+    question: Question,
+    path: Boxes,
+    target: Boxes,
+    seeds: Found,
+    rng: np.random.Generator,
+    *,
+    samples: int,
+    single_precision: bool,
+) -> tuple[Found, Found]:
+    """Points before and after their ascent. A fixed number of `seeds` climbs too."""
+    over, size = devices.mesh(), path.lower.shape[1]
+    count = devices.round_up(STREAMS, over)
+    has_target, target = target.count > 0, target if target.count else path
+
+    def dealt(boxes: Boxes) -> Boxes:
+        rows = np.resize(rng.permutation(boxes.count), count)
+        return Boxes(boxes.lower[rows], boxes.upper[rows])
+
+    picked = np.resize(np.arange(len(seeds.on_target)), (count, 4))
+    points, on_target = seeds.points[:size].T[picked], seeds.on_target[picked]
+    homes = [_nearest(boxes, points) for boxes in (target, path)]
+    lower, upper = np.where(on_target[..., None], *homes).swapaxes(-1, -2)
+    points = np.clip(points.swapaxes(1, 2), lower, upper)
+    shifts = rng.random((count, size))
+    streams = Stream(dealt(path), dealt(target), shifts, points, Boxes(lower, upper), on_target)
+    side = block_side(samples, count, size)
+    records = _oracle(
+        question,
+        streams,
+        -(-samples // (count * side**2)),
+        over=over,
+        side=side,
+        winners=int(np.clip(2 ** np.floor(np.log2(question.value.size / count) + 0.3), 4, 16)),
+        dtype=np.float32 if single_precision else np.float64,
+    )
+    records = records[(records[:, 0, -1] == 0) | has_target]
+    before, after = (Found(r[1:-1], r[0], r[-1] > 0) for r in records.transpose(1, 2, 0))
+    return before, after
+
+
+def _nearest(boxes: Boxes, points: np.ndarray) -> np.ndarray:
+    hull = boxes.hull()
+    outside = np.maximum(boxes.lower - points[..., None, :], points[..., None, :] - boxes.upper)
+    distance = (np.maximum(outside, 0) / (hull.upper - hull.lower + 1e-300)).clip(max=1e6).sum(-1)
+    return np.stack(boxes)[:, distance.argmin(axis=-1)]

@@ -1,0 +1,1 @@
+"""Upper bounds: finding, polishing and checking controls that reach the target."""

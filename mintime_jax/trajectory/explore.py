@@ -1,0 +1,102 @@
+"""Finding a problem's own scales, by watching random controls over ever longer times."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.model import Model, sample_domain
+from ..runtime.clock import Clock
+from .shooting import SEGMENTS, Plan, Shot, Units, batch_size, random_controls, shoot
+
+MOST_SUBSTEPS = 256
+
+
+class Scales(NamedTuple):
+    units: Units
+    substeps: int  # Runge-Kutta steps per check that keep a path of `units.time` accurate
+
+
+def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
+    """Take as the unit of time the shortest over which every coordinate nears the target.
+
+    Each may do so on a different path, so this tends to fall short of the minimal time.
+    """
+    system, width = model.system, model.system.upper - model.system.lower
+    controls = random_controls(system, rng, SEGMENTS, batch_size(system))
+    plain = Units(1.0, np.ones(model.size), *(np.ones(len(rows)) for rows in _levels(model)))
+
+    def run(time: float, substeps: int) -> Shot:
+        durations = np.full((SEGMENTS, controls.shape[-1]), time / SEGMENTS)
+        return shoot(system, plain, Plan(durations, controls), substeps)
+
+    needed = run(0.0, 1).target[:, 0]
+    sides = np.maximum(needed[: 2 * model.size], 0).reshape(2, -1).max(axis=0)
+    time, substeps = _shortest_time(model, sides), 1
+    trials: list[tuple[float, float, np.ndarray, int]] = []
+    while len(trials) < 48 and not (trials and clock.expired()):
+        states = run(time, substeps).states
+        spread = np.quantile(abs(states - states[:, :1]).max(axis=1), 0.8, axis=1)
+        error = abs(run(time, 2 * substeps).states - states).max(axis=1)
+        if not np.all(np.median(error, axis=1) <= 1e-3 * np.minimum(spread, width) + 1e-12 * width):
+            if substeps < MOST_SUBSTEPS:
+                substeps *= 2
+                continue
+            if trials:
+                break
+        trials.append((_coverage(model, time, states, sides), time, spread, substeps))
+        if trials[-1][0] >= 1 or time >= (model.problem.horizon or np.inf):
+            break
+        time = min(2 * time, model.problem.horizon or np.inf)
+    best = max(trial[0] for trial in trials)
+    good = [trial for trial in trials if trial[0] >= 0.7 * best > 0]
+    _, time, spread, substeps = good[0] if good else trials[min(12, len(trials) - 1)]
+    state = np.minimum(np.fmax(np.maximum(sides, 1e-12 * width), spread), width)
+    state = np.where(state > 1e-9 * width, state, width * max(np.max(state / width), 1e-6))
+    around = system.start[:, None] + state[:, None] * rng.uniform(-1, 1, (model.size, 64))
+    around = np.clip(around, system.lower[:, None], system.upper[:, None])
+    points = np.vstack([rng.uniform(0, time, 64), around])
+    sizes = [_size(f.on_host, points, state) for f in (system.constraint, system.target_levels)]
+    return Scales(Units(time, state, *sizes), substeps)
+
+
+def _levels(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    start = np.r_[0, model.system.start][:, None]
+    return model.system.constraint.on_host(start), model.system.target_levels.on_host(start)
+
+
+def _shortest_time(model: Model, distances: np.ndarray) -> float:
+    """A time that is surely too short to be interesting."""
+    rates = abs(model.original.on_host(sample_domain(model.problem, 0.0, 256)))
+    speeds = np.max(rates, axis=1, where=np.isfinite(rates), initial=0)
+    distances = np.where(distances > 0, distances, 1e-3 * (model.system.upper - model.system.lower))
+    times = distances[speeds > 0] / speeds[speeds > 0]
+    return min(times.min() / 4 if len(times) else 1e-6, (model.problem.horizon or np.inf) / 4)
+
+
+def _coverage(model: Model, time: float, states: np.ndarray, sides: np.ndarray) -> float:
+    """The share of its way to the target that the most backward condition has come."""
+    system = model.system
+    if sides.any():
+        start = np.array(system.near_target(np, list(system.start)))
+        direction = np.where(start < system.target_lower, 1, -1)[:, None, None]
+        moved = direction * (states - states[:, :1])
+        progress, needed = np.nan_to_num(moved).max(axis=(1, 2)), sides
+    else:
+        ts = np.broadcast_to(np.linspace(0, time, states.shape[1])[:, None], states.shape[1:])
+        levels = system.target_levels.on_host(np.stack([ts, *system.wrap(np, list(states))]))
+        needed = levels[:, 0, 0]
+        progress = needed - np.fmin.reduce(levels, axis=(1, 2))
+    return float(np.min(progress[needed > 0] / needed[needed > 0], initial=1.0))
+
+
+def _size(
+    function: Callable[[np.ndarray], np.ndarray], points: np.ndarray, state: np.ndarray
+) -> np.ndarray:
+    """How much each output changes over one unit of the state."""
+    values = function(points)
+    steps = np.vstack([np.zeros(len(state)), np.diag(state)]) / 10
+    changes = abs(function(points[:, None] + steps[..., None]) - values[:, None]).max(axis=1)
+    slope = 10 * np.median(np.nan_to_num(changes), axis=1)
+    height = np.median(np.nan_to_num(abs(values)), axis=1)
+    return np.where(slope > 1e-3 * height, slope, np.where(height > 0, height, 1.0))

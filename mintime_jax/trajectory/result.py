@@ -1,0 +1,68 @@
+"""What the trajectory engine hands to users."""
+
+import csv
+import dataclasses
+import io
+import os
+
+import numpy as np
+
+from ..runtime.files import write_atomically
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A piecewise-constant control and the path that it gives.
+
+    Attributes:
+        ts: Times, shape `(k + 1,)`, from 0 to the arrival.
+        xs: States at those times, shape `(k + 1, n)`. Periodic states are wrapped.
+        us: Controls, shape `(k, m)`. `us[i]` is held on `[ts[i], ts[i + 1])`.
+        miss: How far from the target the path ends, relative to the state box.
+        state_names: Labels for the columns of `xs`.
+        control_names: Labels for the columns of `us`.
+    """
+
+    ts: np.ndarray
+    xs: np.ndarray
+    us: np.ndarray
+    miss: float = 0.0
+    state_names: tuple[str, ...] = ()
+    control_names: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("ts", "xs", "us"):
+            array = np.array(getattr(self, name), float)
+            array.flags.writeable = False
+            object.__setattr__(self, name, array)
+        for name, letter, array in (("state_names", "x", self.xs), ("control_names", "u", self.us)):
+            labels = getattr(self, name) or [f"{letter}[{i}]" for i in range(array.shape[-1])]
+            object.__setattr__(self, name, tuple(labels))
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write one row per time, at full precision. The last row repeats the last control."""
+        last = self.us[-1:] if len(self.us) else np.full((1, self.us.shape[1]), np.nan)
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(["t", *self.state_names, *self.control_names])
+        writer.writerows(np.column_stack([self.ts, self.xs, np.vstack([self.us, last])]).tolist())
+        write_atomically(path, text.getvalue().encode())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Simulation:
+    """Closed-loop runs, one per start. The leading axis is absent for a single start.
+
+    Attributes:
+        ts: The times common to all runs, shape `(k + 1,)`.
+        xs: States, shape `(starts, k + 1, n)`. NaN once a run has ended.
+        us: Controls, shape `(starts, k, m)`. NaN once a run has ended.
+        arrival_times: When each run reached the target; `inf` if it did not.
+        violation_times: When each run broke a constraint before arriving; `inf` if it did not.
+    """
+
+    ts: np.ndarray
+    xs: np.ndarray
+    us: np.ndarray
+    arrival_times: np.ndarray
+    violation_times: np.ndarray

@@ -1,0 +1,135 @@
+"""Cheap fixed-step rollouts of many open-loop controls at once, and their residuals.
+
+The last axis of every array runs over the controls being tried.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..expression.grid import Array
+from ..model.system import System
+from ..runtime.kernel import Kernel
+
+SEGMENTS = 32  # every plan that is rolled out has a multiple of this many
+CHECKS = 4  # places in each segment where the path constraints are imposed
+
+
+class Plan(NamedTuple):
+    """`controls[k]` is held for `durations[k]`."""
+
+    durations: np.ndarray
+    controls: np.ndarray
+
+    @property
+    def time(self) -> float:
+        return float(self.durations.sum())
+
+
+class Units(NamedTuple):
+    """Typical sizes along a path to the target. The state box may be far larger."""
+
+    time: Array
+    state: Array
+    constraint: Array
+    target: Array
+
+
+def runge_kutta(system: System, t: Array, x: Array, u: Array, step: Array) -> Array:
+    room = (system.upper - system.lower)[:, None] / 2
+    lower, upper = system.lower[:, None] - room, system.upper[:, None] + room
+
+    def stage(carry: tuple[Array, Array], weights: Array) -> tuple[tuple[Array, Array], None]:
+        # A trial path may stray far outside the domain; it must stay finite to be led back.
+        y = jnp.stack(system.wrap(jnp, x + weights[0] * step * carry[0]))
+        rate = system.dynamics(t + weights[0] * step, *jnp.clip(y, lower, upper), *u)
+        rate = jnp.where(jnp.isfinite(rate), rate, 0)
+        return (rate, carry[1] + weights[1] * step * rate), None
+
+    tableau = np.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]])
+    return jax.lax.scan(stage, (jnp.zeros_like(x), x), tableau)[0][1]
+
+
+def path_residuals(xp: Any, system: System, units: Units, ts: Array, xs: Array) -> Array:
+    """Rows that must be `<= 0`, for each step of `xs`, which has shape `(n, points, batch)`."""
+    bounded = np.array([i for i in range(system.size) if i not in system.periodic], int)
+    unit = units.state[bounded, None, None]
+    ends = xs[:, 1:]
+    depths = [o.depth(xp, xs[:, :-1], ends, units.state)[None] for o in system.obstacles]
+    levels = system.constraint.at(xp, ts[1:], *system.wrap(xp, ends))
+    return xp.concatenate(
+        [
+            (system.lower[bounded, None, None] - ends[bounded]) / unit,
+            (ends[bounded] - system.upper[bounded, None, None]) / unit,
+            *depths,
+            levels / units.constraint[:, None, None],
+        ]
+    )
+
+
+def target_residuals(xp: Any, system: System, units: Units, t: Array, x: Array) -> Array:
+    """Rows that must be `<= 0`: the target's lower bounds, its upper bounds, its levels."""
+    lower, upper = system.target_lower[:, None], system.target_upper[:, None]
+    near = xp.stack(system.near_target(xp, x))
+    levels = system.target_levels.at(xp, t, *system.wrap(xp, x)) / units.target[:, None]
+    sides = xp.stack([lower - near, near - upper])
+    sides = xp.where(xp.isfinite(sides), sides, -units.state[:, None]) / units.state[:, None]
+    return xp.concatenate([*sides, levels])
+
+
+class Shot(NamedTuple):
+    states: Array  # (n, segments * CHECKS + 1, batch)
+    path: Array  # (rows, segments * CHECKS, batch)
+    target: Array  # (rows, batch)
+
+
+def shoot(system: System, units: Units, plans: Plan, substeps: int, defects: Array = 0.0) -> Shot:
+    """`defects`, shape `(n, points)`, is what a precise integrator found these states to lack."""
+    lengths = np.repeat(plans.durations, CHECKS, axis=0) / CHECKS
+    ts = np.concatenate([np.zeros_like(lengths[:1]), np.cumsum(lengths, axis=0)])
+    pieces = np.concatenate(
+        [ts[:-1, None], lengths[:, None] / substeps, np.repeat(plans.controls, CHECKS, axis=0)], 1
+    )
+    # Tiles of one shape serve every number of segments and of plans.
+    count, width = ts.shape[-1], batch_size(system)
+    pieces = np.pad(pieces, [(0, 0), (0, 0), (0, -count % width)])
+    xs = np.empty((len(ts), system.size, pieces.shape[-1]))
+    xs[0] = system.start[:, None]
+    for row, column in itertools.product(
+        range(0, len(pieces), SEGMENTS * CHECKS), range(0, count, width)
+    ):
+        rows, columns = slice(row, row + SEGMENTS * CHECKS), slice(column, column + width)
+        tile = _integrate(system, xs[row, :, columns], pieces[rows, :, columns], substeps)
+        xs[1:][rows, :, columns] = tile
+    xs = xs[..., :count].swapaxes(0, 1) + np.asarray(defects)[..., None]
+    with np.errstate(all="ignore"):
+        path = path_residuals(np, system, units, ts, xs)
+        return Shot(xs, path, target_residuals(np, system, units, ts[-1], xs[:, -1]))
+
+
+@Kernel
+def _integrate(system: System, start: Array, pieces: Array, substeps: Array) -> Array:
+    def advance(x: Array, piece: Array) -> tuple[Array, Array]:
+        def step(i: Array, x: Array) -> Array:
+            return runge_kutta(system, piece[0] + i * piece[1], x, piece[2:], piece[1])
+
+        x = jax.lax.fori_loop(0, substeps, step, x)
+        return x, x
+
+    return jax.lax.scan(advance, start, pieces)[1]
+
+
+def batch_size(system: System) -> int:
+    """Room for a plan and one perturbation of each of its numbers."""
+    return SEGMENTS * (len(system.controls.continuous) + 1) + 1
+
+
+def random_controls(system: System, rng: np.random.Generator, segments: int, count: int) -> Array:
+    """Controls of shape `(segments, m, count)`, from constant ones to ones that keep changing."""
+    draws = system.controls.random(rng, segments, count)
+    changes = rng.random((segments, count)) < np.geomspace(0.7 / segments, 0.7, count)
+    held = np.maximum.accumulate(np.arange(segments)[:, None] * changes, axis=0)
+    return np.take_along_axis(draws, held[None], axis=1).swapaxes(0, 1)

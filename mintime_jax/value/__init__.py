@@ -1,0 +1,1 @@
+"""Value functions, their bases, and the Hamiltonian."""

@@ -1,0 +1,77 @@
+"""Functions of one variable. Each family is a table of polynomials on cells."""
+
+import functools
+from fractions import Fraction
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..expression.grid import Array
+
+POLYNOMIAL = ("chebyshev", "monomial")
+SPLINE = ("spline", "periodic")
+
+
+class Axis(eqx.Module):
+    """On cell `c`, function `c + j` is `sum(table[c, j, p] * y**p)`, with `y` from -1 to 1.
+
+    A polynomial family has one cell. Splines are B-splines with simple interior knots, so
+    they are continuous; periodic ones are numbered modulo the number of cells. Each entry of
+    `table` is the exact coefficient, correctly rounded, which the proof relies on.
+    """
+
+    breaks: Array
+    table: Array
+    kind: str = eqx.field(static=True)
+
+    @property
+    def cells(self) -> int:
+        return self.table.shape[-3]
+
+    @property
+    def degree(self) -> int:
+        return self.table.shape[-1] - 1
+
+    @property
+    def size(self) -> int:
+        return self.cells if self.kind == "periodic" else self.cells + self.degree
+
+    def cell(self, xp: Any, z: Array) -> Array:
+        return xp.sum(z[..., None] >= self.breaks[1:-1], axis=-1)
+
+
+def make_axis(kind: str, degree: int, breaks: Any) -> Axis:
+    breaks = np.asarray(breaks, float)
+    if kind in SPLINE:
+        return Axis(breaks, _spline_table(kind, degree, tuple(breaks.tolist())), kind)
+    table = np.eye(degree + 1)
+    for j in range(2, degree + 1) if kind == "chebyshev" else ():
+        table[j] = 2 * np.roll(table[j - 1], 1) - table[j - 2]  # whole numbers, so exact
+    return Axis(breaks, table[None], kind)
+
+
+@functools.lru_cache(maxsize=256)
+def _spline_table(kind: str, degree: int, breaks: tuple[float, ...]) -> np.ndarray:
+    """The Cox-de Boor recurrence, on polynomials with rational coefficients."""
+    cells, exact = len(breaks) - 1, [Fraction(b) for b in breaks]
+
+    def knot(i: int) -> Fraction:
+        if kind == "periodic":
+            return exact[i % cells] + (i // cells) * (exact[-1] - exact[0])
+        return exact[min(max(i, 0), cells)]
+
+    table = np.zeros((cells, degree + 1, degree + 1))
+    for cell in range(cells):
+        middle, half = (knot(cell) + knot(cell + 1)) / 2, (knot(cell + 1) - knot(cell)) / 2
+        pieces = np.array([[Fraction(1)]])
+        for order in range(1, degree + 1):
+            grown = np.zeros((order + 1, order + 1), object)
+            for j, piece in enumerate(pieces):
+                left, right = knot(cell + j + 1 - order), knot(cell + j + 1)
+                rising = np.r_[piece * (middle - left), 0] + np.r_[0, piece * half]
+                grown[j + 1] += rising / (right - left)
+                grown[j] += np.r_[piece, 0] - rising / (right - left)
+            pieces = grown
+        table[cell] = pieces.astype(float)
+    return table

@@ -1,0 +1,174 @@
+"""Product bases: splines on some axes, times polynomials of bounded total degree in the rest.
+
+Points are columns `z = (t, x)`, in the user's units. The variables fall in two groups, and a
+value function is a bilinear form in the functions of each. That makes it, and its gradient,
+a matrix product over all pairs of a point of one group with a point of the other.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ..expression.grid import Array
+from .axis import POLYNOMIAL, Axis
+
+
+class Layout(NamedTuple):
+    indices: np.ndarray  # (functions, axes): which function of each axis is a factor
+    split: int  # the first axis of the second group
+    groups: tuple[np.ndarray, np.ndarray]  # the distinct rows of each half of `indices`
+    members: tuple[np.ndarray, np.ndarray]  # each function's row in each group
+    leading: int | None  # the spline axis that varies slowest, making cuts banded
+
+
+@functools.cache
+def total_degree(variables: int, degree: int) -> np.ndarray:
+    """All exponents of at most this total degree, lowest degrees first."""
+    rows = [
+        np.bincount(np.array(factors, int), minlength=variables)
+        for total in range(degree + 1)
+        for factors in itertools.combinations_with_replacement(range(variables), total)
+    ]
+    return np.array(rows).reshape(len(rows), variables)
+
+
+def product_indices(kinds: Sequence[str], sizes: Sequence[int], order: Sequence[int]) -> np.ndarray:
+    """Every index along the axes in `order`, slowest first, times a total-degree set."""
+    graded = [i for i, kind in enumerate(kinds) if kind in POLYNOMIAL and sizes[i] > 1]
+    exponents = total_degree(len(graded), max((sizes[i] - 1 for i in graded), default=0))
+    tensor = np.array(list(itertools.product(*(range(sizes[i]) for i in order))), int)
+    indices = np.zeros((len(tensor), len(exponents), len(kinds)), int)
+    indices[..., list(order)], indices[..., graded] = tensor[:, None], exponents
+    return indices.reshape(-1, len(kinds))
+
+
+@functools.cache
+def _layout(shape: tuple[tuple[str, int, int], ...]) -> Layout:
+    kinds, sizes, cells = zip(*shape, strict=True)
+    splines = [i for i, kind in enumerate(kinds) if kind not in POLYNOMIAL]
+    banded = [i for i in splines if kinds[i] == "spline" and cells[i] > 1]
+    leading = max(banded, key=lambda i: cells[i], default=None)
+    indices = product_indices(kinds, sizes, sorted(splines, key=lambda i: i != leading))
+
+    def halves(split: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [np.unique(h, axis=0, return_inverse=True) for h in np.hsplit(indices, [split])]
+
+    split = min(range(1, len(shape)), key=lambda s: max(len(half[0]) for half in halves(s)))
+    (first, in_first), (second, in_second) = halves(split)
+    return Layout(indices, split, (first, second), (in_first.ravel(), in_second.ravel()), leading)
+
+
+class ProductBasis(eqx.Module):
+    """One `Axis` per variable. The polynomial axes have one common degree, or degree 0."""
+
+    axes: tuple[Axis, ...]
+
+    @property
+    def layout(self) -> Layout:
+        return _layout(tuple((axis.kind, axis.size, axis.cells) for axis in self.axes))
+
+    @property
+    def size(self) -> int:
+        return len(self.layout.indices)
+
+    @property
+    def box(self) -> tuple[Array, Array]:
+        xp = np if isinstance(self.axes[0].breaks, np.ndarray) else jnp
+        lower, upper = (xp.stack([axis.breaks[end] for axis in self.axes]) for end in (0, -1))
+        return lower, upper
+
+    def degrees(self) -> np.ndarray:
+        """The total degree of each function in the polynomial axes."""
+        return self.layout.indices[:, [axis.kind in POLYNOMIAL for axis in self.axes]].sum(axis=1)
+
+    def factors(self, group: int, z: Array) -> Array:
+        """One group's functions at columns of its variables: `(1 + variables, functions, points)`.
+
+        Row 0 holds the values, and the others the derivatives.
+        """
+        split, rows = self.layout.split, self.layout.groups[group]
+        axes = self.axes[split:] if group else self.axes[:split]
+        table = _functions(axes, z)
+        # A derivative is the same product with one factor read from the table of rates.
+        width = table.shape[2]
+        which = np.eye(1 + len(axes), len(axes), -1, dtype=int)[:, None] * len(axes)
+        places = (which + np.arange(len(axes))) * width + rows
+        flat = table.reshape(-1, z.shape[-1])
+        return functools.reduce(jnp.multiply, (flat[places[..., i]] for i in range(len(axes))))
+
+    def _matrix(self, coefficients: Array) -> Array:
+        shape = [len(group) for group in self.layout.groups]
+        places = np.full(shape, self.size)
+        places[self.layout.members] = np.arange(self.size)
+        return jnp.append(coefficients[: self.size], 0)[places]
+
+    def evaluate(self, coefficients: Array, z: Array) -> Array:
+        """The value, then the gradient, at the columns of `z`."""
+        first, second = self.factors(0, z[: self.layout.split]), self.factors(1, z[self.layout.split :])
+        matrix = self._matrix(coefficients).astype(z.dtype)
+        by_first = jnp.sum(first * (matrix @ second[0]), axis=1)
+        return jnp.concatenate([by_first, jnp.sum(second[1:] * (matrix.T @ first[0]), axis=1)])
+
+    def evaluate_pairs(self, coefficients: Array, left: Array, right: Array, dtype: Array) -> list[Array]:
+        """The same for every column of `left` joined with every column of `right`."""
+        first, second = self.factors(0, left), self.factors(1, right)
+        matrix = self._matrix(coefficients)
+        if matrix.shape[0] <= matrix.shape[1]:
+            second = matrix @ second
+        else:
+            first = matrix.T @ first
+        first, second = first.astype(dtype), second.astype(dtype)
+        return [*(f.T @ second[0] for f in first), *(first[0].T @ s for s in second[1:])]
+
+    def rows(self, z: Array, velocity: Array) -> tuple[Array, Array]:
+        """Every function, and its rate along `velocity`, as `(functions, points)`."""
+        parts = []
+        for group, span in enumerate(np.s_[: self.layout.split, self.layout.split :]):
+            factors, members = self.factors(group, z[span]), self.layout.members[group]
+            parts.append((factors[0][members], jnp.sum(factors[1:] * velocity[span, None], 0)[members]))
+        (a, a_rate), (b, b_rate) = parts
+        return a * b, a_rate * b + a * b_rate
+
+
+def _functions(axes: Sequence[Axis], z: Array) -> Array:
+    """Values and rates of every axis's functions: `(2, axes, most functions, points)`."""
+    degree, width = max(axis.degree for axis in axes), max(axis.size for axis in axes)
+    if all(axis.cells == 1 and axis.kind != "periodic" for axis in axes):
+        # All at once: far less to compile.
+        ends = jnp.stack([axis.breaks for axis in axes]).astype(z.dtype)
+        tables = jnp.stack([jnp.pad(a.table[0], (0, degree - a.degree)) for a in axes])
+        return tables.astype(z.dtype) @ _powers(z, ends[:, :1], ends[:, 1:], degree).swapaxes(1, 2)
+    results = []
+    for axis, along in zip(axes, z, strict=True):
+        breaks, table = jnp.asarray(axis.breaks, z.dtype), jnp.asarray(axis.table, z.dtype)
+        if axis.cells == 1 and axis.kind != "periodic":
+            dense = table[0] @ _powers(along, breaks[0], breaks[1], axis.degree)
+        else:
+            cell = axis.cell(jnp, along)
+            powers = _powers(along, breaks[cell], breaks[cell + 1], axis.degree)
+            local = jnp.sum(jnp.moveaxis(table[cell], 0, -1) * powers[:, None], axis=2)
+            numbers = np.arange(axis.size)[:, None]
+            dense = sum(
+                jnp.where(numbers == (cell + j) % axis.size, local[:, j, None], 0)
+                for j in range(axis.degree + 1)
+            )
+        results.append(jnp.pad(dense, [(0, 0), (0, width - axis.size), (0, 0)]))
+    return jnp.stack(results, axis=1)
+
+
+def _powers(z: Array, lower: Array, upper: Array, degree: int) -> Array:
+    """Powers of the local coordinate, and their rates in `z`: `(2, degree + 1, *z.shape)`."""
+    scale = 2 / (upper - lower)
+    y = (z - lower) * scale - 1
+    exponents = np.arange(degree + 1)
+    exponents = np.stack([exponents, np.maximum(exponents - 1, 0)]).reshape(2, -1, *[1] * z.ndim)
+    result = jnp.ones_like(y)
+    for bit in range(max(degree.bit_length(), 1)):  # by squaring, in one elementwise pass
+        result, y = jnp.where(exponents >> bit & 1, result * y, result), y * y
+    orders = exponents[:1].astype(z.dtype)
+    return result * jnp.where(np.arange(2).reshape(2, 1, *[1] * z.ndim), orders * scale, 1)

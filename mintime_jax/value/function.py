@@ -1,0 +1,84 @@
+"""A value function: a product basis and any features of the user's, with coefficients."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ..expression.formula import Formula
+from ..expression.grid import Array
+from ..runtime.kernel import Kernel
+from .basis import ProductBasis
+
+
+class ValueFunction(eqx.Module):
+    """`V = coefficients . (basis, features)`, in the user's units of time.
+
+    The engines use only the methods here, so they work with any basis.
+    """
+
+    basis: ProductBasis
+    coefficients: Array
+    features: Formula | None = None
+
+    @property
+    def size(self) -> int:
+        return self.coefficients.shape[-1]
+
+    @property
+    def depends_on_time(self) -> bool:
+        return self.basis.axes[0].size > 1 or self.features is not None
+
+    def __call__(self, z: Array) -> Array:
+        """The value, then the gradient, at the columns `(t, x)` of `z`."""
+        result = self.basis.evaluate(self.coefficients, z)
+        if self.features is None:
+            return result
+        return result + jnp.stack(jnp.broadcast_arrays(z[0], *self._extra(list(z)))[1:])
+
+    def on_pairs(self, left: Array, right: Array, dtype: Array) -> list[Array]:
+        """The same for all pairs of columns; `left` holds the first `basis.layout.split` rows."""
+        result = self.basis.evaluate_pairs(self.coefficients, left, right, dtype)
+        if self.features is None:
+            return result
+        extra = self._extra([*left[:, :, None], *right[:, None]])
+        return [a + jnp.asarray(b, dtype) for a, b in zip(result, extra, strict=True)]
+
+    def rows(self, z: Array, velocity: Array) -> tuple[Array, Array]:
+        """Every function, and its rate along `velocity`, as `(functions, points)`."""
+        values, rates = self.basis.rows(z, velocity)
+        if self.features is None:
+            return values, rates
+        extra = self.features(*z)
+        moving = jnp.zeros_like(extra)
+        for i, j, entry in self.features.partials(list(z)):
+            moving = moving.at[i].add(entry * velocity[j])
+        return jnp.concatenate([values, extra]), jnp.concatenate([rates, moving])
+
+    def _extra(self, z: list[Array]) -> list[Array]:
+        assert self.features is not None
+        weights = jnp.asarray(self.coefficients[self.basis.size :], z[0].dtype)
+        result = [sum(w * f for w, f in zip(weights, self.features.components(z), strict=True))]
+        result += [0.0] * len(z)
+        for i, j, entry in self.features.partials(z):
+            result[1 + j] += weights[i] * entry
+        return result
+
+    def window(self, points: np.ndarray) -> tuple[np.ndarray, int]:
+        """At each point, only the `width` functions from some first one are non-zero."""
+        leading = self.basis.layout.leading
+        if leading is None or self.features is not None:
+            return np.zeros(points.shape[1], int), self.size
+        axis = self.basis.axes[leading]
+        stride = self.size // axis.size
+        return axis.cell(np, points[leading]) * stride, (axis.degree + 1) * stride
+
+
+_BLOCK = 256
+_rows = Kernel(lambda value, z, velocity: jnp.stack(value.rows(z, velocity)).swapaxes(1, 2))
+
+
+def rows_on_host(value: ValueFunction, z: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+    """`value.rows` for any number of points, as `(2, points, functions)`."""
+    padded = np.pad(np.stack([z, velocity]), [(0, 0), (0, 0), (0, -z.shape[1] % _BLOCK)], "edge")
+    blocks = [_rows(value, *block) for block in np.split(padded, padded.shape[2] // _BLOCK, 2)]
+    return np.concatenate(blocks, axis=1)[:, : z.shape[1]]
