@@ -25,14 +25,16 @@ def reachable_tube(model: Model, horizon: float) -> Boxes:
     target = np.stack([system.target_lower, system.target_upper])
     target = np.where(periodic, whole, np.clip(target, *whole))
     rates = Enclosure(model.dynamics)
-    for seed, sign in ((start, 1), (target, -1), (start, 1)):
+    for sweep, (seed, sign) in enumerate(((start, 1), (target, -1), (start, 1))):
         box, margin, swept = seed, np.zeros_like(seed), boxes.copy()
         for k in range(len(boxes))[::sign]:
             if sign < 0:  # the path may arrive at any time, so the target keeps feeding the sweep
                 box = np.stack([np.minimum(box[0], target[0]), np.maximum(box[1], target[1])])
             step = _Step(model, rates, times[k : k + 2], sign)
             swept[k], box, margin = step.advance(np.clip(box, *boxes[k]), boxes[k], margin)
-        boxes = np.where(periodic, whole, swept)
+        before, boxes = boxes, np.where(periodic, whole, swept)
+        if sweep == 1 and np.all(np.ptp(boxes, axis=(0, 1)) > 0.3 * np.ptp(before, axis=(0, 1))):
+            break  # the first sweep had nearly as small a region to bound the rates on
     grouped = boxes.reshape(SLABS, _SUBSTEPS, 2, -1)
     edges = times[::_SUBSTEPS]
     return Boxes(

@@ -17,7 +17,7 @@ import numpy as np
 from .calculus import derivative, variables
 from .grid import Array, Grid, interpolate
 from .interval import elementary
-from .node import ZERO, Node, ordered
+from .node import ZERO, Node, apply, constant, ordered
 
 Step = tuple[str, tuple[int, ...], Any]
 
@@ -104,6 +104,10 @@ class Formula(Function):
         values = self._run(jnp, inputs, len(self.steps))
         return [(i, j, values[k]) for i, j, k in self.entries]
 
+    def expressions(self) -> list[Node]:
+        """The outputs as nodes again. Tables do not survive the round trip."""
+        return from_steps(self.steps, self.constants.tolist(), self.outputs)
+
     def on_host(self, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             values = self._run(np, list(points), max(self.outputs, default=-1) + 1)
@@ -127,6 +131,16 @@ class Formula(Function):
             else:
                 values.append(xp.asarray(_operate(xp, op, args, data), dtype))
         return values
+
+
+def from_steps(steps: Sequence[Step], constants: list[float], outputs: Sequence[int]) -> list[Node]:
+    nodes: list[Node] = []
+    for op, positions, data in steps[: max(outputs) + 1]:
+        if op in ("constant", "parameter"):
+            nodes.append(constant(data if op == "constant" else constants[data]))
+        else:
+            nodes.append(apply(op, *(nodes[i] for i in positions), data=data))
+    return [nodes[i] for i in outputs]
 
 
 def _operate(xp: Any, op: str, args: Sequence[Array], data: Any) -> Array:

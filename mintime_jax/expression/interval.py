@@ -4,6 +4,7 @@ An `Interval` holds every value that an expression takes where it is defined, an
 whether it might be undefined (NaN) somewhere. docs/proof.md gives the assumptions.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -31,7 +32,7 @@ class Interval(NamedTuple):
         return xp.maximum(abs(self.lower), abs(self.upper))
 
 
-def outward(xp: Any, lower: Array, upper: Array, relative: float, absolute: Array = 0.0) -> Any:
+def outward(xp: Any, lower: Array, upper: Array, relative: Array, absolute: Array = 0.0) -> Any:
     """Widen computed end points. One that is NaN becomes infinite."""
     lower, upper = xp.minimum(lower, HUGE), xp.maximum(upper, -HUGE)
     lower = lower - (abs(lower) * relative + absolute)
@@ -53,7 +54,8 @@ def mul(xp: Any, a: Interval, b: Interval) -> Interval:
     p, q, r, s = a.lower * b.lower, a.lower * b.upper, a.upper * b.lower, a.upper * b.upper
     least = xp.minimum(xp.minimum(p, q), xp.minimum(r, s))
     most = xp.maximum(xp.maximum(p, q), xp.maximum(r, s))
-    lower, upper = outward(xp, least, most, ARITHMETIC, TINY)
+    rounds = ~((a.lower == a.upper) & (abs(a.lower) == 1))  # a change of sign is exact
+    lower, upper = outward(xp, least, most, ARITHMETIC * rounds, TINY * rounds)
     # A known sign survives rounding, so that a root of the product is known to exist.
     a_up, a_down, b_up, b_down = a.lower >= 0, a.upper <= 0, b.lower >= 0, b.upper <= 0
     lower = xp.where((a_up & b_up) | (a_down & b_down), xp.maximum(lower, 0), lower)
@@ -120,7 +122,7 @@ def unary(xp: Any, op: str, a: Interval, exponent: Array = None) -> Interval:
         return size if op == "abs" else mul(xp, size, size)
     if op == "reciprocal":
         pole = ~((a.lower > 0) | (a.upper < 0))
-        lower, upper = outward(xp, 1 / a.upper, 1 / a.lower, LIBRARY, TINY)
+        lower, upper = outward(xp, 1 / a.upper, 1 / a.lower, 4 * ARITHMETIC, TINY)
         lower, upper = xp.where(pole, -np.inf, lower), xp.where(pole, np.inf, upper)
         return Interval(lower, upper, a.undefined | pole)
     if op in ("sin", "cos"):
@@ -186,6 +188,14 @@ class Enclosure:
 
     def __call__(self, lower: np.ndarray, upper: np.ndarray) -> Interval:
         """Boxes of shape `(variables, count)` give bounds of shape `(outputs, count)`."""
+        shape = (len(self._outputs), *lower.shape[1:])
+        result = Interval(np.empty(shape), np.empty(shape), np.empty(shape, bool))
+        for i, bounds in enumerate(self.each(lower, upper)):
+            result.lower[i], result.upper[i], result.undefined[i] = bounds
+        return result
+
+    def each(self, lower: Any, upper: Any) -> list[Interval]:
+        """One interval per output. The arguments are indexed by the number of a variable."""
         known: dict[Node, Interval] = {}
         rules: dict[str, Any] = {"add": add, "mul": mul, "max": maximum, "select": select}
         with np.errstate(all="ignore"):
@@ -194,15 +204,16 @@ class Enclosure:
                 if node.op == "variable":
                     known[node] = Interval(lower[node.data], upper[node.data], np.False_)
                 elif node.op == "constant":
-                    known[node] = point(np, np.float64(node.data))
+                    known[node] = _constant(node.data)
                 elif node.op == "lookup":
                     known[node] = lookup(np, node.data.ranges, args).range
                 elif node.op in rules:
                     known[node] = rules[node.op](np, *args)
                 else:
                     known[node] = unary(np, node.op, args[0], node.data)
-        shape = (len(self._outputs), *lower.shape[1:])
-        result = Interval(np.empty(shape), np.empty(shape), np.empty(shape, bool))
-        for i, node in enumerate(self._outputs):
-            result.lower[i], result.upper[i], result.undefined[i] = known[node]
-        return result
+        return [known[node] for node in self._outputs]
+
+
+@functools.lru_cache(maxsize=4096)
+def _constant(value: float) -> Interval:
+    return point(np, np.float64(value))

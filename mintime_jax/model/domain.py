@@ -32,6 +32,19 @@ class Boxes(NamedTuple):
         return self.within(np.r_[0, -others], np.r_[horizon, others])
 
 
+def exits(tube: Boxes, lower: np.ndarray, upper: np.ndarray) -> list[Boxes]:
+    """Where paths in `tube` could leave this box, one entry per face.
+
+    A value function knows nothing beyond its box, so leaving it counts as arriving.
+    """
+    faces = []
+    for i in range(1, len(lower)):
+        for place, beyond in ((lower[i], tube.lower[:, i] < lower[i]), (upper[i], tube.upper[:, i] > upper[i])):
+            face = [np.where(np.arange(len(lower)) == i, place, end) for end in (lower, upper)]
+            faces.append(Boxes(tube.lower[beyond], tube.upper[beyond]).within(*face))
+    return [face for face in faces if face.count]
+
+
 def target_images(model: Model, domain: Boxes) -> list[tuple[np.ndarray, Boxes]]:
     """Where the target can meet `domain`, for each way of moving it by whole periods."""
     target = model.problem.target

@@ -88,7 +88,7 @@ def build_model(problem: "Problem") -> Model:
     controls = control_set(problem.controls)
     original = trace("dynamics", problem.dynamics, size, controls.size, outputs=size)
     probes = sample_domain(problem, problem.horizon or 1.0, 256)
-    dynamics = _expressions("dynamics", original, probes)
+    dynamics = expressions_of("dynamics", original, probes)
     controls = control_set(problem.controls, dynamics)
     fast = _fastest(original, dynamics)
     gains = [g for i in controls.affine for g in derivative(dynamics, 1 + size + i)] if fast is not original else None
@@ -97,7 +97,7 @@ def build_model(problem: "Problem") -> Model:
         if function is None:
             return [], Formula([])
         traced = trace(name, function, size)
-        nodes = _expressions(name, traced, probes[: 1 + size])
+        nodes = expressions_of(name, traced, probes[: 1 + size])
         return nodes, _fastest(traced, nodes)
 
     def level(shape: Box | Ball) -> Node:
@@ -161,7 +161,7 @@ def _is_expressed(nodes: Sequence[Node]) -> bool:
     return all(node.op != "opaque" for node in ordered(nodes))
 
 
-def _expressions(name: str, traced: Traced, probes: np.ndarray) -> list[Node]:
+def expressions_of(name: str, traced: Traced, probes: np.ndarray) -> list[Node]:
     """Walk the jaxpr, and refuse a result that does not compute what the function does."""
     nodes = traced.expressions()
     if not _is_expressed(nodes):

@@ -85,6 +85,15 @@ class Problem:
             check_problem(build_model(self))
 
 
+def require_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"problem={problem!r} is not a Problem. Build one with Problem(...), "
+            "or take one from the gallery with problems.get(name)."
+        )
+    return problem
+
+
 def _names(names: Any) -> tuple[str, ...] | None:
     return None if names is None else tuple(map(str, np.atleast_1d(names)))
 

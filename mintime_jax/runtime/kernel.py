@@ -3,10 +3,12 @@
 import contextlib
 import contextvars
 import functools
+import importlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import threadpoolctl
 
 # Set in the threads of `solve_batch`, which gathers their calls into one.
 gatherer: contextvars.ContextVar[Callable[..., Any] | None]
@@ -27,12 +29,29 @@ def numerics() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Our matrices are small: BLAS threads only spin, and on a busy machine cost tenfold."""
+    with _blas().limit(limits=1, user_api="blas"):
+        yield
+
+
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # it brings the BLAS that JAX calls too
+    return threadpoolctl.ThreadpoolController()
+
+
 @functools.cache
 def compiler_options() -> dict[str, Any]:
     """On a CPU these halve the compilation, which dominates small problems, at equal speed."""
     if jax.default_backend() != "cpu":
         return {}
-    options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+    options = {
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_disable_hlo_passes": "cse_barrier_expander",  # so that barriers outlive fusion
+    }
     for attempt in (options | {"xla_cpu_use_fusion_emitters": False}, options):
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA retires its options
             jax.jit(lambda: 0).lower().compile(attempt)
@@ -55,7 +74,11 @@ class Kernel:
         gather = gatherer.get()
         if gather is not None and self.batchable:
             return gather(self, args, static)
-        return jax.device_get(self.jitted(**static)(*args))
+        return jax.device_get(self.on_device(*args, **static))
+
+    def on_device(self, *args: Any, **static: Any) -> Any:
+        """For a result that only another kernel reads."""
+        return self.jitted(**static)(*args)
 
 
 def batchable_kernel(function: Callable[..., Any]) -> Kernel:

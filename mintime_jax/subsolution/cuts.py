@@ -7,6 +7,7 @@ import numpy as np
 from ..model.system import System
 from ..value.function import ValueFunction, rows_on_host
 from .master import Rows
+from .oracle import PATH
 
 _BLOCK = 128  # rows that share a window of the basis
 
@@ -15,7 +16,7 @@ class Cuts(NamedTuple):
     """One cut per row of each field."""
 
     points: np.ndarray
-    on_target: np.ndarray
+    kinds: np.ndarray
     scores: np.ndarray  # leverage, with memory: rows dropped by the present one alone cycle
     multipliers: np.ndarray
 
@@ -23,8 +24,8 @@ class Cuts(NamedTuple):
         return Cuts(*(field[rows] for field in self))
 
 
-def new_cuts(points: np.ndarray, on_target: np.ndarray) -> Cuts:
-    return Cuts(points, on_target, np.ones(len(points)), np.zeros(len(points)))
+def new_cuts(points: np.ndarray, kinds: np.ndarray) -> Cuts:
+    return Cuts(points, kinds, np.ones(len(points)), np.zeros(len(points)))
 
 
 class Pool:
@@ -36,7 +37,7 @@ class Pool:
         start = np.r_[0, system.start][:, None]
         self.anchor = rows_on_host(value, start, start)[0, 0]
         self.width = value.window(start)[1]
-        self.cuts = new_cuts(np.zeros((0, len(start) + system.controls.size)), np.zeros(0, bool))
+        self.cuts = new_cuts(np.zeros((0, len(start) + system.controls.size)), np.zeros(0, int))
         self.rows = np.zeros((0, 2, self.width))  # the functions, and their rates
         self.offsets = np.zeros(0, int)
         self._places = np.zeros(0, int)
@@ -46,7 +47,7 @@ class Pool:
             return
         z = cuts.points[:, : 1 + self.system.size].T
         velocity = np.vstack([np.ones(z.shape[1]), self.system.dynamics.on_host(cuts.points.T)])
-        velocity = np.where(cuts.on_target, 0, self.time_unit * velocity)
+        velocity = np.where(cuts.kinds == PATH, self.time_unit * velocity, 0)
         offsets, rows = self.value.window(z)[0], []
         for first in range(0, len(offsets), 1024):
             part = slice(first, first + 1024)
@@ -68,7 +69,7 @@ class Pool:
     def master_rows(self, coefficients: np.ndarray, active: np.ndarray, cap: float, focus: float) -> Rows:
         """The cuts, and `V(0, start) <= cap`, with the focus term replaced by its tangent."""
         columns = self.offsets[:, None] + np.arange(self.width)
-        values, rates, on_target = self.rows[:, 0], self.rows[:, 1], self.cuts.on_target
+        values, rates, on_target = self.rows[:, 0], self.rows[:, 1], self.cuts.kinds != PATH
         times = self.cuts.points[:, 0] / self.time_unit
         off_front = times + np.einsum("ij,ij->i", values, coefficients[columns])
         off_front -= self.anchor @ coefficients

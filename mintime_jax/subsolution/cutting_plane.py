@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..model.domain import Boxes, target_images
+from ..model.domain import Boxes, exits, target_images
 from ..model.model import Model
 from ..value.function import ValueFunction, rows_on_host
 from .cuts import Cuts, Pool, new_cuts
 from .master import solve_master
-from .oracle import Found, Question, find_violations
+from .oracle import EXIT, PATH, Found, Question, find_violations
 
 
 class Settings(NamedTuple):
@@ -42,7 +42,7 @@ class CuttingPlane:
         model: Model,
         value: ValueFunction,
         active: np.ndarray,
-        domain: Boxes,
+        tube: Boxes,
         focus: float,
         settings: Settings,
         rng: np.random.Generator,
@@ -50,27 +50,35 @@ class CuttingPlane:
         """Coefficients outside `active` stay zero, so that several degrees share one shape."""
         self.model, self.value, self.active, self.focus = model, value, active, focus
         self.settings, self.rng = settings, rng
-        self.time_unit = float(domain.upper[:, 0].max())
+        self.time_unit = float(value.basis.box[1][0])
         self.pool = Pool(model.system, value, self.time_unit)
-        self.restrict(domain)
-        self.level, self.failures = 0.3, 0
+        self.restrict(tube, self.time_unit)
+        self.level, self.iterations = 0.3, 0
         self.progress = Progress(0.0, np.inf, np.inf)
         self._samples = self._spread_points(4 * value.size + 256)
         self._metric = self._measure_metric()
 
-    @property
-    def horizon(self) -> float:
-        return float(self.domain.upper[:, 0].max())
+    def restrict(self, tube: Boxes, horizon: float) -> None:
+        """Impose the inequalities on this part of `tube`. Cuts outside it are dropped."""
+        self.tube = tube = tube.until(horizon)
+        self.horizon = horizon
+        self.domain = tube.within(*self.value.basis.box)
+        images = [boxes for _, boxes in target_images(self.model, self.domain)]
+        self.regions = [self.domain] + [
+            Boxes(*np.concatenate([np.stack(tube)[:, :0], *map(np.stack, parts)], axis=1))
+            for parts in (images, exits(tube, *self.value.basis.box))
+        ]
+        self.pool.keep(np.flatnonzero(self._belongs(self.pool.cuts)))
 
-    def restrict(self, domain: Boxes) -> None:
-        self.domain = domain
-        images = [np.stack(boxes) for _, boxes in target_images(self.model, domain)]
-        self.target = Boxes(*np.concatenate([np.stack(domain)[:, :0], *images], axis=1))
-        self.pool.keep(np.flatnonzero(self._in_domain(self.pool.cuts)))
+    @property
+    def is_confined(self) -> bool:
+        """Whether the edge of the value function's box, not the target, holds the estimate down."""
+        cuts = self.pool.cuts
+        return bool(cuts.multipliers[cuts.kinds == EXIT].sum() > 0.3)
 
     def inherit(self, cuts: Cuts, earlier: ValueFunction | None) -> None:
         """Start from the cuts, and from the nearest fit to the result, of another level."""
-        self.pool.add(cuts.take(np.flatnonzero(self._in_domain(cuts))))
+        self.pool.add(cuts.take(np.flatnonzero(self._belongs(cuts))))
         if earlier is None:
             return
         points = np.hstack([self._samples, self.pool.cuts.points[:, : len(self._samples)].T])
@@ -83,16 +91,18 @@ class CuttingPlane:
             right += rows.T @ wanted / points.shape[1]
         fit = scipy.linalg.cho_solve(scipy.linalg.cho_factor(normal), right)
         self.value, self.level = dataclasses.replace(self.value, coefficients=fit), LEVEL
-        
-    def step(self, hints: np.ndarray, tolerance: float, on_target: np.ndarray | None = None) -> Progress:
-        """Solve the master problem, then cut its solution off. `hints` are columns `(t, x)`."""
-        if len(self.pool.offsets):
+
+    def step(self, hints: Found, tolerance: float) -> Progress:
+        """Solve the master problem, then cut its solution off. The oracle also climbs from `hints`."""
+        if self.iterations:
             self._solve()
+        self.iterations += 1
         estimate = float(self.pool.anchor @ self.value.coefficients)
-        found = self._separate(estimate, hints, on_target)
-        worst = [np.max(found.violations[found.on_target == kind], initial=0) for kind in (0, 1)]
+        found = self._separate(estimate, hints)
+        on_path = found.kinds == PATH
+        worst = [np.max(found.violations[kind], initial=0) for kind in (on_path, ~on_path)]
         self.progress = Progress(estimate, float(worst[0]), float(worst[1]))
-        if self.progress.violation < DROP * self.level:
+        if self.progress.violation < DROP * self.level and self.iterations > 1:
             self.level = max(0.3 * self.level, min(tolerance, self.level))
         return self.progress
 
@@ -105,52 +115,52 @@ class CuttingPlane:
             proximal = PROX * level**POW * self._metric
             hessian = proximal + self.settings.regularisation * self._metric
             outcome = solve_master(hessian, -rows.anchor - proximal @ previous, rows, previous, GAP*level)
-            self.steps=outcome.steps
             if np.isfinite(outcome.solution).all() and outcome.error < max(level, 1e-3):
                 coefficients = self.time_unit * outcome.solution * self.active
                 self.value = dataclasses.replace(self.value, coefficients=coefficients)
                 self.pool.rescore(outcome.leverages, outcome.multipliers)
                 return
-            self.failures += 1
         # Zero satisfies every cut, so it is always a place to begin again.
         self.value = dataclasses.replace(self.value, coefficients=0 * previous)
         self.level = 0.3
 
-    def _separate(self, estimate: float, hints: np.ndarray, on_target: np.ndarray | None) -> Found:
-        cuts, size = self.pool.cuts, len(hints)
-        on_target = np.zeros(hints.shape[1], bool) if on_target is None else on_target
-        chosen = self.rng.permutation(hints.shape[1])[:64]
+    def _separate(self, estimate: float, hints: Found) -> Found:
+        cuts, size = self.pool.cuts, len(hints.points)
+        chosen = self.rng.permutation(len(hints.kinds))[:64]
         # The cuts that bind mark where the next violations will appear.
         priority = cuts.scores * self.rng.exponential(size=len(cuts.scores))
         binding = np.argsort(-priority)[: 128 - len(chosen)]
-        points = np.hstack([hints[:, chosen], cuts.points[binding, :size].T, self._samples[:, :128]])
-        kinds = np.r_[on_target[chosen], cuts.on_target[binding], np.zeros(128, bool)]
-        question = Question(self.model.system, self.value, self.time_unit, estimate, self.focus)
+        points = np.hstack([hints.points[:, chosen], cuts.points[binding, :size].T, self._samples[:, :128]])
+        kinds = np.r_[hints.kinds[chosen], cuts.kinds[binding], np.full(128, PATH)]
         before, after = find_violations(
-            question,
-            self.domain,
-            self.target,
+            Question(self.model.system, self.value, self.time_unit, estimate, self.focus),
+            self.regions,
             Found(points, None, kinds),
             self.rng,
             samples=self.settings.samples,
             single_precision=self.settings.single_precision,
         )
         found = Found(*(np.concatenate(pair, axis=-1) for pair in zip(after, before, strict=True)))
-        # Cuts that are nearly violated are worth having too; an empty pool takes any.
+        # The first cuts need not be violated: any will keep the first solution in check.
         order = np.argsort(-found.violations)
-        order = order[found.violations[order] > (-NEAR * self.level if len(priority) else -np.inf)]
+        order = order[found.violations[order] > (0 if self.iterations > 1 else -np.inf)]
         hull, controls = self.domain.hull(), self.model.system.controls
         widths = np.r_[(hull.upper - hull.lower)[0], 20 * (controls.upper - controls.lower)]
         cells = np.round(found.points[:, order].T / (1e-3 * widths + 1e-300))
-        keys = np.column_stack([cells, found.on_target[order]])
+        keys = np.column_stack([cells, found.kinds[order]])
         order = order[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
-        order = order[: self.pool.capacity // 4]
-        self.pool.add(new_cuts(found.points[:, order].T, found.on_target[order]))
+        # Each inequality gets its own quota, as their violations differ in size.
+        on_path, quota = found.kinds[order] == PATH, self.pool.capacity // QUOTA
+        order = np.r_[order[on_path][:quota], order[~on_path][: quota // 4]]
+        self.pool.add(new_cuts(found.points[:, order].T, found.kinds[order]))
         return found
 
-    def _in_domain(self, cuts: Cuts) -> np.ndarray:
-        z = cuts.points[:, None, : self.domain.lower.shape[1]]
-        return np.all((self.domain.lower <= z) & (z <= self.domain.upper), axis=2).any(axis=1)
+    def _belongs(self, cuts: Cuts) -> np.ndarray:
+        belongs = np.zeros(len(cuts.kinds), bool)
+        for kind, boxes in enumerate(self.regions):
+            z = cuts.points[cuts.kinds == kind][:, None, : boxes.lower.shape[1]]
+            belongs[cuts.kinds == kind] = np.all((boxes.lower <= z) & (z <= boxes.upper), axis=2).any(axis=1)
+        return belongs
 
     def _spread_points(self, count: int) -> np.ndarray:
         """Columns over the domain, and a quarter of them evenly over the cells of the basis."""
@@ -177,6 +187,6 @@ class CuttingPlane:
 PROX=.5
 POW=.5
 DROP=30
-NEAR=0
+QUOTA=5
 GAP=.5
 LEVEL=0.01

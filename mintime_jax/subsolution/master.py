@@ -95,16 +95,20 @@ class _Operator:
         blocks, offsets, anchors, anchor = self.rows[:4]
 
         def add_block(i: Array, matrix: Array) -> Array:
-            corner, product = (offsets[i], offsets[i]), (blocks[i].T * weights[i]) @ blocks[i]
+            corner, product = (offsets[i], offsets[i]), _gram(blocks[i], weights[i])
             old = jax.lax.dynamic_slice(matrix, corner, product.shape)
             return jax.lax.dynamic_update_slice(matrix, old + product, corner)
 
         mixed = self._from_blocks(weights * anchors) + jnp.sum(weights * anchors**2) / 2 * anchor
         matrix = jnp.outer(mixed, anchor) + jnp.outer(anchor, mixed)
         if self.is_dense:
-            return matrix + (blocks[0].T * weights[0]) @ blocks[0]
+            return matrix + _gram(blocks[0], weights[0])
         filled = jnp.sum(self.rows.used.any(axis=1))  # the empty blocks come last
         return jax.lax.fori_loop(0, filled, add_block, matrix)
+
+
+def _gram(rows: Array, weights: Array) -> Array:
+    return jax.lax.dot_general(rows, rows * weights[:, None], (((0,), (0,)), ((), ())))
 
 
 @batchable_kernel

@@ -5,7 +5,7 @@ memory does not grow with their number. The survivors then climb to local maxima
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +21,7 @@ from ..runtime.kernel import batchable_kernel
 from ..value.function import ValueFunction
 from ..value.hamiltonian import explicit_minimum
 
+PATH, TARGET, EXIT = 0, 1, 2  # the kinds of cut; the last two ask for `V <= 0`
 STREAMS = 32
 _CLIMBS = 20
 _DIFFERENCE = 1e-6
@@ -44,13 +45,14 @@ class Stream(NamedTuple):
     shift: Array  # of the quasi-random sequence
     seeds: Array  # more points to climb from, `(1 + n, count)`
     seed_boxes: Boxes
-    seed_on_target: Array
+    seed_kinds: Array
+    target_kind: Array
 
 
 class Found(NamedTuple):
     points: Array  # `(t, x, u)` in columns
     violations: Array  # -inf where the point is outside its set
-    on_target: Array
+    kinds: Array
 
 
 def path_violation(question: Question, z: Any, jet: Any, hamiltonian: Array) -> Array:
@@ -117,27 +119,27 @@ def _stencil(z: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     return z[:, None] + moves, steps
 
 
-def _worst_level(system: System, z: Array, on_target: Array) -> Array | None:
+def _worst_level(system: System, z: Array, kinds: Array) -> Array | None:
     levels = system.path_levels(jnp, z[0], z[1 : 1 + system.size])
     levels += [
-        jnp.where(on_target, level, -jnp.inf)
+        jnp.where(kinds == TARGET, level, -jnp.inf)
         for level in system.target_levels.components(z[: 1 + system.size])
     ]
     return functools.reduce(jnp.maximum, levels, jnp.full_like(z[0], -1e30)) if levels else None
 
 
 def _into_set(
-    system: System, z: Array, lower: Array, upper: Array, on_target: Array
+    system: System, z: Array, lower: Array, upper: Array, kinds: Array
 ) -> tuple[Array, Array, Array]:
     """Newton steps onto the set. Also the distance left, and the outward normal."""
-    if _worst_level(system, z, on_target) is None:
+    if _worst_level(system, z, kinds) is None:
         return z, jnp.full_like(z[0], -1.0), jnp.zeros_like(z)
 
     def newton(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         z, distance, normal = carry
         z = jnp.clip(z - jnp.maximum(distance, 0) * normal * (upper - lower), lower, upper)
         stencil, steps = _stencil(z, lower, upper)
-        levels = _worst_level(system, stencil, on_target)
+        levels = _worst_level(system, stencil, kinds)
         assert levels is not None
         slope = jnp.nan_to_num((levels[1:] - levels[0]) / steps)
         length = jnp.sqrt(jnp.sum(slope**2, axis=0)) + 1e-200
@@ -151,13 +153,13 @@ def _climb(
     measure: Callable[[Array], tuple[Array, Array]],
     z: Array,
     box: tuple[Array, Array],
-    on_target: Array,
+    kinds: Array,
 ) -> tuple[Array, Array]:
     """Projected ascent. Returns `(violation, t, x, u)` at the first and at the best point."""
     (lower, upper), adam = box, optax.scale_by_adam(b1=0.5, b2=0.8)
 
     def step(carry: tuple[Array, Any], rate: Array) -> tuple[tuple[Array, Any], Array]:
-        z, distance, normal = _into_set(system, carry[0], lower, upper, on_target)
+        z, distance, normal = _into_set(system, carry[0], lower, upper, kinds)
         stencil, steps = _stencil(z, lower, upper)
         violations, points = measure(stencil)
         slope = jnp.nan_to_num((violations[1:] - violations[0]) / steps, posinf=0, neginf=0)
@@ -186,7 +188,7 @@ def _search(question: Question, streams: Stream, blocks: Array, **screening: Any
         return joined.swapaxes(0, 1).reshape(joined.shape[1], -1)
 
     z = join(winners, fresh, streams.seeds)
-    on_target = join(jnp.array(False), jnp.array(True), streams.seed_on_target[:, None])[0]
+    kinds = join(jnp.array(PATH), streams.target_kind[:, None, None], streams.seed_kinds[:, None])[0]
     box = [
         join(streams.path[end][..., None], streams.target[end][..., None], streams.seed_boxes[end])
         for end in (0, 1)
@@ -209,10 +211,10 @@ def _search(question: Question, streams: Stream, blocks: Array, **screening: Any
         hamiltonian, u = explicit_minimum(system, z, jet[2:], controls.project(jnp, u))
         on_path = path_violation(question, z, jet, hamiltonian)
         points = jnp.stack([row[0] for row in jnp.broadcast_arrays(*z, *u)])
-        return jnp.where(on_target, jet[0] / question.horizon, on_path), points
+        return jnp.where(kinds == PATH, on_path, jet[0] / question.horizon), points
 
-    records = jnp.stack(_climb(system, measure, z, (box[0], box[1]), on_target))
-    records = jnp.concatenate([records, jnp.broadcast_to(on_target, (2, 1, len(on_target)))], axis=1)
+    records = jnp.stack(_climb(system, measure, z, (box[0], box[1]), kinds))
+    records = jnp.concatenate([records, jnp.broadcast_to(kinds, (2, 1, len(kinds)))], axis=1)
     return records.transpose(2, 0, 1)
 
 
@@ -236,30 +238,31 @@ def block_side(samples: int, streams: int, variables: int) -> int:
 
 def find_violations(
     question: Question,
-    path: Boxes,
-    target: Boxes,
+    regions: Sequence[Boxes],
     seeds: Found,
     rng: np.random.Generator,
     *,
     samples: int,
     single_precision: bool,
 ) -> tuple[Found, Found]:
-    """Points before and after their ascent. A fixed number of `seeds` climbs too."""
-    over, size = devices.mesh(), path.lower.shape[1]
+    """Points before and after their ascent. `regions` holds the boxes of each kind of cut."""
+    over, size = devices.mesh(), regions[PATH].lower.shape[1]
     count = devices.round_up(STREAMS, over)
-    has_target, target = target.count > 0, target if target.count else path
-
-    def dealt(boxes: Boxes) -> Boxes:
-        rows = np.resize(rng.permutation(boxes.count), count)
-        return Boxes(boxes.lower[rows], boxes.upper[rows])
-
-    picked = np.resize(np.arange(len(seeds.on_target)), (count, 4))
-    points, on_target = seeds.points[:size].T[picked], seeds.on_target[picked]
-    homes = [_nearest(boxes, points) for boxes in (target, path)]
-    lower, upper = np.where(on_target[..., None], *homes).swapaxes(-1, -2)
-    points = np.clip(points.swapaxes(1, 2), lower, upper)
+    present = [kind for kind in (TARGET, EXIT) if regions[kind].count] or [PATH]
+    ends = np.resize(present, count)
+    dealt = np.empty((2, 2, count, size))
+    for kind, slot, rows in [(PATH, 0, np.arange(count)), *((k, 1, np.flatnonzero(ends == k)) for k in present)]:
+        boxes = np.resize(rng.permutation(regions[kind].count), len(rows))
+        dealt[slot][:, rows] = np.stack(regions[kind])[:, boxes]
+    picked = np.resize(np.arange(len(seeds.kinds)), (count, 4))
+    points = seeds.points[:size].T[picked]
+    kinds = np.where(np.isin(seeds.kinds[picked], present), seeds.kinds[picked], PATH)
+    homes = np.empty((2, *points.shape))
+    for kind in np.unique(kinds):
+        homes[:, kinds == kind] = _nearest(regions[kind], points[kinds == kind])
+    points, homes = np.clip(points, *homes).swapaxes(1, 2), Boxes(*homes.swapaxes(-1, -2))
     shifts = rng.random((count, size))
-    streams = Stream(dealt(path), dealt(target), shifts, points, Boxes(lower, upper), on_target)
+    streams = Stream(Boxes(*dealt[0]), Boxes(*dealt[1]), shifts, points, homes, kinds, ends)
     side = block_side(samples, count, size)
     records = _oracle(
         question,
@@ -270,8 +273,7 @@ def find_violations(
         winners=int(np.clip(2 ** np.floor(np.log2(question.value.size / count) + 0.3), 4, 16)),
         dtype=np.float32 if single_precision else np.float64,
     )
-    records = records[(records[:, 0, -1] == 0) | has_target]
-    before, after = (Found(r[1:-1], r[0], r[-1] > 0) for r in records.transpose(1, 2, 0))
+    before, after = (Found(r[1:-1], r[0], r[-1].astype(int)) for r in records.transpose(1, 2, 0))
     return before, after
 
 

@@ -1,15 +1,22 @@
 """Keeps the best checked trajectory, and tries harder each time it is asked."""
 
+from typing import Any
+
 import numpy as np
 
+from ..model.domain import Boxes
 from ..model.model import Model
 from ..runtime.clock import Clock
+from ..value.function import ValueFunction
+from .closed_loop import as_plan, law_of, run_closed_loop
+from .feedback import STEPS
+from .replay import replay
 from .explore import MOST_SUBSTEPS, explore
 from .polish import Polished, polish
-from .refine import enough_substeps, resample, settle
-from .result import Trajectory
+from .refine import enough_substeps, resample, settle, snapped
+from .result import Simulation, Trajectory
 from .search import search
-from .shooting import SEGMENTS, Plan
+from .shooting import SEGMENTS, Plan, batch_size, random_controls, shoot
 
 _FEASIBLE = 1e-4
 _MOST_VARIABLES = 400  # SLSQP's work grows with their cube
@@ -22,6 +29,9 @@ class Planner:
         self.best: Trajectory | None = None
         self.searches = 0
         self._refined: list[float] = []
+        self._followed: tuple[ValueFunction, Simulation] | None = None
+        self._path: tuple[Trajectory | None, Any] = None, None
+        self._reach: tuple[float, Any] = np.nan, None
 
     @property
     def time(self) -> float:
@@ -53,20 +63,79 @@ class Planner:
         ranking = clock.share(0.5)
         for tried, plan in enumerate(plans):
             feasible = sum(result.violation < _FEASIBLE for result in rough)
-            if tried >= (4 if feasible else 8) or (tried and ranking.expired()):
+            if tried >= (4 if feasible else 8) or (ranking if tried else clock).expired():
                 break
             rough.append(self._polish(plan, clock, 40, retime=bool(self.model.system.controls.listed)))
         for plan, violation in sorted(rough, key=lambda r: r.plan.time * (1 + 30 * r.violation)):
             seen = any(abs(plan.time / time - 1) < 2e-4 for time in self._refined)
-            if violation < 100 * _FEASIBLE and plan.time < 1.003 * self.time and not seen:
+            if violation < 100 * _FEASIBLE and plan.time < 1.003 * self.time and not (seen or clock.expired()):
                 self._refined.append(plan.time)
                 self._refine(plan, clock)
-                if clock.expired():
-                    break
 
-    def fit(self, plan: Plan) -> Plan:
-        """`plan` on as many segments as the polish starts with."""
-        return resample(self.model, plan, SEGMENTS, self.rng)
+    def adopt(self, plans: list[Plan], clock: Clock) -> None:
+        """Keep the user's plans if they arrive as they are, and polish them."""
+        for plan in plans:
+            checked = replay(self.model, np.r_[0, np.cumsum(plan.durations)], plan.controls)
+            self.offer(checked.trajectory if checked.ok else None)
+        self.consider([self._fit(plan) for plan in plans], clock)
+
+    def follow(self, value: ValueFunction, clock: Clock) -> Simulation:
+        """Run the feedback of `value` from the start."""
+        if self._followed is None or self._followed[0] is not value:
+            (lower, upper), start = value.basis.box, self.model.system.start[None]
+            ts = np.linspace(0, 1.5 * upper[0], 3 * STEPS // 2 + 1)
+            run = run_closed_loop(self.model, law_of(self.model, value), start, ts, (upper - lower)[1:], clock)
+            self._followed = value, run
+        return self._followed[1]
+
+    def feedback_time(self, value: ValueFunction, clock: Clock) -> float | None:
+        arrival = np.inf if clock.expired() else float(self.follow(value, clock).arrival_times[0])
+        return None if arrival == np.inf and clock.expired() else arrival
+
+    def learn_from(self, run: Simulation, clock: Clock) -> None:
+        plan = as_plan(self.model, self.units, run)
+        if plan is not None:
+            self.consider([self._fit(plan)], clock)
+
+    def path_points(self) -> np.ndarray:
+        """Columns `(t, x, u)` at even times along the best path."""
+        assert self.best is not None
+        if self._path[0] is not self.best:
+            ts, us = self.best.ts, self.best.us
+            dense = replay(self.model, ts, us).points.reshape(1 + self.model.size, -1)
+            times = (np.arange(STEPS) + 0.5) * ts[-1] / STEPS
+            xs = self.model.system.wrap(np, [np.interp(times, dense[0], row) for row in dense[1:]])
+            self._path = self.best, np.vstack([times, *xs, us[np.searchsorted(ts, times) - 1].T])
+        return self._path[1]
+
+    def hints(self) -> np.ndarray:
+        """Columns `(t, x)` on the best path and the last closed loop: there the bound is tight."""
+        parts = [np.zeros((1 + self.model.size, 0))]
+        if self.best is not None:
+            parts.append(self.path_points()[: 1 + self.model.size])
+        if self._followed is not None:
+            run = self._followed[1]
+            parts.append(np.vstack([run.ts, *self.model.system.wrap(np, list(run.xs[0].T))]))
+        points = np.hstack(parts)
+        return points[:, np.isfinite(points).all(axis=0)]
+
+    def reach(self, horizon: float) -> Boxes:
+        """The box of the states that were seen within `horizon`. It proves nothing."""
+        if self._reach[0] != horizon:
+            system = self.model.system
+            controls = random_controls(system, self.rng, SEGMENTS, batch_size(system))
+            plans = Plan(np.full((SEGMENTS, controls.shape[-1]), horizon / SEGMENTS), controls)
+            substeps = min(int(np.ceil(self.substeps * horizon / self.units.time)), MOST_SUBSTEPS)
+            states = shoot(system, self.units, plans, substeps).states.reshape(system.size, -1)
+            if self.best is not None:
+                states = np.hstack([states, self.best.xs.T])
+            states = np.clip(np.nan_to_num(states).T, system.lower, system.upper)
+            box = Boxes(np.r_[0, states.min(axis=0)][None], np.r_[horizon, states.max(axis=0)][None])
+            self._reach = horizon, box
+        return self._reach[1]
+
+    def _fit(self, plan: Plan) -> Plan:
+        return resample(self.model, snapped(self.model, plan), SEGMENTS, self.rng)
 
     def offer(self, trajectory: Trajectory | None) -> None:
         horizon = self.model.problem.horizon or np.inf

@@ -3,9 +3,11 @@
 It shares neither the expression graph nor the integrator with the search and the polish.
 """
 
+import functools
 from typing import NamedTuple
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -43,7 +45,8 @@ def replay(model: Model, ts: np.ndarray, us: np.ndarray) -> Replay:
     xs[0] = system.start
     for k, u in enumerate(us):
         points[0, k] = np.linspace(ts[k], ts[k + 1], SAMPLES + 1)
-        states, rates[:, k] = _segment(system, model.original, ts[k], ts[k + 1] - ts[k], xs[k], u)
+        dense = hold(system, model.original, ts[k], ts[k + 1] - ts[k], xs[[k]], u[None], 1 / SAMPLES)
+        states, rates[:, k] = dense[0][0], dense[1][0]
         points[1:, k], xs[k + 1] = states, states[:, -1]
         if not np.isfinite(states).all():
             break
@@ -84,8 +87,21 @@ def arrival(model: Model, point: np.ndarray, unit: np.ndarray) -> tuple[bool, fl
 
 
 @Kernel
-def _segment(
-    system: System, dynamics: Function, begin: Array, length: Array, x: Array, u: Array
+def hold(
+    system: System, dynamics: Function, begin: Array, length: Array, xs: Array, us: Array, longest: Array
+) -> tuple[Array, Array]:
+    """Hold each row of `us` from each row of `xs`: states and rates, `(rows, n, SAMPLES + 1)`.
+
+    No step is longer than the share `longest` of the time.
+    """
+    one = functools.partial(_hold, system, dynamics, begin, length, longest)
+    if len(xs) == 1:  # batching an adaptive solver doubles its compilation
+        return jax.tree.map(lambda result: result[None], one(xs[0], us[0]))
+    return jax.vmap(one)(xs, us)
+
+
+def _hold(
+    system: System, dynamics: Function, begin: Array, length: Array, longest: Array, x: Array, u: Array
 ) -> tuple[Array, Array]:
     width = system.upper - system.lower
 
@@ -100,10 +116,10 @@ def _segment(
         diffrax.Tsit5(),
         t0=0.0,
         t1=1.0,
-        dt0=1 / SAMPLES,
+        dt0=longest,
         y0=jnp.zeros_like(x),
         saveat=diffrax.SaveAt(ts=shares),
-        stepsize_controller=diffrax.PIDController(rtol=1e-11, atol=1e-15, dtmax=1 / SAMPLES),
+        stepsize_controller=diffrax.PIDController(rtol=1e-11, atol=1e-15, dtmax=longest),
         adjoint=diffrax.ForwardMode(),
         max_steps=100_000,
         throw=False,

@@ -93,13 +93,17 @@ class ProductBasis(eqx.Module):
         """
         split, rows = self.layout.split, self.layout.groups[group]
         axes = self.axes[split:] if group else self.axes[:split]
-        table = _functions(axes, z)
-        # A derivative is the same product with one factor read from the table of rates.
-        width = table.shape[2]
-        which = np.eye(1 + len(axes), len(axes), -1, dtype=int)[:, None] * len(axes)
-        places = (which + np.arange(len(axes))) * width + rows
-        flat = table.reshape(-1, z.shape[-1])
-        return functools.reduce(jnp.multiply, (flat[places[..., i]] for i in range(len(axes))))
+        # A derivative is the same product with one factor replaced by its rate. Picking the
+        # factors by a matrix product is several times faster than by indexing.
+        product: Array = 1.0
+        for i, (axis, along) in enumerate(zip(axes, z, strict=True)):
+            if axis.size > 1:
+                picks = (np.arange(1 + len(axes)) == 1 + i)[:, None] * axis.size + rows[:, i]
+                product = product * _functions(axis, along, picks.ravel())
+        constant = np.array([True, *(axis.size > 1 for axis in axes)]).repeat(len(rows))[:, None]
+        if not constant.all():
+            product = product * jnp.broadcast_to(constant, (len(constant), z.shape[1])).astype(z.dtype)
+        return jnp.reshape(product, (1 + len(axes), len(rows), -1))
 
     def _matrix(self, coefficients: Array) -> Array:
         shape = [len(group) for group in self.layout.groups]
@@ -135,40 +139,20 @@ class ProductBasis(eqx.Module):
         return a * b, a_rate * b + a * b_rate
 
 
-def _functions(axes: Sequence[Axis], z: Array) -> Array:
-    """Values and rates of every axis's functions: `(2, axes, most functions, points)`."""
-    degree, width = max(axis.degree for axis in axes), max(axis.size for axis in axes)
-    if all(axis.cells == 1 and axis.kind != "periodic" for axis in axes):
-        # All at once: far less to compile.
-        ends = jnp.stack([axis.breaks for axis in axes]).astype(z.dtype)
-        tables = jnp.stack([jnp.pad(a.table[0], (0, degree - a.degree)) for a in axes])
-        return tables.astype(z.dtype) @ _powers(z, ends[:, :1], ends[:, 1:], degree).swapaxes(1, 2)
-    results = []
-    for axis, along in zip(axes, z, strict=True):
-        breaks, table = jnp.asarray(axis.breaks, z.dtype), jnp.asarray(axis.table, z.dtype)
-        if axis.cells == 1 and axis.kind != "periodic":
-            dense = table[0] @ _powers(along, breaks[0], breaks[1], axis.degree)
-        else:
-            cell = axis.cell(jnp, along)
-            powers = _powers(along, breaks[cell], breaks[cell + 1], axis.degree)
-            local = jnp.sum(jnp.moveaxis(table[cell], 0, -1) * powers[:, None], axis=2)
-            numbers = np.arange(axis.size)[:, None]
-            dense = sum(
-                jnp.where(numbers == (cell + j) % axis.size, local[:, j, None], 0)
-                for j in range(axis.degree + 1)
-            )
-        results.append(jnp.pad(dense, [(0, 0), (0, width - axis.size), (0, 0)]))
-    return jnp.stack(results, axis=1)
-
-
-def _powers(z: Array, lower: Array, upper: Array, degree: int) -> Array:
-    """Powers of the local coordinate, and their rates in `z`: `(2, degree + 1, *z.shape)`."""
-    scale = 2 / (upper - lower)
-    y = (z - lower) * scale - 1
-    exponents = np.arange(degree + 1)
-    exponents = np.stack([exponents, np.maximum(exponents - 1, 0)]).reshape(2, -1, *[1] * z.ndim)
-    result = jnp.ones_like(y)
-    for bit in range(max(degree.bit_length(), 1)):  # by squaring, in one elementwise pass
-        result, y = jnp.where(exponents >> bit & 1, result * y, result), y * y
-    orders = exponents[:1].astype(z.dtype)
-    return result * jnp.where(np.arange(2).reshape(2, 1, *[1] * z.ndim), orders * scale, 1)
+def _functions(axis: Axis, z: Array, picks: np.ndarray) -> Array:
+    """Rows `picks` of the axis's functions at `z`, stacked on their rates."""
+    breaks, table = jnp.asarray(axis.breaks, z.dtype), jnp.asarray(axis.table, z.dtype)
+    scales = 2 / jnp.diff(breaks)
+    rates = table @ np.diag(np.arange(1, axis.degree + 1), -1).astype(z.dtype) * scales[:, None, None]
+    # Each function as a polynomial on every cell; `powers` is zero outside a point's own.
+    cells, local = np.ogrid[: axis.cells, : axis.degree + 1]
+    present = (cells + local) % axis.size == picks[:, None, None] % axis.size
+    matrix = jnp.where(picks[:, None, None, None] < axis.size, table, rates)
+    matrix = jnp.sum(matrix * present[..., None], axis=2).reshape(len(picks), -1)
+    y = (z - breaks[:-1, None]) * scales[:, None] - 1
+    powers = jnp.stack([y**p for p in range(axis.degree + 1)], axis=1)
+    if axis.cells > 1:
+        first, last = cells == 0, cells == axis.cells - 1
+        own = ((z >= breaks[:-1, None]) | first) & ((z < breaks[1:, None]) | last)
+        powers = jnp.where(own[:, None], powers, 0)
+    return matrix @ powers.reshape(-1, len(z))

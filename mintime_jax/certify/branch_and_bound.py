@@ -1,0 +1,122 @@
+"""The Taylor certifier: split boxes until a claim holds on each.
+
+The search is depth first, a batch at a time, so it holds at most a batch of boxes for each
+halving; `_MOST_BOXES` caps that in turn. A claim holds only if no box is left.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..expression.calculus import variables
+from ..expression.grid import Array
+from ..model.model import Model
+from ..runtime import devices
+from ..runtime.clock import Clock
+from ..runtime.kernel import Kernel
+from ..value.function import ValueFunction
+from . import claims, pieces, tape, taylor
+from .claims import Claim, Outcome
+from .judge import judge
+
+_MOST_BOXES = 2**22
+_BEFORE_COMPILING = 250_000  # boxes, times their dimension
+_NARROWEST = 2.0**-44  # of the domain
+
+
+def input_models(xp: Any, value: pieces.Pieces, boxes: Array, shape: pieces.Shape) -> Array:
+    return xp.concatenate([taylor.variables(xp, *boxes), pieces.jets(xp, value, *boxes, shape)])
+
+
+def verdicts(xp: Any, program: Any, inputs: Array, machine: tape.Machine, dimension: int) -> Array:
+    tables, code, objectives, total = program
+    registers = tape.run(xp, machine, tables, code, inputs, dimension)
+    bound, urgency, point, violated = judge(xp, registers, code.outputs, objectives, total, dimension)
+    return xp.concatenate([bound[None], violated[None], urgency, point])
+
+
+# Two kernels, so that a new basis does not recompile the machine.
+@Kernel
+def _inputs(value: pieces.Pieces, boxes: Array, *, shape: pieces.Shape, over: Any) -> Array:
+    return devices.spread(lambda v, b: input_models(jnp, v, b[0], shape)[None], over, value, boxes)
+
+
+@Kernel
+def _verdicts(program: Any, inputs: Array, *, machine: tape.Machine, dimension: int, over: Any) -> Array:
+    return devices.spread(lambda p, i: verdicts(jnp, p, i[0], machine, dimension)[None], over, program, inputs)
+
+
+class TaylorCertifier:
+    def __init__(self, model: Model) -> None:
+        self.size = 1 + model.size
+        self.coordinates = claims.coordinates(model)
+        self.inputs = [*self.coordinates, *claims.jet(model)]
+        self.over = devices.mesh()
+        self.machine = tape.Machine()
+        # The same arithmetic runs in NumPy until there is enough work to repay a compilation.
+        self.before_compiling = 0 if self.over or devices.is_accelerator() else _BEFORE_COMPILING
+
+    def decide(self, claim: Claim, value: ValueFunction, clock: Clock, budget: float) -> Outcome:
+        outputs = [*claim.objectives, *claim.constraints]
+        self.machine, tables, code = tape.assemble(outputs, self.inputs, self.machine)
+        program = (tables, code, len(claim.objectives), len(outputs))
+        cells, shape = pieces.to_pieces(value.basis, value.coefficients), pieces.shape_of(value.basis)
+        roots = np.stack(pieces.split_at_breaks(claim.boxes, cells.breaks)).transpose(0, 2, 1)
+        widths = np.ptp(roots, axis=(0, 2))[:, None] + 1e-300 if roots.size else np.ones(1)
+        used = variables(outputs)
+        matters = np.array([i < self.size or z.data in used for i, z in enumerate(self.coordinates)])
+        chunks, work, nowhere = [roots] * bool(roots.size), 0, np.zeros((self.size, 0))
+        while chunks:
+            if work >= budget or sum(c.shape[2] for c in chunks) > _MOST_BOXES or clock.expired():
+                return Outcome(False, nowhere, work)
+            boxes = _pop(chunks, self._batch(len(cells.coefficients)))
+            verdict = self._verdicts(program, cells, shape, boxes)
+            work += boxes.shape[2]
+            undecided = ~(verdict[0] >= 0)
+            (lower, upper), verdict = boxes[..., undecided], verdict[:, undecided]
+            violated, (urgency, point) = verdict[1] > 0, np.split(verdict[2:], 2)
+            middle = lower / 2 + upper / 2
+            size = (upper - lower) / widths * matters[:, None]
+            urgency = np.fmin(urgency, 1e40) * (1 + 1e-6 * size) + 1e-200 * size
+            chosen = np.arange(len(size))[:, None] == np.argmax(np.where(size > 0, urgency, -1), axis=0)
+            # No split helps once the axis that is to blame has run out of digits.
+            violated |= ~np.any(chosen & (size > _NARROWEST) & (lower < middle) & (middle < upper), axis=0)
+            if violated.any():
+                points = middle + (upper - lower) / 2 * np.nan_to_num(point)
+                return Outcome(False, points[: self.size, violated], work)
+            halves = [[lower, np.where(chosen, middle, upper)], [np.where(chosen, middle, lower), upper]]
+            if undecided.any():
+                chunks.append(np.stack(halves, axis=-1).reshape(2, len(size), -1))
+        return Outcome(True, nowhere, work)
+
+    def _batch(self, monomials: int) -> int:
+        dimension = len(self.coordinates)
+        rows = self.machine.registers * (dimension + 3) * (dimension + 4) // 2 + 4 * monomials
+        side = 2 ** int(np.log2(np.clip(devices.block_bytes() / (8 * rows), BATCH, 2**18)))
+        return side * (1 if self.over is None else self.over.size)
+
+    def _verdicts(self, program: Any, cells: pieces.Pieces, shape: pieces.Shape, boxes: Array) -> Array:
+        _, dimension, count = boxes.shape
+        if self.before_compiling > 0:
+            self.before_compiling -= count * dimension
+            with np.errstate(all="ignore"):
+                return verdicts(np, program, input_models(np, cells, boxes, shape), self.machine, dimension)
+        padded = np.pad(boxes, [(0, 0), (0, 0), (0, self._batch(len(cells.coefficients)) - count)], "edge")
+        parts = np.stack(np.split(padded, 1 if self.over is None else self.over.size, axis=2))
+        models = _inputs.on_device(cells, parts, shape=shape, over=self.over)
+        results = _verdicts(program, models, machine=self.machine, dimension=dimension, over=self.over)
+        return np.concatenate(results, axis=1)[:, :count]
+
+
+def _pop(chunks: list[np.ndarray], count: int) -> np.ndarray:
+    taken: list[np.ndarray] = []
+    while chunks and count > 0:
+        chunk = chunks.pop()
+        if chunk.shape[2] > count:
+            chunks.append(chunk[..., :-count])
+        taken.append(chunk[..., -count:])
+        count -= taken[-1].shape[2]
+    return np.concatenate(taken, axis=2)
+
+BATCH=1024

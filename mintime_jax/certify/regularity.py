@@ -1,0 +1,55 @@
+"""A search for poles and undefined values in the dynamics, too narrow for sampling to find.
+
+No proof rests on it, as the certifiers bound the dynamics wherever a proof needs them. But a
+model with such a point is surely not what its author meant, so it is refused a proof.
+"""
+
+import numpy as np
+
+from ..errors import UnsupportedError
+from ..expression.calculus import variables
+from ..expression.formula import Formula
+from ..expression.interval import Enclosure
+from ..model.checks import check_tables, where
+from ..model.model import Model
+from ..runtime.clock import Clock
+from .claims import path_constraints
+
+_FOLLOWED = 256
+_HALVINGS = 36
+
+
+def require_regular(model: Model, horizon: float, clock: Clock) -> None:
+    system, controls = model.system, model.system.controls
+    enclosure, formula = Enclosure([*model.dynamics, *path_constraints(model)]), Formula(model.dynamics)
+    Enclosure(model.target_function)  # it raises if the target cannot be bounded
+    lower, upper = (
+        np.repeat(np.r_[time, state, control][:, None], len(controls.points), axis=1)
+        for time, state, control in ((0, system.lower, controls.lower), (horizon, system.upper, controls.upper))
+    )
+    listed = 1 + model.size + np.array(controls.listed, int)
+    lower[listed] = upper[listed] = controls.points.T
+    axes = sorted(variables([*model.dynamics, *path_constraints(model)]) - set(listed)) or [0]
+    rng = np.random.default_rng(0)
+    for axis in axes * _HALVINGS:
+        bounds = enclosure(lower, upper)
+        unbounded = ~np.isfinite(bounds.magnitude(np)[: model.size]).all(axis=0)
+        excluded = np.any(((bounds.lower > 0) & ~bounds.undefined)[model.size :], axis=0)
+        doubtful = (unbounded | bounds.undefined[: model.size].any(axis=0)) & ~excluded
+        kept = rng.permutation(np.flatnonzero(doubtful))[:_FOLLOWED]
+        if len(kept) == 0 or clock.expired():
+            return
+        lower, upper, unbounded = lower[:, kept], upper[:, kept], unbounded[kept]
+        middle = lower / 2 + upper / 2
+        us = middle[1 + model.size :]
+        admissible = np.all(np.array(controls.project(np, list(us))).round(12) == us.round(12), axis=0)
+        admissible &= np.all(model.path_levels(middle) <= 0, axis=0)
+        for column in np.flatnonzero(admissible & np.isnan(formula.on_host(middle)).any(axis=0))[:1]:
+            check_tables(model, model.dynamics, middle[:, [column]])
+            raise UnsupportedError(f"the dynamics are NaN at {where(model, middle[:, column])}")
+        lower, upper = np.tile(lower, 2), np.tile(upper, 2)
+        upper[axis, : len(kept)] = lower[axis, len(kept) :] = middle[axis]
+    for column in np.flatnonzero(admissible & unbounded)[:1]:
+        raise UnsupportedError(
+            f"the dynamics have a pole, or divide zero by zero, at {where(model, middle[:, column])}"
+        )

@@ -1,0 +1,115 @@
+"""Running a feedback law: each control is held for a step, and Diffrax integrates the step."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from ..expression.formula import Function
+from ..expression.node import constant, maximum
+from ..model import geometry
+from ..model.model import Model
+from ..runtime.clock import Clock
+from ..runtime.kernel import Kernel
+from ..value.function import ValueFunction
+from . import events
+from .feedback import feedback, selection_lattice
+from .replay import SAMPLES, hold
+from .result import Simulation
+from .shooting import Plan, Units, target_residuals
+
+Law = Callable[[float, np.ndarray], np.ndarray]  # from states in rows to controls in rows
+
+NEAR = 1e-2  # of the value function's box: how near a feedback must come to a point
+_SLIDING = 1e-4  # and how far it may graze a constraint, as its control is held between steps
+_BETWEEN_CHECKS = 32
+
+_feedback = Kernel(feedback)
+
+
+def law_of(model: Model, value: ValueFunction) -> Law:
+    lattice = selection_lattice(model.system)
+    return lambda t, xs: _feedback(model.system, value, lattice, np.float64(t), xs.T).T
+
+
+def run_closed_loop(
+    model: Model,
+    law: Law,
+    starts: np.ndarray,
+    ts: np.ndarray,
+    unit: np.ndarray,
+    clock: Clock,
+    *,
+    near: float = NEAR,
+    plant: Function | None = None,
+) -> Simulation:
+    """Runs go on past a violation and are not wrapped; `tidy` makes them fit for users."""
+    system, count = model.system, len(starts)
+    xs = np.full((count, len(ts), model.size), np.nan)
+    us = np.full((count, len(ts) - 1, system.controls.size), np.nan)
+    xs[:, 0] = starts
+    arrivals, violations = np.full(count, np.inf), np.full(count, np.inf)
+    arrived = _arrival(model, near * unit)
+    for first in range(0, len(ts) - 1, _BETWEEN_CHECKS):
+        if np.all((arrivals < np.inf) | np.isnan(xs[:, first, 0])) or clock.expired():
+            break
+        pieces = []
+        for k in range(first, min(first + _BETWEEN_CHECKS, len(ts) - 1)):
+            lost = np.isnan(xs[:, k, :1])
+            here = np.where(lost, system.start, xs[:, k])
+            us[:, k] = law(ts[k], here)
+            dense = hold(system, plant or model.original, ts[k], ts[k + 1] - ts[k], here, us[:, k], 1.0)
+            states, rates = (np.where(lost[..., None], np.nan, a[..., :: SAMPLES // 2]) for a in dense)
+            xs[:, k + 1] = states[..., -1]
+            times = np.broadcast_to(np.linspace(ts[k], ts[k + 1], 3), (count, 1, 3))
+            points = np.concatenate([times, states], axis=1).swapaxes(0, 1)
+            ends = [a[..., part] for a in (points, rates.swapaxes(0, 1)) for part in np.s_[:-1, 1:]]
+            pieces.append(events.hermite(*ends))
+        points = np.concatenate(pieces, axis=-1)
+        owners = np.repeat(np.arange(count), points.shape[-1])
+        points = points.reshape(4, 1 + model.size, -1)
+        broken = ~np.isfinite(points).all(axis=(0, 1))
+        np.minimum.at(violations, owners[broken], points[0, 0, broken])
+        arcs = events.Arcs(points[..., ~broken], owners[~broken])
+        if len(arcs.owners):
+            arrivals = np.minimum(arrivals, events.earliest(arcs, count, arrived))
+            for condition in events.violations(model, arcs.points[0], unit, _SLIDING):
+                violations = np.minimum(violations, events.earliest(arcs, count, condition))
+    # Whichever comes first decides, even within one step.
+    failed = violations < arrivals
+    return Simulation(ts, xs, us, np.where(failed, np.inf, arrivals), np.where(failed, violations, np.inf))
+
+
+def _arrival(model: Model, near: np.ndarray) -> events.Condition:
+    system, target = model.system, model.problem.target
+    slack = np.where(system.target_lower == system.target_upper, near, 0)
+    lower, upper = system.target_lower - slack, system.target_upper + slack
+    around = system.start if callable(target) else geometry.middle(target, model.problem.states)
+    faces = geometry.faces(lower, upper, geometry.nearest_image(model.state, around, model.periods))
+    worst = functools.reduce(maximum, faces + events.wrapped(model, model.target_levels), constant(-1))
+
+    def depth(z: np.ndarray) -> np.ndarray:
+        x = np.array(system.near_target(np, list(z[1:])))
+        levels = system.target_levels.at(np, z[0], *system.wrap(np, list(z[1:])))
+        return 1e-200 - np.vstack([lower[:, None] - x, x - upper[:, None], levels]).max(axis=0)
+
+    return events.Condition(depth, 1e-200 - worst)
+
+
+def tidy(model: Model, run: Simulation) -> Simulation:
+    """Wrap the states, and blank what follows the step in which a run ended."""
+    over = run.ts[:-1] >= np.minimum(run.arrival_times, run.violation_times)[:, None]
+    xs = np.stack(model.system.wrap(np, list(np.moveaxis(run.xs, -1, 0))), axis=-1)
+    xs[:, 1:][over] = np.nan
+    us = np.where(over[..., None], np.nan, run.us)
+    return Simulation(run.ts, xs, us, run.arrival_times, run.violation_times)
+
+
+def as_plan(model: Model, units: Units, run: Simulation) -> Plan | None:
+    """The first run's controls, up to its arrival or else its closest approach."""
+    with np.errstate(all="ignore"):
+        residuals = target_residuals(np, model.system, units, run.ts, run.xs[0].T)
+    distances = np.nan_to_num(np.linalg.norm(np.maximum(residuals, 0), axis=0), nan=np.inf)
+    end = min(run.arrival_times[0], run.ts[np.argmax(distances <= 1.05 * distances.min())])
+    count = np.searchsorted(run.ts, end)
+    return Plan(np.diff(np.r_[run.ts[:count], end]), run.us[0, :count]) if count else None
