@@ -16,7 +16,7 @@ from .value.function import ValueFunction
 @dataclasses.dataclass
 class Bracket:
     clock: Clock
-    on_record: Callable[["Bracket", bool], None]  # the flag says whether a bound has moved
+    on_record: Callable[[bool], None] = lambda moved: None  # told whether a bound has moved
     trajectory: Trajectory | None = None
     certificate: Certificate | None = None
     value: ValueFunction | None = None  # the certificate's, if there is one
@@ -27,7 +27,9 @@ class Bracket:
     remark: str = ""  # why nothing can be proved
     cut_short: bool = False  # by the time limit
     rung: int = 0  # of the ladder
+    last_polynomial: int = 0  # the highest of its first rungs that was climbed
     cuts: Cuts | None = None
+    latest: ValueFunction | None = None  # the last level's, from which the next one starts
 
     @property
     def upper_bound(self) -> float:
@@ -42,6 +44,10 @@ class Bracket:
     @property
     def seconds(self) -> float:
         return self.earlier_seconds + self.clock.elapsed
+
+    def borrow(self, other: "Bracket") -> None:
+        """Begin where the run for another start ended. No bound carries over."""
+        self.cuts, self.latest, self.rung = other.cuts, other.latest, other.last_polynomial
 
     def consider(self, candidate: Candidate) -> None:
         if self.certificate is None and (self.value is None or candidate.promise >= self.promise):
@@ -69,4 +75,4 @@ class Bracket:
         if progress is not None and degree is not None:
             iterate = (degree, size, progress.estimate, progress.violation)
         self.history.append(Record(stage, self.seconds, *iterate, self.lower_bound, self.upper_bound))
-        self.on_record(self, before != (self.lower_bound, self.upper_bound))
+        self.on_record(before != (self.lower_bound, self.upper_bound))

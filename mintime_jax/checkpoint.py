@@ -56,7 +56,8 @@ def resume(model: Model, options: Options, bracket: Bracket) -> Solution | None:
     bracket.trajectory, bracket.certificate = stored.trajectory, stored._certificate
     bracket.history, bracket.earlier_seconds = list(stored.history), stored.seconds
     if stored._value.coefficients.any():
-        bracket.value, bracket.estimate = stored._value, stored.estimate
+        bracket.value = bracket.latest = stored._value
+        bracket.estimate = stored.estimate
     bracket.promise = stored.lower_bound
     if "resume_points" in arrays:
         bracket.cuts = Cuts(*(arrays[f"resume_{name}"] for name in Cuts._fields))

@@ -8,22 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .certify.branch_and_bound import TaylorCertifier
 from .certify.claims import Outcome
-from .certify.proof import Certificate, Certifier, check, start_value
+from .certify.proof import Certificate, Certifier, check, claims_of, start_value
 from .model.domain import Boxes
 from .model.model import Model
 from .runtime.clock import Clock
 from .subsolution.cutting_plane import Progress
 from .value.function import ValueFunction
 
-_CHEAP = 40_000
-_STRIDE = 3.0  # between the losses of successive claims
+_CHEAP = 15_000  # boxes: about what a forecast costs
 
 
 class Candidate(NamedTuple):
     value: ValueFunction
     progress: Progress
-    focus: float
     horizon: float
     tube: Boxes
 
@@ -33,64 +32,77 @@ class Candidate(NamedTuple):
         return min(self.progress.estimate - self.horizon * self.progress.violation, self.horizon)
 
 
-class Attempt(NamedTuple):
-    certificate: Certificate | None
-    refuted: Outcome | None  # the claim that was wanted, if it proved false
+class Prover:
+    """Claims for one candidate. A loss is what a claim gives away, relative to the horizon."""
 
+    def __init__(self, model: Model, candidate: Candidate, certifier: Certifier, clock: Clock) -> None:
+        self.model, self.candidate, self.certifier, self.clock = model, candidate, certifier, clock
+        self.front = start_value(model, candidate.value)
+        self.least = 1.1 * candidate.progress.violation + 1e-8
+        self.refuted: Outcome | None = None  # the last claim that proved false
 
-def prove(
-    model: Model,
-    candidate: Candidate,
-    certifier: Certifier,
-    clock: Clock,
-    *,
-    known: float,
-    goal: float,
-    budget: float,
-    persist: bool,
-) -> Attempt:
-    """Improve on the `known` bound, up to `goal` if the candidate allows.
+    def prove(self, known: float, goal: float, budget: float, *, persist: bool) -> Certificate | None:
+        """Improve on the `known` bound, up to `goal` if the candidate allows.
 
-    A claim that proves false ends the attempt, unless we are to `persist` with weaker ones.
-    """
-    value, progress, horizon = candidate.value, candidate.progress, candidate.horizon
-    front = start_value(model, value)
-    # Losses are relative to the horizon.
-    least = 1.1 * progress.violation + 1e-8
-    most, enough = (front - known) / horizon, 0.98 * (front - goal) / horizon
-    tight = 1.5 * least + 0.1 * max(1 - front / horizon, 1e-5)
-    wanted = enough if enough > least else min(tight, (least + most) / 2)
-    if not least < most:
-        return Attempt(None, None)
-
-    def claim(loss: float, budget: float, clock: Clock) -> tuple[Certificate, Outcome]:
-        spare = loss - least
-        excess = horizon * (1.1 * progress.target_violation + 0.1 * spare + 5e-9)
-        tube_horizon = float(candidate.tube.upper[:, 0].max())
-        deficit = loss - excess / horizon
-        certificate = Certificate(value, horizon, tube_horizon, front, deficit, excess, candidate.focus)
-        return certificate, check(model, certificate, candidate.tube, certifier, clock, budget)
-
-    certificate, outcome = claim(min(tight, wanted), min(_CHEAP, budget), clock.share(0.5))
-    if outcome.holds:
-        return Attempt(certificate, None)
-    refuted = outcome if outcome.witnesses.size and wanted <= tight else None
-    if refuted is not None and not persist:
-        return Attempt(None, refuted)
-    losses = wanted * _STRIDE ** np.arange(int(np.log(0.7 * most / wanted) / np.log(_STRIDE)) + 1 or 1)
-    best, work, growth = None, 0, 1.0
-    for loss in (losses if len(losses) else [wanted])[::-1]:
-        if work * growth > budget:
-            break
-        certificate, outcome = claim(float(loss), budget, clock)
-        if outcome.holds:
-            best, growth = certificate, float(np.clip(outcome.work / max(work, _CHEAP), 1, 10))
-        elif outcome.witnesses.size:
-            refuted = outcome
-            # Far behind the front a focused value function may break the inequality.
-            if best is not None or not (candidate.focus and loss > 1 / candidate.focus):
+        A claim that proves false ends the attempt, unless we are to `persist` with weaker ones.
+        """
+        horizon, least = self.candidate.horizon, self.least
+        most, enough = (self.front - known) / horizon, 0.98 * (self.front - goal) / horizon
+        if not least < most:
+            return None
+        tight = 1.5 * least + max(0.1 * (1 - self.front / horizon), min(0.2 * enough, 1e-4), 1e-6)
+        wanted = enough if enough > least else min(tight, (least + most) / 2)
+        count = max(int(np.log(0.8 * most / wanted) / np.log(2)), 0)
+        losses = list(wanted * 2.0 ** np.arange(count + 1))
+        if not isinstance(self.certifier, TaylorCertifier):
+            return self._coarse_to_fine(losses[::2][::-1])
+        for loss in sorted({tight, wanted}) if 2 * tight < wanted else [wanted]:
+            self.refuted = None
+            if certificate := self._check(loss, _CHEAP * (1 if len(self.certifier.coordinates) > 5 else 4)):
+                return certificate
+            if self.refuted is None:
                 break
-        else:
-            break
-        work, budget = outcome.work, budget - outcome.work
-    return Attempt(best, refuted)
+        while losses and (persist or self.refuted is None):
+            losses = self._affordable(losses[self.refuted is not None :], budget, persist)
+            if losses and (certificate := self._check(losses[0], 2 * budget)):
+                return certificate
+            if self.refuted is None:
+                break
+        return None
+
+    def _certificate(self, loss: float) -> Certificate:
+        value, progress, horizon, tube = self.candidate
+        excess = 1.1 * progress.target_violation + 0.1 * (loss - self.least) + 5e-9
+        tube_horizon = float(tube.upper[:, 0].max())
+        return Certificate(value, horizon, tube_horizon, self.front, loss - excess, horizon * excess)
+
+    def _check(self, loss: float, budget: float) -> Certificate | None:
+        certificate = self._certificate(float(loss))
+        outcome = check(self.model, certificate, self.candidate.tube, self.certifier, self.clock, budget)
+        self.refuted = outcome if outcome.witnesses.size else self.refuted
+        return certificate if outcome.holds else None
+
+    def _affordable(self, losses: list[float], budget: float, persist: bool) -> list[float]:
+        """`losses` from the first whose proof is forecast to succeed within the budget."""
+        assert isinstance(self.certifier, TaylorCertifier)
+        low, high, probe = 0, len(losses), 0
+        while low < high and not self.clock.expired():
+            work, value = 0.0, self.candidate.value
+            for claim in claims_of(self.model, self._certificate(losses[probe]), self.candidate.tube)[1]:
+                outcome = self.certifier.forecast(claim, value, self.clock, budget - work)
+                work += np.inf if outcome.witnesses.size else outcome.work
+                if outcome.witnesses.size and not persist:
+                    self.refuted = outcome
+                    return []
+            low, high = (low, probe) if work < budget else (probe + 1, high)
+            probe = (low + high) // 2
+        return losses[high:]
+
+    def _coarse_to_fine(self, losses: list[float]) -> Certificate | None:
+        """Without forecasts, have a weaker bound in hand before each harder attempt."""
+        best = None
+        for loss in losses:
+            if (certificate := self._check(loss, np.inf)) is None:
+                break
+            best = certificate
+        return best

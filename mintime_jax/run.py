@@ -17,7 +17,7 @@ from .model.checks import check_domain
 from .model.domain import Boxes
 from .model.model import Model
 from .options import Options
-from .proving import Candidate, prove
+from .proving import Candidate, Prover
 from .runtime import devices
 from .runtime.clock import Clock
 from .subsolution.cutting_plane import CuttingPlane, Settings
@@ -43,7 +43,6 @@ class Run:
         self.planner.offer(bracket.trajectory)
         self.certifier: Certifier | None = None
         self.unproved: Candidate | None = None
-        self.latest = bracket.value
         self.stretch, self.room = 1.0, 0.5
         self.tube = Boxes(np.zeros((1, 1)), np.zeros((1, 1)))
 
@@ -83,7 +82,7 @@ class Run:
                 self._search(self.clock.share(0.3))
         self.bracket.cut_short = self.cutting_clock.expired()
         if self.unproved is not None and not self.is_done and self.options.degree is None:
-            self._prove(self.unproved, np.inf, persist=True)
+            self._prove(self.unproved, self._budget(1.0), persist=True)
 
     def _search(self, clock: Clock) -> None:
         if not clock.expired():
@@ -98,6 +97,7 @@ class Run:
             return
         polynomials = ladder.polynomial_levels(self.model, extra)
         while (rung := self.bracket.rung) < len(polynomials):
+            self.bracket.last_polynomial = rung
             yield polynomials[rung], rung == 0
             # Pass over the remaining degrees when even a lucky run of them would fall short.
             gap, left = 1 - self.bracket.promise / self.horizon, len(polynomials) - 1 - rung
@@ -106,7 +106,8 @@ class Run:
         if self.unproved is not None:
             self._prove(self.unproved, self._budget(0.03), persist=True)
         for rung in itertools.count(self.bracket.rung - len(polynomials)):
-            if not self.is_done and (rung or self.planner.searches < 2):
+            far = self.bracket.promise < 0.99 * self.horizon
+            if not self.is_done and (far or rung):
                 self._search(self.cutting_clock.share(0.25))
             levels = list(ladder.spline_levels(self.model, self.planner.best, extra))
             if rung >= len(levels):
@@ -124,6 +125,8 @@ class Run:
             for _ in range(3):
                 if plane.is_confined:
                     self.room *= 3
+                elif level.degree < level.capacity and level.degree != 3 and self.planner.best:
+                    break
                 elif not self._improve_trajectory(plane):
                     break
                 plane = self._begin(level)
@@ -150,7 +153,7 @@ class Run:
         settings = Settings(samples, options.regularisation, options.screening == "float32")
         plane = CuttingPlane(model, value, active, tube, level.focus, settings, self.rng)
         if self.bracket.cuts is not None:
-            plane.inherit(self.bracket.cuts, self.latest)
+            plane.inherit(self.bracket.cuts, self.bracket.latest)
         return plane
 
     def _enclose(self, horizon: float) -> None:
@@ -171,12 +174,12 @@ class Run:
 
     def _losses(self, level: Level) -> np.ndarray | None:
         """The slack of the path inequality along the best path; its integral is the gap."""
-        if self.latest is None or self.planner.best is None or not level.pieces:
+        if self.bracket.latest is None or self.planner.best is None or not level.pieces:
             return None
         points = self.planner.path_points()
         velocity = np.vstack([np.ones(points.shape[1]), self.model.system.dynamics.on_host(points)])
-        z = np.clip(points[: len(velocity)].T, *self.latest.basis.box).T
-        return 1 + rows_on_host(self.latest, z, velocity)[1] @ self.latest.coefficients
+        z = np.clip(points[: len(velocity)].T, *self.bracket.latest.basis.box).T
+        return 1 + rows_on_host(self.bracket.latest, z, velocity)[1] @ self.bracket.latest.coefficients
 
     def _tolerance(self, estimate: float) -> float:
         """No finer than the gap that this level leaves, nor coarser than the one requested."""
@@ -194,13 +197,13 @@ class Run:
         for iteration in range(most):
             if self.cutting_clock.expired():
                 break
-            if iteration % 12 == 11:
+            if iteration % 20 == 9 and level.degree >= min(level.capacity, 4):
                 self._close_the_loop(plane)
             points = self.planner.hints()
             hints = Found(points, None, np.full(points.shape[1], PATH))
             tolerance, level_used = self._tolerance(plane.progress.estimate), plane.level
             progress = plane.step(witnesses if witnesses is not None and not iteration else hints, tolerance)
-            candidate = Candidate(plane.value, progress, level.focus, plane.horizon, self.tube)
+            candidate = Candidate(plane.value, progress, plane.horizon, self.tube)
             if iteration and (best is None or candidate.promise >= best.promise):
                 best = candidate
             self.bracket.cuts = plane.pool.cuts
@@ -213,7 +216,7 @@ class Run:
                 best = candidate
                 break
         if best is not None:
-            plane.value, plane.progress, self.latest = best.value, best.progress, best.value
+            plane.value, plane.progress, self.bracket.latest = best.value, best.progress, best.value
 
     def _close_the_loop(self, plane: CuttingPlane) -> None:
         """Run the feedback: its path guides the oracle, and may well be the best so far."""
@@ -240,14 +243,15 @@ class Run:
     def _budget(self, share: float) -> float:
         dimension = 1 + self.model.size + len(self.model.system.controls.sampled)
         speed = 100 if devices.is_accelerator() else 1
-        return share * self.options.time_limit * speed * _BOXES_PER_SECOND / dimension
+        seconds = devices.least(min(share * self.options.time_limit, 0.8 * self.clock.remaining))
+        return seconds * speed * _BOXES_PER_SECOND / dimension
 
     def _certify(self, plane: CuttingPlane, level: Level, worth_proving: bool) -> None:
         for attempt in range(4):
             if not np.isfinite(plane.progress.violation) or plane.iterations < 2:
                 return
             horizon = min(plane.horizon, self.horizon)
-            candidate = Candidate(plane.value, plane.progress, level.focus, horizon, self.tube)
+            candidate = Candidate(plane.value, plane.progress, horizon, self.tube)
             self.bracket.consider(candidate)
             if self.certifier is None:
                 return
@@ -269,16 +273,8 @@ class Run:
         if self.certifier is None or self.clock.expired():
             return None
         try:
-            certificate, refuted = prove(
-                self.model,
-                candidate,
-                self.certifier,
-                self.clock,
-                known=bracket.lower_bound,
-                goal=self.goal,
-                budget=budget,
-                persist=persist,
-            )
+            prover = Prover(self.model, candidate, self.certifier, self.clock)
+            certificate = prover.prove(bracket.lower_bound, self.goal, budget, persist=persist)
         except UnsupportedError as error:
             self._give_up_proving(error)
             return None
@@ -286,9 +282,12 @@ class Run:
         if self.unproved is not None:
             left = self.unproved.promise - bracket.lower_bound
             self.unproved = self.unproved if left > 0.2 * (self.horizon - bracket.lower_bound) else None
-        if refuted is None:
+        if (refuted := prover.refuted) is None:
             return None
-        points = np.tile(refuted.witnesses, 2)
+        size, controls = 1 + self.model.size, self.model.system.controls
+        us = np.full((controls.size, refuted.witnesses.shape[1]), np.nan)
+        us[controls.sampled] = refuted.witnesses[size:]
+        points = np.tile(np.vstack([refuted.witnesses[:size], us]), 2)
         kinds = np.repeat([TARGET, EXIT] if refuted.on_target else [PATH] * 2, points.shape[1] // 2)
         return Found(points, None, kinds)
 

@@ -22,7 +22,7 @@ from .run import Run
 from .runtime.clock import Clock
 from .runtime.kernel import numerics, one_blas_thread
 from .solution import Solution, make_solution
-from .trajectory.guess import read_guess
+from .trajectory.guess import Guess, read_guess
 from .trajectory.replay import replay
 
 
@@ -77,21 +77,26 @@ def solve(
     options = read_options(given | misspelt)
     clock = Clock.start(options.time_limit, options.should_stop)
     with one_blas_thread(), numerics():
-        return solve_model(build_model(require_problem(problem)), options, clock)
+        return solve_model(build_model(require_problem(problem)), options, Bracket(clock))
 
 
-def solve_model(model: Model, options: Options, clock: Clock) -> Solution:
+def read_inputs(model: Model, options: Options) -> tuple[Formula | None, Guess | None]:
+    """Check the options that depend on the problem."""
     features = _read_features(model, options)
     ladder.single_level(model, options.degree or 1, 0 if features is None else len(features.outputs))
-    guess = None if options.initial_guess is None else read_guess(model, options.initial_guess)
+    return features, None if options.initial_guess is None else read_guess(model, options.initial_guess)
+
+
+def solve_model(model: Model, options: Options, bracket: Bracket) -> Solution:
+    (features, guess), clock = read_inputs(model, options), bracket.clock
     saver = checkpoints.Saver(model, options)
 
-    def on_record(bracket: Bracket, moved: bool) -> None:
+    def on_record(moved: bool) -> None:
         saver.update(bracket, moved)
         if options.callback is not None:
             options.callback(bracket.history[-1])
 
-    bracket = Bracket(clock, on_record)
+    bracket.on_record = on_record
     stored = checkpoints.resume(model, options, bracket)
     feedback_time = None if stored is None else stored.feedback_time
     if _starts_in_target(model):

@@ -36,8 +36,11 @@ Arrays = Mapping[str, np.ndarray]
 
 
 def save(solution: Solution, path: str | os.PathLike[str], extra: Arrays | None = None) -> None:
-    if not devices.is_writer():
-        return
+    if devices.is_writer():
+        write_atomically(path, encode(solution, extra))
+
+
+def encode(solution: Solution, extra: Arrays | None = None) -> bytes:
     certificate, trajectory = solution._certificate, solution.trajectory
     metadata = {
         "status": solution.status.value,
@@ -57,7 +60,7 @@ def save(solution: Solution, path: str | os.PathLike[str], extra: Arrays | None 
         arrays |= {name: getattr(trajectory, name) for name in ("ts", "xs", "us", "miss")}
     content = io.BytesIO()
     np.savez_compressed(content, allow_pickle=False, **arrays)
-    write_atomically(path, content.getvalue())
+    return content.getvalue()
 
 
 def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Solution:

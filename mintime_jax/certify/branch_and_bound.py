@@ -4,6 +4,7 @@ The search is depth first, a batch at a time, so it holds at most a batch of box
 halving; `_MOST_BOXES` caps that in turn. A claim holds only if no box is left.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,7 +23,10 @@ from .judge import judge
 
 _MOST_BOXES = 2**22
 _BEFORE_COMPILING = 250_000  # boxes, times their dimension
+_SURVEYED = 512
 _NARROWEST = 2.0**-44  # of the domain
+
+Splitter = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def input_models(xp: Any, value: pieces.Pieces, boxes: Array, shape: pieces.Shape) -> Array:
@@ -30,9 +34,9 @@ def input_models(xp: Any, value: pieces.Pieces, boxes: Array, shape: pieces.Shap
 
 
 def verdicts(xp: Any, program: Any, inputs: Array, machine: tape.Machine, dimension: int) -> Array:
-    tables, code, objectives, total = program
+    tables, code, *counts = program
     registers = tape.run(xp, machine, tables, code, inputs, dimension)
-    bound, urgency, point, violated = judge(xp, registers, code.outputs, objectives, total, dimension)
+    bound, urgency, point, violated = judge(xp, registers, code.outputs, *counts, dimension)
     return xp.concatenate([bound[None], violated[None], urgency, point])
 
 
@@ -58,51 +62,72 @@ class TaylorCertifier:
         self.before_compiling = 0 if self.over or devices.is_accelerator() else _BEFORE_COMPILING
 
     def decide(self, claim: Claim, value: ValueFunction, clock: Clock, budget: float) -> Outcome:
-        outputs = [*claim.objectives, *claim.constraints]
-        self.machine, tables, code = tape.assemble(outputs, self.inputs, self.machine)
-        program = (tables, code, len(claim.objectives), len(outputs))
-        cells, shape = pieces.to_pieces(value.basis, value.coefficients), pieces.shape_of(value.basis)
-        roots = np.stack(pieces.split_at_breaks(claim.boxes, cells.breaks)).transpose(0, 2, 1)
-        widths = np.ptp(roots, axis=(0, 2))[:, None] + 1e-300 if roots.size else np.ones(1)
-        used = variables(outputs)
-        matters = np.array([i < self.size or z.data in used for i, z in enumerate(self.coordinates)])
+        roots, split = self._prepare(claim, value)
         chunks, work, nowhere = [roots] * bool(roots.size), 0, np.zeros((self.size, 0))
         while chunks:
             if work >= budget or sum(c.shape[2] for c in chunks) > _MOST_BOXES or clock.expired():
                 return Outcome(False, nowhere, work)
-            boxes = _pop(chunks, self._batch(len(cells.coefficients)))
-            verdict = self._verdicts(program, cells, shape, boxes)
+            boxes = _pop(chunks, self._batch(value))
+            halves, witnesses = split(boxes)
             work += boxes.shape[2]
-            undecided = ~(verdict[0] >= 0)
-            (lower, upper), verdict = boxes[..., undecided], verdict[:, undecided]
+            if witnesses.size:
+                return Outcome(False, witnesses, work)
+            chunks += [halves] * bool(halves.size)
+        return Outcome(True, nowhere, work)
+
+    def forecast(self, claim: Claim, value: ValueFunction, clock: Clock, budget: float) -> Outcome:
+        """The work that `decide` would need, from a random thinning of its tree. It proves nothing."""
+        boxes, split = self._prepare(claim, value)
+        rng, weight, work = np.random.default_rng(0), 1.0, 0.0
+        witnesses = np.zeros((self.size, 0))
+        while boxes.size and not witnesses.size and work < budget and not clock.expired():
+            count = boxes.shape[2]
+            work += weight * count
+            weight *= max(count / _SURVEYED, 1)
+            boxes, witnesses = split(boxes[..., rng.permutation(count)[:_SURVEYED]])
+        return Outcome(False, witnesses, int(work))
+
+    def _prepare(self, claim: Claim, value: ValueFunction) -> tuple[np.ndarray, Splitter]:
+        """The first boxes, as `(2, dimension, count)`, and the step that acts on such boxes."""
+        outputs = [*claim.objectives, *claim.constraints]
+        self.machine, tables, code = tape.assemble(outputs, self.inputs, self.machine)
+        program = (tables, code, len(claim.objectives), len(outputs), claim.band)
+        cells = pieces.to_pieces(value.basis, value.coefficients)
+        roots = np.stack(pieces.split_at_breaks(claim.boxes, cells.breaks)).transpose(0, 2, 1)
+        widths = np.ptp(roots, axis=(0, 2))[:, None] + 1e-300 if roots.size else np.ones(1)
+        used = variables(outputs)
+        matters = np.array([i < self.size or z.data in used for i, z in enumerate(self.coordinates)])
+
+        def split(boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The halves of the boxes on which the claim is in doubt, and points where it fails."""
+            verdict = self._verdicts(program, cells, value, boxes)
+            doubtful = ~(verdict[0] >= 0)
+            (lower, upper), verdict = boxes[..., doubtful], verdict[:, doubtful]
             violated, (urgency, point) = verdict[1] > 0, np.split(verdict[2:], 2)
-            middle = lower / 2 + upper / 2
-            size = (upper - lower) / widths * matters[:, None]
+            middle, size = lower / 2 + upper / 2, (upper - lower) / widths * matters[:, None]
             urgency = np.fmin(urgency, 1e40) * (1 + 1e-6 * size) + 1e-200 * size
             chosen = np.arange(len(size))[:, None] == np.argmax(np.where(size > 0, urgency, -1), axis=0)
             # No split helps once the axis that is to blame has run out of digits.
             violated |= ~np.any(chosen & (size > _NARROWEST) & (lower < middle) & (middle < upper), axis=0)
-            if violated.any():
-                points = middle + (upper - lower) / 2 * np.nan_to_num(point)
-                return Outcome(False, points[: self.size, violated], work)
+            points = middle + (upper - lower) / 2 * np.nan_to_num(point)
             halves = [[lower, np.where(chosen, middle, upper)], [np.where(chosen, middle, lower), upper]]
-            if undecided.any():
-                chunks.append(np.stack(halves, axis=-1).reshape(2, len(size), -1))
-        return Outcome(True, nowhere, work)
+            return np.stack(halves, axis=-1).reshape(2, len(size), -1), points[:, violated]
 
-    def _batch(self, monomials: int) -> int:
-        dimension = len(self.coordinates)
+        return roots, split
+
+    def _batch(self, value: ValueFunction) -> int:
+        dimension, monomials = len(self.coordinates), len(pieces.exponents(pieces.shape_of(value.basis)))
         rows = self.machine.registers * (dimension + 3) * (dimension + 4) // 2 + 4 * monomials
         side = 2 ** int(np.log2(np.clip(devices.block_bytes() / (8 * rows), BATCH, 2**18)))
         return side * (1 if self.over is None else self.over.size)
 
-    def _verdicts(self, program: Any, cells: pieces.Pieces, shape: pieces.Shape, boxes: Array) -> Array:
-        _, dimension, count = boxes.shape
+    def _verdicts(self, program: Any, cells: pieces.Pieces, value: ValueFunction, boxes: Array) -> Array:
+        (_, dimension, count), shape = boxes.shape, pieces.shape_of(value.basis)
         if self.before_compiling > 0:
             self.before_compiling -= count * dimension
             with np.errstate(all="ignore"):
                 return verdicts(np, program, input_models(np, cells, boxes, shape), self.machine, dimension)
-        padded = np.pad(boxes, [(0, 0), (0, 0), (0, self._batch(len(cells.coefficients)) - count)], "edge")
+        padded = np.pad(boxes, [(0, 0), (0, 0), (0, self._batch(value) - count)], "edge")
         parts = np.stack(np.split(padded, 1 if self.over is None else self.over.size, axis=2))
         models = _inputs.on_device(cells, parts, shape=shape, over=self.over)
         results = _verdicts(program, models, machine=self.machine, dimension=dimension, over=self.over)

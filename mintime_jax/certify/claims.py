@@ -19,6 +19,7 @@ from ..model.model import Model
 from ..model.sets import Ball
 from ..value.function import ValueFunction
 
+BAND = 1e-7  # its thickness, relative to the horizon; any positive one would do
 _MOST_CORNERS = 4
 _MOST_SWITCHES = 3
 
@@ -27,11 +28,12 @@ class Claim(NamedTuple):
     objectives: list[Node]  # each must be >= 0
     constraints: list[Node]  # where all of these are <= 0
     boxes: Boxes  # in the variables that `coordinates` lists
+    band: int = 0  # how many of the first constraints enclose a set too thin to find points in
 
 
 class Outcome(NamedTuple):
     holds: bool
-    witnesses: np.ndarray  # columns `(t, x)` where the claim seems false
+    witnesses: np.ndarray  # columns of `coordinates` where the claim seems false
     work: int  # boxes, or nodes of SCIP's tree
     on_target: bool = False
 
@@ -114,26 +116,17 @@ def target_claims(
 
 
 def path_claims(
-    model: Model,
-    value: ValueFunction,
-    tube: Boxes,
-    horizon: float,
-    front: float,
-    deficit: float,
-    focus: float,
+    model: Model, value: ValueFunction, tube: Boxes, horizon: float, front: float, deficit: float
 ) -> list[Claim]:
-    """`1 + dV/dt + grad V . f >= -deficit`, where `t + V` is at `front` or just behind it.
+    """`W = V + (1 + deficit) t` cannot fall, in a thin band just below the level `front`.
 
-    A path starts on or ahead of the front. To fall further behind than `horizon * deficit`
-    it would have to cross this band faster than the inequality allows.
+    A path starts with `W >= front` and so can never get through that band. What `V` does
+    elsewhere does not matter.
     """
     here, by_time, *by_state = _value_and_gradient(model, value)
-    ahead = (variable(0) + here - front) * (1 / horizon)
-    behind = -ahead - (1.001 * deficit + 1e-15)
-    # Not positive in the band, so adding it proves no less; outside, it restores the slack
-    # that the master problem was allowed to take there.
-    relief = -focus * (ahead * behind)
-    base, constraints = by_time + relief + (ONE + deficit), [ahead, behind, *path_constraints(model)]
+    pace = ONE + deficit
+    ahead = (here + pace * variable(0) - front) * (1 / horizon)
+    base, constraints = by_time + pace, [ahead, -ahead - BAND, *path_constraints(model)]
     controls = model.system.controls
     for axes, radius in zip(controls.balls, controls.radii, strict=True):
         if axes[0] not in controls.affine:
@@ -141,7 +134,7 @@ def path_claims(
             constraints.append(geometry.level(Ball(controls.center[list(axes)], radius), u, squared=True))
     boxes = _with_controls(model, tube.within(*value.basis.box))
     return [
-        Claim([base + case for case in _hamiltonians(model, rates, by_state)], constraints + side, boxes)
+        Claim([base + case for case in _hamiltonians(model, rates, by_state)], constraints + side, boxes, 2)
         for rates, side in _branches(model)
     ]
 

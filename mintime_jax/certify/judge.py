@@ -9,6 +9,8 @@ from ..expression.grid import Array
 from ..expression.interval import TINY
 from . import taylor
 from .backend import loop, once
+from .claims import BAND
+from .semidefinite import semidefinite_bound
 from .taylor import SLACK, Taylor, sum_rows
 
 
@@ -67,13 +69,19 @@ def _at(model: Taylor, xi: Array) -> Array:
     return model.constant + sum_rows(model.linear * xi) + sum_rows(model.quadratic * xi[first] * xi[second])
 
 
-def judge(xp: Any, registers: Array, outputs: Array, objectives: Array, total: Array, dimension: int) -> Verdict:
+def judge(xp: Any, registers: Array, outputs: Array, objectives: Array, total: Array, band: Array, dimension: int) -> Verdict:
     """`outputs[:objectives]` hold the objectives, and `outputs[objectives:total]` the constraints."""
     first, second = taylor.pairs(dimension)
     incidence = (np.eye(dimension)[first] + np.eye(dimension)[second]).T / 2
 
     def read(i: Array) -> Taylor:
         return taylor.unpack(registers[outputs[i]], dimension)
+
+    # In the band, the first constraint's linear part is nearly zero.
+    front = read(objectives)
+    width = (front.quadratic_size + front.remainder + BAND + SLACK * front.size) * (1 + SLACK)
+    slab = xp.concatenate([front.linear, front.constant[None]]) / width
+    slab = xp.where((band > 0) & xp.isfinite(width) & ~front.range.undefined, slab, 0)
 
     def relax(i: Array, carry: tuple[_Quadratic, Array, Array]) -> tuple[_Quadratic, Array, Array]:
         (q, bound, pressure), g = carry, read(i)
@@ -92,10 +100,15 @@ def judge(xp: Any, registers: Array, outputs: Array, objectives: Array, total: A
         q = _Quadratic(*objective[:5])
         bound = xp.maximum(objective.range.lower, _lower_bound(xp, q))
         q, bound, pressure = loop(xp, objectives, total, relax, (q, bound, 0 * q.linear))
+        if dimension >= 4:
+            refined = semidefinite_bound(xp, q.linear, q.quadratic, slab)
+            rounding = SLACK * (abs(q.constant) + abs(refined) + q.remainder)
+            bound = xp.fmax(bound, q.constant + refined - q.remainder - rounding)
         bound = xp.where(xp.isnan(bound), -xp.inf, bound)
         xi = _minimiser(xp, q.linear, q.quadratic[:dimension])
-        urgency = q.blame + CURV * incidence @ abs(q.quadratic) + LIN * abs(q.linear)
-        urgency += PRESS * xp.clip(-bound, 0, 1e20) * pressure
+        # The remainder is what a split cures. The other terms only keep the boxes in shape.
+        urgency = q.blame + 0.2 * incidence @ abs(q.quadratic) + 0.01 * abs(q.linear)
+        urgency += 0.02 * xp.clip(-bound, 0, 1e20) * pressure
         below = xp.stack([_at(objective, xi), objective.constant]) + objective.remainder
         new = Verdict(bound, urgency, xi, below < 0)
         return jax.tree.map(lambda a, b: xp.where(bound <= worst.bound, a, b), new, worst)
@@ -105,11 +118,10 @@ def judge(xp: Any, registers: Array, outputs: Array, objectives: Array, total: A
 
     def feasible(i: Array, violated: Array) -> Array:
         g = read(i)
-        return violated & (xp.stack([_at(g, verdict.point), g.constant]) + g.remainder < 0)
+        # No point of a box is surely in the thin band, so a small miss is forgiven there.
+        allowed = xp.where((i < objectives + band) & (g.linear_size < 1e-3), g.linear_size, 0)
+        return violated & (xp.stack([_at(g, verdict.point), g.constant]) + g.remainder < allowed)
 
     violated = loop(xp, objectives, total, feasible, verdict.violated)
     return verdict._replace(point=verdict.point * violated[0], violated=violated[0] | violated[1])
 
-CURV=1.0
-LIN=0.05
-PRESS=0.1

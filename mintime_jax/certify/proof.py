@@ -26,7 +26,6 @@ class Certificate(NamedTuple):
     front: float  # at most the value at the start
     deficit: float  # how far the path inequality may fail
     excess: float  # how far the value may exceed 0 on the target
-    focus: float
 
     @property
     def lower_bound(self) -> float:
@@ -37,7 +36,8 @@ class Certificate(NamedTuple):
 
 
 class Certifier(Protocol):
-    def decide(self, claim: Claim, value: ValueFunction, clock: Clock, budget: float) -> Outcome: ...
+    def decide(self, claim: Claim, value: ValueFunction, clock: Clock, budget: float) -> Outcome:
+        """Whether the claim holds. Running out of time or `budget` means no."""
 
 
 def make_certifier(name: str, model: Model) -> Certifier:
@@ -60,6 +60,16 @@ def start_value(model: Model, value: ValueFunction) -> float:
     return total if math.isfinite(total) and not extra.undefined.any() else -math.inf
 
 
+def claims_of(model: Model, certificate: Certificate, tube: Boxes) -> tuple[list[Claim], list[Claim]]:
+    """Those about the target, and those about the path."""
+    value, horizon, _, front, deficit, excess = certificate
+    tube = tube.until(horizon)
+    return (
+        claims.target_claims(model, value, tube, horizon, excess),
+        claims.path_claims(model, value, tube, horizon, front, deficit),
+    )
+
+
 def check(
     model: Model, certificate: Certificate, tube: Boxes, certifier: Certifier, clock: Clock, budget: float
 ) -> Outcome:
@@ -68,15 +78,13 @@ def check(
     nowhere = np.zeros((1 + model.size, 0))
     if not (
         all(map(math.isfinite, certificate[1:]))
-        and min(certificate.deficit, certificate.focus) >= 0
+        and certificate.deficit >= 0
         and 0 < horizon <= min(certificate.tube_horizon, value.basis.box[1][0])
         and certificate.front <= start_value(model, value)
         and _is_continuous(model, value)
     ):
         return Outcome(False, nowhere, 0)
-    tube, work = tube.until(horizon), 0
-    on_target = claims.target_claims(model, value, tube, horizon, certificate.excess)
-    on_path = claims.path_claims(model, value, tube, horizon, *certificate[3:5], certificate.focus)
+    (on_target, on_path), work = claims_of(model, certificate, tube), 0
     for i, claim in enumerate(on_target + on_path):
         outcome = certifier.decide(claim, value, clock, budget - work)
         work += outcome.work

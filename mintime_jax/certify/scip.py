@@ -66,7 +66,7 @@ class ScipCertifier:
                 holds, point, nodes = program.solve(clock)
                 work += nodes
                 if not holds:
-                    return Outcome(False, nowhere if point is None else point[: self.size, None], work)
+                    return Outcome(False, nowhere if point is None else point[:, None], work)
         return Outcome(True, nowhere, work)
 
 

@@ -117,7 +117,7 @@ def assemble(
         slots = [writer.slot(node) for node in outputs]
     operations = tuple(sorted({step[0] for step in writer.steps} | set(earlier.operations), key=str))
     length = max(2 ** len(writer.steps).bit_length(), 256, earlier.length)
-    width = max(8 * -(-len(outputs) // 8), earlier.width)
+    width = max(8 * (len(outputs) // 8 + 1), earlier.width)
     tape = _allocate(writer.steps, slots, len(inputs), operations, length, width)
     registers = max(len(inputs), int(tape.instructions[:, 1].max()) + 1, earlier.registers)
     machine = Machine(operations, 4 * -(-registers // 4), length, width, tuple(writer.grids))

@@ -49,13 +49,27 @@ def is_writer() -> bool:
     return jax.process_index() == 0
 
 
-def any_process(flag: bool) -> bool:
-    """Whether any process says yes. A decision by the clock must be the same in all."""
+def least(number: float) -> float:
+    """The least over all processes. A decision by the clock must be the same in each."""
     if jax.process_count() == 1 or confined.get():
-        return flag
+        return number
     from jax.experimental import multihost_utils
 
-    return bool(np.any(multihost_utils.process_allgather(np.array(flag))))
+    return float(np.min(multihost_utils.process_allgather(np.array(number))))
+
+
+def any_process(flag: bool) -> bool:
+    return least(float(not flag)) == 0
+
+
+def gather_bytes(content: bytes) -> list[bytes]:
+    """What each process gave."""
+    from jax.experimental import multihost_utils
+
+    sizes = multihost_utils.process_allgather(np.array(len(content)))
+    padded = np.frombuffer(content.ljust(int(sizes.max()), b"\0"), np.uint8)
+    rows = multihost_utils.process_allgather(padded)
+    return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
 
 
 def description() -> str:

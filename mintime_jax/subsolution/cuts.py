@@ -9,6 +9,7 @@ from ..value.function import ValueFunction, rows_on_host
 from .master import Rows
 from .oracle import PATH
 
+_UNTRIED = 2.0  # above every leverage, so that a new cut takes part at least once
 _BLOCK = 128  # rows that share a window of the basis
 
 
@@ -25,7 +26,7 @@ class Cuts(NamedTuple):
 
 
 def new_cuts(points: np.ndarray, kinds: np.ndarray) -> Cuts:
-    return Cuts(points, kinds, np.ones(len(points)), np.zeros(len(points)))
+    return Cuts(points, kinds, np.full(len(points), _UNTRIED), np.zeros(len(points)))
 
 
 class Pool:
@@ -108,7 +109,10 @@ class Pool:
 
     def rescore(self, leverages: np.ndarray, multipliers: np.ndarray) -> None:
         places = self._places[:-1]
-        scores = np.maximum(0.7 * self.cuts.scores, np.clip(np.nan_to_num(leverages[places]), 0, 1))
+        earlier = np.where(self.cuts.scores == _UNTRIED, INIT, self.cuts.scores)
+        scores = np.maximum(DECAY * earlier, np.clip(np.nan_to_num(leverages[places]), 0, 1))
         self.cuts = self.cuts._replace(scores=scores, multipliers=multipliers[places])
 
 ROWS=8
+INIT=0.
+DECAY=.7

@@ -104,6 +104,8 @@ class CuttingPlane:
         self.progress = Progress(estimate, float(worst[0]), float(worst[1]))
         if self.progress.violation < DROP * self.level and self.iterations > 1:
             self.level = max(0.3 * self.level, min(tolerance, self.level))
+        elif self.progress.violation > RISE * self.level:
+            self.level = min(2 * self.level, 0.3)
         return self.progress
 
     def _solve(self) -> None:
@@ -125,12 +127,14 @@ class CuttingPlane:
         self.level = 0.3
 
     def _separate(self, estimate: float, hints: Found) -> Found:
-        cuts, size = self.pool.cuts, len(hints.points)
+        cuts = self.pool.cuts
         chosen = self.rng.permutation(len(hints.kinds))[:64]
         # The cuts that bind mark where the next violations will appear.
-        priority = cuts.scores * self.rng.exponential(size=len(cuts.scores))
+        priority = np.where(cuts.scores > 1, 0, cuts.scores) * self.rng.exponential(size=len(cuts.scores))
         binding = np.argsort(-priority)[: 128 - len(chosen)]
-        points = np.hstack([hints.points[:, chosen], cuts.points[binding, :size].T, self._samples[:, :128]])
+        unknown = np.full((self.model.system.controls.size, 128), np.nan)
+        spares = np.vstack([self._samples[:, :128], unknown])
+        points = np.hstack([hints.points[:, chosen], cuts.points[binding].T, spares])
         kinds = np.r_[hints.kinds[chosen], cuts.kinds[binding], np.full(128, PATH)]
         before, after = find_violations(
             Question(self.model.system, self.value, self.time_unit, estimate, self.focus),
@@ -188,5 +192,6 @@ PROX=.5
 POW=.5
 DROP=30
 QUOTA=5
+RISE=1e9
 GAP=.5
 LEVEL=0.01

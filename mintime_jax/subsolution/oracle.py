@@ -43,7 +43,7 @@ class Stream(NamedTuple):
     path: Boxes  # one box to sample each inequality in
     target: Boxes
     shift: Array  # of the quasi-random sequence
-    seeds: Array  # more points to climb from, `(1 + n, count)`
+    seeds: Array  # more points to climb from, `(1 + n + m, count)`; NaN leaves a control open
     seed_boxes: Boxes
     seed_kinds: Array
     target_kind: Array
@@ -154,6 +154,7 @@ def _climb(
     z: Array,
     box: tuple[Array, Array],
     kinds: Array,
+    stride: Array,
 ) -> tuple[Array, Array]:
     """Projected ascent. Returns `(violation, t, x, u)` at the first and at the best point."""
     (lower, upper), adam = box, optax.scale_by_adam(b1=0.5, b2=0.8)
@@ -167,9 +168,9 @@ def _climb(
         update, state = adam.update(slope - (distance > -1e-4) * outward * normal, carry[1])
         usable = (distance < 1e-4) & jnp.isfinite(violations[0])
         record = jnp.concatenate([jnp.where(usable, violations[0], -jnp.inf)[None], points])
-        return (jnp.clip(z + rate * update * (upper - lower), lower, upper), state), record
+        return (jnp.clip(z + rate * stride * update * (upper - lower), lower, upper), state), record
 
-    _, records = jax.lax.scan(step, (z, adam.init(z)), np.geomspace(0.06, 0.002, _CLIMBS))
+    _, records = jax.lax.scan(step, (z, adam.init(z)), np.geomspace(0.06, 0.001, _CLIMBS))
     best = jnp.argmax(records[:, 0], axis=0)
     return records[0], jnp.take_along_axis(records, best[None, None], axis=0)[0]
 
@@ -187,7 +188,10 @@ def _search(question: Question, streams: Stream, blocks: Array, **screening: Any
         joined = jnp.concatenate(list(map(jnp.broadcast_to, parts, counts)), axis=2)
         return joined.swapaxes(0, 1).reshape(joined.shape[1], -1)
 
-    z = join(winners, fresh, streams.seeds)
+    z = join(winners, fresh, streams.seeds[:, :size])
+    given = join(jnp.array(np.nan), jnp.array(np.nan), streams.seeds[:, size:])
+    # Seeds are near their maxima already, so they take shorter steps.
+    stride = join(jnp.array(1.0), jnp.array(1.0), 0 * streams.seeds[:, :1] + 0.3)
     kinds = join(jnp.array(PATH), streams.target_kind[:, None, None], streams.seed_kinds[:, None])[0]
     box = [
         join(streams.path[end][..., None], streams.target[end][..., None], streams.seed_boxes[end])
@@ -198,6 +202,7 @@ def _search(question: Question, streams: Stream, blocks: Array, **screening: Any
         costs = explicit_minimum(system, z, value(z)[2:], system.candidates.T[..., None])[0]
         costs = jnp.broadcast_to(costs, (len(system.candidates), z.shape[1]))
         chosen = system.candidates[jnp.argmin(jnp.nan_to_num(costs, nan=jnp.inf), axis=0)].T
+        chosen = jnp.where(jnp.isnan(given), chosen, given)
     if sampled:  # controls without an explicit minimum climb along with the point
         z = jnp.concatenate([z, chosen[np.array(sampled)]])
         for end, bound in enumerate((controls.lower, controls.upper)):
@@ -213,7 +218,7 @@ def _search(question: Question, streams: Stream, blocks: Array, **screening: Any
         points = jnp.stack([row[0] for row in jnp.broadcast_arrays(*z, *u)])
         return jnp.where(kinds == PATH, on_path, jet[0] / question.horizon), points
 
-    records = jnp.stack(_climb(system, measure, z, (box[0], box[1]), kinds))
+    records = jnp.stack(_climb(system, measure, z, (box[0], box[1]), kinds, stride))
     records = jnp.concatenate([records, jnp.broadcast_to(kinds, (2, 1, len(kinds)))], axis=1)
     return records.transpose(2, 0, 1)
 
@@ -260,7 +265,8 @@ def find_violations(
     homes = np.empty((2, *points.shape))
     for kind in np.unique(kinds):
         homes[:, kinds == kind] = _nearest(regions[kind], points[kinds == kind])
-    points, homes = np.clip(points, *homes).swapaxes(1, 2), Boxes(*homes.swapaxes(-1, -2))
+    points = np.concatenate([np.clip(points, *homes), seeds.points[size:].T[picked]], axis=2)
+    points, homes = points.swapaxes(1, 2), Boxes(*homes.swapaxes(-1, -2))
     shifts = rng.random((count, size))
     streams = Stream(Boxes(*dealt[0]), Boxes(*dealt[1]), shifts, points, homes, kinds, ends)
     side = block_side(samples, count, size)

@@ -66,11 +66,14 @@ class Planner:
             if tried >= (4 if feasible else 8) or (ranking if tried else clock).expired():
                 break
             rough.append(self._polish(plan, clock, 40, retime=bool(self.model.system.controls.listed)))
+        # Refinement gains a little, so a plan as good as an earlier rough one is nothing new.
+        to_beat = (1 - 2e-4) * min(self._refined, default=np.inf)
         for plan, violation in sorted(rough, key=lambda r: r.plan.time * (1 + 30 * r.violation)):
             seen = any(abs(plan.time / time - 1) < 2e-4 for time in self._refined)
-            if violation < 100 * _FEASIBLE and plan.time < 1.003 * self.time and not (seen or clock.expired()):
-                self._refined.append(plan.time)
+            if violation < 100 * _FEASIBLE and plan.time < min(to_beat, 1.003 * self.time) and not (seen or clock.expired()):
+                before = self.time
                 self._refine(plan, clock)
+                self._refined += [plan.time] * (self.time < before)
 
     def adopt(self, plans: list[Plan], clock: Clock) -> None:
         """Keep the user's plans if they arrive as they are, and polish them."""
@@ -109,13 +112,13 @@ class Planner:
         return self._path[1]
 
     def hints(self) -> np.ndarray:
-        """Columns `(t, x)` on the best path and the last closed loop: there the bound is tight."""
-        parts = [np.zeros((1 + self.model.size, 0))]
+        """Columns `(t, x, u)` on the best path and the last closed loop: there the bound is tight."""
+        parts = [np.zeros((1 + self.model.size + self.model.system.controls.size, 0))]
         if self.best is not None:
-            parts.append(self.path_points()[: 1 + self.model.size])
+            parts.append(self.path_points())
         if self._followed is not None:
             run = self._followed[1]
-            parts.append(np.vstack([run.ts, *self.model.system.wrap(np, list(run.xs[0].T))]))
+            parts.append(np.vstack([run.ts[:-1], *self.model.system.wrap(np, list(run.xs[0, :-1].T)), run.us[0].T]))
         points = np.hstack(parts)
         return points[:, np.isfinite(points).all(axis=0)]
 

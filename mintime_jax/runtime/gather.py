@@ -1,0 +1,95 @@
+"""Running many solves side by side, with their kernel calls gathered into `vmap`ped ones.
+
+Each solve runs the ordinary code in a thread of its own. At a batchable kernel it waits
+briefly for others that call the same kernel with the same shapes, and the last to come runs
+them as one. Every batch is padded to one width, so that each kernel compiles once and no
+result depends on which calls happened to meet.
+"""
+
+import contextvars
+import functools
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import numpy as np
+
+from . import devices
+from .kernel import Kernel, gatherer
+
+_PATIENCE = 0.1  # seconds; a start that is busy with a long proof must not hold up the rest
+
+_Call = tuple[Any, Future[Any]]
+
+
+@functools.cache
+def batched(kernel: Kernel) -> Kernel:
+    def together(args: Any, *, over: Any, static: Any) -> Any:
+        one = functools.partial(kernel.function, **dict(static))
+        return devices.spread(lambda _, share: jax.vmap(one)(*share), over, (), args)
+
+    return Kernel(together)
+
+
+class _Gatherer:
+    def __init__(self, width: int) -> None:
+        self.over = devices.mesh(local=True)
+        self.width = devices.round_up(width, self.over)
+        self.waiting: dict[Hashable, list[_Call]] = {}
+        self.lock = threading.Lock()
+        # Programs that span several devices must reach all of them in the same order.
+        self.launch = threading.Semaphore(1 if self.over else 2)
+
+    def __call__(self, kernel: Kernel, args: Any, static: dict[str, Any]) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        key = (kernel, tuple(static.items()), structure, tuple(map(np.shape, leaves)))
+        result: Future[Any] = Future()
+        with self.lock:
+            group = self.waiting.setdefault(key, [])
+            group.append((args, result))
+            is_mine = len(group) == self.width and self.waiting.pop(key) is group
+        if not is_mine and not wait([result], _PATIENCE).done:
+            with self.lock:
+                is_mine = self.waiting.get(key) is group and self.waiting.pop(key) is group
+        if is_mine:
+            self._run(kernel, key[1], group)
+        return result.result()
+
+    def _run(self, kernel: Kernel, static: Any, group: list[_Call]) -> None:
+        try:
+            padded = [args for args, _ in group + group[-1:] * (self.width - len(group))]
+            args = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+            with self.launch:
+                results = batched(kernel)(args, over=self.over, static=static)
+            for i, (_, result) in enumerate(group):
+                result.set_result(jax.tree.map(lambda leaf, i=i: leaf[i], results))
+        except Exception as error:
+            for _, result in group:
+                result.set_exception(error)
+
+
+def concurrency(tasks: int) -> tuple[int, int]:
+    """How many tasks run at once, and how many calls make a batch. A CPU gains little by width."""
+    local = len(jax.local_devices())
+    width = min(tasks, (32 if devices.is_accelerator() else 2 if local == 1 else 1) * local)
+    return min(tasks, 3 * width), width
+
+
+def run_together(tasks: Sequence[Callable[[], Any]], stop: Callable[[], None], *, gather: bool) -> list[Any]:
+    """The results of all tasks. After Ctrl-C, `stop` must make them return soon."""
+    threads, width = concurrency(len(tasks))
+    hub = _Gatherer(width) if gather else None
+
+    def run(task: Callable[[], Any]) -> Any:
+        gatherer.set(hub)
+        devices.confined.set(True)
+        return task()
+
+    with ThreadPoolExecutor(threads) as pool:
+        futures = [pool.submit(contextvars.Context().run, run, task) for task in tasks]
+        try:
+            return [future.result() for future in futures]
+        finally:
+            stop()

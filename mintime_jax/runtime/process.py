@@ -1,0 +1,42 @@
+"""Settings of the whole process. Only the command makes them; the library never does."""
+
+import os
+from pathlib import Path
+
+import jax
+
+from ..errors import InputError
+
+_ADDRESS, _COUNT, _INDEX = "JAX_COORDINATOR_ADDRESS", "MINTIME_PROCESSES", "MINTIME_PROCESS_ID"
+
+
+def keep_compilations() -> None:
+    """Turn on JAX's persistent cache, in the user's cache folder unless JAX was given another."""
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "mintime_jax"
+        try:
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        except OSError:
+            return  # a cache is a convenience; without one the command still works
+        if not os.access(folder, os.W_OK):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def join_cluster() -> None:
+    """JAX finds its peers by itself under Slurm and Open MPI; elsewhere the environment names them."""
+    address = os.environ.get(_ADDRESS)
+    try:
+        count, index = (int(os.environ[name]) if name in os.environ else None for name in (_COUNT, _INDEX))
+        # A coordinator on loopback has no reason to listen anywhere else.
+        local = address is not None and address.startswith(("127.", "localhost:"))
+        jax.config.update("jax_enable_preemption_service", False)  # the command handles SIGTERM
+        jax.distributed.initialize(
+            address, count, index, coordinator_bind_address=address if local else None, heartbeat_timeout_seconds=30
+        )
+    except ValueError as error:
+        raise InputError(
+            f"--distributed found no cluster ({error}). Run under srun or mpirun, "
+            f"or set {_ADDRESS}, {_COUNT} and {_INDEX}."
+        ) from None
