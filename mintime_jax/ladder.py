@@ -67,7 +67,7 @@ def spline_levels(model: Model, trajectory: Trajectory | None, extra: int) -> It
         turns = 6 + 2 * rung
         levels = [Level(d, d, max(fewest, 2 * d), turns) for d in range(1, 11)]
         fitting = [level for level in levels if level.size(model) <= min(size, limits.BASIS - extra)]
-        if not fitting:
+        if not fitting or fitting[-1].degree == 1 < levels[1].size(model) <= 2 * size:
             yield None
             continue
         level = fitting[-1]
@@ -106,7 +106,7 @@ def make_basis(model: Model, level: Level, box: Boxes, family: str, losses: np.n
         if i == 0 and level.pieces:
             axes.append(make_axis("spline", 3, _knots(ends[1], level.pieces, losses)))
         elif i - 1 in model.system.periodic:
-            axes.append(make_axis("periodic", min(PD, level.turns - 1), np.linspace(*ends, level.turns + 1)))
+            axes.append(make_axis("periodic", min(5, level.turns - 1), np.linspace(*ends, level.turns + 1)))
         else:
             axes.append(make_axis(family, level.capacity, ends))
     return ProductBasis(tuple(axes))
@@ -122,4 +122,3 @@ def _knots(horizon: float, pieces: int, losses: np.ndarray | None) -> np.ndarray
     return np.interp(np.linspace(0, mass[-1], pieces + 1), mass, np.linspace(0, horizon, len(mass)))
 
 ADAPT=1.0
-PD=5

@@ -27,6 +27,7 @@ from .trajectory.planner import Planner
 from .value.function import ValueFunction, rows_on_host
 
 _BOXES_PER_SECOND = 150_000  # times their dimension; a nominal rate, to share out the time limit
+_THOROUGH = 16  # times the usual samples
 _LONGEST = 4**5  # horizons tried without a trajectory, in units of the first
 
 
@@ -192,8 +193,8 @@ class Run:
         return float(np.clip(max(min(options.gap, 0.01) / 10, shortfall / 20), 1e-6, 0.01))
 
     def _converge(self, plane: CuttingPlane, level: Level, witnesses: Found | None = None) -> None:
-        most = (60 if self.options.degree is None else 200) if witnesses is None else 12
-        best, estimates = None, []
+        most = (200 if self.options.degree else 90 if level.pieces else 50) if witnesses is None else 15
+        best, estimates, effort, clean = None, [], 1, 0
         for iteration in range(most):
             if self.cutting_clock.expired():
                 break
@@ -202,7 +203,7 @@ class Run:
             points = self.planner.hints()
             hints = Found(points, None, np.full(points.shape[1], PATH))
             tolerance, level_used = self._tolerance(plane.progress.estimate), plane.level
-            progress = plane.step(witnesses if witnesses is not None and not iteration else hints, tolerance)
+            progress = plane.step(witnesses if witnesses is not None and not iteration else hints, tolerance, effort)
             candidate = Candidate(plane.value, progress, plane.horizon, self.tube)
             if iteration and (best is None or candidate.promise >= best.promise):
                 best = candidate
@@ -212,9 +213,12 @@ class Run:
             # Both the sampled violation and the proximal drift must have died down.
             drift = abs(estimates[-1] - estimates[-3]) if iteration > 1 else np.inf
             settled = level_used <= 1.5 * tolerance and progress.violation <= 1.5 * tolerance
-            if settled and drift <= DRIFT * tolerance:
+            clean = clean + 1 if settled and (effort > 1 or drift <= tolerance) else 0
+            # In many dimensions a proof that fails late is dear, so first look much harder.
+            if clean >= (3 if self._dimension > 5 and self.certifier and level.degree > 1 else 1):
                 best = candidate
                 break
+            effort = _THOROUGH if clean else effort
         if best is not None:
             plane.value, plane.progress, self.bracket.latest = best.value, best.progress, best.value
 
@@ -240,11 +244,14 @@ class Run:
                 self.bracket.record("search", trajectory=self.planner.best)
         return not 0.97 * before < self.horizon <= before
 
+    @property
+    def _dimension(self) -> int:
+        return 1 + self.model.size + len(self.model.system.controls.sampled)
+
     def _budget(self, share: float) -> float:
-        dimension = 1 + self.model.size + len(self.model.system.controls.sampled)
         speed = 100 if devices.is_accelerator() else 1
         seconds = devices.least(min(share * self.options.time_limit, 0.8 * self.clock.remaining))
-        return seconds * speed * _BOXES_PER_SECOND / dimension
+        return seconds * speed * _BOXES_PER_SECOND / self._dimension
 
     def _certify(self, plane: CuttingPlane, level: Level, worth_proving: bool) -> None:
         for attempt in range(4):
@@ -290,5 +297,3 @@ class Run:
         points = np.tile(np.vstack([refuted.witnesses[:size], us]), 2)
         kinds = np.repeat([TARGET, EXIT] if refuted.on_target else [PATH] * 2, points.shape[1] // 2)
         return Found(points, None, kinds)
-
-DRIFT=1.0

@@ -15,7 +15,7 @@ LARGEST_LINEAR_SYSTEM = 8
 
 
 def is_symbolic(array: np.ndarray) -> bool:
-    return array.dtype == object
+    return isinstance(array, np.ndarray) and array.dtype == object  # a random key is no array
 
 
 def each(function: Callable[..., Node], *arrays: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ points that it depends on.
 """
 
 import abc
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,10 +17,11 @@ import numpy as np
 
 from .calculus import derivative, variables
 from .grid import Array, Grid, interpolate
-from .interval import elementary
+from .interval import INCREASING, elementary
 from .node import ZERO, Node, apply, constant, ordered
 
 Step = tuple[str, tuple[int, ...], Any]
+_COSTLY = (*INCREASING, "sin", "cos", "reciprocal", "lookup")
 
 
 class Function(eqx.Module):
@@ -117,6 +119,7 @@ class Formula(Function):
     def _run(self, xp: Any, inputs: Sequence[Array], count: int) -> list[Array]:
         dtype = xp.result_type(*inputs, 0.0)
         constants = xp.asarray(self.constants, dtype)
+        points = math.prod(np.broadcast_shapes(*map(np.shape, inputs)))
         values: list[Array] = []
         for op, positions, data in self.steps[:count]:
             args = [values[i] for i in positions]
@@ -130,6 +133,9 @@ class Formula(Function):
                 values.append(interpolate(xp, axes, xp.asarray(table, dtype), args, data[1]))
             else:
                 values.append(xp.asarray(_operate(xp, op, args, data), dtype))
+            if xp is jnp and op in _COSTLY and values[-1].size < points:
+                # Else XLA fuses it into the broadcast, and computes it again for every pair.
+                values[-1] = jax.lax.optimization_barrier(values[-1])
         return values
 
 

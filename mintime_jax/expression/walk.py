@@ -60,7 +60,7 @@ class _Walk:
         result: Any = None
         if self.work > LARGEST_WALK:
             self.place += f", beyond the limit of {LARGEST_WALK:,} scalar operations,"
-        elif name in arrays.MOVES:
+        elif name in arrays.MOVES and all(isinstance(value, np.ndarray) for value in inputs):
             mixed = any(map(is_symbolic, inputs))
             result = arrays.MOVES[name](*(map(symbolic, inputs) if mixed else inputs), **params)
         elif not any(map(is_symbolic, inputs)):

@@ -34,7 +34,7 @@ class Pool:
 
     def __init__(self, system: System, value: ValueFunction, time_unit: float) -> None:
         self.system, self.value, self.time_unit = system, value, time_unit
-        self.capacity = ROWS * value.size + 600
+        self.capacity = 8 * value.size + 600
         start = np.r_[0, system.start][:, None]
         self.anchor = rows_on_host(value, start, start)[0, 0]
         self.width = value.window(start)[1]
@@ -109,10 +109,6 @@ class Pool:
 
     def rescore(self, leverages: np.ndarray, multipliers: np.ndarray) -> None:
         places = self._places[:-1]
-        earlier = np.where(self.cuts.scores == _UNTRIED, INIT, self.cuts.scores)
-        scores = np.maximum(DECAY * earlier, np.clip(np.nan_to_num(leverages[places]), 0, 1))
+        earlier = np.where(self.cuts.scores == _UNTRIED, 0, self.cuts.scores)
+        scores = np.maximum(0.9 * earlier, np.clip(np.nan_to_num(leverages[places]), 0, 1))
         self.cuts = self.cuts._replace(scores=scores, multipliers=multipliers[places])
-
-ROWS=8
-INIT=0.
-DECAY=.7

@@ -92,20 +92,21 @@ class CuttingPlane:
         fit = scipy.linalg.cho_solve(scipy.linalg.cho_factor(normal), right)
         self.value, self.level = dataclasses.replace(self.value, coefficients=fit), LEVEL
 
-    def step(self, hints: Found, tolerance: float) -> Progress:
-        """Solve the master problem, then cut its solution off. The oracle also climbs from `hints`."""
+    def step(self, hints: Found, tolerance: float, effort: int = 1) -> Progress:
+        """Solve the master problem, then cut its solution off. The oracle also climbs from `hints`.
+
+        `effort` multiplies the number of samples.
+        """
         if self.iterations:
             self._solve()
         self.iterations += 1
         estimate = float(self.pool.anchor @ self.value.coefficients)
-        found = self._separate(estimate, hints)
+        found = self._separate(estimate, hints, effort)
         on_path = found.kinds == PATH
         worst = [np.max(found.violations[kind], initial=0) for kind in (on_path, ~on_path)]
         self.progress = Progress(estimate, float(worst[0]), float(worst[1]))
-        if self.progress.violation < DROP * self.level and self.iterations > 1:
+        if self.progress.violation < 60 * self.level and self.iterations > 1:
             self.level = max(0.3 * self.level, min(tolerance, self.level))
-        elif self.progress.violation > RISE * self.level:
-            self.level = min(2 * self.level, 0.3)
         return self.progress
 
     def _solve(self) -> None:
@@ -114,9 +115,9 @@ class CuttingPlane:
         rows = self.pool.master_rows(previous, self.active, cap, self.focus)
         # A failed QP is tried again nearer the last iterate and further from the boundary.
         for level in self.level * np.array([1, 10, 1000]):
-            proximal = PROX * level**POW * self._metric
+            proximal = 1.5 * np.sqrt(level) * self._metric
             hessian = proximal + self.settings.regularisation * self._metric
-            outcome = solve_master(hessian, -rows.anchor - proximal @ previous, rows, previous, GAP*level)
+            outcome = solve_master(hessian, -rows.anchor - proximal @ previous, rows, previous, 0.2 * level)
             if np.isfinite(outcome.solution).all() and outcome.error < max(level, 1e-3):
                 coefficients = self.time_unit * outcome.solution * self.active
                 self.value = dataclasses.replace(self.value, coefficients=coefficients)
@@ -126,7 +127,7 @@ class CuttingPlane:
         self.value = dataclasses.replace(self.value, coefficients=0 * previous)
         self.level = 0.3
 
-    def _separate(self, estimate: float, hints: Found) -> Found:
+    def _separate(self, estimate: float, hints: Found, effort: int) -> Found:
         cuts = self.pool.cuts
         chosen = self.rng.permutation(len(hints.kinds))[:64]
         # The cuts that bind mark where the next violations will appear.
@@ -143,6 +144,7 @@ class CuttingPlane:
             self.rng,
             samples=self.settings.samples,
             single_precision=self.settings.single_precision,
+            effort=effort,
         )
         found = Found(*(np.concatenate(pair, axis=-1) for pair in zip(after, before, strict=True)))
         # The first cuts need not be violated: any will keep the first solution in check.
@@ -154,7 +156,7 @@ class CuttingPlane:
         keys = np.column_stack([cells, found.kinds[order]])
         order = order[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
         # Each inequality gets its own quota, as their violations differ in size.
-        on_path, quota = found.kinds[order] == PATH, self.pool.capacity // QUOTA
+        on_path, quota = found.kinds[order] == PATH, self.pool.capacity // 5
         order = np.r_[order[on_path][:quota], order[~on_path][: quota // 4]]
         self.pool.add(new_cuts(found.points[:, order].T, found.kinds[order]))
         return found
@@ -187,11 +189,4 @@ class CuttingPlane:
         metric *= np.outer(self.active, self.active)
         diagonal = np.diag(metric)
         return metric + np.diag(1e-4 * diagonal + 1e-6 * np.median(diagonal[self.active]) + ~self.active)
-
-PROX=.5
-POW=.5
-DROP=30
-QUOTA=5
-RISE=1e9
-GAP=.5
 LEVEL=0.01

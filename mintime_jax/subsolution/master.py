@@ -83,12 +83,12 @@ class _Operator:
     def by_blocks(self, x: Array) -> Array:
         if self.is_dense:
             return (self.rows.blocks[0] @ x)[None]
-        return jnp.sum(self.rows.blocks * x[self.columns][:, None], axis=2)
+        return jnp.einsum("crw,cw->cr", self.rows.blocks, x[self.columns])
 
     def _from_blocks(self, y: Array) -> Array:
         if self.is_dense:
             return y[0] @ self.rows.blocks[0]
-        parts = jnp.sum(self.rows.blocks * y[..., None], axis=1)
+        parts = jnp.einsum("cr,crw->cw", y, self.rows.blocks)
         return jnp.zeros_like(self.rows.anchor).at[self.columns].add(parts)
 
     def _normal_matrix(self, weights: Array) -> Array:

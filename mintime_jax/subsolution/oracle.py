@@ -232,7 +232,7 @@ def _oracle(question: Question, streams: Stream, blocks: Array, *, over: Any, **
 
 
 def default_samples() -> int:
-    return 2**24 if devices.is_accelerator() else 2**17
+    return 2**24 if devices.is_accelerator() else 2**19
 
 
 def block_side(samples: int, streams: int, variables: int) -> int:
@@ -249,6 +249,7 @@ def find_violations(
     *,
     samples: int,
     single_precision: bool,
+    effort: int = 1,
 ) -> tuple[Found, Found]:
     """Points before and after their ascent. `regions` holds the boxes of each kind of cut."""
     over, size = devices.mesh(), regions[PATH].lower.shape[1]
@@ -273,7 +274,7 @@ def find_violations(
     records = _oracle(
         question,
         streams,
-        -(-samples // (count * side**2)),
+        effort * -(-samples // (count * side**2)),
         over=over,
         side=side,
         winners=int(np.clip(2 ** np.floor(np.log2(question.value.size / count) + 0.3), 4, 16)),

@@ -39,7 +39,7 @@ def total_degree(variables: int, degree: int) -> np.ndarray:
 
 def product_indices(kinds: Sequence[str], sizes: Sequence[int], order: Sequence[int]) -> np.ndarray:
     """Every index along the axes in `order`, slowest first, times a total-degree set."""
-    graded = [i for i, kind in enumerate(kinds) if kind in POLYNOMIAL and sizes[i] > 1]
+    graded = [i for i, kind in enumerate(kinds) if kind in POLYNOMIAL]
     exponents = total_degree(len(graded), max((sizes[i] - 1 for i in graded), default=0))
     tensor = np.array(list(itertools.product(*(range(sizes[i]) for i in order))), int)
     indices = np.zeros((len(tensor), len(exponents), len(kinds)), int)
@@ -64,7 +64,7 @@ def _layout(shape: tuple[tuple[str, int, int], ...]) -> Layout:
 
 
 class ProductBasis(eqx.Module):
-    """One `Axis` per variable. The polynomial axes have one common degree, or degree 0."""
+    """One `Axis` per variable. The polynomial axes have one common degree."""
 
     axes: tuple[Axis, ...]
 
@@ -86,24 +86,20 @@ class ProductBasis(eqx.Module):
         """The total degree of each function in the polynomial axes."""
         return self.layout.indices[:, [axis.kind in POLYNOMIAL for axis in self.axes]].sum(axis=1)
 
-    def factors(self, group: int, z: Array) -> Array:
-        """One group's functions at columns of its variables: `(1 + variables, functions, points)`.
-
-        Row 0 holds the values, and the others the derivatives.
-        """
+    def factors(self, group: int, z: Array) -> list[Array]:
+        """One group's functions at columns of its variables, then their derivatives."""
         split, rows = self.layout.split, self.layout.groups[group]
         axes = self.axes[split:] if group else self.axes[:split]
-        # A derivative is the same product with one factor replaced by its rate. Picking the
-        # factors by a matrix product is several times faster than by indexing.
-        product: Array = 1.0
-        for i, (axis, along) in enumerate(zip(axes, z, strict=True)):
-            if axis.size > 1:
-                picks = (np.arange(1 + len(axes)) == 1 + i)[:, None] * axis.size + rows[:, i]
-                product = product * _functions(axis, along, picks.ravel())
-        constant = np.array([True, *(axis.size > 1 for axis in axes)]).repeat(len(rows))[:, None]
-        if not constant.all():
-            product = product * jnp.broadcast_to(constant, (len(constant), z.shape[1])).astype(z.dtype)
-        return jnp.reshape(product, (1 + len(axes), len(rows), -1))
+        # Picking the factors by a matrix product is several times faster than by indexing.
+        picked = [
+            _functions(axis, along, np.r_[column, axis.size + column]).reshape(2, len(rows), -1)
+            for axis, along, column in zip(axes, z, rows.T, strict=True)
+        ]
+        # A derivative is the same product with one factor replaced by its rate.
+        return [
+            functools.reduce(jnp.multiply, (pair[int(i == j)] for j, pair in enumerate(picked)))
+            for i in range(-1, len(axes))
+        ]
 
     def _matrix(self, coefficients: Array) -> Array:
         shape = [len(group) for group in self.layout.groups]
@@ -115,12 +111,13 @@ class ProductBasis(eqx.Module):
         """The value, then the gradient, at the columns of `z`."""
         first, second = self.factors(0, z[: self.layout.split]), self.factors(1, z[self.layout.split :])
         matrix = self._matrix(coefficients).astype(z.dtype)
-        by_first = jnp.sum(first * (matrix @ second[0]), axis=1)
-        return jnp.concatenate([by_first, jnp.sum(second[1:] * (matrix.T @ first[0]), axis=1)])
+        weights = matrix @ second[0], matrix.T @ first[0]
+        terms = [f * weights[0] for f in first] + [s * weights[1] for s in second[1:]]
+        return jnp.stack([term.sum(axis=0) for term in terms])
 
     def evaluate_pairs(self, coefficients: Array, left: Array, right: Array, dtype: Array) -> list[Array]:
         """The same for every column of `left` joined with every column of `right`."""
-        first, second = self.factors(0, left), self.factors(1, right)
+        first, second = jnp.stack(self.factors(0, left)), jnp.stack(self.factors(1, right))
         matrix = self._matrix(coefficients)
         if matrix.shape[0] <= matrix.shape[1]:
             second = matrix @ second
@@ -133,7 +130,7 @@ class ProductBasis(eqx.Module):
         """Every function, and its rate along `velocity`, as `(functions, points)`."""
         parts = []
         for group, span in enumerate(np.s_[: self.layout.split, self.layout.split :]):
-            factors, members = self.factors(group, z[span]), self.layout.members[group]
+            factors, members = jnp.stack(self.factors(group, z[span])), self.layout.members[group]
             parts.append((factors[0][members], jnp.sum(factors[1:] * velocity[span, None], 0)[members]))
         (a, a_rate), (b, b_rate) = parts
         return a * b, a_rate * b + a * b_rate

@@ -24,10 +24,6 @@ class ValueFunction(eqx.Module):
     def size(self) -> int:
         return self.coefficients.shape[-1]
 
-    @property
-    def depends_on_time(self) -> bool:
-        return self.basis.axes[0].size > 1 or self.features is not None
-
     def __call__(self, z: Array) -> Array:
         """The value, then the gradient, at the columns `(t, x)` of `z`."""
         result = self.basis.evaluate(self.coefficients, z)

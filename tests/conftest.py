@@ -1,0 +1,29 @@
+import os
+
+import pytest
+
+import mintime_jax as mt
+from mintime_jax.runtime.kernel import numerics, one_blas_thread
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    """Commands started by the tests must not write to the user's cache folder."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def float64():
+    """For tests of the engines, which run under the solver's settings."""
+    with one_blas_thread(), numerics():
+        yield
+
+
+@pytest.fixture(scope="session")
+def zermelo():
+    return mt.problems.get("zermelo")
+
+
+@pytest.fixture(scope="session")
+def solved(zermelo):
+    return mt.solve(zermelo, degree=6)

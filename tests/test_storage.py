@@ -1,0 +1,128 @@
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from reference import line
+
+import mintime_jax as mt
+from mintime_jax import limits
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture
+def saved(solved, tmp_path):
+    solved.save(tmp_path / "saved")
+    return tmp_path / "saved"
+
+
+def test_round_trip(zermelo, solved, saved):
+    loaded = mt.load(saved)
+    for name in ("lower_bound", "upper_bound", "estimate", "feedback_time", "status", "message"):
+        assert getattr(loaded, name) == getattr(solved, name)
+    assert (loaded.history, loaded.options, loaded.environment) == (solved.history, solved.options, solved.environment)
+    for name in ("ts", "xs", "us"):
+        np.testing.assert_array_equal(getattr(loaded.trajectory, name), getattr(solved.trajectory, name))
+    assert loaded.value(0.3, [0, -0.5]) == solved.value(0.3, [0, -0.5])
+    with pytest.raises(mt.InputError, match=r"load\(path, problem\)"):
+        loaded.policy(0, [0, -1])
+    np.testing.assert_array_equal(mt.load(saved, zermelo).policy(0, [0, -1]), solved.policy(0, [0, -1]))
+    assert mt.verify(zermelo, loaded).ok
+    assert not mt.verify(line(), loaded).ok
+    with pytest.raises(mt.InputError, match="2 states and 2 controls"):
+        mt.load(saved, line())
+
+
+@pytest.mark.parametrize(("name", "lower"), [("zermelo", 1.098), ("dubins-wrap", 4.97), ("race-car", 1.88)])
+def test_version_1_files_still_open_and_verify(name, lower):
+    solution = mt.load(DATA / f"version-1-{name}.npz")
+    assert solution.lower_bound > lower
+    assert solution.value(0, solution.trajectory.xs[0]) == pytest.approx(solution.estimate, rel=1e-4)
+    assert mt.verify(mt.problems.get(name), solution).ok
+
+
+def rewritten(path, **changes):
+    with np.load(path) as archive:
+        arrays = dict(archive) | changes
+    with path.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def with_degree(path, degree):
+    with np.load(path) as archive:
+        metadata = json.loads(str(archive["metadata"]))
+    for axis in metadata["basis"]["axes"]:
+        axis["degree"] = degree
+    rewritten(path, metadata=json.dumps(metadata))
+
+
+def with_lying_header(path):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**13,)})
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("more.npy", header.getvalue())
+
+
+@pytest.mark.parametrize(
+    ("spoil", "text"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:900]), "truncated or damaged"),
+        (lambda path: path.write_bytes(b""), "truncated or damaged"),
+        (lambda path: path.write_text("t,x\n"), "not a mintime_jax solution"),
+        (lambda path: rewritten(path, format="other"), "not a mintime_jax solution"),
+        (lambda path: rewritten(path, format_version=2), "version 2, which is newer.*Upgrade"),
+        (lambda path: rewritten(path, coefficients=np.zeros(3)), "coefficients do not match"),
+        (lambda path: rewritten(path, coefficients=np.array([{}])), "damaged.*pickle"),
+        (lambda path: rewritten(path, us=np.zeros((2, 2))), "arrays do not match"),
+        (lambda path: with_degree(path, 10**6), "degree is out of range"),
+        (with_lying_header, "oversized"),
+        (lambda path: path.unlink(), "does not exist"),
+    ],
+)
+def test_bad_files(saved, spoil, text):
+    spoil(saved)
+    with pytest.raises(mt.InputError, match=text):
+        mt.load(saved)
+
+
+def test_oversized_file(saved, monkeypatch):
+    monkeypatch.setattr(limits, "FILE_BYTES", 1000)
+    with pytest.raises(mt.InputError, match=r"too large.*limit of 1,000"):
+        mt.load(saved)
+
+
+def test_failed_write_leaves_the_old_file(solved, saved, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError("no space left")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        solved.save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_csv(solved, tmp_path):
+    solved.trajectory.to_csv(tmp_path / "path.csv")
+    assert (tmp_path / "path.csv").read_text().startswith("t,x[0],x[1],u[0],u[1]\n")
+    table = np.loadtxt(tmp_path / "path.csv", delimiter=",", skiprows=1)
+    np.testing.assert_array_equal(table[:, 0], solved.trajectory.ts)
+    np.testing.assert_array_equal(table[:-1, 3:], solved.trajectory.us)
+
+
+def test_checkpoint_resumes_and_refuses_another_problem(tmp_path):
+    path, records = tmp_path / "run.npz", []
+    stopped = mt.solve(line(), checkpoint=path, callback=records.append, should_stop=lambda: len(records) > 2)
+    assert stopped.status is mt.load(path).status is mt.Status.INTERRUPTED
+    resumed = mt.solve(line(), checkpoint=path)
+    assert resumed.status is mt.Status.CERTIFIED
+    assert resumed.history[: len(records)] == tuple(records)
+    assert mt.solve(line(), checkpoint=path).history == resumed.history
+    before = path.read_bytes()
+    with pytest.raises(mt.InputError, match="belongs to another problem"):
+        mt.solve(line(lambda t, x, u: 2 * u), checkpoint=path)
+    assert path.read_bytes() == before
