@@ -38,7 +38,8 @@ class Run:
         self.model, self.options, self.features, self.bracket = model, options, features, bracket
         self.clock = clock
         # The cutting planes stop early enough for their result to be proved.
-        self.cutting_clock = clock.share(1.0 if options.certifier is None else 0.8)
+        reserved = 0.0 if options.certifier is None else 0.12 if self._dimension < 5 else 0.25
+        self.cutting_clock = clock.share(1 - reserved)
         self.rng = np.random.default_rng([options.seed, len(bracket.history)])
         self.planner = Planner(model, self.rng, clock)
         self.planner.offer(bracket.trajectory)

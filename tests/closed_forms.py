@@ -25,10 +25,14 @@ def long_horizon():
     return problem, 300 + 4 * log(2)
 
 
-def oscillator():
-    """Each half turn about a centre at +-1 takes 2 off the amplitude: three switches."""
-    states = mt.Box([-12, -12], [12, 12])
-    return mt.Problem(lambda t, x, u: [x[1], u[0] - x[0]], [8, 0], states, mt.Box(-1, 1), [0, 0]), 4 * pi
+def oscillator(half_turns=3, room=12, horizon=None):
+    """Built backward from the origin: one radian, whole half turns, and one more radian."""
+    point, center = 0j, 1
+    for angle in (1, *[pi] * half_turns, 1):
+        point, center = center + (point - center) * np.exp(1j * angle), -center
+    start, states = [point.real, point.imag], mt.Box([-room] * 2, [room] * 2)
+    problem = mt.Problem(lambda t, x, u: [x[1], u[0] - x[0]], start, states, mt.Box(-1, 1), [0, 0], horizon=horizon)
+    return problem, 2 + half_turns * pi
 
 
 def sphere():
@@ -172,9 +176,7 @@ def network():
 
 def loose_box():
     """Interval bounds on this oscillator grow like exp(t), so they cannot shrink the box."""
-    problem, time = oscillator()
-    states = mt.Box([-1e4, -1e4], [1e4, 1e4])
-    return mt.Problem(problem.dynamics, [4, 0], states, problem.controls, [0, 0], horizon=1e4), time / 2
+    return oscillator(1, room=1e4, horizon=1e4)
 
 
 QUICK = [singular_arc, moving_obstacle, target_function, finite_directions, two_media, tabulated_speed]

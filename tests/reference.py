@@ -8,24 +8,6 @@ from scipy.integrate import solve_ivp
 
 import mintime_jax as mt
 
-BEST = {
-    "zermelo": 1.099197,
-    "regatta": 0.90784,
-    "brockett6": 1.069348,
-    "brockett6-twist": 2.112681,
-    "brockett3": 0.675994,
-    "double-integrator": 2.0,
-    "brachistochrone": 1.801603,
-    "shear": 5.264932,
-    "island": 4.511299,
-    "race-car": 1.904682,
-    "dubins": 8.272519,
-    "dubins-wrap": 5.000945,
-    "f8": 3.78086,
-    "particle": 0.554571,
-}
-
-
 def line(dynamics=lambda t, x, u: u, **changes):
     """By default `x' = u` from 0 to 1, which takes time 1."""
     fields = {"start": [0], "states": mt.Box(-1, 2), "controls": mt.Box(-1, 1), "target": [1]}
@@ -66,7 +48,7 @@ def assert_replays(problem, trajectory):
         if problem.constraint is not None:
             assert np.max(jax.vmap(problem.constraint)(np.array(ts), xs)) < 1e-6
         if callable(problem.target):
-            assert np.max(problem.target(xs[-1])) < 1e-6
+            assert np.max(problem.target(*(ts[-1], xs[-1])[-problem.target.__code__.co_argcount :])) < 1e-6
         else:
             assert outside(problem.target, xs[-1]) < 1e-6 * width.min()
     assert outside(problem.states, xs).max() < 1e-6 * width.min()

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import BEST, assert_brackets, line, plane
+from benchmarks.known import BEST
+from reference import assert_brackets, line, plane
 
 import mintime_jax as mt
 

@@ -83,8 +83,11 @@ class Obstacle(eqx.Module):
             self.center, self.extent = (lower + upper)[axes] / 2, (upper - lower)[axes] / 2
         self.axes, self.periods = tuple(map(int, axes)), periods[axes]
 
-    def depth(self, xp: Any, begin: Array, end: Array, scale: Array) -> Array:
-        """How far the step must move to clear the obstacle, relative to `scale`."""
+    def depth(self, xp: Any, begin: Array, end: Array, scale: Array, thin: float = 0.02) -> Array:
+        """How far the step must move to clear the obstacle, relative to `scale`.
+
+        A box counts as a wall along the axes in which its half-width is below `thin`.
+        """
         offset, half = [], []
         for k, i in enumerate(self.axes):
             d = (begin[i] + end[i]) / 2 - self.center[k]
@@ -101,9 +104,15 @@ class Obstacle(eqx.Module):
             return (self.extent - xp.sqrt(closest + tiny)) / unit
         # Separating axes: the faces, and the step's normal in each coordinate plane.
         d, h, e = ([v / u for v, u in zip(vs, units, strict=True)] for vs in (offset, half, self.extent))
-        overlaps = [e[i] + abs(h[i]) - abs(d[i]) for i in range(len(d))]
+        faces = [e[i] + abs(h[i]) - abs(d[i]) for i in range(len(d))]
+        normals = []
         for i, j in itertools.combinations(range(len(d)), 2):
             reach = e[i] * abs(h[j]) + e[j] * abs(h[i]) - abs(d[i] * h[j] - d[j] * h[i])
             length = xp.sqrt(h[i] ** 2 + h[j] ** 2 + 1e-30)
-            overlaps.append(xp.where(length > 1e-12, reach / length, overlaps[i]))
-        return functools.reduce(xp.minimum, overlaps)
+            normals.append(xp.where(length > 1e-12, reach / length, xp.maximum(faces[i], faces[j])))
+        depth = functools.reduce(xp.minimum, faces + normals)
+        # Backing out of a wall only moves the crossing to the next step. The way out is sideways.
+        squared = sum(v * v for v in h)
+        crossed = [(e[i] < thin) & (h[i] ** 2 > 0.1 * squared) for i in range(len(d))]
+        sideways = [xp.where(c, 1 + face, face) for c, face in zip(crossed, faces, strict=True)]
+        return xp.where(depth > 0, functools.reduce(xp.minimum, sideways + normals), depth)

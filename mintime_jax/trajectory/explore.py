@@ -32,18 +32,20 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
 
     needed = run(0.0, 1).target[:, 0]
     sides = np.maximum(needed[: 2 * model.size], 0).reshape(2, -1).max(axis=0)
-    time, substeps = _shortest_time(model, sides), 1
+    time, substeps, worst = _shortest_time(model, sides), 1, np.inf
     trials: list[tuple[float, float, np.ndarray, int]] = []
     while len(trials) < 48 and not (trials and clock.expired()):
         states = run(time, substeps).states
         spread = np.quantile(abs(states - states[:, :1]).max(axis=1), 0.8, axis=1)
         error = abs(run(time, 2 * substeps).states - states).max(axis=1)
-        if not np.all(np.median(error, axis=1) <= 1e-3 * np.minimum(spread, width) + 1e-12 * width):
+        before, worst = worst, np.max(np.median(error, axis=1) / (np.minimum(spread, width) + 1e-9 * width))
+        if not is_accurate(worst, before, 1e-3):
             if substeps < MOST_SUBSTEPS:
                 substeps *= 2
                 continue
             if trials:
                 break
+        worst = np.inf
         trials.append((_coverage(model, time, states, sides), time, spread, substeps))
         if trials[-1][0] >= 1 or time >= (model.problem.horizon or np.inf):
             break
@@ -58,6 +60,11 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
     points = np.vstack([rng.uniform(0, time, 64), around])
     sizes = [_size(f.on_host, points, state) for f in (system.constraint, system.target_levels)]
     return Scales(Units(time, state, *sizes), substeps)
+
+
+def is_accurate(error: float, before: float, wanted: float) -> bool:
+    """Whether to stop halving the step. Across a kink or a jump, halving it barely helps."""
+    return error <= wanted or before / 5 < error < 2e-2
 
 
 def _levels(model: Model) -> tuple[np.ndarray, np.ndarray]:

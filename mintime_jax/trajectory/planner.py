@@ -13,19 +13,22 @@ from .feedback import STEPS
 from .replay import replay
 from .explore import MOST_SUBSTEPS, explore
 from .polish import Polished, polish
+from .program import Program
 from .refine import enough_substeps, resample, settle, snapped
 from .result import Simulation, Trajectory
 from .search import search
+from .smoothing import without_jumps
 from .shooting import SEGMENTS, Plan, batch_size, random_controls, shoot
 
 _FEASIBLE = 1e-4
-_MOST_VARIABLES = 400  # SLSQP's work grows with their cube
+_MOST_VARIABLES = 400  # the polish's work grows with their cube
 
 
 class Planner:
     def __init__(self, model: Model, rng: np.random.Generator, clock: Clock) -> None:
         self.model, self.rng = model, rng
         self.units, self.substeps = explore(model, rng, clock)
+        self.smooth = without_jumps(model, self.units, rng)
         self.best: Trajectory | None = None
         self.searches = 0
         self._refined: list[float] = []
@@ -53,7 +56,7 @@ class Planner:
             segments *= 3
         substeps = int(min(2 ** np.ceil(np.log2(max(steps / segments, 2))), MOST_SUBSTEPS))
         self.searches += 1
-        system = self.model.system
+        system = self.smooth.system
         plans = search(system, self.units, self.rng, clock.share(0.5), times, segments, substeps)
         self.consider(plans, clock)
 
@@ -63,9 +66,11 @@ class Planner:
         ranking = clock.share(0.5)
         for tried, plan in enumerate(plans):
             feasible = sum(result.violation < _FEASIBLE for result in rough)
-            if tried >= (4 if feasible else 8) or (ranking if tried else clock).expired():
+            # The first search is in a hurry; if it misses the best route, the gap will show.
+            agree = self.searches == 1 and feasible == tried == 2 and np.isclose(*(r.plan.time for r in rough), 1e-3, 0)
+            if agree or tried >= (4 if feasible else 8) or (ranking if tried else clock).expired():
                 break
-            rough.append(self._polish(plan, clock, 40, retime=bool(self.model.system.controls.listed)))
+            rough.append(self._polish(plan, clock, 30, 1e-4, retime=bool(self.model.system.controls.listed)))
         # Refinement gains a little, so a plan as good as an earlier rough one is nothing new.
         to_beat = (1 - 2e-4) * min(self._refined, default=np.inf)
         for plan, violation in sorted(rough, key=lambda r: r.plan.time * (1 + 30 * r.violation)):
@@ -145,24 +150,22 @@ class Planner:
         if trajectory is not None and trajectory.ts[-1] < min(self.time, horizon * (1 + 1e-9)):
             self.best = trajectory
 
-    def _polish(self, plan: Plan, clock: Clock, iterations: int, retime: bool = True) -> Polished:
-        corrections = enough_substeps(self.model, self.units, plan, 1e-4)
-        return polish(
-            self.model, self.units, plan, corrections, clock, iterations=iterations, retime=retime
-        )
+    def _polish(self, plan: Plan, clock: Clock, iterations: int, tolerance: float, retime: bool = True) -> Polished:
+        corrections = enough_substeps(self.smooth, self.units, plan, 1e-4)
+        return polish(Program(self.smooth, self.units, plan, corrections, retime), clock, iterations, tolerance)
 
     def _refine(self, plan: Plan, clock: Clock) -> None:
         """Free the switching times, then double the segments for as long as it pays."""
         per_segment = len(self.model.system.controls.continuous) + 1
-        results = [self._polish(plan, clock.share(0.5), 100)]
+        results = [self._polish(plan, clock.share(0.5), 60, 1e-6)]
         while not clock.expired():
             plan, segments = results[-1].plan, 2 * len(results[-1].plan.durations)
             settled = len(results) > 1 and plan.time > (1 - 3e-4) * results[-2].plan.time
-            if settled or segments * per_segment > _MOST_VARIABLES / (1 + (len(results) == 1)):
+            if settled or segments * per_segment > _MOST_VARIABLES:
                 break
             finer = resample(self.model, plan, segments, self.rng)
-            results.append(self._polish(finer, clock.share(0.5), 100))
+            results.append(self._polish(finer, clock.share(0.5), 60, 1e-6))
         for result in sorted(results, key=lambda r: r.plan.time * (1 + r.violation)):
             promise = result.plan.time * (1 + result.violation + 2e-5)
             if result.violation < 10 * _FEASIBLE and promise < self.time:
-                self.offer(settle(self.model, self.units, result.plan, clock))
+                self.offer(settle(self.smooth, self.units, result.plan, clock))

@@ -1,32 +1,20 @@
-"""Local optimisation of a plan's controls and switching times, by SciPy's SLSQP.
+"""Local optimisation of a plan's controls and switching times, by trust-region SQP.
 
-One slack relaxes all constraints, at a steep price. Every subproblem then has a solution,
-even where the target's conditions are dependent, as for a point on a sphere. Derivatives are
-forward differences from one batched rollout, so kinks and callbacks do no harm.
+Each trial step is corrected back onto the constraints before it is judged, so the iterates
+stay nearly feasible and can be cut short at any time. SciPy's SLSQP does not serve here: with
+free switching times it drifts away from feasibility, and stops at a false optimum.
 """
 
-import contextlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
 
-from ..model.model import Model
-from ..model.sets import Ball, counted_axes
 from ..runtime.clock import Clock
-from .shooting import Plan, Shot, Units, shoot
+from .program import Program
+from .shooting import Plan
+from .subproblem import Step, solve_subproblem
 
-_STEP = 1e-7
-_INSIDE = 2e-8  # how far into a target with an interior the path aims
-_LONGEST_SHARE = 4.0  # of the mean segment; a longer one would exploit integration error
-
-
-class Corrections(NamedTuple):
-    """What a precise replay has taught about the cheap rollout."""
-
-    substeps: int
-    defects: np.ndarray | float = 0.0  # by state and check
-    margins: np.ndarray | float = 0.0  # by path constraint and check
+_PRICE = 1e3  # of a unit violation, in units of the whole time
 
 
 class Polished(NamedTuple):
@@ -34,167 +22,116 @@ class Polished(NamedTuple):
     violation: float
 
 
-def roll(model: Model, units: Units, plan: Plan, corrections: Corrections) -> Shot:
-    """The cheap rollout of one plan."""
-    one = Plan(*(array[..., None] for array in plan))
-    return Shot(*(array[..., 0] for array in shoot(model.system, units, one, *corrections[:2])))
+def polish(program: Program, clock: Clock, iterations: int, tolerance: float) -> Polished:
+    """Shorten the time until a step promises less than the relative `tolerance`."""
+    descent = _Descent(program, program.first, np.ones(len(program.first), bool))
+    return descent.run(clock, iterations, tolerance)
 
 
-def polish(
-    model: Model,
-    units: Units,
-    plan: Plan,
-    corrections: Corrections,
-    clock: Clock,
-    *,
-    iterations: int,
-    retime: bool = True,
-    hurry: bool = True,
-) -> Polished:
-    """Without `retime` segments keep their shares of the time; without `hurry`, just arrive."""
-    result = Polished(plan, np.inf)
-    price = 30.0 if hurry else 1e3
-    for _ in range(4):
-        program = _Program(model, units, result.plan, corrections, retime)
-        before, (result, complete) = result, program.solve(clock, iterations, price, hurry)
-        if result.violation < 1e-5 or clock.expired():
-            break
-        if complete:
-            if not result.violation < 0.7 * before.violation:
+def restore(program: Program, clock: Clock, *, snap: bool) -> Polished:
+    """Just meet the constraints. With `snap`, variables near a bound go to it and stay there."""
+    z, near = program.first.copy(), np.zeros(len(program.first), bool)
+    for bound in (program.lower, program.upper) if snap else ():
+        at_bound = abs(z - bound) < 1e-5
+        z[at_bound], near = bound[at_bound], near | at_bound
+    descent = _Descent(program, z, ~near | near.all())
+    descent.radius = min(30 * descent.violation + 2e-7, descent.radius)
+    return descent.run(clock, 8, 0.0)
+
+
+class _Descent:
+    def __init__(self, program: Program, z: np.ndarray, free: np.ndarray) -> None:
+        self.program, self.cost, self.z, self.free = program, program.cost, z, free
+        self.values = program.residuals(z[:, None])[:, 0]
+        self.jacobian = program.jacobian(z, self.values, free)
+        self.watched = np.zeros(len(self.values), bool)
+        self.radius = 0.3
+        self.hessian = 1e-6 * np.eye(free.sum())
+        self.membership = np.array([np.isin(np.arange(len(z)), disc) for disc in program.discs]).reshape(-1, len(z))
+        self.bends = np.full(len(program.discs), 0.5)  # the balls' multipliers: their exact curvature
+
+    @property
+    def violation(self) -> float:
+        return float(max(self.values.max(), 0))
+
+    def run(self, clock: Clock, iterations: int, tolerance: float) -> Polished:
+        scale, history = self.program.segments, []
+        for _ in range(iterations):
+            if clock.expired() or self.radius < 1e-7 or (tolerance == 0 and self.violation < 3e-11):
                 break
-            price *= 20
-    return result
+            promised = self._iterate(max(0.03 * tolerance, 1e-12) * scale)
+            history.append(self.cost @ self.z / scale + 30 * self.violation)
+            feasible = self.violation < tolerance
+            stalled = len(history) > 8 and abs(history[-9] - history[-1]) < max(5 * tolerance, 0.3 * self.violation)
+            if stalled or (promised < tolerance * scale and (feasible or promised <= 0)):
+                break
+        durations, controls = (array[..., 0] for array in self.program.plans(self.z[:, None]))
+        if not durations.sum() > 1e-6 * self.program.plan.time:
+            return Polished(self.program.plan, np.inf)
+        controls = self.program.model.system.controls.strictly_inside(controls)
+        return Polished(Plan(durations, controls), self.violation)
 
+    def _propose(self, rows: np.ndarray, accuracy: float) -> Step:
+        z, free, program = self.z, self.free, self.program
+        # The unknown part of the curvature is taken to be larger, the smaller the trust region.
+        curvature = self.hessian + np.diag((self.bends @ self.membership)[free] + 0.1 / self.radius)
+        box = np.maximum(program.lower - z, -self.radius)[free], np.minimum(program.upper - z, self.radius)[free]
+        return solve_subproblem(
+            curvature,
+            self.cost[free],
+            np.r_[self.values[rows], (self.membership @ z**2 - 1) / 2],
+            np.vstack([self.jacobian[rows], (self.membership * z)[:, free]]),
+            np.r_[np.ones(len(rows)), np.zeros(len(self.bends))],
+            (np.maximum(box[0], -2), np.minimum(box[1], 2)),
+            _PRICE * program.segments,
+            accuracy,
+        )
 
-class _Program:
-    """The variables are the controls, the durations, a point of a ball target, and the slack."""
+    def _iterate(self, accuracy: float) -> float:
+        """Try one step, and return the improvement that it promised."""
+        rows = np.flatnonzero(self.watched | (self.values > -min(0.3 * self.radius, 0.05)) | (self.values == self.values.max()))
+        step = self._propose(rows, accuracy)
+        if not np.isfinite(step.direction).all():
+            return 0.0
+        multipliers, direction = step.multipliers[: len(rows)], step.direction
+        expected = self.values + self.jacobian @ direction
+        if expected.max() > max(expected[rows].max(), 0) + 1e-9:
+            self.watched |= expected > 0
+            return self._iterate(accuracy)
+        weight = min(2 * multipliers.sum() + 1e-3, _PRICE * self.program.segments)
+        promised = weight * (self.violation - max(expected.max(), 0)) - self.cost[self.free] @ direction
+        best = (-np.inf, self.z, self.values)
+        for _ in range(4):
+            z = self.z.copy()
+            z[self.free] += direction
+            z = self.program.project(z)
+            values = self.program.residuals(z[:, None])[:, 0]
+            gain = weight * (self.violation - max(values.max(), 0)) - self.cost @ (z - self.z)
+            if gain <= best[0]:
+                break
+            best = (gain, z, values)
+            if weight * max(values.max() - max(expected.max(), 0), 0) < 0.05 * promised:
+                break
+            correction = step.correct(np.r_[(values - expected)[rows], 0 * self.bends])
+            direction = (z - self.z)[self.free] + np.nan_to_num(correction)
+        gain, z, values = best
+        self.watched |= values > 0
+        length = min(abs(step.direction).max(), self.radius)
+        if not gain > 0.02 * promised > 0:
+            self.radius = min(self.radius, 2 * length) / 4
+            return promised
+        self.radius = min(self.radius * (2.5 if gain > 0.5 * promised else 1 if gain > 0.25 * promised else 0.6), 100)
+        jacobian = self.program.jacobian(z, values, self.free)
+        if multipliers.sum() < 0.9 * _PRICE * self.program.segments:
+            self._learn((z - self.z)[self.free], multipliers @ (jacobian[rows] - self.jacobian[rows]))
+            self.bends = step.multipliers[len(rows) :]
+        self.z, self.values, self.jacobian = z, values, jacobian
+        return promised
 
-    def __init__(
-        self, model: Model, units: Units, plan: Plan, corrections: Corrections, retime: bool
-    ) -> None:
-        self.model, self.units, self.plan, self.corrections = model, units, plan, corrections
-        controls, target = model.system.controls, model.problem.target
-        self.segments, self.axes, self.retime = len(plan.durations), controls.continuous, retime
-        self.half = np.maximum(controls.upper - controls.lower, 1e-300)[self.axes] / 2
-        self.mean = plan.time / self.segments
-        self.ball = target if isinstance(target, Ball) and target.radius > 0 else None
-        steering = (plan.controls[:, self.axes] - controls.center[self.axes]) / self.half
-        timing = plan.durations / self.mean if retime else np.array([self.segments**0.5])
-        self.steering, self.shot_size = steering.size, steering.size + timing.size
-        shot = roll(model, units, plan, corrections)
-        self.watched = shot.path + corrections.margins > -0.1
-        aim = np.zeros(0)
-        if self.ball is not None:
-            aim = self._offsets(shot.states[:, -1]) / self.ball.radius
-            aim /= max(np.linalg.norm(aim), 1)
-        self.first = np.concatenate([steering.ravel(), timing, aim, [0.0]])
-        # A ball's own constraint makes bounds on its axes redundant, and SLSQP slow.
-        free = np.isin(self.axes, [i for ball in controls.balls for i in ball])
-        reach = np.tile(np.where(free, np.inf, 1.0), self.segments)
-        longest = np.maximum(_LONGEST_SHARE, timing) if retime else 3 * timing
-        shortest = 0 * timing if retime else timing / 8
-        self.lower = np.concatenate([-reach, shortest, np.full(aim.size, -np.inf), [0]])
-        self.upper = np.concatenate([reach, longest, np.full(aim.size + 1, np.inf)])
-        grid = np.arange(self.steering).reshape(self.segments, -1)
-        self.discs = [row for b in controls.balls for row in grid[:, np.isin(self.axes, b)]]
-        self.discs += [self.shot_size + np.arange(aim.size)] if aim.size else []
-        self.cached: tuple[bytes, np.ndarray, np.ndarray] | None = None
-
-    def _offsets(self, x: np.ndarray) -> np.ndarray:
-        assert self.ball is not None
-        axes, center = counted_axes(self.ball, self.model.size)
-        return (np.array(self.model.system.near_target(np, list(x)))[axes].T - center).T
-
-    def plans(self, z: np.ndarray) -> Plan:
-        """One plan for each column of `z`."""
-        controls = np.repeat(self.plan.controls[..., None], z.shape[1], -1)
-        steering = z[: self.steering].reshape(self.segments, -1, z.shape[1])
-        center = self.model.system.controls.center[self.axes]
-        controls[:, self.axes] = center[:, None] + self.half[:, None] * steering
-        timing = z[self.steering : self.shot_size]
-        if self.retime:
-            return Plan(timing * self.mean, controls)
-        return Plan(self.plan.durations[:, None] * timing / self.segments**0.5, controls)
-
-    def residuals(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values that must be `<= 0`, without the slack, and their Jacobian."""
-        if self.cached is not None and self.cached[0] == z.tobytes():
-            return self.cached[1:]
-        size, system = self.shot_size, self.model.system
-        steps = np.where(z[:size] > 0.5, -_STEP, _STEP)
-        shifts = np.eye(size, size + 1) * steps[:, None]
-        shot = shoot(system, self.units, self.plans(z[:size, None] + shifts), *self.corrections[:2])
-        path = (shot.path + np.asarray(self.corrections.margins)[..., None])[self.watched]
-        aim = z[size:-1]
-        if self.ball is None:
-            room = np.tile((system.target_upper - system.target_lower) / self.units.state / 2, 2)
-            inside = np.minimum(np.pad(room, (0, len(shot.target) - len(room)), constant_values=1), _INSIDE)
-            ends, by_aim = shot.target + inside[:, None], np.zeros((len(inside), 0))
-        else:
-            unit = self.units.state[counted_axes(self.ball, system.size)[0]]
-            radius = max(self.ball.radius - _INSIDE * unit.max(), self.ball.radius / 2)
-            error = (self._offsets(shot.states[:, -1]) - radius * aim[:, None]) / unit[:, None]
-            ends = np.vstack([error, -error])
-            by_aim = np.vstack([-np.diag(radius / unit), np.diag(radius / unit)])
-        rows = np.nan_to_num(np.vstack([ends, path]), nan=1e3).clip(-1e6, 1e6)
-        jacobian = np.zeros((len(rows), len(z)))
-        jacobian[:, :size] = (rows[:, :size] - rows[:, -1:]) / steps
-        jacobian[: len(ends), size:-1] = by_aim
-        self.cached = (z.tobytes(), rows[:, -1], jacobian)
-        return self.cached[1:]
-
-    def room(self, z: np.ndarray) -> np.ndarray:
-        return np.r_[z[-1] - self.residuals(z)[0], [(1 - z[d] @ z[d]) / 2 for d in self.discs]]
-
-    def room_jacobian(self, z: np.ndarray) -> np.ndarray:
-        relaxed, round_ = -self.residuals(z)[1], np.zeros((len(self.discs), len(z)))
-        relaxed[:, -1] = 1
-        for row, disc in zip(round_, self.discs, strict=True):
-            row[disc] = -z[disc]
-        return np.vstack([relaxed, round_])
-
-    def solve(
-        self, clock: Clock, iterations: int, price: float, hurry: bool
-    ) -> tuple[Polished, bool]:
-        """The result, and whether every constraint that it breaks was being watched."""
-        # Scaled so that a segment's control has curvature near 1, which is where BFGS starts.
-        cost = np.zeros(len(self.first))
-        cost[self.steering : self.shot_size] = hurry * (1 if self.retime else self.segments**0.5)
-        cost[-1] = price * self.segments
-        first = np.clip(self.first, self.lower, self.upper)
-        first[-1] = max(self.residuals(first)[0].max(), 0)
-        best: list[Any] = [cost @ first, first]
-        history: list[float] = []
-
-        def watch(z: np.ndarray) -> None:
-            outside = sum(max(z[disc] @ z[disc] - 1, 0) for disc in self.discs)
-            merit = cost[:-1] @ z[:-1] + cost[-1] * max(self.residuals(z)[0].max(), 0) + outside
-            if merit < best[0]:
-                best[:] = merit, z.copy()
-            history.append(best[0])
-            stalled = len(history) > 20 and history[-20] - history[-1] < 2e-6 * self.segments
-            if stalled or clock.expired():
-                raise StopIteration
-
-        last = minimize(
-            lambda z: cost @ z,
-            first,
-            jac=lambda z: cost,
-            method="SLSQP",
-            bounds=Bounds(self.lower, self.upper),
-            constraints={"type": "ineq", "fun": self.room, "jac": self.room_jacobian},
-            callback=watch,
-            options={"maxiter": iterations, "ftol": 1e-6 if hurry else 1e-9},
-        ).x
-        if np.isfinite(last).all():
-            with contextlib.suppress(StopIteration):
-                watch(last)
-        z = np.clip(best[1], self.lower, self.upper)
-        durations, controls = (array[..., 0] for array in self.plans(z[:, None]))
-        plan = Plan(durations, self.model.system.controls.strictly_inside(controls))
-        if not plan.time > 1e-6 * self.plan.time:
-            return Polished(self.plan, np.inf), True
-        shot = roll(self.model, self.units, plan, self.corrections)
-        path = shot.path + self.corrections.margins
-        violation = np.max(np.nan_to_num([path.max(initial=0), shot.target.max()], nan=np.inf))
-        return Polished(plan, float(violation)), not np.any(path[~self.watched] > 0)
+    def _learn(self, move: np.ndarray, change: np.ndarray) -> None:
+        """The BFGS update, where the curvature that was met is clearly positive."""
+        image = self.hessian @ move
+        if move @ image > 0:
+            self.hessian = self.hessian - (1 - 1e-6) * np.outer(image, image) / (move @ image)
+        if move @ change > 0.05 * np.linalg.norm(move) * np.linalg.norm(change):
+            self.hessian = self.hessian + np.outer(change, change) / (move @ change)

@@ -6,18 +6,20 @@ import numpy as np
 
 from ..model.model import Model
 from ..runtime.clock import Clock
-from .explore import MOST_SUBSTEPS
-from .polish import Corrections, polish, roll
+from .explore import MOST_SUBSTEPS, is_accurate
+from .polish import restore
+from .program import Corrections, Program, roll
 from .replay import SAMPLES, Replay, replay
 from .result import Trajectory
 from .shooting import CHECKS, Plan, Units, path_residuals
 
 
 def enough_substeps(model: Model, units: Units, plan: Plan, accuracy: float) -> Corrections:
-    substeps, coarse = 1, roll(model, units, plan, Corrections(1)).states
+    substeps, error, coarse = 1, np.inf, roll(model, units, plan, Corrections(1)).states
     while substeps < MOST_SUBSTEPS:
         fine = roll(model, units, plan, Corrections(2 * substeps)).states
-        if np.all(abs(fine - coarse) <= accuracy * units.state[:, None]):
+        before, error = error, np.max(abs(fine - coarse) / units.state[:, None])
+        if is_accurate(error, before, accuracy):
             break
         substeps, coarse = 2 * substeps, fine
     return Corrections(substeps)
@@ -56,7 +58,8 @@ def merged(plan: Plan, tolerance: float) -> Plan:
 
 def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Trajectory | None:
     """Correct the plan by what the replay shows, until the replay accepts it."""
-    corrections, accepted = enough_substeps(model, units, plan, 1e-7), None
+    corrections, accepted = enough_substeps(model, units, plan, 1e-6), None
+    plan, violation = restore(Program(model, units, plan, corrections, retime=True), clock, snap=True)
     for attempt in range(8):
         plan = snapped(model, plan)
         checked = replay(model, np.r_[0, np.cumsum(plan.durations)], plan.controls)
@@ -68,8 +71,8 @@ def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Trajectory |
         if not np.isfinite(checked.points).all() or (attempt > 2 and clock.expired()):
             break
         corrections = _learn(model, units, plan, checked, corrections)
-        patient = Clock.start(np.inf)
-        plan, violation = polish(model, units, plan, corrections, patient, iterations=12, hurry=False)
+        program = Program(model, units, plan, corrections, retime=True)
+        plan, violation = restore(program, Clock.start(np.inf), snap=attempt < 3 and violation < 1e-9)
         if violation > 1e-3:
             break
     return accepted

@@ -132,7 +132,7 @@ def _descend(
         first = jnp.pad(start, [(1, 0), (0, 0)])
         last, later = jax.lax.scan(advance, first, jnp.repeat(pieces, substeps, axis=0))
         points = jnp.concatenate([first[None], later]).swapaxes(0, 1)
-        path = path_residuals(jnp, system, units, points[0], points[1:])
+        path = path_residuals(jnp, system, units, points[0], points[1:], thin=0.25)
         target = target_residuals(jnp, system, units, last[0], last[1:])
         return jnp.sum(_error(jnp, path, target) + haste * guess[:, -1].mean(axis=0))
 

@@ -53,12 +53,12 @@ def runge_kutta(system: System, t: Array, x: Array, u: Array, step: Array) -> Ar
     return jax.lax.scan(stage, (jnp.zeros_like(x), x), tableau)[0][1]
 
 
-def path_residuals(xp: Any, system: System, units: Units, ts: Array, xs: Array) -> Array:
+def path_residuals(xp: Any, system: System, units: Units, ts: Array, xs: Array, thin: float = 0.02) -> Array:
     """Rows that must be `<= 0`, for each step of `xs`, which has shape `(n, points, batch)`."""
     bounded = np.array([i for i in range(system.size) if i not in system.periodic], int)
     unit = units.state[bounded, None, None]
     ends = xs[:, 1:]
-    depths = [o.depth(xp, xs[:, :-1], ends, units.state)[None] for o in system.obstacles]
+    depths = [o.depth(xp, xs[:, :-1], ends, units.state, thin)[None] for o in system.obstacles]
     levels = system.constraint.at(xp, ts[1:], *system.wrap(xp, ends))
     return xp.concatenate(
         [

@@ -1,0 +1,75 @@
+"""Run benchmarks, and write each as JSON and as a Markdown table, with the hardware."""
+
+import argparse
+import importlib
+import importlib.metadata
+import json
+import os
+import platform
+import re
+from pathlib import Path
+from typing import Any
+
+from .harness import Row, fresh
+from .speed import device
+
+SUITES = {
+    "paper": "paper.table",
+    "gallery": "gallery.table",
+    "process": "speed.process_table",
+    "batch": "speed.batch_table",
+    "oracle": "kernels.oracle_table",
+    "certifiers": "kernels.certifier_table",
+    "growth": "growth.table",
+    "sums-of-squares": "sums_of_squares.table",
+    "grid": "grid.table",
+    "direct": "direct.table",
+}
+
+
+def hardware() -> Row:
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return {
+        "processor": found[1] if found else platform.processor(),
+        "cores": os.cpu_count(),
+        "memory GB": round(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9),
+        "device": fresh(device)["device"],
+        "python": platform.python_version(),
+        "jax": importlib.metadata.version("jax"),
+    }
+
+
+def markdown(rows: list[Row]) -> str:
+    def cell(key: str, value: Any) -> str:
+        digits = 7 if key in ("estimate", "lower", "upper", "feedback", "bound") else 3
+        if isinstance(value, float):
+            return f"{value:,.0f}" if 100 <= value < 1e15 else f"{value:.{digits}g}"
+        return "" if value is None else str(value)
+
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    lines = [columns, ["---"] * len(columns), *([cell(k, row.get(k)) for k in columns] for row in rows)]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"of: {', '.join(SUITES)} (default: all)")
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
+    arguments = parser.parse_args()
+    if not set(arguments.suites) <= set(SUITES):
+        parser.error(f"choose suites from: {', '.join(SUITES)}")
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    machine = hardware()
+    for name in arguments.suites or SUITES:
+        module, function = SUITES[name].split(".")
+        rows: list[Row] = []
+        for row in getattr(importlib.import_module(f"benchmarks.{module}"), function)():
+            rows.append(row)
+            (arguments.out / f"{name}.json").write_text(json.dumps({"hardware": machine, "rows": rows}, indent=1))
+            (arguments.out / f"{name}.md").write_text(f"## {name}\n\n{machine}\n\n{markdown(rows)}\n")
+        print((arguments.out / f"{name}.md").read_text(), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,39 @@
+"""Every gallery problem to a certified gap, each in a cold process."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import mintime_jax as mt
+
+from .harness import Row, fresh
+from .known import BEST
+
+# The gap that is asked for, and the time limit.
+REQUESTS = dict.fromkeys(BEST, (5e-3, 120)) | {
+    "zermelo": (1e-4, 300),
+    "regatta": (2e-4, 300),
+    "brockett3": (1e-3, 120),
+    "brockett6": (5e-4, 300),
+    "brockett6-twist": (0.1, 300),
+    "island": (0.01, 300),
+    "race-car": (0.01, 300),
+    "f8": (0.01, 300),
+}
+
+
+def solve(name: str, options: dict[str, Any]) -> Row:
+    solution = mt.solve(mt.problems.get(name), **options)
+    return {
+        "problem": name,
+        "asked %": 100 * options["gap"],
+        "gap %": 100 * solution.gap,
+        "lower": solution.lower_bound,
+        "upper": solution.upper_bound,
+        "above best %": round(100 * (solution.upper_bound / BEST[name] - 1), 4),
+        "basis": solution.history[-1].basis_size,
+    }
+
+
+def table() -> Iterator[Row]:
+    for name, (gap, time_limit) in REQUESTS.items():
+        yield fresh(solve, name, {"gap": gap, "time_limit": time_limit})

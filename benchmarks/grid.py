@@ -1,0 +1,94 @@
+"""hj_reachability: the coarsest grid that is accurate to 0.05%, and where six states stop fitting.
+
+It is given every advantage: its fifth-order scheme, float32, a grid cropped to the path, and the
+minimal time itself as the horizon, so that one solve is enough. Its value at the start is then
+its error. It gives no bound, and no control is extracted.
+"""
+
+import math
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import hj_reachability as hj
+import jax
+import jax.numpy as jnp
+
+from .harness import Row, fresh
+from .known import BEST
+
+LONGEST = 60  # seconds; no finer grid is tried after a run that took this long
+
+
+class Affine(hj.ControlAndDisturbanceAffineDynamics):
+    def __init__(self, drift: Any, gains: Any, controls: int) -> None:
+        self.drift, self.gains = drift, gains
+        none = hj.sets.Box(jnp.zeros(1), jnp.zeros(1))
+        super().__init__("min", "max", hj.sets.Ball(jnp.zeros(controls), 1.0), none)
+
+    def open_loop_dynamics(self, x: jax.Array, t: jax.Array) -> jax.Array:
+        return self.drift(t, x)
+
+    def control_jacobian(self, x: jax.Array, t: jax.Array) -> jax.Array:
+        return self.gains(x)
+
+    def disturbance_jacobian(self, x: jax.Array, t: jax.Array) -> jax.Array:
+        return jnp.zeros((len(x), 1))
+
+
+def _six_state_gains(x: jax.Array) -> jax.Array:
+    q = [2 / (2 + x[3]), -x[0], -jnp.cos(x[0] * x[2]), jnp.exp(x[1]), x[0] * x[1] * x[5]]
+    return jnp.vstack([jnp.eye(5), jnp.array(q)])
+
+
+def _setup(name: str, points: int) -> tuple[Any, list[float], Any]:
+    dynamics, start, lower, upper = {
+        "zermelo": (
+            Affine(lambda t, x: jnp.array([(1 + t) / 2 * jnp.sin(jnp.pi * x[1]), 0]), lambda x: jnp.eye(2), 2),
+            [0, -1],
+            [-0.4, -1.1],
+            [0.4, 0.1],
+        ),
+        "brockett3": (
+            Affine(lambda t, x: 0 * x, lambda x: jnp.array([[1, 0], [0, 1], [x[1], -x[0]]]), 2),
+            [-0.2, 0.4, 0.2],
+            [-0.45, -0.2, -0.1],
+            [0.3, 0.55, 0.3],
+        ),
+        "brockett6": (Affine(lambda t, x: 0 * x, _six_state_gains, 5), [0.5] * 6, [-0.2] * 6, [0.7] * 6),
+    }[name]
+    box = hj.sets.Box(jnp.array(lower), jnp.array(upper))
+    return dynamics, start, hj.Grid.from_lattice_parameters_and_boundary_conditions(box, (points,) * len(lower))
+
+
+def _step(name: str, dynamics: Any, grid: Any) -> jax.Array:
+    settings = hj.SolverSettings.with_accuracy("very_high", hamiltonian_postprocessor=hj.solver.backwards_reachable_tube)
+    target = jnp.linalg.norm(grid.states, axis=-1) - 0.05
+    return hj.step(settings, dynamics, grid, BEST[name], target, 0.0, progress_bar=False)
+
+
+def error(name: str, points: int) -> Row:
+    dynamics, start, grid = _setup(name, points)
+    value = float(grid.interpolate(_step(name, dynamics, grid), jnp.array(start)))
+    return {"problem": name, "points per axis": points, "error %": 100 * abs(value) / BEST[name]}
+
+
+def largest_six_state_grid() -> Row:
+    """From XLA's own account of the memory that the compiled solve needs."""
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    dynamics, _, grid = _setup("brockett6", 9)
+    usage = jax.jit(lambda grid: _step("brockett6", dynamics, grid)).lower(grid).compile().memory_analysis()
+    assert usage is not None
+    per_point = (usage.temp_size_in_bytes + usage.argument_size_in_bytes + usage.output_size_in_bytes) / 9**6
+    fitting = math.floor((memory / per_point) ** (1 / 6))
+    return {"problem": "brockett6: the most that fits, extrapolated from 9", "points per axis": fitting}
+
+
+def table() -> Iterator[Row]:
+    for name in ("zermelo", "brockett3"):
+        for points in (41, 61, 91, 135, 201, 301, 451, 675):
+            row = fresh(error, name, points)
+            if row.get("error %", 0) <= 0.05 or row["process s"] > LONGEST:
+                break
+        yield row
+    yield fresh(largest_six_state_grid)

@@ -1,0 +1,35 @@
+"""Time and memory against the dimension and the samples. The `paper` suite varies the degree."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import mintime_jax as mt
+
+from .harness import Row, fresh
+
+
+def brockett(states: int) -> mt.Problem:
+    """The last state gathers the areas that successive pairs of the others sweep."""
+
+    def dynamics(t: jax.Array, x: jax.Array, u: jax.Array) -> jax.Array:
+        return jnp.append(u, u[:-1] @ x[1:-1] - u[1:] @ x[:-2])
+
+    start = [0.4 * (-1) ** (i // 2) for i in range(states - 1)] + [0.2]
+    box = mt.Box([-1] * states, [1] * states)
+    return mt.Problem(dynamics, start, box, mt.Ball([0] * (states - 1), 1), mt.Ball([0] * states, 0.05))
+
+
+def run(states: int, options: dict[str, Any]) -> Row:
+    solution = mt.solve(brockett(states), time_limit=90, **options)
+    bounds = {"lower": solution.lower_bound, "upper": solution.upper_bound, "gap %": 100 * solution.gap}
+    return {"states": states, "options": ", ".join(f"{k}={v}" for k, v in options.items())} | bounds
+
+
+def table() -> Iterator[Row]:
+    for states in (3, 4, 6, 8, 10):
+        yield fresh(run, states, {"gap": 0.02})
+    for options in ({"degree": 4}, {"degree": 6}, {"degree": 4, "samples": 5_000_000}):
+        yield fresh(run, 3, options)

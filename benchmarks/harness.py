@@ -1,0 +1,48 @@
+"""Running one measurement in a process of its own, so that it starts cold and owns its memory."""
+
+import importlib
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+Row = dict[str, Any]
+
+
+def whole_process(words: list[str], environment: dict[str, str] | None = None) -> Row:
+    """The JSON object that Python prints last when run with `words`, with its time and memory."""
+    inherited = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    began = time.perf_counter()
+    process = subprocess.Popen(
+        [sys.executable, *words],
+        stdout=subprocess.PIPE,
+        cwd=Path(__file__).parents[1],
+        env=inherited | (environment or {}),
+    )
+    assert process.stdout is not None
+    lines = [line for line in process.stdout.read().splitlines() if line.startswith(b"{")]
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    row = json.loads(lines[-1]) if lines else {"failed with code": process.returncode}
+    kilobytes = usage.ru_maxrss / (1024 if sys.platform == "darwin" else 1)
+    return row | {"process s": time.perf_counter() - began, "peak GB": kilobytes / 1e6}
+
+
+def fresh(function: Callable[..., Row], *arguments: Any) -> Row:
+    name = [function.__module__, function.__name__]
+    return whole_process(["-m", __name__, *name, json.dumps(arguments)])
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return function(), time.perf_counter() - began
+
+
+if __name__ == "__main__":
+    module, name, arguments = sys.argv[1:]
+    result = getattr(importlib.import_module(module), name)(*json.loads(arguments))
+    print("\n" + json.dumps(result), flush=True)

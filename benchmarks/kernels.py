@@ -1,0 +1,100 @@
+"""The oracle against plain autodiff and the matrix-product rate; the two certifiers."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import mintime_jax as mt
+from mintime_jax.certify.branch_and_bound import TaylorCertifier
+from mintime_jax.certify.proof import Certificate, check, make_certifier, start_value
+from mintime_jax.certify.tube import reachable_tube
+from mintime_jax.model.domain import Boxes
+from mintime_jax.model.model import build_model
+from mintime_jax.runtime.clock import Clock
+from mintime_jax.runtime.kernel import numerics
+from mintime_jax.subsolution import oracle
+from mintime_jax.value.axis import make_axis
+from mintime_jax.value.basis import ProductBasis
+from mintime_jax.value.function import ValueFunction
+
+from .harness import Row, fresh, timed
+
+SCIP_SECONDS = 90
+
+
+def _warm(function: Callable[[], Any]) -> float:
+    return min(timed(lambda: jax.block_until_ready(function()))[1] for _ in range(3))
+
+
+def oracle_rate(name: str, degree: int, samples: int, screening: str) -> Row:
+    """The whole oracle, ascent included, against the gradient alone."""
+    with numerics():
+        system, rng = build_model(mt.problems.get(name)).system, np.random.default_rng(0)
+        lower, upper = np.r_[0, system.lower], np.r_[1.1, system.upper]
+        basis = ProductBasis(tuple(make_axis("monomial", degree, e) for e in zip(lower, upper, strict=True)))
+        value, box = ValueFunction(basis, rng.normal(size=basis.size)), Boxes(lower[None], upper[None])
+        question = oracle.Question(system, value, 1.0, 0.0, 0.0)
+        seeds = oracle.Found(np.zeros((len(lower) + system.controls.size, 1)), None, np.zeros(1, int))
+        options: dict[str, Any] = {"samples": samples, "single_precision": screening == "float32"}
+        seconds = _warm(lambda: oracle.find_violations(question, [box] * 3, seeds, rng, **options))
+        gradient = jax.grad(lambda y: jnp.prod(y**basis.layout.indices, axis=1) @ value.coefficients)
+        plain, points = jax.jit(jax.vmap(gradient)), rng.uniform(-1, 1, (1024, len(lower)))
+        plain_rate = len(points) / _warm(lambda: plain(points))
+        matrix = jnp.ones((1500, 1500), screening)
+        peak = 2 * 1500**3 / _warm(lambda: matrix @ matrix)
+    flops = 2 * (1 + len(lower)) * min(map(len, basis.layout.groups))
+    return {
+        "problem": f"{name}, degree {degree}",
+        "screening": screening,
+        "million samples": samples / 1e6,
+        "s": seconds,
+        "million per s": samples / seconds / 1e6,
+        "times plain": samples / seconds / plain_rate,
+        "% of matrix rate": 100 * flops * samples / seconds / peak,
+    }
+
+
+def oracle_table() -> Iterator[Row]:
+    for name, degree in (("zermelo", 6), ("brockett6", 4)):
+        for samples, screening in ((2**22, "float64"), (10 * 2**22, "float64"), (10 * 2**22, "float32")):
+            yield fresh(oracle_rate, name, degree, samples, screening)
+
+
+def certifiers(degree: int, tolerance: float) -> Row:
+    """Both prove the same claims about the same polynomial."""
+    problem = mt.problems.get("zermelo")
+    solution = mt.solve(problem, degree=degree, certifier=None)
+    with numerics():
+        model, value = build_model(problem), solution._value
+        horizon = min(solution.upper_bound, value.basis.box[1][0])
+        certificate = Certificate(value, horizon, horizon, start_value(model, value), tolerance, tolerance)
+        tube, compiled = reachable_tube(model, horizon), TaylorCertifier(model)
+        compiled.before_compiling = 0
+
+        def run(certifier: Any, limit: float = math.inf) -> tuple[Any, float]:
+            return timed(lambda: check(model, certificate, tube, certifier, Clock.start(limit), math.inf))
+
+        first, (outcome, taylor) = run(compiled)[1], run(compiled)
+        uncompiled = run(TaylorCertifier(model))[1]
+        theirs, scip = run(make_certifier("scip", model), SCIP_SECONDS)
+    return {
+        "degree": degree,
+        "tolerance": tolerance,
+        "Taylor proves": outcome.holds,
+        "boxes": outcome.work,
+        "Taylor s": taylor,
+        "compilation s": first - taylor,
+        "uncompiled s": uncompiled,
+        "SCIP proves": theirs.holds,
+        "SCIP s": scip,
+        "ratio": scip / taylor,
+    }
+
+
+def certifier_table() -> Iterator[Row]:
+    for degree in (4, 5):
+        yield fresh(certifiers, degree, 1e-3)
