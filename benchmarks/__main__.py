@@ -48,7 +48,11 @@ def markdown(rows: list[Row]) -> str:
         return "" if value is None else str(value)
 
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    lines = [columns, ["---"] * len(columns), *([cell(k, row.get(k)) for k in columns] for row in rows)]
+    lines = [
+        columns,
+        ["---"] * len(columns),
+        *([cell(k, row.get(k)) for k in columns] for row in rows),
+    ]
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
@@ -66,8 +70,12 @@ def main() -> None:
         rows: list[Row] = []
         for row in getattr(importlib.import_module(f"benchmarks.{module}"), function)():
             rows.append(row)
-            (arguments.out / f"{name}.json").write_text(json.dumps({"hardware": machine, "rows": rows}, indent=1))
-            (arguments.out / f"{name}.md").write_text(f"## {name}\n\n{machine}\n\n{markdown(rows)}\n")
+            (arguments.out / f"{name}.json").write_text(
+                json.dumps({"hardware": machine, "rows": rows}, indent=1)
+            )
+            (arguments.out / f"{name}.md").write_text(
+                f"## {name}\n\n{machine}\n\n{markdown(rows)}\n"
+            )
         print((arguments.out / f"{name}.md").read_text(), flush=True)
 
 

@@ -19,7 +19,13 @@ from .harness import Row, fresh, timed
 from .known import BEST
 
 STEPS, STARTS = 60, 8
-RULES = {"add": casadi.plus, "mul": casadi.times, "square": lambda a: a * a, "reciprocal": lambda a: 1 / a, "abs": casadi.fabs}
+RULES = {
+    "add": casadi.plus,
+    "mul": casadi.times,
+    "square": lambda a: a * a,
+    "reciprocal": lambda a: 1 / a,
+    "abs": casadi.fabs,
+}
 
 
 def translate(nodes: list[Node], inputs: Any) -> Any:
@@ -28,31 +34,52 @@ def translate(nodes: list[Node], inputs: Any) -> Any:
         if node.op in ("variable", "constant"):
             known[node] = inputs[node.data] if node.op == "variable" else node.data
         else:
-            known[node] = (RULES.get(node.op) or getattr(casadi, node.op))(*(known[a] for a in node.args))
+            known[node] = (RULES.get(node.op) or getattr(casadi, node.op))(
+                *(known[a] for a in node.args)
+            )
     return casadi.vertcat(*(known[node] for node in nodes))
 
 
 def transcribe(model: Model) -> tuple[Any, np.ndarray]:
     """The solver, and the lower bounds of its constraints; the upper bounds are 0."""
     controls, target = model.system.controls, model.problem.target
-    time, xs, us = casadi.SX.sym("T"), casadi.SX.sym("x", model.size, STEPS + 1), casadi.SX.sym("u", controls.size, STEPS)
+    time, xs, us = (
+        casadi.SX.sym("T"),
+        casadi.SX.sym("x", model.size, STEPS + 1),
+        casadi.SX.sym("u", controls.size, STEPS),
+    )
     step, equal, below = time / STEPS, [xs[:, 0] - model.system.start], []
     for k in range(STEPS):
         rate, total = 0, 0
         for offset, weight in ((0, 1), (0.5, 2), (0.5, 2), (1, 1)):
-            rate = translate(model.dynamics, casadi.vertcat((k + offset) * step, xs[:, k] + offset * step * rate, us[:, k]))
+            rate = translate(
+                model.dynamics,
+                casadi.vertcat((k + offset) * step, xs[:, k] + offset * step * rate, us[:, k]),
+            )
             total += weight * rate
         equal.append(xs[:, k + 1] - xs[:, k] - step * total / 6)
-        below += [casadi.sumsqr(us[list(b), k]) - r**2 for b, r in zip(controls.balls, controls.radii, strict=True)]
+        below += [
+            casadi.sumsqr(us[list(b), k]) - r**2
+            for b, r in zip(controls.balls, controls.radii, strict=True)
+        ]
         below += [o.radius**2 - casadi.sumsqr(xs[:, k] - o.center) for o in model.problem.obstacles]
     if isinstance(target, mt.Ball):
         below.append(casadi.sumsqr(xs[:, -1] - target.center) - target.radius**2)
     else:
         equal.append(xs[:, -1] - model.system.target_lower)
     equal, below = casadi.vertcat(*equal), casadi.vertcat(*below)
-    program = {"x": casadi.vertcat(time, xs[:], us[:]), "f": time, "g": casadi.vertcat(equal, below)}
-    options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 500, "mu_strategy": "adaptive"}}
-    return casadi.nlpsol("direct", "ipopt", program, options), np.r_[np.zeros(equal.numel()), np.full(below.numel(), -np.inf)]
+    program = {
+        "x": casadi.vertcat(time, xs[:], us[:]),
+        "f": time,
+        "g": casadi.vertcat(equal, below),
+    }
+    options = {
+        "print_time": False,
+        "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 500, "mu_strategy": "adaptive"},
+    }
+    return casadi.nlpsol("direct", "ipopt", program, options), np.r_[
+        np.zeros(equal.numel()), np.full(below.numel(), -np.inf)
+    ]
 
 
 def multi_start(name: str) -> Row:
@@ -66,13 +93,23 @@ def multi_start(name: str) -> Row:
 
     def attempt() -> float:
         us = np.repeat(controls.random(rng, 4).T, STEPS // 4, axis=0)
-        guess = np.r_[BEST[name] * 2 ** rng.uniform(-1, 1), (line + rng.normal(0, 0.01, line.shape)).ravel(), us.ravel()]
+        guess = np.r_[
+            BEST[name] * 2 ** rng.uniform(-1, 1),
+            (line + rng.normal(0, 0.01, line.shape)).ravel(),
+            us.ravel(),
+        ]
         result = solver(x0=guess, lbx=lower, ubx=upper, lbg=lowest, ubg=0)
         return float(result["f"]) if solver.stats()["success"] else np.inf
 
     times, seconds = timed(lambda: np.array([attempt() for _ in range(STARTS)]))
     found = f"{np.sum(abs(times / BEST[name] - 1) < 5e-3)} of {STARTS}"
-    return {"problem": name, "within 0.5%": found, "best above known %": 100 * (times.min() / BEST[name] - 1), "setup s": setup, "s per start": seconds / STARTS}
+    return {
+        "problem": name,
+        "within 0.5%": found,
+        "best above known %": 100 * (times.min() / BEST[name] - 1),
+        "setup s": setup,
+        "s per start": seconds / STARTS,
+    }
 
 
 def table() -> Iterator[Row]:

@@ -44,7 +44,11 @@ def _six_state_gains(x: jax.Array) -> jax.Array:
 def _setup(name: str, points: int) -> tuple[Any, list[float], Any]:
     dynamics, start, lower, upper = {
         "zermelo": (
-            Affine(lambda t, x: jnp.array([(1 + t) / 2 * jnp.sin(jnp.pi * x[1]), 0]), lambda x: jnp.eye(2), 2),
+            Affine(
+                lambda t, x: jnp.array([(1 + t) / 2 * jnp.sin(jnp.pi * x[1]), 0]),
+                lambda x: jnp.eye(2),
+                2,
+            ),
             [0, -1],
             [-0.4, -1.1],
             [0.4, 0.1],
@@ -55,14 +59,25 @@ def _setup(name: str, points: int) -> tuple[Any, list[float], Any]:
             [-0.45, -0.2, -0.1],
             [0.3, 0.55, 0.3],
         ),
-        "brockett6": (Affine(lambda t, x: 0 * x, _six_state_gains, 5), [0.5] * 6, [-0.2] * 6, [0.7] * 6),
+        "brockett6": (
+            Affine(lambda t, x: 0 * x, _six_state_gains, 5),
+            [0.5] * 6,
+            [-0.2] * 6,
+            [0.7] * 6,
+        ),
     }[name]
     box = hj.sets.Box(jnp.array(lower), jnp.array(upper))
-    return dynamics, start, hj.Grid.from_lattice_parameters_and_boundary_conditions(box, (points,) * len(lower))
+    return (
+        dynamics,
+        start,
+        hj.Grid.from_lattice_parameters_and_boundary_conditions(box, (points,) * len(lower)),
+    )
 
 
 def _step(name: str, dynamics: Any, grid: Any) -> jax.Array:
-    settings = hj.SolverSettings.with_accuracy("very_high", hamiltonian_postprocessor=hj.solver.backwards_reachable_tube)
+    settings = hj.SolverSettings.with_accuracy(
+        "very_high", hamiltonian_postprocessor=hj.solver.backwards_reachable_tube
+    )
     target = jnp.linalg.norm(grid.states, axis=-1) - 0.05
     return hj.step(settings, dynamics, grid, BEST[name], target, 0.0, progress_bar=False)
 
@@ -77,11 +92,21 @@ def largest_six_state_grid() -> Row:
     """From XLA's own account of the memory that the compiled solve needs."""
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     dynamics, _, grid = _setup("brockett6", 9)
-    usage = jax.jit(lambda grid: _step("brockett6", dynamics, grid)).lower(grid).compile().memory_analysis()
+    usage = (
+        jax.jit(lambda grid: _step("brockett6", dynamics, grid))
+        .lower(grid)
+        .compile()
+        .memory_analysis()
+    )
     assert usage is not None
-    per_point = (usage.temp_size_in_bytes + usage.argument_size_in_bytes + usage.output_size_in_bytes) / 9**6
+    per_point = (
+        usage.temp_size_in_bytes + usage.argument_size_in_bytes + usage.output_size_in_bytes
+    ) / 9**6
     fitting = math.floor((memory / per_point) ** (1 / 6))
-    return {"problem": "brockett6: the most that fits, extrapolated from 9", "points per axis": fitting}
+    return {
+        "problem": "brockett6: the most that fits, extrapolated from 9",
+        "points per axis": fitting,
+    }
 
 
 def table() -> Iterator[Row]:

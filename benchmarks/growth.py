@@ -19,12 +19,18 @@ def brockett(states: int) -> mt.Problem:
 
     start = [0.4 * (-1) ** (i // 2) for i in range(states - 1)] + [0.2]
     box = mt.Box([-1] * states, [1] * states)
-    return mt.Problem(dynamics, start, box, mt.Ball([0] * (states - 1), 1), mt.Ball([0] * states, 0.05))
+    return mt.Problem(
+        dynamics, start, box, mt.Ball([0] * (states - 1), 1), mt.Ball([0] * states, 0.05)
+    )
 
 
 def run(states: int, options: dict[str, Any]) -> Row:
     solution = mt.solve(brockett(states), time_limit=90, **options)
-    bounds = {"lower": solution.lower_bound, "upper": solution.upper_bound, "gap %": 100 * solution.gap}
+    bounds = {
+        "lower": solution.lower_bound,
+        "upper": solution.upper_bound,
+        "gap %": 100 * solution.gap,
+    }
     return {"states": states, "options": ", ".join(f"{k}={v}" for k, v in options.items())} | bounds
 
 

@@ -35,13 +35,22 @@ def oracle_rate(name: str, degree: int, samples: int, screening: str) -> Row:
     with numerics():
         system, rng = build_model(mt.problems.get(name)).system, np.random.default_rng(0)
         lower, upper = np.r_[0, system.lower], np.r_[1.1, system.upper]
-        basis = ProductBasis(tuple(make_axis("monomial", degree, e) for e in zip(lower, upper, strict=True)))
-        value, box = ValueFunction(basis, rng.normal(size=basis.size)), Boxes(lower[None], upper[None])
+        basis = ProductBasis(
+            tuple(make_axis("monomial", degree, e) for e in zip(lower, upper, strict=True))
+        )
+        value, box = (
+            ValueFunction(basis, rng.normal(size=basis.size)),
+            Boxes(lower[None], upper[None]),
+        )
         question = oracle.Question(system, value, 1.0, 0.0, 0.0)
-        seeds = oracle.Found(np.zeros((len(lower) + system.controls.size, 1)), None, np.zeros(1, int))
+        seeds = oracle.Found(
+            np.zeros((len(lower) + system.controls.size, 1)), None, np.zeros(1, int)
+        )
         options: dict[str, Any] = {"samples": samples, "single_precision": screening == "float32"}
         seconds = _warm(lambda: oracle.find_violations(question, [box] * 3, seeds, rng, **options))
-        gradient = jax.grad(lambda y: jnp.prod(y**basis.layout.indices, axis=1) @ value.coefficients)
+        gradient = jax.grad(
+            lambda y: jnp.prod(y**basis.layout.indices, axis=1) @ value.coefficients
+        )
         plain, points = jax.jit(jax.vmap(gradient)), rng.uniform(-1, 1, (1024, len(lower)))
         plain_rate = len(points) / _warm(lambda: plain(points))
         matrix = jnp.ones((1500, 1500), screening)
@@ -60,7 +69,11 @@ def oracle_rate(name: str, degree: int, samples: int, screening: str) -> Row:
 
 def oracle_table() -> Iterator[Row]:
     for name, degree in (("zermelo", 6), ("brockett6", 4)):
-        for samples, screening in ((2**22, "float64"), (10 * 2**22, "float64"), (10 * 2**22, "float32")):
+        for samples, screening in (
+            (2**22, "float64"),
+            (10 * 2**22, "float64"),
+            (10 * 2**22, "float32"),
+        ):
             yield fresh(oracle_rate, name, degree, samples, screening)
 
 
@@ -71,12 +84,16 @@ def certifiers(degree: int, tolerance: float) -> Row:
     with numerics():
         model, value = build_model(problem), solution._value
         horizon = min(solution.upper_bound, value.basis.box[1][0])
-        certificate = Certificate(value, horizon, horizon, start_value(model, value), tolerance, tolerance)
+        certificate = Certificate(
+            value, horizon, horizon, start_value(model, value), tolerance, tolerance
+        )
         tube, compiled = reachable_tube(model, horizon), TaylorCertifier(model)
         compiled.before_compiling = 0
 
         def run(certifier: Any, limit: float = math.inf) -> tuple[Any, float]:
-            return timed(lambda: check(model, certificate, tube, certifier, Clock.start(limit), math.inf))
+            return timed(
+                lambda: check(model, certificate, tube, certifier, Clock.start(limit), math.inf)
+            )
 
         first, (outcome, taylor) = run(compiled)[1], run(compiled)
         uncompiled = run(TaylorCertifier(model))[1]

@@ -24,9 +24,16 @@ def new_start() -> Row:
     _, first = timed(lambda: mt.solve(problem, gap=5e-4))
     events: list[str] = []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-    solution, second = timed(lambda: mt.solve(dataclasses.replace(problem, start=[0.1, -0.9]), gap=5e-4))
+    solution, second = timed(
+        lambda: mt.solve(dataclasses.replace(problem, start=[0.1, -0.9]), gap=5e-4)
+    )
     compilations = sum(name.endswith("backend_compile_duration") for name in events)
-    return {"gap %": 100 * solution.gap, "solve s": second, "ratio": second / first, "compilations": compilations}
+    return {
+        "gap %": 100 * solution.gap,
+        "solve s": second,
+        "ratio": second / first,
+        "compilations": compilations,
+    }
 
 
 def without_proof() -> Row:
@@ -38,8 +45,16 @@ def process_table() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
         runs = [whole_process(COMMAND, {"XDG_CACHE_HOME": cache}) for _ in range(2)]
     for label, run in zip(("cold", "cache warm; ratio to cold"), runs, strict=True):
-        row = {"run": f"zermelo to 0.05%, {label}", "gap %": 100 * run["gap"], "solve s": run["seconds"]}
-        yield row | {key: run[key] for key in ("process s", "peak GB")} | {"ratio": run["process s"] / runs[0]["process s"]}
+        row = {
+            "run": f"zermelo to 0.05%, {label}",
+            "gap %": 100 * run["gap"],
+            "solve s": run["seconds"],
+        }
+        yield (
+            row
+            | {key: run[key] for key in ("process s", "peak GB")}
+            | {"ratio": run["process s"] / runs[0]["process s"]}
+        )
     yield {"run": "a new start in the same process; ratio to the first solve"} | fresh(new_start)
     yield {"run": "brockett6, degree 4, no proof"} | fresh(without_proof)
 

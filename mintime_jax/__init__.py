@@ -48,7 +48,7 @@ _HOMES = {
     "solve_batch": "batch",
     "verify": "verification",
 }
-__all__ = [*_HOMES, "problems"]  # noqa: PLE0604
+__all__ = [*_HOMES, "problems"]
 
 
 def __getattr__(name: str) -> _typing.Any:

@@ -42,7 +42,7 @@ def solve_batch(
         time_limit: In seconds, for the whole batch. By default each start has that of `solve`.
         **options: As for `solve`, but for `checkpoint`.
     """
-    rows = read_starts(starts, require_problem(problem).start.size) if np.size(starts) else []
+    rows: Any = read_starts(starts, require_problem(problem).start.size) if np.size(starts) else []
     settings = read_options(options | ({} if time_limit is None else {"time_limit": time_limit}))
     if settings.checkpoint is not None:
         raise InputError("solve_batch takes no `checkpoint`. Save each solution, or use `solve`.")
@@ -76,7 +76,9 @@ class _Batch:
         for group, gather in ((models[:1], False), (models[1:], True)):
             if group:
                 self.ended.clear()
-                tasks = [functools.partial(self._one, m, len(solutions) + i) for i, m in enumerate(group)]
+                tasks = [
+                    functools.partial(self._one, m, len(solutions) + i) for i, m in enumerate(group)
+                ]
                 solutions += run_together(tasks, self.ended.set, gather=gather and len(group) > 1)
         return solutions
 
@@ -84,7 +86,9 @@ class _Batch:
         # The first start also pays for the compilation. The rest share the time by turns.
         threads = concurrency(self.count)[0]
         share = min(threads / (self.count - index), 1) if index else max(1 / self.count, 0.5)
-        seconds = min(share * self.clock.remaining, self.options.time_limit * (threads if index else 1))
+        seconds = min(
+            share * self.clock.remaining, self.options.time_limit * (threads if index else 1)
+        )
         clock = Clock.start(seconds, self.clock.should_stop)
         bracket = Bracket(clock)
         if self.lender is not None:

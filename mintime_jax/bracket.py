@@ -69,10 +69,16 @@ class Bracket:
         if trajectory is not None and trajectory.ts[-1] < self.upper_bound:
             self.trajectory = trajectory
         if certificate is not None and certificate.lower_bound > self.lower_bound:
-            self.certificate, self.value, self.estimate = certificate, certificate.value, certificate.front
+            self.certificate, self.value, self.estimate = (
+                certificate,
+                certificate.value,
+                certificate.front,
+            )
         last = self.history[-1] if self.history else Record(stage, 0.0, 0, 0, 0.0, 0.0, 0.0, 0.0)
         iterate = (last.degree, last.basis_size, last.estimate, last.violation)
         if progress is not None and degree is not None:
             iterate = (degree, size, progress.estimate, progress.violation)
-        self.history.append(Record(stage, self.seconds, *iterate, self.lower_bound, self.upper_bound))
+        self.history.append(
+            Record(stage, self.seconds, *iterate, self.lower_bound, self.upper_bound)
+        )
         self.on_record(before != (self.lower_bound, self.upper_bound))

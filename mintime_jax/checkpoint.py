@@ -31,7 +31,10 @@ class Saver:
     def save(self, solution: Solution, bracket: Bracket) -> None:
         if self.options.checkpoint is None:
             return
-        extra = {"resume_digest": np.array(self.model.digest()), "resume_rung": np.array(bracket.rung)}
+        extra = {
+            "resume_digest": np.array(self.model.digest()),
+            "resume_rung": np.array(bracket.rung),
+        }
         if bracket.cuts is not None:
             extra |= {f"resume_{name}": field for name, field in bracket.cuts._asdict().items()}
         storage.save(solution, self.options.checkpoint, extra)
@@ -46,13 +49,14 @@ def resume(model: Model, options: Options, bracket: Bracket) -> Solution | None:
     arrays = storage.read_arrays(path)
     stored = storage.decode(path, arrays)
     same_start = np.array_equal(stored._scene.start, model.system.start)
-    if str(arrays.get("resume_digest")) != model.digest():
-        # Another version of JAX may trace the same problem differently, so let the proof decide.
-        if not (same_start and verify_model(model, stored, "taylor", Clock.start(np.inf)).ok):
-            raise InputError(
-                f"checkpoint={str(path)!r} belongs to another problem. "
-                "Choose another file, or delete this one to start afresh."
-            )
+    # Another version of JAX may trace the same problem differently; then the proof decides.
+    if str(arrays.get("resume_digest")) != model.digest() and not (
+        same_start and verify_model(model, stored, "taylor", Clock.start(np.inf)).ok
+    ):
+        raise InputError(
+            f"checkpoint={str(path)!r} belongs to another problem. "
+            "Choose another file, or delete this one to start afresh."
+        )
     bracket.trajectory, bracket.certificate = stored.trajectory, stored._certificate
     bracket.history, bracket.earlier_seconds = list(stored.history), stored.seconds
     if stored._value.coefficients.any():

@@ -54,7 +54,9 @@ def _parser() -> _Parser:
     add("--samples", type=int, help="per iteration of the oracle (default: suits the device)")
     add("--out", metavar="FILE.npz", help="save the solution")
     add("--csv", metavar="FILE.csv", help="export the trajectory")
-    add("--plot", nargs="?", const="", metavar="FILE.png", help="save a picture (default: NAME.png)")
+    add(
+        "--plot", nargs="?", const="", metavar="FILE.png", help="save a picture (default: NAME.png)"
+    )
     add("--checkpoint", metavar="FILE.npz", help="save as the run goes; resume if it exists")
     add("--no-cache", action="store_true", help="do not keep compiled kernels on disk")
     add("--distributed", action="store_true", help="join the other processes of a cluster job")
@@ -67,7 +69,9 @@ def _parser() -> _Parser:
 
     plot = commands.add_parser("plot", help="draw a saved solution", **style)
     plot.add_argument("solution", metavar="FILE.npz")
-    plot.add_argument("problem", nargs="?", metavar="NAME_OR_FILE.py", help="adds drift and constraints")
+    plot.add_argument(
+        "problem", nargs="?", metavar="NAME_OR_FILE.py", help="adds drift and constraints"
+    )
     plot.add_argument("--out", metavar="FILE.png", help="(default: beside the solution)")
     plot.add_argument("--axes", nargs=2, metavar="STATE", help="of the map, by index or name")
     plot.add_argument("--time", type=float, help="of the slice through the value function")

@@ -73,7 +73,9 @@ def _caught_signals() -> Iterator[list[int]]:
 
 def _finite(fields: dict[str, Any]) -> dict[str, Any]:
     """JSON has no infinity."""
-    return {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in fields.items()}
+    return {
+        k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in fields.items()
+    }
 
 
 def _solve(arguments: Namespace) -> tuple[int, Any, str]:
@@ -103,7 +105,11 @@ def _solve(arguments: Namespace) -> tuple[int, Any, str]:
     fields = {name: getattr(solution, name) for name in (*names, "seconds")}
     fields["miss"] = solution.trajectory and solution.trajectory.miss
     code = 0 if solution.trajectory is not None or solution.status is Status.UNREACHABLE else 1
-    return 128 + (caught or [signal.SIGTERM])[0] if stopped else code, _finite(fields), str(solution)
+    return (
+        128 + (caught or [signal.SIGTERM])[0] if stopped else code,
+        _finite(fields),
+        str(solution),
+    )
 
 
 def _check_outputs(outputs: dict[str, str | None], source: str, picture: str | None) -> None:
@@ -149,7 +155,9 @@ def _in_either_order(problem: str | None, solution: str) -> tuple[str | None, st
 def _verify(arguments: Namespace) -> tuple[int, Any, str]:
     name, path = _in_either_order(arguments.problem, arguments.solution)
     solution, problem = load(path), find_problem(str(name))
-    result = verify(problem, solution, certifier=arguments.certifier, time_limit=arguments.time_limit)
+    result = verify(
+        problem, solution, certifier=arguments.certifier, time_limit=arguments.time_limit
+    )
     bracket = f"{result.lower_bound:.7g} <= minimal time <= {result.upper_bound:.7g}"
     text = f"{bracket}\n{'ok' if result.ok else 'NOT ok'}: {result.message}"
     return 0 if result.ok else 1, _finite(dataclasses.asdict(result)), text

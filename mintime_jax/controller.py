@@ -27,7 +27,9 @@ _value = jax.jit(value_and_gradient)
 _feedback = jax.jit(feedback)
 
 
-def _columns(function: ValueFunction, t: Any, x: Any) -> tuple[jax.Array, jax.Array, tuple[int, ...]]:
+def _columns(
+    function: ValueFunction, t: Any, x: Any
+) -> tuple[jax.Array, jax.Array, tuple[int, ...]]:
     size = len(function.basis.axes) - 1
     t, x = jnp.asarray(t, float), jnp.atleast_1d(jnp.asarray(x, float))
     if x.shape[-1] != size:
@@ -46,7 +48,9 @@ def value(function: ValueFunction, t: Any, x: Any) -> jax.Array:
 def policy(model: Model, function: ValueFunction, t: Any, x: Any) -> jax.Array:
     t, x, shape = _columns(function, t, x)
     with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-        return _feedback(model.system, function, selection_lattice(model.system), t, x).T.reshape(*shape, -1)
+        return _feedback(model.system, function, selection_lattice(model.system), t, x).T.reshape(
+            *shape, -1
+        )
 
 
 def simulate(
@@ -70,9 +74,13 @@ def simulate(
     ts = np.linspace(0, duration, whole_number("steps", steps, 1) + 1)
     with one_blas_thread(), numerics():
         sizes = model.size, model.system.controls.size
-        plant = None if dynamics is None else trace("dynamics", dynamics, *sizes, outputs=model.size)
+        plant = (
+            None if dynamics is None else trace("dynamics", dynamics, *sizes, outputs=model.size)
+        )
         law, unit, clock = law_of(model, function), (upper - lower)[1:], Clock.start(np.inf)
-        run = tidy(model, run_closed_loop(model, law, rows, ts, unit, clock, near=tolerance, plant=plant))
+        run = tidy(
+            model, run_closed_loop(model, law, rows, ts, unit, clock, near=tolerance, plant=plant)
+        )
     if single:
         return Simulation(ts, run.xs[0], run.us[0], run.arrival_times[0], run.violation_times[0])
     return run
@@ -83,5 +91,7 @@ def read_starts(starts: Any, size: int) -> np.ndarray:
     array = numbers("starts", starts)
     rows = array.reshape(-1, 1) if size == 1 and array.ndim < 2 else np.atleast_2d(array)
     if rows.ndim != 2 or rows.shape[1] != size:
-        raise InputError(f"starts has shape {array.shape}. Give one start per row: shape (k, {size}).")
+        raise InputError(
+            f"starts has shape {array.shape}. Give one start per row: shape (k, {size})."
+        )
     return rows

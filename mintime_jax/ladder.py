@@ -51,11 +51,15 @@ def single_level(model: Model, degree: int, extra: int) -> Level:
 
 def polynomial_levels(model: Model, extra: int) -> list[Level]:
     turns = single_level(model, 1, extra).turns
-    capacity = max(d for d in range(1, 7) if d == 1 or Level(d, d, 0, turns).size(model) <= _SHARED_SIZE)
+    capacity = max(
+        d for d in range(1, 7) if d == 1 or Level(d, d, 0, turns).size(model) <= _SHARED_SIZE
+    )
     return [Level(degree, capacity, 0, turns) for degree in range(1, capacity + 1)]
 
 
-def spline_levels(model: Model, trajectory: Trajectory | None, extra: int) -> Iterator[Level | None]:
+def spline_levels(
+    model: Model, trajectory: Trajectory | None, extra: int
+) -> Iterator[Level | None]:
     """One level per size; `None` where none fits. A winding path gets more pieces."""
     fewest = 4
     if trajectory is not None:
@@ -66,7 +70,9 @@ def spline_levels(model: Model, trajectory: Trajectory | None, extra: int) -> It
     for rung, size in enumerate(_SPLINE_SIZES):
         turns = 6 + 2 * rung
         levels = [Level(d, d, max(fewest, 2 * d), turns) for d in range(1, 11)]
-        fitting = [level for level in levels if level.size(model) <= min(size, limits.BASIS - extra)]
+        fitting = [
+            level for level in levels if level.size(model) <= min(size, limits.BASIS - extra)
+        ]
         if not fitting or fitting[-1].degree == 1 < levels[1].size(model) <= 2 * size:
             yield None
             continue
@@ -99,14 +105,18 @@ def choose_box(model: Model, level: Level, tube: Boxes, seen: Boxes, room: float
     return Boxes(np.maximum(lower, whole[0])[None], np.minimum(upper, whole[1])[None])
 
 
-def make_basis(model: Model, level: Level, box: Boxes, family: str, losses: np.ndarray | None) -> ProductBasis:
+def make_basis(
+    model: Model, level: Level, box: Boxes, family: str, losses: np.ndarray | None
+) -> ProductBasis:
     """`losses` tells, at even times along the best path, how fast the last level lost its bound."""
     axes = []
     for i, ends in enumerate(zip(box.lower[0], box.upper[0], strict=True)):
         if i == 0 and level.pieces:
             axes.append(make_axis("spline", 3, _knots(ends[1], level.pieces, losses)))
         elif i - 1 in model.system.periodic:
-            axes.append(make_axis("periodic", min(5, level.turns - 1), np.linspace(*ends, level.turns + 1)))
+            axes.append(
+                make_axis("periodic", min(5, level.turns - 1), np.linspace(*ends, level.turns + 1))
+            )
         else:
             axes.append(make_axis(family, level.capacity, ends))
     return ProductBasis(tuple(axes))
@@ -116,9 +126,9 @@ def _knots(horizon: float, pieces: int, losses: np.ndarray | None) -> np.ndarray
     density = np.ones(2)
     if losses is not None and np.any(losses > 0):
         kernel = np.hanning(len(losses) // 8 | 1)
-        smooth = np.convolve(np.pad(np.fmax(losses, 0), len(kernel) // 2, "reflect"), kernel, "valid")
-        density = 1 + ADAPT * np.sqrt(smooth) / np.sqrt(smooth).mean()
+        smooth = np.convolve(
+            np.pad(np.fmax(losses, 0), len(kernel) // 2, "reflect"), kernel, "valid"
+        )
+        density = 1 + np.sqrt(smooth) / np.sqrt(smooth).mean()
     mass = np.r_[0, np.cumsum(density)]
     return np.interp(np.linspace(0, mass[-1], pieces + 1), mass, np.linspace(0, horizon, len(mass)))
-
-ADAPT=1.0

@@ -39,7 +39,10 @@ class Options:
     def plain(self) -> dict[str, Any]:
         """Those that can be stored."""
         names = ("degree", "gap", "time_limit", "certifier", "seed", "basis", "samples")
-        return {name: getattr(self, name) for name in (*names, "tolerance", "regularisation", "screening")}
+        return {
+            name: getattr(self, name)
+            for name in (*names, "tolerance", "regularisation", "screening")
+        }
 
 
 def read_options(given: dict[str, Any]) -> Options:
@@ -59,7 +62,11 @@ def read_options(given: dict[str, Any]) -> Options:
     ):
         if name != "tolerance" or options.tolerance is not None:
             number = scalar(name, getattr(options, name))
-            if number < 0 or number >= above or (number == 0 and name in ("time_limit", "tolerance")):
+            if (
+                number < 0
+                or number >= above
+                or (number == 0 and name in ("time_limit", "tolerance"))
+            ):
                 raise InputError(f"{name}={number:g} is out of range. {advice}")
             clean[name] = number
     for name, choices in (
@@ -78,7 +85,7 @@ def read_options(given: dict[str, Any]) -> Options:
 
 
 def whole_number(name: str, value: Any, least: int) -> Any:
-    number = value if isinstance(value, numbers.Integral) else scalar(name, value)
+    number: Any = value if isinstance(value, numbers.Integral) else scalar(name, value)
     if isinstance(value, bool) or not (least <= number < math.inf and number == int(number)):
         raise InputError(f"{name}={value!r} is not allowed. Give a whole number >= {least}.")
     return int(number)

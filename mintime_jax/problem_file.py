@@ -17,7 +17,9 @@ def find_problem(name: str) -> Problem:
     if name in problems.names() or not (path.exists() or path.suffix or len(path.parts) > 1):
         return problems.get(name)
     if not path.is_file():
-        raise InputError(f"{name} does not exist, or is not a file. `mintime list` shows the gallery.")
+        raise InputError(
+            f"{name} does not exist, or is not a file. `mintime list` shows the gallery."
+        )
     # As under `python FILE`, the file can import its siblings; but its main block does not run.
     module = types.ModuleType("mintime_problem_file")
     module.__file__ = str(path.resolve())
@@ -28,7 +30,9 @@ def find_problem(name: str) -> Problem:
     except SyntaxError as error:
         raise InputError(f"{error.filename or name}, line {error.lineno}: {error.msg}") from None
     except (Exception, SystemExit) as error:
-        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == module.__file__]
+        frames = [
+            f for f in traceback.extract_tb(error.__traceback__) if f.filename == module.__file__
+        ]
         place = f"{name}, line {frames[-1].lineno}" if frames else name
         kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
         raise InputError(f"{place}: {kind}{error}") from None

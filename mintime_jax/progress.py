@@ -17,7 +17,9 @@ def progress_line(wanted: bool) -> Iterator[Callable[[Record], None] | None]:
     if not (wanted and sys.stderr.isatty()):
         yield None
         return
-    with Console(stderr=True, highlight=False).status("compiling, and searching for a trajectory") as status:
+    with Console(stderr=True, highlight=False).status(
+        "compiling, and searching for a trajectory"
+    ) as status:
         yield lambda record: status.update(describe(record))
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .certify.branch_and_bound import TaylorCertifier
-from .certify.claims import Outcome
+from .certify.claims import Outcome, coordinates
 from .certify.proof import Certificate, Certifier, check, claims_of, start_value
 from .model.domain import Boxes
 from .model.model import Model
@@ -18,6 +18,10 @@ from .subsolution.cutting_plane import Progress
 from .value.function import ValueFunction
 
 _CHEAP = 15_000  # boxes: about what a forecast costs
+
+
+def proof_dimension(model: Model) -> int:
+    return len(coordinates(model))
 
 
 class Candidate(NamedTuple):
@@ -35,13 +39,17 @@ class Candidate(NamedTuple):
 class Prover:
     """Claims for one candidate. A loss is what a claim gives away, relative to the horizon."""
 
-    def __init__(self, model: Model, candidate: Candidate, certifier: Certifier, clock: Clock) -> None:
+    def __init__(
+        self, model: Model, candidate: Candidate, certifier: Certifier, clock: Clock
+    ) -> None:
         self.model, self.candidate, self.certifier, self.clock = model, candidate, certifier, clock
         self.front = start_value(model, candidate.value)
         self.least = 1.1 * candidate.progress.violation + 1e-8
         self.refuted: Outcome | None = None  # the last claim that proved false
 
-    def prove(self, known: float, goal: float, budget: float, *, persist: bool) -> Certificate | None:
+    def prove(
+        self, known: float, goal: float, budget: float, *, persist: bool
+    ) -> Certificate | None:
         """Improve on the `known` bound, up to `goal` if the candidate allows.
 
         A claim that proves false ends the attempt, unless we are to `persist` with weaker ones.
@@ -58,7 +66,9 @@ class Prover:
             return self._coarse_to_fine(losses[::2][::-1])
         for loss in sorted({tight, wanted}) if 2 * tight < wanted else [wanted]:
             self.refuted = None
-            if certificate := self._check(loss, _CHEAP * (1 if len(self.certifier.coordinates) > 5 else 4)):
+            if certificate := self._check(
+                loss, _CHEAP * (1 if proof_dimension(self.model) > 5 else 4)
+            ):
                 return certificate
             if self.refuted is None:
                 break
@@ -74,11 +84,15 @@ class Prover:
         value, progress, horizon, tube = self.candidate
         excess = 1.1 * progress.target_violation + 0.1 * (loss - self.least) + 5e-9
         tube_horizon = float(tube.upper[:, 0].max())
-        return Certificate(value, horizon, tube_horizon, self.front, loss - excess, horizon * excess)
+        return Certificate(
+            value, horizon, tube_horizon, self.front, loss - excess, horizon * excess
+        )
 
     def _check(self, loss: float, budget: float) -> Certificate | None:
         certificate = self._certificate(float(loss))
-        outcome = check(self.model, certificate, self.candidate.tube, self.certifier, self.clock, budget)
+        outcome = check(
+            self.model, certificate, self.candidate.tube, self.certifier, self.clock, budget
+        )
         self.refuted = outcome if outcome.witnesses.size else self.refuted
         return certificate if outcome.holds else None
 
@@ -88,7 +102,9 @@ class Prover:
         low, high, probe = 0, len(losses), 0
         while low < high and not self.clock.expired():
             work, value = 0.0, self.candidate.value
-            for claim in claims_of(self.model, self._certificate(losses[probe]), self.candidate.tube)[1]:
+            for claim in claims_of(
+                self.model, self._certificate(losses[probe]), self.candidate.tube
+            )[1]:
                 outcome = self.certifier.forecast(claim, value, self.clock, budget - work)
                 work += np.inf if outcome.witnesses.size else outcome.work
                 if outcome.witnesses.size and not persist:

@@ -30,9 +30,9 @@ _MESSAGES = {
         "The gap is wider than requested. Raise `degree` or leave it out, tighten `states`, "
         "or pass `features` or an `initial_guess`."
     ),
-    Status.TIME_LIMIT: "Time ran out before the gap closed. Raise `time_limit`, or accept a wider `gap`.",
+    Status.TIME_LIMIT: "Time ran out. Raise `time_limit`, or accept a wider `gap`.",
     Status.INTERRUPTED: "The run was stopped early. With a `checkpoint`, run it again to resume.",
-    Status.UNREACHABLE: "The target is unreachable within the horizon. Raise `horizon`, or leave it out.",
+    Status.UNREACHABLE: "The target is unreachable within the horizon. Raise `horizon`.",
     Status.NO_TRAJECTORY: (
         "No control that reaches the target was found. Check that one exists, "
         "or pass an `initial_guess` or a `horizon`."

@@ -126,7 +126,9 @@ class Solution:
 
     def _require_model(self, what: str) -> Model:
         if self._model is None:
-            raise InputError(f"`{what}` needs the dynamics, which no file holds. Use load(path, problem).")
+            raise InputError(
+                f"`{what}` needs the dynamics, which no file holds. Use load(path, problem)."
+            )
         return self._model
 
     def __str__(self) -> str:
@@ -148,7 +150,11 @@ class Solution:
 
 
 def make_solution(
-    model: Model, options: Options, bracket: Bracket, status: Status, feedback_time: float | None = None
+    model: Model,
+    options: Options,
+    bracket: Bracket,
+    status: Status,
+    feedback_time: float | None = None,
 ) -> Solution:
     remark = f" Cause: {bracket.remark}." if bracket.remark else ""
     return Solution(
@@ -178,6 +184,9 @@ def _zero(model: Model) -> ValueFunction:
 
 @functools.cache
 def _environment() -> Mapping[str, str]:
-    versions = {name: importlib.metadata.version(name) for name in ("jax", "numpy", "scipy", "diffrax", "qpax")}
+    versions = {
+        name: importlib.metadata.version(name)
+        for name in ("jax", "numpy", "scipy", "diffrax", "qpax")
+    }
     ours = {"mintime_jax": __version__, "python": platform.python_version()}
     return types.MappingProxyType(ours | versions | {"device": devices.description()})

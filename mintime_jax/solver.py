@@ -83,8 +83,12 @@ def solve(
 def read_inputs(model: Model, options: Options) -> tuple[Formula | None, Guess | None]:
     """Check the options that depend on the problem."""
     features = _read_features(model, options)
-    ladder.single_level(model, options.degree or 1, 0 if features is None else len(features.outputs))
-    return features, None if options.initial_guess is None else read_guess(model, options.initial_guess)
+    ladder.single_level(
+        model, options.degree or 1, 0 if features is None else len(features.outputs)
+    )
+    return features, None if options.initial_guess is None else read_guess(
+        model, options.initial_guess
+    )
 
 
 def solve_model(model: Model, options: Options, bracket: Bracket) -> Solution:
@@ -106,8 +110,12 @@ def solve_model(model: Model, options: Options, bracket: Bracket) -> Solution:
     elif not _is_settled(model, options, bracket):
         run = Run(model, options, features, bracket, clock)
         run.execute(guess)
-        feedback_time = None if bracket.value is None else run.planner.feedback_time(bracket.value, clock)
-    solution = make_solution(model, options, bracket, _status(model, options, bracket), feedback_time)
+        feedback_time = (
+            None if bracket.value is None else run.planner.feedback_time(bracket.value, clock)
+        )
+    solution = make_solution(
+        model, options, bracket, _status(model, options, bracket), feedback_time
+    )
     saver.save(solution, bracket)
     return solution
 

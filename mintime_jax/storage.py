@@ -89,15 +89,22 @@ def read_arrays(path: str | os.PathLike[str]) -> Arrays:
     file = Path(path).expanduser()
     if not file.is_file():
         raise InputError(f"{path} does not exist, or is not a file. Check the path.")
-    foreign = InputError(f"{path} is not a mintime_jax solution. Give a file written by Solution.save.")
+    foreign = InputError(
+        f"{path} is not a mintime_jax solution. Give a file written by Solution.save."
+    )
     try:
         with file.open("rb") as stream:
             if not b"PK\x03\x04".startswith(stream.read(4)):
                 raise foreign
         with zipfile.ZipFile(file) as archive:
             size = sum(member.file_size for member in archive.infolist())
-            limits.require_at_most(f"{path} is too large. Bytes unpacked", size, limits.FILE_BYTES, "No solution is.")
-            if "format.npy" not in archive.namelist() or str(_read(archive, "format.npy")) != FORMAT:
+            limits.require_at_most(
+                f"{path} is too large. Bytes unpacked", size, limits.FILE_BYTES, "No solution is."
+            )
+            if (
+                "format.npy" not in archive.namelist()
+                or str(_read(archive, "format.npy")) != FORMAT
+            ):
                 raise foreign
             version = int(_read(archive, "format_version.npy"))
             if version > FORMAT_VERSION:
@@ -110,7 +117,16 @@ def read_arrays(path: str | os.PathLike[str]) -> Arrays:
         raise
     except PermissionError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, KeyError, TypeError, ValueError) as error:
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        OSError,
+        RuntimeError,
+        KeyError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise _damaged(path, error) from None
 
 
@@ -118,7 +134,9 @@ def _read(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     """Refuse a header that promises more than the entry holds, before NumPy allocates it."""
     stream, formats = io.BytesIO(archive.read(name)), np.lib.format
     is_old = formats.read_magic(stream) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if is_old else formats.read_array_header_2_0)(stream)
+    shape, _, dtype = (formats.read_array_header_1_0 if is_old else formats.read_array_header_2_0)(
+        stream
+    )
     if math.prod(shape) * dtype.itemsize > archive.getinfo(name).file_size:
         raise ValueError(f"{name} claims the oversized shape {shape}")
     stream.seek(0)
@@ -133,14 +151,22 @@ def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
     try:
         metadata = json.loads(str(arrays["metadata"]))
         scene = decode_scene(metadata["scene"])
-        value = decode_value(metadata["basis"], arrays["coefficients"].astype(float), len(scene.start))
+        value = decode_value(
+            metadata["basis"], arrays["coefficients"].astype(float), len(scene.start)
+        )
         trajectory, proof, feedback_time = None, metadata["proof"], metadata["feedback_time"]
         if "ts" in arrays:
             ts, xs, us = (arrays[name] for name in ("ts", "xs", "us"))
-            shapes = (len(us) + 1,), (len(us) + 1, len(scene.start)), (len(us), len(scene.control_names))
+            shapes = (
+                (len(us) + 1,),
+                (len(us) + 1, len(scene.start)),
+                (len(us), len(scene.control_names)),
+            )
             if (ts.shape, xs.shape, us.shape) != shapes:
                 raise ValueError("the trajectory's arrays do not match")
-            trajectory = Trajectory(ts, xs, us, float(arrays["miss"]), scene.state_names, scene.control_names)
+            trajectory = Trajectory(
+                ts, xs, us, float(arrays["miss"]), scene.state_names, scene.control_names
+            )
         return Solution(
             **{name: float(arrays[name]) for name in _NUMBERS},  # type: ignore[arg-type]
             feedback_time=None if feedback_time is None else float(feedback_time),
@@ -155,5 +181,12 @@ def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
             _scene=scene,
             _model=None,
         )
-    except (LookupError, TypeError, ValueError, AttributeError, RecursionError, UnsupportedError) as error:
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RecursionError,
+        UnsupportedError,
+    ) as error:
         raise _damaged(path, error) from None

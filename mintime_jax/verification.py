@@ -55,9 +55,13 @@ def verify(
     if not isinstance(solution, Solution):
         raise InputError(f"solution={solution!r} is not a Solution. For a file, use load(path).")
     if not scalar("time_limit", time_limit) > 0:
-        raise InputError(f"time_limit={time_limit} is out of range. Give a positive number of seconds.")
+        raise InputError(
+            f"time_limit={time_limit} is out of range. Give a positive number of seconds."
+        )
     with one_blas_thread(), numerics():
-        return verify_model(build_model(require_problem(problem)), solution, certifier, Clock.start(time_limit))
+        return verify_model(
+            build_model(require_problem(problem)), solution, certifier, Clock.start(time_limit)
+        )
 
 
 def verify_model(model: Model, solution: Solution, certifier: str, clock: Clock) -> Verification:
@@ -71,24 +75,35 @@ def verify_model(model: Model, solution: Solution, certifier: str, clock: Clock)
         if checked.ok and in_time:
             upper = float(solution.trajectory.ts[-1])
         elif checked.violation_time < math.inf:
-            faults.append(f"The stored control breaks a constraint at t={checked.violation_time:.6g}.")
+            faults.append(
+                f"The stored control breaks a constraint at t={checked.violation_time:.6g}."
+            )
         else:
             faults.append("The stored control does not reach the target within the horizon.")
     if solution._certificate is not None:
         lower, fault = _prove_again(model, solution._certificate, certifier, clock)
         faults += [fault] * bool(fault)
-    if not faults and not (lower >= solution.lower_bound * (1 - _ROUNDING) and upper <= solution.upper_bound):
+    if not faults and not (
+        lower >= solution.lower_bound * (1 - _ROUNDING) and upper <= solution.upper_bound
+    ):
         faults.append("The solution states a narrower bracket than its contents support.")
-    return Verification(min(lower, upper), upper, not faults, " ".join(faults) or "The bracket holds.")
+    return Verification(
+        min(lower, upper), upper, not faults, " ".join(faults) or "The bracket holds."
+    )
 
 
-def _prove_again(model: Model, certificate: Certificate, certifier: str, clock: Clock) -> tuple[float, str]:
+def _prove_again(
+    model: Model, certificate: Certificate, certifier: str, clock: Clock
+) -> tuple[float, str]:
     try:
         if not 0 < certificate.horizon <= certificate.tube_horizon < math.inf:
             return 0.0, "The stored horizon is not a positive time."
         require_regular(model, certificate.horizon, clock)
         front = min(start_value(model, certificate.value), certificate.front)
-        certificate, tube = certificate._replace(front=front), reachable_tube(model, certificate.tube_horizon)
+        certificate, tube = (
+            certificate._replace(front=front),
+            reachable_tube(model, certificate.tube_horizon),
+        )
         outcome = check(model, certificate, tube, make_certifier(certifier, model), clock, math.inf)
     except (UnsupportedError, InputError) as error:
         return 0.0, f"The problem cannot be bounded: {error}."

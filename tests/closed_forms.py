@@ -19,7 +19,11 @@ def integrator(t, x, u):
 def long_horizon():
     """A heavy train against linear drag, over hundreds of time constants."""
     problem = mt.Problem(
-        lambda t, x, u: [x[1], u[0] - x[1] / 2], [0, 0], mt.Box([-10, -5], [1000, 5]), mt.Box(-1, 1), [600, 0]
+        lambda t, x, u: [x[1], u[0] - x[1] / 2],
+        [0, 0],
+        mt.Box([-10, -5], [1000, 5]),
+        mt.Box(-1, 1),
+        [600, 0],
     )
     # It reaches the speed 2, and brakes for 2 log 2; the mean speed is twice the mean thrust.
     return problem, 300 + 4 * log(2)
@@ -31,7 +35,9 @@ def oscillator(half_turns=3, room=12, horizon=None):
     for angle in (1, *[pi] * half_turns, 1):
         point, center = center + (point - center) * np.exp(1j * angle), -center
     start, states = [point.real, point.imag], mt.Box([-room] * 2, [room] * 2)
-    problem = mt.Problem(lambda t, x, u: [x[1], u[0] - x[0]], start, states, mt.Box(-1, 1), [0, 0], horizon=horizon)
+    problem = mt.Problem(
+        lambda t, x, u: [x[1], u[0] - x[0]], start, states, mt.Box(-1, 1), [0, 0], horizon=horizon
+    )
     return problem, 2 + half_turns * pi
 
 
@@ -40,28 +46,36 @@ def sphere():
     target = [0, sqrt(0.5), -sqrt(0.5)]
     start = np.array([0.6, 0, 0.8])
     states = mt.Box([-1.2] * 3, [1.2] * 3)
-    problem = mt.Problem(lambda t, x, u: jnp.cross(u, x), start, states, mt.Ball([0, 0, 0], 1), target)
+    problem = mt.Problem(
+        lambda t, x, u: jnp.cross(u, x), start, states, mt.Ball([0, 0, 0], 1), target
+    )
     return problem, acos(start @ target)
 
 
 def singular_arc():
     """Go to the fast lane x2 = 0, and ride it with u = 0."""
     states, target = mt.Box([-1, -1.5], [4, 1.5]), mt.Box([3, -inf], [3, inf])
-    problem = mt.Problem(lambda t, x, u: [1 - x[1] ** 2, u[0]], [0, 1], states, mt.Box(-1, 1), target)
+    problem = mt.Problem(
+        lambda t, x, u: [1 - x[1] ** 2, u[0]], [0, 1], states, mt.Box(-1, 1), target
+    )
     return problem, 1 + (3 - 2 / 3)
 
 
 def slow_and_fast():
     """An actuator lag a hundred times shorter than the journey."""
     states, target = mt.Box([-1, -2], [2, 2]), mt.Box([1, -inf], [inf, inf])
-    problem = mt.Problem(lambda t, x, u: [x[1], 100 * (u[0] - x[1])], [0, 0], states, mt.Box(-1, 1), target)
+    problem = mt.Problem(
+        lambda t, x, u: [x[1], 100 * (u[0] - x[1])], [0, 0], states, mt.Box(-1, 1), target
+    )
     return problem, brentq(lambda t: t - (1 - exp(-100 * t)) / 100 - 1, 1, 2)
 
 
 def around_disc(radius, height):
     """From (-1, 0) to (1, 0), under a disc whose centre is at this height."""
     distance = hypot(1, height)
-    return 2 * sqrt(distance**2 - radius**2) + radius * (pi - 2 * atan(height) - 2 * acos(radius / distance))
+    return 2 * sqrt(distance**2 - radius**2) + radius * (
+        pi - 2 * atan(height) - 2 * acos(radius / distance)
+    )
 
 
 def two_routes():
@@ -83,7 +97,12 @@ def along_the_seam():
     """The path slides along the place where a periodic state wraps, which is also a knot."""
     states, target = mt.Box([-1, -pi], [3, pi]), mt.Box([2, -inf], [2, inf])
     problem = mt.Problem(
-        lambda t, x, u: [-jnp.cos(x[1]), u[0]], [0, pi / 2], states, mt.Box(-1, 1), target, periodic=[1]
+        lambda t, x, u: [-jnp.cos(x[1]), u[0]],
+        [0, pi / 2],
+        states,
+        mt.Box(-1, 1),
+        target,
+        periodic=[1],
     )
     return problem, pi / 2 + 1
 
@@ -118,7 +137,9 @@ def moving_target():
 
 def cylinder_and_product():
     states, controls = mt.Box([-2] * 3, [2] * 3), mt.Product(mt.Ball([0, 0], 1), mt.Box(-0.5, 0.5))
-    problem = mt.Problem(lambda t, x, u: u, [1, 0, 1], states, controls, mt.Ball([0, 0], 0.5, axes=[0, 2]))
+    problem = mt.Problem(
+        lambda t, x, u: u, [1, 0, 1], states, controls, mt.Ball([0, 0], 0.5, axes=[0, 2])
+    )
     return problem, brentq(lambda t: hypot(1 - t, 1 - t / 2) - 0.5, 0, 1)
 
 
@@ -128,7 +149,9 @@ def finite_directions():
 
 def box_of_controls():
     controls = mt.Box([-1, -2, -1], [3, 0.5, 1])
-    return mt.Problem(lambda t, x, u: u, [0] * 3, mt.Box([-2] * 3, [2] * 3), controls, [1, 1, -1]), 2.0
+    return mt.Problem(
+        lambda t, x, u: u, [0] * 3, mt.Box([-2] * 3, [2] * 3), controls, [1, 1, -1]
+    ), 2.0
 
 
 def not_affine():
@@ -179,7 +202,14 @@ def loose_box():
     return oscillator(1, room=1e4, horizon=1e4)
 
 
-QUICK = [singular_arc, moving_obstacle, target_function, finite_directions, two_media, tabulated_speed]
+QUICK = [
+    singular_arc,
+    moving_obstacle,
+    target_function,
+    finite_directions,
+    two_media,
+    tabulated_speed,
+]
 SLOW = [
     long_horizon,
     oscillator,

@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 
 import mintime_jax as mt
 
+
 def line(dynamics=lambda t, x, u: u, **changes):
     """By default `x' = u` from 0 to 1, which takes time 1."""
     fields = {"start": [0], "states": mt.Box(-1, 2), "controls": mt.Box(-1, 1), "target": [1]}
@@ -40,7 +41,14 @@ def assert_replays(problem, trajectory):
             assert end > begin
             times = np.linspace(begin, end, 40)
             step = solve_ivp(
-                rate, (begin, end), xs[-1], "DOP853", times, args=(u,), rtol=1e-11, atol=1e-13 * width
+                rate,
+                (begin, end),
+                xs[-1],
+                "DOP853",
+                times,
+                args=(u,),
+                rtol=1e-11,
+                atol=1e-13 * width,
             )
             ts += list(times[1:])
             xs += list(step.y.T[1:])
@@ -48,14 +56,21 @@ def assert_replays(problem, trajectory):
         if problem.constraint is not None:
             assert np.max(jax.vmap(problem.constraint)(np.array(ts), xs)) < 1e-6
         if callable(problem.target):
-            assert np.max(problem.target(*(ts[-1], xs[-1])[-problem.target.__code__.co_argcount :])) < 1e-6
+            assert (
+                np.max(problem.target(*(ts[-1], xs[-1])[-problem.target.__code__.co_argcount :]))
+                < 1e-6
+            )
         else:
             assert outside(problem.target, xs[-1]) < 1e-6 * width.min()
     assert outside(problem.states, xs).max() < 1e-6 * width.min()
     assert all(outside(obstacle, xs).min() > -1e-6 for obstacle in problem.obstacles)
     first = 0
     for factor in getattr(problem.controls, "factors", [problem.controls]):
-        size = next(getattr(factor, n).shape[-1] for n in ("lower", "center", "points") if hasattr(factor, n))
+        size = next(
+            getattr(factor, n).shape[-1]
+            for n in ("lower", "center", "points")
+            if hasattr(factor, n)
+        )
         assert outside(factor, trajectory.us[:, first : first + size]).max() <= 0
         first += size
 

@@ -121,6 +121,8 @@ def test_signals_lose_nothing(tmp_path):
 
 
 def test_interrupt_without_a_file_name_still_saves(tmp_path):
-    (tmp_path / "stop.py").write_text(SOURCE + "import signal; signal.raise_signal(signal.SIGTERM)", "utf-8")
+    (tmp_path / "stop.py").write_text(
+        SOURCE + "import signal; signal.raise_signal(signal.SIGTERM)", "utf-8"
+    )
     assert main(["solve", "stop.py"]) == 143
     assert mt.load("stop-interrupted.npz").status is mt.Status.INTERRUPTED

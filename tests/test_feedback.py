@@ -46,6 +46,8 @@ def test_policy_keeps_the_state_feasible():
 
 
 def test_policy_of_dynamics_that_the_walk_cannot_read():
-    solution = mt.solve(line(lambda t, x, u: u * (1 + 1e-9 * jax.scipy.special.gammaln(2 + x))), certifier=None)
+    solution = mt.solve(
+        line(lambda t, x, u: u * (1 + 1e-9 * jax.scipy.special.gammaln(2 + x))), certifier=None
+    )
     u = jax.jit(jax.vmap(solution.policy))(jnp.zeros(2), jnp.array([[0.0], [0.5]]))
     assert u.tolist() == [[1], [1]]

@@ -10,11 +10,18 @@ DATA = Path(__file__).parent / "data"
 
 def labels(figure):
     figure.draw_without_rendering()
-    return {text.get_text() for panel in figure.axes if panel.get_legend() for text in panel.get_legend().texts}
+    return {
+        text.get_text()
+        for panel in figure.axes
+        if panel.get_legend()
+        for text in panel.get_legend().texts
+    }
 
 
 def test_shows_the_path_the_drift_and_the_bounds(solved):
-    assert {"path", "start", "target", "drift", "x[0]", "u[1]", "lower (proved)"} <= labels(solved.plot())
+    assert {"path", "start", "target", "drift", "x[0]", "u[1]", "lower (proved)"} <= labels(
+        solved.plot()
+    )
 
 
 def test_names_and_chosen_axes_without_the_problem():
@@ -27,5 +34,9 @@ def test_names_and_chosen_axes_without_the_problem():
 
 
 def test_sets_are_drawn_even_without_a_path():
-    problem = plane(obstacles=[mt.Ball([0, 0], 0.3)], constraint=lambda t, x: x[1] - 1, target=lambda x: 1 - x[0])
+    problem = plane(
+        obstacles=[mt.Ball([0, 0], 0.3)],
+        constraint=lambda t, x: x[1] - 1,
+        target=lambda x: 1 - x[0],
+    )
     assert {"obstacle", "constraint", "target"} <= labels(mt.solve(problem, time_limit=1e-3).plot())

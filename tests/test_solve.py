@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from benchmarks.known import BEST
 from reference import assert_brackets, line, plane
 
 import mintime_jax as mt
+from benchmarks.known import BEST
 
 
 def test_first_problem_of_the_paper(zermelo, solved):
@@ -43,7 +43,8 @@ def test_new_numbers_compile_nothing(caplog):
 
 
 @pytest.mark.parametrize(
-    "make", [*closed_forms.QUICK, *(pytest.param(m, marks=pytest.mark.slow) for m in closed_forms.SLOW)]
+    "make",
+    [*closed_forms.QUICK, *(pytest.param(m, marks=pytest.mark.slow) for m in closed_forms.SLOW)],
 )
 def test_closed_form(make):
     problem, exact = make()
@@ -61,7 +62,9 @@ GAPS |= {"island": 0.01, "race-car": 0.01, "f8": 0.05, "brockett6-twist": 0.15}
 @pytest.mark.parametrize("name", mt.problems.names())
 def test_gallery(name):
     problem, gap = mt.problems.get(name), GAPS.get(name, 5e-3)
-    assert_brackets(problem, mt.solve(problem, gap=gap, time_limit=600), BEST[name], gap=gap, digits=1e-5)
+    assert_brackets(
+        problem, mt.solve(problem, gap=gap, time_limit=600), BEST[name], gap=gap, digits=1e-5
+    )
 
 
 @pytest.mark.slow
@@ -81,7 +84,9 @@ def test_other_problems_of_the_paper(name, degree, estimates, upper):
 def test_current_from_a_table(zermelo):
     grid = np.linspace(-1, 0, 41)
     table = mt.Table(grid, np.sin(np.pi * grid))
-    problem = dataclasses.replace(zermelo, dynamics=lambda t, x, u: [u[0] + (1 + t) / 2 * table(x[1]), u[1]])
+    problem = dataclasses.replace(
+        zermelo, dynamics=lambda t, x, u: [u[0] + (1 + t) / 2 * table(x[1]), u[1]]
+    )
     assert mt.solve(problem, gap=2e-3, time_limit=400).gap <= 2e-3
 
 

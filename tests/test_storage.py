@@ -23,24 +23,36 @@ def test_round_trip(zermelo, solved, saved):
     loaded = mt.load(saved)
     for name in ("lower_bound", "upper_bound", "estimate", "feedback_time", "status", "message"):
         assert getattr(loaded, name) == getattr(solved, name)
-    assert (loaded.history, loaded.options, loaded.environment) == (solved.history, solved.options, solved.environment)
+    assert (loaded.history, loaded.options, loaded.environment) == (
+        solved.history,
+        solved.options,
+        solved.environment,
+    )
     for name in ("ts", "xs", "us"):
-        np.testing.assert_array_equal(getattr(loaded.trajectory, name), getattr(solved.trajectory, name))
+        np.testing.assert_array_equal(
+            getattr(loaded.trajectory, name), getattr(solved.trajectory, name)
+        )
     assert loaded.value(0.3, [0, -0.5]) == solved.value(0.3, [0, -0.5])
     with pytest.raises(mt.InputError, match=r"load\(path, problem\)"):
         loaded.policy(0, [0, -1])
-    np.testing.assert_array_equal(mt.load(saved, zermelo).policy(0, [0, -1]), solved.policy(0, [0, -1]))
+    np.testing.assert_array_equal(
+        mt.load(saved, zermelo).policy(0, [0, -1]), solved.policy(0, [0, -1])
+    )
     assert mt.verify(zermelo, loaded).ok
     assert not mt.verify(line(), loaded).ok
     with pytest.raises(mt.InputError, match="2 states and 2 controls"):
         mt.load(saved, line())
 
 
-@pytest.mark.parametrize(("name", "lower"), [("zermelo", 1.098), ("dubins-wrap", 4.97), ("race-car", 1.88)])
+@pytest.mark.parametrize(
+    ("name", "lower"), [("zermelo", 1.098), ("dubins-wrap", 4.97), ("race-car", 1.88)]
+)
 def test_version_1_files_still_open_and_verify(name, lower):
     solution = mt.load(DATA / f"version-1-{name}.npz")
     assert solution.lower_bound > lower
-    assert solution.value(0, solution.trajectory.xs[0]) == pytest.approx(solution.estimate, rel=1e-4)
+    assert solution.value(0, solution.trajectory.xs[0]) == pytest.approx(
+        solution.estimate, rel=1e-4
+    )
     assert mt.verify(mt.problems.get(name), solution).ok
 
 
@@ -61,7 +73,9 @@ def with_degree(path, degree):
 
 def with_lying_header(path):
     header = io.BytesIO()
-    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**13,)})
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**13,)}
+    )
     with zipfile.ZipFile(path, "a") as archive:
         archive.writestr("more.npy", header.getvalue())
 
@@ -116,7 +130,9 @@ def test_csv(solved, tmp_path):
 
 def test_checkpoint_resumes_and_refuses_another_problem(tmp_path):
     path, records = tmp_path / "run.npz", []
-    stopped = mt.solve(line(), checkpoint=path, callback=records.append, should_stop=lambda: len(records) > 2)
+    stopped = mt.solve(
+        line(), checkpoint=path, callback=records.append, should_stop=lambda: len(records) > 2
+    )
     assert stopped.status is mt.load(path).status is mt.Status.INTERRUPTED
     resumed = mt.solve(line(), checkpoint=path)
     assert resumed.status is mt.Status.CERTIFIED

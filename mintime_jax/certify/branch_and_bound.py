@@ -22,7 +22,7 @@ from .claims import Claim, Outcome
 from .judge import judge
 
 _MOST_BOXES = 2**22
-_BEFORE_COMPILING = 250_000  # boxes, times their dimension
+_BEFORE_COMPILING = 3_000_000  # in the units of `_verdicts`, about as long as a compilation takes
 _SURVEYED = 512
 _NARROWEST = 2.0**-44  # of the domain
 
@@ -30,13 +30,17 @@ Splitter = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def input_models(xp: Any, value: pieces.Pieces, boxes: Array, shape: pieces.Shape) -> Array:
-    return xp.concatenate([taylor.variables(xp, *boxes), pieces.jets(xp, value, *boxes, shape)])
+    lower, upper = boxes
+    jets = pieces.jets(xp, value, lower, upper, shape)
+    return xp.concatenate([taylor.variables(xp, lower, upper), jets])
 
 
 def verdicts(xp: Any, program: Any, inputs: Array, machine: tape.Machine, dimension: int) -> Array:
-    tables, code, *counts = program
+    tables, code, objectives, total, band = program
     registers = tape.run(xp, machine, tables, code, inputs, dimension)
-    bound, urgency, point, violated = judge(xp, registers, code.outputs, *counts, dimension)
+    bound, urgency, point, violated = judge(
+        xp, registers, code.outputs, objectives, total, band, dimension
+    )
     return xp.concatenate([bound[None], violated[None], urgency, point])
 
 
@@ -47,8 +51,12 @@ def _inputs(value: pieces.Pieces, boxes: Array, *, shape: pieces.Shape, over: An
 
 
 @Kernel
-def _verdicts(program: Any, inputs: Array, *, machine: tape.Machine, dimension: int, over: Any) -> Array:
-    return devices.spread(lambda p, i: verdicts(jnp, p, i[0], machine, dimension)[None], over, program, inputs)
+def _verdicts(
+    program: Any, inputs: Array, *, machine: tape.Machine, dimension: int, over: Any
+) -> Array:
+    return devices.spread(
+        lambda p, i: verdicts(jnp, p, i[0], machine, dimension)[None], over, program, inputs
+    )
 
 
 class TaylorCertifier:
@@ -76,7 +84,7 @@ class TaylorCertifier:
         return Outcome(True, nowhere, work)
 
     def forecast(self, claim: Claim, value: ValueFunction, clock: Clock, budget: float) -> Outcome:
-        """The work that `decide` would need, from a random thinning of its tree. It proves nothing."""
+        """The work that `decide` would need, from a thinning of its tree. It proves nothing."""
         boxes, split = self._prepare(claim, value)
         rng, weight, work = np.random.default_rng(0), 1.0, 0.0
         witnesses = np.zeros((self.size, 0))
@@ -96,7 +104,9 @@ class TaylorCertifier:
         roots = np.stack(pieces.split_at_breaks(claim.boxes, cells.breaks)).transpose(0, 2, 1)
         widths = np.ptp(roots, axis=(0, 2))[:, None] + 1e-300 if roots.size else np.ones(1)
         used = variables(outputs)
-        matters = np.array([i < self.size or z.data in used for i, z in enumerate(self.coordinates)])
+        matters = np.array(
+            [i < self.size or z.data in used for i, z in enumerate(self.coordinates)]
+        )
 
         def split(boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """The halves of the boxes on which the claim is in doubt, and points where it fails."""
@@ -106,31 +116,47 @@ class TaylorCertifier:
             violated, (urgency, point) = verdict[1] > 0, np.split(verdict[2:], 2)
             middle, size = lower / 2 + upper / 2, (upper - lower) / widths * matters[:, None]
             urgency = np.fmin(urgency, 1e40) * (1 + 1e-6 * size) + 1e-200 * size
-            chosen = np.arange(len(size))[:, None] == np.argmax(np.where(size > 0, urgency, -1), axis=0)
+            chosen = np.arange(len(size))[:, None] == np.argmax(
+                np.where(size > 0, urgency, -1), axis=0
+            )
             # No split helps once the axis that is to blame has run out of digits.
-            violated |= ~np.any(chosen & (size > _NARROWEST) & (lower < middle) & (middle < upper), axis=0)
+            violated |= ~np.any(
+                chosen & (size > _NARROWEST) & (lower < middle) & (middle < upper), axis=0
+            )
             points = middle + (upper - lower) / 2 * np.nan_to_num(point)
-            halves = [[lower, np.where(chosen, middle, upper)], [np.where(chosen, middle, lower), upper]]
+            halves = [
+                [lower, np.where(chosen, middle, upper)],
+                [np.where(chosen, middle, lower), upper],
+            ]
             return np.stack(halves, axis=-1).reshape(2, len(size), -1), points[:, violated]
 
         return roots, split
 
     def _batch(self, value: ValueFunction) -> int:
-        dimension, monomials = len(self.coordinates), len(pieces.exponents(pieces.shape_of(value.basis)))
+        dimension, monomials = (
+            len(self.coordinates),
+            len(pieces.exponents(pieces.shape_of(value.basis))),
+        )
         rows = self.machine.registers * (dimension + 3) * (dimension + 4) // 2 + 4 * monomials
-        side = 2 ** int(np.log2(np.clip(devices.block_bytes() / (8 * rows), BATCH, 2**18)))
+        side = 2 ** int(np.log2(np.clip(devices.block_bytes() / (8 * rows), 1024, 2**18)))
         return side * (1 if self.over is None else self.over.size)
 
-    def _verdicts(self, program: Any, cells: pieces.Pieces, value: ValueFunction, boxes: Array) -> Array:
+    def _verdicts(
+        self, program: Any, cells: pieces.Pieces, value: ValueFunction, boxes: Array
+    ) -> Array:
         (_, dimension, count), shape = boxes.shape, pieces.shape_of(value.basis)
         if self.before_compiling > 0:
-            self.before_compiling -= count * dimension
+            self.before_compiling -= count * (15 * dimension + len(cells.coefficients))
             with np.errstate(all="ignore"):
-                return verdicts(np, program, input_models(np, cells, boxes, shape), self.machine, dimension)
+                return verdicts(
+                    np, program, input_models(np, cells, boxes, shape), self.machine, dimension
+                )
         padded = np.pad(boxes, [(0, 0), (0, 0), (0, self._batch(value) - count)], "edge")
         parts = np.stack(np.split(padded, 1 if self.over is None else self.over.size, axis=2))
         models = _inputs.on_device(cells, parts, shape=shape, over=self.over)
-        results = _verdicts(program, models, machine=self.machine, dimension=dimension, over=self.over)
+        results = _verdicts(
+            program, models, machine=self.machine, dimension=dimension, over=self.over
+        )
         return np.concatenate(results, axis=1)[:, :count]
 
 
@@ -143,5 +169,3 @@ def _pop(chunks: list[np.ndarray], count: int) -> np.ndarray:
         taken.append(chunk[..., -count:])
         count -= taken[-1].shape[2]
     return np.concatenate(taken, axis=2)
-
-BATCH=1024

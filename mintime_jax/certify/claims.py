@@ -1,4 +1,4 @@
-"""The two inequalities as claims: expressions that are nonnegative wherever others are not positive.
+"""The two inequalities as claims: expressions that are `>= 0` wherever others are `<= 0`.
 
 Both certifiers receive the same claims. Beside `(t, x, u)`, an expression may use the product
 basis's value and gradient, which appear as the variables that `jet` names.
@@ -61,7 +61,9 @@ def _value_and_gradient(model: Model, value: ValueFunction) -> list[Node]:
 
 def _with_controls(model: Model, boxes: Boxes) -> Boxes:
     controls = model.system.controls
-    ends = [np.tile(end[controls.sampled], (boxes.count, 1)) for end in (controls.lower, controls.upper)]
+    ends = [
+        np.tile(end[controls.sampled], (boxes.size, 1)) for end in (controls.lower, controls.upper)
+    ]
     return Boxes(np.hstack([boxes.lower, ends[0]]), np.hstack([boxes.upper, ends[1]]))
 
 
@@ -84,7 +86,7 @@ def require_continuous(model: Model, features: Node) -> None:
     for node in ordered([features]):
         if node.op in (*TESTS, "select", "floor", "lookup", "opaque"):
             raise UnsupportedError(
-                "features must be continuous: use abs, minimum and maximum, not where, sign or tables"
+                "features must be continuous: use abs or maximum, not where, sign or tables"
             )
         if node.op == "variable" and node.data - 1 in model.system.periodic:
             raise UnsupportedError(f"features cannot depend on the periodic state {node.data - 1}")
@@ -131,10 +133,17 @@ def path_claims(
     for axes, radius in zip(controls.balls, controls.radii, strict=True):
         if axes[0] not in controls.affine:
             u = [variable(1 + model.size + i) for i in axes]
-            constraints.append(geometry.level(Ball(controls.center[list(axes)], radius), u, squared=True))
+            constraints.append(
+                geometry.level(Ball(controls.center[list(axes)], radius), u, squared=True)
+            )
     boxes = _with_controls(model, tube.within(*value.basis.box))
     return [
-        Claim([base + case for case in _hamiltonians(model, rates, by_state)], constraints + side, boxes, 2)
+        Claim(
+            [base + case for case in _hamiltonians(model, rates, by_state)],
+            constraints + side,
+            boxes,
+            2,
+        )
         for rates, side in _branches(model)
     ]
 
@@ -153,7 +162,10 @@ def _branches(model: Model) -> list[tuple[list[Node], list[Node]]]:
         switches = []
     branches = []
     for sides in itertools.product((ONE, ZERO), repeat=len(switches)):
-        limits = [-s.args[0] if side is ONE else s.args[0] for s, side in zip(switches, sides, strict=True)]
+        limits = [
+            -s.args[0] if side is ONE else s.args[0]
+            for s, side in zip(switches, sides, strict=True)
+        ]
         nodes = substitute([*model.dynamics, *limits], dict(zip(switches, sides, strict=True)))
         branches.append((nodes[: model.size], nodes[model.size :]))
     return branches
@@ -163,7 +175,11 @@ def _hamiltonians(model: Model, rates: list[Node], gradient: list[Node]) -> list
     """Expressions whose least is the minimum over the affine and the listed controls."""
     controls = model.system.controls
     u = [variable(1 + model.size + i) for i in range(controls.size)]
-    balls = [(b, r) for b, r in zip(controls.balls, controls.radii, strict=True) if b[0] in controls.affine]
+    balls = [
+        (b, r)
+        for b, r in zip(controls.balls, controls.radii, strict=True)
+        if b[0] in controls.affine
+    ]
     intervals = [i for i in controls.affine if not any(i in ball for ball, _ in balls)]
     # The corners are smooth cases where an absolute value has a kink, but they multiply.
     cornered = intervals if 2 ** len(intervals) * len(controls.points) <= _MOST_CORNERS else []
@@ -172,9 +188,14 @@ def _hamiltonians(model: Model, rates: list[Node], gradient: list[Node]) -> list
         at = {u[i]: constant(value) for i, value in zip(controls.listed, point, strict=True)}
         at |= {u[i]: constant(controls.center[i]) for i in controls.affine}
         case = dot(gradient, substitute(rates, at))
-        slopes = {i: dot(gradient, substitute(derivative(rates, u[i].data), at)) for i in controls.affine}
+        slopes = {
+            i: dot(gradient, substitute(derivative(rates, u[i].data), at)) for i in controls.affine
+        }
         ends = {
-            i: [constant(end[i]) - float(controls.center[i]) for end in (controls.lower, controls.upper)]
+            i: [
+                constant(end[i]) - float(controls.center[i])
+                for end in (controls.lower, controls.upper)
+            ]
             for i in intervals
         }
         for axes, radius in balls:

@@ -56,21 +56,38 @@ def _multiplier(xp: Any, q: _Quadratic, g: Taylor) -> Array:
     def halve(i: Array, share: Array) -> Array:
         weight = scale * share / (1 - share)
         xi = _minimiser(xp, q.linear + weight * g.linear, squares + weight * bends)
-        return share + xp.where(floor + sum_rows(xi * (g.linear + bends * xi)) > 0, 0.25, -0.25) * 0.5**i
+        return (
+            share
+            + xp.where(floor + sum_rows(xi * (g.linear + bends * xi)) > 0, 0.25, -0.25) * 0.5**i
+        )
 
     share = loop(xp, 0, 12, halve, xp.full_like(scale, 0.5))
     weight = scale * share / (1 - share)
     # A constraint that may be undefined in the box says nothing about those points.
-    return xp.where((share > 2.0**-12) & xp.isfinite(weight * g.remainder) & ~g.range.undefined, weight, 0)
+    return xp.where(
+        (share > 2.0**-12) & xp.isfinite(weight * g.remainder) & ~g.range.undefined, weight, 0
+    )
 
 
 def _at(model: Taylor, xi: Array) -> Array:
     first, second = taylor.pairs(len(xi))
-    return model.constant + sum_rows(model.linear * xi) + sum_rows(model.quadratic * xi[first] * xi[second])
+    return (
+        model.constant
+        + sum_rows(model.linear * xi)
+        + sum_rows(model.quadratic * xi[first] * xi[second])
+    )
 
 
-def judge(xp: Any, registers: Array, outputs: Array, objectives: Array, total: Array, band: Array, dimension: int) -> Verdict:
-    """`outputs[:objectives]` hold the objectives, and `outputs[objectives:total]` the constraints."""
+def judge(
+    xp: Any,
+    registers: Array,
+    outputs: Array,
+    objectives: Array,
+    total: Array,
+    band: Array,
+    dimension: int,
+) -> Verdict:
+    """`outputs[:objectives]` hold the objectives; the rest, up to `total`, the constraints."""
     first, second = taylor.pairs(dimension)
     incidence = (np.eye(dimension)[first] + np.eye(dimension)[second]).T / 2
 
@@ -86,9 +103,12 @@ def judge(xp: Any, registers: Array, outputs: Array, objectives: Array, total: A
     def relax(i: Array, carry: tuple[_Quadratic, Array, Array]) -> tuple[_Quadratic, Array, Array]:
         (q, bound, pressure), g = carry, read(i)
         weight = once(xp, _multiplier(xp, q, g))
-        size = abs(q.constant) + sum_rows(abs(q.linear)) + sum_rows(abs(q.quadratic)) + weight * g.size
-        remainder = (q.remainder + taylor.times(xp, weight, g.remainder)) * (1 + SLACK) + SLACK * size
-        q = _Quadratic(*(a + weight * b for a, b in zip(q[:4], g[:4], strict=True)), remainder)
+        size = (
+            abs(q.constant) + sum_rows(abs(q.linear)) + sum_rows(abs(q.quadratic)) + weight * g.size
+        )
+        remainder = q.remainder + taylor.times(xp, weight, g.remainder)
+        q = _Quadratic(*(a + weight * b for a, b in zip(q, g, strict=False)))
+        q = q._replace(remainder=remainder * (1 + SLACK) + SLACK * size)
         excluded = (g.range.lower > 0) & ~g.range.undefined
         # A split may also cut off the part of the box in which the constraint fails.
         outside = xp.clip(g.range.upper / (g.range.upper - g.range.lower + TINY), 0, 1)
@@ -124,4 +144,3 @@ def judge(xp: Any, registers: Array, outputs: Array, objectives: Array, total: A
 
     violated = loop(xp, objectives, total, feasible, verdict.violated)
     return verdict._replace(point=verdict.point * violated[0], violated=violated[0] | violated[1])
-

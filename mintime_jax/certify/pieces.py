@@ -68,7 +68,10 @@ def to_pieces(basis: ProductBasis, coefficients: np.ndarray) -> Pieces:
     for i, axis in enumerate(basis.axes):
         sources = np.repeat(local[None], axis.degree + 1, axis=0)
         sources[..., i] = np.arange(axis.degree + 1)[:, None]
-        rows, weights = _find(shape, sources), axis.table[cells[:, i]][:, :, local[:, i]].transpose(1, 2, 0)
+        rows, weights = (
+            _find(shape, sources),
+            axis.table[cells[:, i]][:, :, local[:, i]].transpose(1, 2, 0),
+        )
         signed = np.sum(weights * np.pad(signed, [(0, 1), (0, 0)])[rows], axis=0)
         absolute = np.sum(abs(weights) * np.pad(absolute, [(0, 1), (0, 0)])[rows], axis=0)
     return Pieces(tuple(axis.breaks for axis in basis.axes), signed, absolute.sum(axis=0))
@@ -127,13 +130,17 @@ def jets(xp: Any, pieces: Pieces, lower: Array, upper: Array, shape: Shape) -> A
     rest = np.maximum(local - extra[:, None], 0)
     weights = np.vstack([np.ones(len(local)), local.T]) * (rest.sum(axis=2) > 2)
     shares = weights[..., None] * rest / np.maximum(rest.sum(axis=2, keepdims=True), 1)
-    blame = (shares.transpose(2, 0, 1).reshape(-1, len(local)) @ abs(terms)).reshape(size, 1 + size, -1) * scale
+    blame = (shares.transpose(2, 0, 1).reshape(-1, len(local)) @ abs(terms)).reshape(
+        size, 1 + size, -1
+    ) * scale
     error = rounding(shape) * pieces.sizes[cell] + 1e-250
     error = xp.concatenate([error[None], error * local.max() * 2 / width])
     remainder = taylor.sum_rows(blame) * (1 + 2.0**-36) + error
     blame = xp.pad(blame, [(0, dimension - size), (0, 0), (0, 0)])
     anything = Interval(-xp.inf, xp.inf, xp.zeros_like(remainder, bool))
-    model = taylor.finish(xp, kept[0], kept[1 : 1 + dimension], kept[1 + dimension :], blame, remainder, anything)
+    model = taylor.finish(
+        xp, kept[0], kept[1 : 1 + dimension], kept[1 + dimension :], blame, remainder, anything
+    )
     return taylor.pack(xp, model).swapaxes(0, 1)
 
 

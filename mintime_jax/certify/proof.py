@@ -30,7 +30,9 @@ class Certificate(NamedTuple):
     @property
     def lower_bound(self) -> float:
         """`min(horizon, front - horizon * deficit - excess)`, rounded down."""
-        horizon, front, deficit, excess = map(Fraction, (self.horizon, self.front, self.deficit, self.excess))
+        horizon, front, deficit, excess = map(
+            Fraction, (self.horizon, self.front, self.deficit, self.excess)
+        )
         exact = max(min(horizon, front - horizon * deficit - excess), Fraction(0))
         return float(exact) if float(exact) <= exact else math.nextafter(float(exact), 0)
 
@@ -60,7 +62,9 @@ def start_value(model: Model, value: ValueFunction) -> float:
     return total if math.isfinite(total) and not extra.undefined.any() else -math.inf
 
 
-def claims_of(model: Model, certificate: Certificate, tube: Boxes) -> tuple[list[Claim], list[Claim]]:
+def claims_of(
+    model: Model, certificate: Certificate, tube: Boxes
+) -> tuple[list[Claim], list[Claim]]:
     """Those about the target, and those about the path."""
     value, horizon, _, front, deficit, excess = certificate
     tube = tube.until(horizon)
@@ -71,7 +75,12 @@ def claims_of(model: Model, certificate: Certificate, tube: Boxes) -> tuple[list
 
 
 def check(
-    model: Model, certificate: Certificate, tube: Boxes, certifier: Certifier, clock: Clock, budget: float
+    model: Model,
+    certificate: Certificate,
+    tube: Boxes,
+    certifier: Certifier,
+    clock: Clock,
+    budget: float,
 ) -> Outcome:
     """Whether the certificate's lower bound holds. `tube` encloses the paths of interest."""
     value, horizon = certificate.value, certificate.horizon

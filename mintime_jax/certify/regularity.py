@@ -21,11 +21,17 @@ _HALVINGS = 36
 
 def require_regular(model: Model, horizon: float, clock: Clock) -> None:
     system, controls = model.system, model.system.controls
-    enclosure, formula = Enclosure([*model.dynamics, *path_constraints(model)]), Formula(model.dynamics)
+    enclosure, formula = (
+        Enclosure([*model.dynamics, *path_constraints(model)]),
+        Formula(model.dynamics),
+    )
     Enclosure(model.target_function)  # it raises if the target cannot be bounded
     lower, upper = (
         np.repeat(np.r_[time, state, control][:, None], len(controls.points), axis=1)
-        for time, state, control in ((0, system.lower, controls.lower), (horizon, system.upper, controls.upper))
+        for time, state, control in (
+            (0, system.lower, controls.lower),
+            (horizon, system.upper, controls.upper),
+        )
     )
     listed = 1 + model.size + np.array(controls.listed, int)
     lower[listed] = upper[listed] = controls.points.T
@@ -42,14 +48,18 @@ def require_regular(model: Model, horizon: float, clock: Clock) -> None:
         lower, upper, unbounded = lower[:, kept], upper[:, kept], unbounded[kept]
         middle = lower / 2 + upper / 2
         us = middle[1 + model.size :]
-        admissible = np.all(np.array(controls.project(np, list(us))).round(12) == us.round(12), axis=0)
+        admissible = np.all(
+            np.array(controls.project(np, list(us))).round(12) == us.round(12), axis=0
+        )
         admissible &= np.all(model.path_levels(middle) <= 0, axis=0)
-        for column in np.flatnonzero(admissible & np.isnan(formula.on_host(middle)).any(axis=0))[:1]:
+        for column in np.flatnonzero(admissible & np.isnan(formula.on_host(middle)).any(axis=0))[
+            :1
+        ]:
             check_tables(model, model.dynamics, middle[:, [column]])
             raise UnsupportedError(f"the dynamics are NaN at {where(model, middle[:, column])}")
         lower, upper = np.tile(lower, 2), np.tile(upper, 2)
         upper[axis, : len(kept)] = lower[axis, len(kept) :] = middle[axis]
     for column in np.flatnonzero(admissible & unbounded)[:1]:
         raise UnsupportedError(
-            f"the dynamics have a pole, or divide zero by zero, at {where(model, middle[:, column])}"
+            f"the dynamics have a pole, or a 0 / 0, at {where(model, middle[:, column])}"
         )

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-
 from ..expression import interval
 from ..expression.grid import Array, Ranges
 from ..expression.interval import LIBRARY, Interval, elementary
@@ -11,7 +10,9 @@ from ..expression.node import TESTS
 from .taylor import SLACK, Recipe, Taylor, sum_rows, times
 
 
-def recipe(xp: Any, op: Any, numbers: Array, a: Taylor, b: Taylor, c: Taylor, tables: list[Ranges]) -> Recipe:
+def recipe(
+    xp: Any, op: Any, numbers: Array, a: Taylor, b: Taylor, c: Taylor, tables: list[Ranges]
+) -> Recipe:
     """`numbers` holds three intervals for "linear", and the exponent for "power"."""
     if isinstance(op, tuple):
         return _lookup(xp, tables[op[1]], [a, b, c][: len(tables[op[1]].axes)])
@@ -25,10 +26,19 @@ def recipe(xp: Any, op: Any, numbers: Array, a: Taylor, b: Taylor, c: Taylor, ta
     if op == "square":
         return Recipe(result, product=1.0)
     if op in (*TESTS, "floor"):
-        return Recipe(result, offset=result.lower / 2 + result.upper / 2, error=(result.upper - result.lower) / 2)
+        return Recipe(
+            result,
+            offset=result.lower / 2 + result.upper / 2,
+            error=(result.upper - result.lower) / 2,
+        )
     if op == "abs":
         slope, gap = _chord(xp, a.range.lower, a.range.upper)
-        return Recipe(result, offset=gap, weights=(2 * slope - 1, 0.0, 0.0), error=gap + 4 * SLACK * a.range.magnitude(xp))
+        return Recipe(
+            result,
+            offset=gap,
+            weights=(2 * slope - 1, 0.0, 0.0),
+            error=gap + 4 * SLACK * a.range.magnitude(xp),
+        )
     return _smooth(xp, op, numbers[0], a, result)
 
 
@@ -40,7 +50,9 @@ def _linear(xp: Any, numbers: Array, a: Taylor, b: Taylor) -> Recipe:
     for factor, operand in zip(factors[:2], (a, b), strict=True):
         term = interval.mul(xp, factor, operand.range)
         absent = factor.magnitude(xp) == 0
-        result = interval.add(xp, result, Interval(*(xp.where(absent, xp.zeros_like(end), end) for end in term)))
+        result = interval.add(
+            xp, result, Interval(*(xp.where(absent, xp.zeros_like(end), end) for end in term))
+        )
         error += times(xp, factor.upper - factor.lower, operand.range.magnitude(xp))
     return Recipe(result, middle[2], (middle[0], middle[1], 0.0), error, (0.0, 0.0, 0.0))
 
@@ -49,14 +61,19 @@ def _chord(xp: Any, lower: Array, upper: Array) -> tuple[Array, Array]:
     """A slope in [0, 1], and the most by which `max(z, 0)` exceeds `slope * z` between the ends."""
     slope = xp.where(lower >= 0, 1, xp.where(upper <= 0, 0, upper / (upper - lower)))
     slope = xp.clip(slope, 0, 1)
-    return slope, xp.maximum(times(xp, 1 - slope, xp.maximum(upper, 0)), times(xp, slope, xp.maximum(-lower, 0)))
+    return slope, xp.maximum(
+        times(xp, 1 - slope, xp.maximum(upper, 0)), times(xp, slope, xp.maximum(-lower, 0))
+    )
 
 
 def _choice(xp: Any, op: str, a: Taylor, b: Taylor, condition: Taylor) -> Recipe:
     spread = sum_rows(abs(a.linear - b.linear)) + sum_rows(abs(a.quadratic - b.quadratic))
     spread += a.remainder + b.remainder
     rounding = 4 * SLACK * (a.size + b.size + spread)
-    lower, upper = a.constant - b.constant - spread - rounding, a.constant - b.constant + spread + rounding
+    lower, upper = (
+        a.constant - b.constant - spread - rounding,
+        a.constant - b.constant + spread + rounding,
+    )
     if op == "select":
         yes, no = condition.range.lower > 0.5, condition.range.upper < 0.5
         weight = xp.where(yes, 1, xp.where(no, 0, 0.5))
@@ -94,19 +111,24 @@ def _smooth(xp: Any, op: str, exponent: Array, a: Taylor, result: Interval) -> R
         errors = exact - (value + (ends - middle) * (slope + bend * (ends - middle)))
         least, most = xp.minimum(xp.minimum(*errors), 0), xp.maximum(xp.maximum(*errors), 0)
         size = abs(exact[0]) + abs(exact[1]) + abs(value) + reach * (abs(slope) + reach * abs(bend))
-        offset, error = value + (least + most) / 2, (most - least) / 2 + 8 * LIBRARY * (size + (op == "log"))
+        offset, error = (
+            value + (least + most) / 2,
+            (most - least) / 2 + 8 * LIBRARY * (size + (op == "log")),
+        )
     usable = xp.isfinite(offset + slope + bend + error) & xp.isfinite(result.upper - result.lower)
     if op in ("sqrt", "power", "log", "reciprocal"):  # beyond this, a coefficient could underflow
         usable &= (abs(middle) < 1e60) & (abs(value) > 1e-100) | (op == "log") & (middle == 1)
     offset, slope, bend, middle = (xp.where(usable, v, 0) for v in (offset, slope, bend, middle))
     error = xp.where(usable, error, xp.inf)
-    return Recipe(result, offset, (slope, 0.0, 0.0), error, shift=middle, product=bend, is_unary=1.0)
+    return Recipe(
+        result, offset, (slope, 0.0, 0.0), error, shift=middle, product=bend, is_unary=1.0
+    )
 
 
 def _derivatives(xp: Any, op: str, z: Array, value: Array, exponent: Array) -> tuple[Array, Array]:
     """The first derivative, and half the second."""
     if op in ("sqrt", "power", "reciprocal"):
-        p = {"sqrt": 0.5, "reciprocal": -1.0}.get(op, exponent)
+        p: Array = {"sqrt": 0.5, "reciprocal": -1.0}.get(op, exponent)
         return p * value / z, p * (p - 1) / 2 * value / z / z
     if op in ("sin", "cos"):
         return (xp.cos(z) if op == "sin" else -xp.sin(z)), -value / 2
@@ -125,7 +147,9 @@ def _derivatives(xp: Any, op: str, z: Array, value: Array, exponent: Array) -> t
     return slope, z * slope**3 / 2
 
 
-def _third_derivative(xp: Any, op: str, slope: Array, reach: Array, nearest: Array, farthest: Array) -> Array:
+def _third_derivative(
+    xp: Any, op: str, slope: Array, reach: Array, nearest: Array, farthest: Array
+) -> Array:
     """A bound on its magnitude, where the argument's lies between `nearest` and `farthest`."""
     if op == "tanh":
         return xp.minimum(2, 16 * xp.exp(-2 * nearest))

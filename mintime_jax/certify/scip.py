@@ -40,13 +40,15 @@ class ScipCertifier:
         outcome = self._decide(claim, value, Clock.start(clock.remaining, clock.should_stop))
         if any_process(not outcome.holds):  # processes may have got unequally far
             alone = not any_process(len(outcome.witnesses.T) == 0)
-            return outcome._replace(holds=False, witnesses=outcome.witnesses[:, : 1 if alone else 0])
+            return outcome._replace(
+                holds=False, witnesses=outcome.witnesses[:, : 1 if alone else 0]
+            )
         return outcome
 
     def _decide(self, claim: Claim, value: ValueFunction, clock: Clock) -> Outcome:
         cells = pieces.to_pieces(value.basis, value.coefficients)
         # A polynomial was fitted on its whole box, and one model there beats one per slab.
-        widen = claim.boxes.count > 0 and value.basis.axes[0].kind != "spline"
+        widen = claim.boxes.size > 0 and value.basis.axes[0].kind != "spline"
         whole = claim.boxes.hull() if widen else claim.boxes
         boxes = list(zip(*pieces.split_at_breaks(whole, cells.breaks), strict=True))
         nowhere, work, splits = np.zeros((self.size, 0)), 0, 0
@@ -58,8 +60,12 @@ class ScipCertifier:
                     program.minimise(objective, claim.constraints)
                 except OverflowError:
                     if (splits := splits + 1) > _MOST_SPLITS:
-                        raise UnsupportedError("SCIP needs every subexpression to be bounded") from None
-                    axis = np.argmax((upper - lower) / np.maximum(np.ptp(np.vstack(whole), axis=0), 1e-300))
+                        raise UnsupportedError(
+                            "SCIP needs every subexpression to be bounded"
+                        ) from None
+                    axis = np.argmax(
+                        (upper - lower) / np.maximum(np.ptp(np.vstack(whole), axis=0), 1e-300)
+                    )
                     cut = np.where(np.arange(len(lower)) == axis, (lower + upper) / 2, np.nan)
                     boxes += [(lower, np.fmin(upper, cut)), (np.fmax(lower, cut), upper)]
                     break
@@ -86,7 +92,12 @@ class _Stop(scip.Eventhdlr):
 
 class _Program:
     def __init__(
-        self, owner: ScipCertifier, cells: pieces.Pieces, shape: pieces.Shape, lower: Any, upper: Any
+        self,
+        owner: ScipCertifier,
+        cells: pieces.Pieces,
+        shape: pieces.Shape,
+        lower: Any,
+        upper: Any,
     ) -> None:
         self.model = scip.Model()
         self.model.hideOutput()
@@ -98,7 +109,9 @@ class _Program:
         self.ys = [self.model.addVar(lb=a, ub=b) for a, b in ends.T]
         self.known = {
             node: float(c + h) + float(h) * y
-            for node, c, h, y in zip(owner.coordinates, self.corner, self.half, self.ys, strict=True)
+            for node, c, h, y in zip(
+                owner.coordinates, self.corner, self.half, self.ys, strict=True
+            )
         }
         self.ranges = dict(zip(owner.coordinates, zip(lower, upper, strict=True), strict=True))
         exponents, coefficients = pieces.exponents(shape), cells.coefficients[:, cell]
@@ -134,8 +147,8 @@ class _Program:
             if not bounds[node].undefined and bounds[node].upper > 0:
                 size = min(float(np.max(bounds[node].magnitude(np))), 1.0)
                 self.model.addCons(self.known[node] * (1 / size) + 0 * self.ys[0] <= 0)
-        goal = self.variable(self.known[objective], *map(_number, bounds[objective][:2]))
-        self.model.setObjective(goal)
+        lower, upper = map(_number, bounds[objective][:2])
+        self.model.setObjective(self.variable(self.known[objective], lower, upper))
 
     def translate(self, node: Node, bounds: dict[Node, Interval]) -> Any:
         op, args = node.op, [self.known[arg] for arg in node.args]
@@ -176,13 +189,13 @@ class _Program:
         """tanh of an argument so large that its exponential would pass for infinite."""
         clipped = self.variable((abs(a + 10) - abs(a - 10)) / 2, -10, 10)
         result = self.variable(None, lower, upper)
-        self.model.addCons((-1e-8 <= result - 1 + 2 / (scip.exp(2 * clipped) + 1)) <= 1e-8)
+        self.model.addCons((result - 1 + 2 / (scip.exp(2 * clipped) + 1) >= -1e-8) <= 1e-8)
         return result
 
     def inverse(self, op: str, a: Any, source: Interval, lower: float, upper: float) -> Any:
         result = self.variable(None, lower, upper, "I" if op == "floor" else "C")
         if op == "floor":
-            self.model.addCons((0 <= a - result) <= 1)
+            self.model.addCons((a - result >= 0) <= 1)
         elif op == "atan":
             self.model.addCons(scip.sin(result) == a * scip.cos(result))
         else:

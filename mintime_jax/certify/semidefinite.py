@@ -20,7 +20,7 @@ _SWEEPS = 6
 
 
 def semidefinite_bound(xp: Any, linear: Array, quadratic: Array, slab: Array) -> Array:
-    """Bound `linear . xi + quadratic terms` below, on the part of the box where `|slab . v| <= 1`."""
+    """Bound `linear . xi + quadratic terms` below, in the box, where `|slab . v| <= 1`."""
     d = len(linear)
     places = np.full((d + 1, d + 1), d + len(quadratic))
     places[d, :d] = places[:d, d] = np.arange(d)
@@ -38,7 +38,9 @@ def semidefinite_bound(xp: Any, linear: Array, quadratic: Array, slab: Array) ->
         row, pivot = once(xp, (matrix[k], matrix[k, k]))
         return matrix - row * row[:, None] / pivot, definite & (pivot > 0)
 
-    reduced, definite = loop(xp, 0, d, eliminate, (matrix, xp.all(weights >= 0, axis=0) & (along >= 0)))
+    reduced, definite = loop(
+        xp, 0, d, eliminate, (matrix, xp.all(weights >= 0, axis=0) & (along >= 0))
+    )
     cost, least = sum_rows(weights) + along, reduced[d, d]
     # Elimination with positive pivots is exact for a matrix within a few roundings of this one.
     rounding = 4 * SLACK * (size + cost + abs(least) + along * sum_rows(slab * slab))

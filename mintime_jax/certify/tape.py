@@ -85,10 +85,12 @@ class _Writer:
         if all(fixed):
             ends = Enclosure([node])(np.zeros((0, 1)), np.zeros((0, 1)))
             number = Interval(*(end[0, 0] for end in ends))
-            return _Term(0, _ZERO, interval.point(np, np.float64("nan")) if number.undefined else number)
+            return _Term(
+                0, _ZERO, interval.point(np, np.float64("nan")) if number.undefined else number
+            )
         if node.op in ("add", "mul") and any(fixed):
-            number, other = node.args if fixed[0] else node.args[::-1]
-            term, value = self.scaled(other), self.terms[number].offset
+            known, other = node.args if fixed[0] else node.args[::-1]
+            term, value = self.scaled(other), self.terms[known].offset
             if node.op == "add":
                 return term._replace(offset=value)
             return term._replace(scale=interval.mul(np, term.scale, value))
@@ -99,7 +101,9 @@ class _Writer:
             return _Term(self.emit("mul", [a.slot, b.slot]), interval.mul(np, a.scale, b.scale))
         slots = [self.slot(arg) for arg in node.args]
         if node.op == "lookup":
-            return _Term(self.emit(("lookup", self.grids.setdefault(node.data, len(self.grids))), slots))
+            return _Term(
+                self.emit(("lookup", self.grids.setdefault(node.data, len(self.grids))), slots)
+            )
         slots = [*slots[1:], slots[0]] if node.op == "select" else slots
         return _Term(self.emit(node.op, slots, [node.data] if node.op == "power" else []))
 
@@ -115,7 +119,9 @@ def assemble(
             if node not in writer.terms:
                 writer.terms[node] = writer.write(node)
         slots = [writer.slot(node) for node in outputs]
-    operations = tuple(sorted({step[0] for step in writer.steps} | set(earlier.operations), key=str))
+    operations = tuple(
+        sorted({step[0] for step in writer.steps} | set(earlier.operations), key=str)
+    )
     length = max(2 ** len(writer.steps).bit_length(), 256, earlier.length)
     width = max(8 * (len(outputs) // 8 + 1), earlier.width)
     tape = _allocate(writer.steps, slots, len(inputs), operations, length, width)
@@ -143,7 +149,9 @@ def _allocate(
     return Tape(instructions, numbers, np.array(len(steps)), registers)
 
 
-def run(xp: Any, machine: Machine, tables: list[Ranges], tape: Tape, inputs: Array, dimension: int) -> Array:
+def run(
+    xp: Any, machine: Machine, tables: list[Ranges], tape: Tape, inputs: Array, dimension: int
+) -> Array:
     """All registers after the last instruction. `inputs` are packed models."""
     registers = xp.pad(inputs, [(0, machine.registers - len(inputs)), (0, 0), (0, 0)])
 
@@ -152,7 +160,9 @@ def run(xp: Any, machine: Machine, tables: list[Ranges], tape: Tape, inputs: Arr
         return rules.recipe(xp, op, numbers, a, b, c, tables)
 
     def as_rows(op: Any, *args: Array) -> Array:
-        return jnp.stack(jnp.broadcast_arrays(inputs[0, 0], *jax.tree.leaves(recipe(op, *args)))[1:])
+        return jnp.stack(
+            jnp.broadcast_arrays(inputs[0, 0], *jax.tree.leaves(recipe(op, *args)))[1:]
+        )
 
     def execute(i: Array, registers: Array) -> Array:
         op, result, *sources = tape.instructions[i]
@@ -163,7 +173,9 @@ def run(xp: Any, machine: Machine, tables: list[Ranges], tape: Tape, inputs: Arr
             branches = [functools.partial(as_rows, op) for op in machine.operations]
             rows = jax.lax.switch(op, branches, tape.numbers[i], *operands)
             chosen = jax.tree.unflatten(jax.tree.structure(taylor.Recipe(_ZERO)), rows)
-            chosen = chosen._replace(range=chosen.range._replace(undefined=chosen.range.undefined > 0))
+            chosen = chosen._replace(
+                range=chosen.range._replace(undefined=chosen.range.undefined > 0)
+            )
         model = taylor.combine(xp, chosen, *(taylor.unpack(rows, dimension) for rows in operands))
         if xp is not np:
             return jax.lax.dynamic_update_index_in_dim(registers, taylor.pack(xp, model), result, 0)

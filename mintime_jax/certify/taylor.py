@@ -57,13 +57,20 @@ class Taylor(NamedTuple):
 
 def pack(xp: Any, model: Taylor) -> Array:
     tail = [model.remainder, model.linear_size, model.quadratic_size, *model.range]
-    return xp.concatenate([model.constant[None], *model[1:4], *(xp.broadcast_to(row, model.remainder.shape)[None] for row in tail)])
+    return xp.concatenate(
+        [
+            model.constant[None],
+            *model[1:4],
+            *(xp.broadcast_to(row, model.remainder.shape)[None] for row in tail),
+        ]
+    )
 
 
 def unpack(rows: Array, dimension: int) -> Taylor:
     linear, quadratic = rows[1 : 1 + dimension], rows[1 + dimension : -6 - dimension]
     enclosure = Interval(rows[-3], rows[-2], rows[-1] > 0)
-    return Taylor(rows[0], linear, quadratic, rows[-6 - dimension : -6], *rows[-6:-3], enclosure)
+    blame = rows[-6 - dimension : -6]
+    return Taylor(rows[0], linear, quadratic, blame, rows[-6], rows[-5], rows[-4], enclosure)
 
 
 def sum_rows(rows: Array) -> Array:
@@ -74,7 +81,13 @@ def sum_rows(rows: Array) -> Array:
 
 
 def finish(
-    xp: Any, constant: Array, linear: Array, quadratic: Array, blame: Array, remainder: Array, known: Interval
+    xp: Any,
+    constant: Array,
+    linear: Array,
+    quadratic: Array,
+    blame: Array,
+    remainder: Array,
+    known: Interval,
 ) -> Taylor:
     """Tighten the interval by the model; where the model is no better, keep just the interval."""
     dimension = len(linear)
@@ -145,14 +158,20 @@ def combine(xp: Any, recipe: Recipe, a: Taylor, b: Taylor, c: Taylor) -> Taylor:
         if _is_absent(slopes[i]) and _is_absent(recipe.culprits[i]):
             continue
         constant = constant + recipe.weights[i] * operand.constant
-        linear, quadratic = linear + slopes[i] * operand.linear, quadratic + slopes[i] * operand.quadratic
+        linear, quadratic = (
+            linear + slopes[i] * operand.linear,
+            quadratic + slopes[i] * operand.quadratic,
+        )
         factor = abs(slopes[i]) + through[i]
         magnitude = magnitude + times(xp, recipe.weights[i], operand.size)
         remainder = remainder + times(xp, factor, operand.remainder)
-        fault = xp.fmin(times(xp, recipe.culprits[i], recipe.error) + (i < 2) * dropped / 2, _MOST_BLAME)
+        fault = xp.fmin(
+            times(xp, recipe.culprits[i], recipe.error) + (i < 2) * dropped / 2, _MOST_BLAME
+        )
         blame = blame + xp.fmin(factor, _MOST_BLAME) * operand.blame + fault * operand.shares(xp)
     remainder = remainder * (1 + SLACK) + SLACK * magnitude
-    return finish(xp, constant, linear, quadratic, *once(xp, (blame, remainder)), recipe.range)
+    blame, remainder = once(xp, (blame, remainder))
+    return finish(xp, constant, linear, quadratic, blame, remainder, recipe.range)
 
 
 def _is_absent(number: Array) -> bool:
@@ -171,4 +190,7 @@ def variables(xp: Any, lower: Array, upper: Array) -> Array:
     rows = np.arange(1 + 2 * dimension + len(pairs(dimension)[0]) + 6)[None, :, None]
     own = (rows == 1 + np.arange(dimension)[:, None, None]) | (rows == rows.size - 5)
     places = [rows == 0, own, rows == rows.size - 3, rows == rows.size - 2]
-    return sum(xp.where(at, v[:, None], 0) for at, v in zip(places, (center, radius, lower, upper), strict=True))
+    return sum(
+        xp.where(at, v[:, None], 0)
+        for at, v in zip(places, (center, radius, lower, upper), strict=True)
+    )

@@ -83,7 +83,9 @@ class _Step:
         regions[1, index, index], regions[0, index, size + index] = box[0], box[1]
         ends = [
             np.vstack(np.broadcast_arrays(time, *region, *bound))
-            for time, region, bound in zip(self.times, regions, (controls.lower, controls.upper), strict=True)
+            for time, region, bound in zip(
+                self.times, regions, (controls.lower, controls.upper), strict=True
+            )
         ]
         lower, upper, _ = self.rates(*ends)
         down, up = (-lower, upper) if self.sign > 0 else (upper, -lower)

@@ -85,7 +85,9 @@ class _Walk:
     def rule(self, equation: Any, inputs: Values) -> Any:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS or name in _CUSTOM_CALLS:
-            body = next(params[key] for key in ("jaxpr", "call_jaxpr", "fun_jaxpr") if key in params)
+            body = next(
+                params[key] for key in ("jaxpr", "call_jaxpr", "fun_jaxpr") if key in params
+            )
             special = library_call(params.get("name"), body, inputs, self.call)
             return self.call(body, inputs) if special is None else special
         if name == "cond":
@@ -191,7 +193,9 @@ def _array_rule(equation: Any, inputs: Values) -> Any:
             fill = params["fill_value"]
             moved = arrays.move(bind, data, *inputs)[0]
             filler = np.asarray(np.nan if fill is None else fill)
-            return each(lambda a, b: b if a.op == "constant" and np.isnan(a.data) else a, moved, filler)
+            return each(
+                lambda a, b: b if a.op == "constant" and np.isnan(a.data) else a, moved, filler
+            )
         return arrays.move(bind, data, *inputs)
     match = re.fullmatch(r"(reduce_|cum|scatter[-_])(\w+)", name)
     if match is None or match[2] not in arrays.COMBINE or inputs[0].size == 0:

@@ -39,7 +39,7 @@ class Controls(eqx.Module):
     def sampled(self) -> list[int]:
         return [i for i in self.continuous if i not in self.affine]
 
-    def project(self, xp: Any, u: Sequence[Array]) -> list[Array]:
+    def project(self, xp: Any, u: Array) -> list[Array]:
         """The nearest control, component by component. Listed axes are left as they are."""
         result = list(u)
         for axes, radius in zip(self.balls, self.radii, strict=True):
@@ -93,7 +93,8 @@ def control_set(given: Box | Ball | Finite | Product, dynamics: Sequence[Node] =
     lower: list[float] = []
     upper: list[float] = []
     centers: dict[int, float] = {}
-    balls, radii, listed = [], [], []
+    listed: list[int] = []
+    balls, radii = [], []
     points = np.zeros((1, 0))
     for factor in given.factors if isinstance(given, Product) else [given]:
         if isinstance(factor, Finite):
@@ -126,5 +127,13 @@ def control_set(given: Box | Ball | Finite | Product, dynamics: Sequence[Node] =
         if dynamics and is_affine(dynamics, [1 + len(dynamics) + i for i in (*affine, *group)]):
             affine += group
     center = [centers.get(i, (lower[i] + upper[i]) / 2) for i in range(len(lower))]
-    arrays = [np.array(values, float) for values in (lower, upper, center, radii, points)]
-    return Controls(*arrays, balls=tuple(balls), listed=tuple(listed), affine=affine)
+    return Controls(
+        lower=np.array(lower, float),
+        upper=np.array(upper, float),
+        center=np.array(center, float),
+        radii=np.array(radii, float),
+        points=points,
+        balls=tuple(balls),
+        listed=tuple(listed),
+        affine=affine,
+    )

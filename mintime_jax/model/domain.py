@@ -16,7 +16,7 @@ class Boxes(NamedTuple):
     upper: np.ndarray
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.lower)
 
     def hull(self) -> "Boxes":
@@ -39,10 +39,13 @@ def exits(tube: Boxes, lower: np.ndarray, upper: np.ndarray) -> list[Boxes]:
     """
     faces = []
     for i in range(1, len(lower)):
-        for place, beyond in ((lower[i], tube.lower[:, i] < lower[i]), (upper[i], tube.upper[:, i] > upper[i])):
+        for place, beyond in (
+            (lower[i], tube.lower[:, i] < lower[i]),
+            (upper[i], tube.upper[:, i] > upper[i]),
+        ):
             face = [np.where(np.arange(len(lower)) == i, place, end) for end in (lower, upper)]
             faces.append(Boxes(tube.lower[beyond], tube.upper[beyond]).within(*face))
-    return [face for face in faces if face.count]
+    return [face for face in faces if face.size]
 
 
 def target_images(model: Model, domain: Boxes) -> list[tuple[np.ndarray, Boxes]]:
@@ -56,5 +59,5 @@ def target_images(model: Model, domain: Boxes) -> list[tuple[np.ndarray, Boxes]]
         shift = turns * model.periods
         slack = 1e-14 * abs(shift)  # for the rounding of the shift
         boxes = domain.within(np.r_[0, lower + shift - slack], np.r_[np.inf, upper + shift + slack])
-        found += [(turns, boxes)] if boxes.count else []
+        found += [(turns, boxes)] if boxes.size else []
     return found

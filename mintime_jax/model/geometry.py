@@ -25,7 +25,9 @@ def level(shape: Box | Ball, x: Sequence[Node], *, squared: bool = False) -> Nod
 
 def faces(lower: np.ndarray, upper: np.ndarray, x: Sequence[Node]) -> list[Node]:
     below = [float(bound) - z for bound, z in zip(lower, x, strict=True) if np.isfinite(bound)]
-    return below + [z - float(bound) for bound, z in zip(upper, x, strict=True) if np.isfinite(bound)]
+    return below + [
+        z - float(bound) for bound, z in zip(upper, x, strict=True) if np.isfinite(bound)
+    ]
 
 
 def middle(shape: Box | Ball, states: Box) -> np.ndarray:
@@ -103,7 +105,9 @@ class Obstacle(eqx.Module):
             closest = sum((d - along * h) ** 2 for d, h in zip(offset, half, strict=True))
             return (self.extent - xp.sqrt(closest + tiny)) / unit
         # Separating axes: the faces, and the step's normal in each coordinate plane.
-        d, h, e = ([v / u for v, u in zip(vs, units, strict=True)] for vs in (offset, half, self.extent))
+        d, h, e = (
+            [v / u for v, u in zip(vs, units, strict=True)] for vs in (offset, half, self.extent)
+        )
         faces = [e[i] + abs(h[i]) - abs(d[i]) for i in range(len(d))]
         normals = []
         for i, j in itertools.combinations(range(len(d)), 2):

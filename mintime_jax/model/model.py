@@ -91,7 +91,11 @@ def build_model(problem: "Problem") -> Model:
     dynamics = expressions_of("dynamics", original, probes)
     controls = control_set(problem.controls, dynamics)
     fast = _fastest(original, dynamics)
-    gains = [g for i in controls.affine for g in derivative(dynamics, 1 + size + i)] if fast is not original else None
+    gains = (
+        [g for i in controls.affine for g in derivative(dynamics, 1 + size + i)]
+        if fast is not original
+        else None
+    )
 
     def of_state(name: str, function: Callable[..., Any] | None) -> tuple[list[Node], Function]:
         if function is None:
@@ -106,8 +110,9 @@ def build_model(problem: "Problem") -> Model:
 
     constraint, constraint_function = of_state("constraint", problem.constraint)
     obstacle_levels = [-level(obstacle) for obstacle in problem.obstacles]
+    target_function: list[Node] = []
     if isinstance(target, Box | Ball):
-        target_box, target_function = bounds(target, size), []
+        target_box = bounds(target, size)
         target_levels = [level(target)] if isinstance(target, Ball) and target.radius else []
         target_formula: Function = Formula(target_levels, differentiable=True)
     else:
@@ -132,7 +137,14 @@ def build_model(problem: "Problem") -> Model:
     )
     system = dataclasses.replace(system, start=np.array(system.wrap(np, list(problem.start))))
     return Model(
-        problem, system, original, dynamics, constraint, target_function, obstacle_levels, target_levels
+        problem,
+        system,
+        original,
+        dynamics,
+        constraint,
+        target_function,
+        obstacle_levels,
+        target_levels,
     )
 
 
@@ -140,7 +152,9 @@ def sample_domain(problem: "Problem", horizon: float, count: int) -> np.ndarray:
     """Columns `(t, x, u)`, faces and corners among them. The same on every call."""
     rng = np.random.default_rng(0)
     lower, upper = np.r_[0, problem.states.lower], np.r_[horizon, problem.states.upper]
-    points = np.clip(lower + rng.uniform(-0.2, 1.2, (count, len(lower))) * (upper - lower), lower, upper)
+    points = np.clip(
+        lower + rng.uniform(-0.2, 1.2, (count, len(lower))) * (upper - lower), lower, upper
+    )
     return np.concatenate([points.T, control_set(problem.controls).random(rng, count)])
 
 
@@ -170,12 +184,16 @@ def expressions_of(name: str, traced: Traced, probes: np.ndarray) -> list[Node]:
     finite = np.isfinite(theirs)
     size = np.max(abs(theirs), axis=1, keepdims=True, where=finite, initial=0)
     # On a face of the domain, rounding may put the two on different sides of a jump.
-    interior = np.all((probes > probes.min(1, keepdims=True)) & (probes < probes.max(1, keepdims=True)), 0)
+    interior = np.all(
+        (probes > probes.min(1, keepdims=True)) & (probes < probes.max(1, keepdims=True)), 0
+    )
     with np.errstate(invalid="ignore"):
         differs = (finite & ~(abs(theirs - ours) <= 1e-5 * size + 1e-12)).any(axis=0)
     if not differs[interior].any() and differs.mean() < 0.5:
         return nodes
-    message = f"`{name}` cannot be bounded: its operations, read as real arithmetic, give other values"
+    message = (
+        f"`{name}` cannot be bounded: its operations, read as real arithmetic, give other values"
+    )
     inputs = [variable(i) for i in range(len(probes))]
     return [apply("opaque", *inputs, data=(message, object())) for _ in nodes]
 

@@ -134,8 +134,12 @@ def _check_sizes(problem: Problem) -> None:
             f"{size}. Give one entry per state."
         )
     if any(i >= size for i in problem.periodic):
-        raise InputError(f"periodic={problem.periodic} is out of range. Use indices 0 to {size - 1}.")
-    shapes = {"target": problem.target} | {f"obstacles[{i}]": o for i, o in enumerate(problem.obstacles)}
+        raise InputError(
+            f"periodic={problem.periodic} is out of range. Use indices 0 to {size - 1}."
+        )
+    shapes = {"target": problem.target} | {
+        f"obstacles[{i}]": o for i, o in enumerate(problem.obstacles)
+    }
     for name, shape in shapes.items():
         if isinstance(shape, Box):
             fits = shape.lower.size == size

@@ -26,7 +26,10 @@ class Box:
     upper: np.ndarray
 
     def __init__(self, lower: Any, upper: Any) -> None:
-        low, high = vector("Box lower", lower, finite=False), vector("Box upper", upper, finite=False)
+        low, high = (
+            vector("Box lower", lower, finite=False),
+            vector("Box upper", upper, finite=False),
+        )
         if low.size != high.size and np.ndim(lower) and np.ndim(upper):
             raise InputError(
                 f"Box lower={show(low)} and upper={show(high)} differ in length. "
@@ -60,7 +63,9 @@ class Ball:
         assign(self, center=vector("Ball center", center), radius=scalar("Ball radius", radius))
         assign(self, axes=None if axes is None else indices("Ball axes", axes))
         if not 0 <= self.radius < np.inf:
-            raise InputError(f"Ball radius={self.radius:g} is not allowed. Use a finite radius >= 0.")
+            raise InputError(
+                f"Ball radius={self.radius:g} is not allowed. Use a finite radius >= 0."
+            )
         if self.axes is not None and not 0 < len(self.axes) <= self.center.size:
             raise InputError(
                 f"Ball axes={self.axes} do not fit center={show(self.center)}. "

@@ -45,7 +45,7 @@ class Table:
         limits.require_at_most("Table values", size, limits.TABLE_VALUES, "Crop or thin the grid.")
         grids = [vector(f"Table axes[{i}]", axis) for i, axis in enumerate(given)]
         if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         data = numbers("Table values", values)
         lengths = tuple(map(len, grids))
         if data.shape[: len(grids)] != lengths:

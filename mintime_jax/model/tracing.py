@@ -114,7 +114,9 @@ def _as_vector(signature: str, result: Any, outputs: int | None) -> jax.Array:
     if isinstance(result, list | tuple) and result:
         result = jnp.concatenate([jnp.ravel(jnp.asarray(item)) for item in result])
     if not isinstance(result, jax.Array | np.ndarray | np.number | float | int):
-        raise InputError(f"{signature} returned {result!r}. Return an array, like jnp.array([...]).")
+        raise InputError(
+            f"{signature} returned {result!r}. Return an array, like jnp.array([...])."
+        )
     array = jnp.atleast_1d(result)
     if array.dtype.kind in "bc":
         raise InputError(
@@ -123,7 +125,9 @@ def _as_vector(signature: str, result: Any, outputs: int | None) -> jax.Array:
         )
     if array.ndim > 1 or array.size == 0 or outputs not in (None, array.size):
         wanted = "a scalar or a vector" if outputs is None else f"shape ({outputs},)"
-        raise InputError(f"{signature} returned shape {jnp.shape(result)}. It must return {wanted}.")
+        raise InputError(
+            f"{signature} returned shape {jnp.shape(result)}. It must return {wanted}."
+        )
     return array.astype(float)
 
 

@@ -45,15 +45,21 @@ def draw(solution: Solution, axes: Any, time: float | None) -> Figure:
 
 def _legend(panel: Axes) -> None:
     columns = 1 + len(panel.get_lines()) // 9
-    panel.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small", ncols=columns)
+    panel.legend(
+        loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small", ncols=columns
+    )
     panel.grid(alpha=0.25)
 
 
-def _draw_series(panel: Axes, ts: np.ndarray, rows: np.ndarray, names: tuple[str, ...], style: str) -> None:
+def _draw_series(
+    panel: Axes, ts: np.ndarray, rows: np.ndarray, names: tuple[str, ...], style: str
+) -> None:
     # Quantities in different units would flatten each other, so small ones are magnified.
     sizes = np.nanmax(abs(rows), axis=0)
     for i, (name, size) in enumerate(zip(names, sizes, strict=True)):
-        power = int(np.log10(sizes.max() / size)) if 1e-7 * sizes.max() < size < sizes.max() / 30 else 0
+        power = (
+            int(np.log10(sizes.max() / size)) if 1e-7 * sizes.max() < size < sizes.max() / 30 else 0
+        )
         label = f"{name} \N{MULTIPLICATION SIGN} {10**power:g}" if power else name
         dashes = ["-", "--", "-.", ":"][i % 4] if len(names) > 3 else "-"
         panel.plot(ts, rows[:, i] * 10**power, dashes, drawstyle=style, label=label)
@@ -65,13 +71,17 @@ def _draw_bounds(panel: Axes, solution: Solution) -> None:
     if not solution.history:
         return
     fields = ("seconds", "upper_bound", "lower_bound", "estimate")
-    seconds, upper, lower, estimate = (np.array([getattr(r, f) for r in solution.history]) for f in fields)
+    seconds, upper, lower, estimate = (
+        np.array([getattr(r, f) for r in solution.history]) for f in fields
+    )
     cutting = np.array([record.stage == "cuts" for record in solution.history]) & (estimate > 0)
     seconds_on = np.r_[seconds, max(solution.seconds, 1.04 * seconds[-1])]
     upper, lower = np.r_[upper, upper[-1]], np.r_[lower, lower[-1]]
     upper = np.where(np.isfinite(upper), upper, np.nan)
     panel.step(seconds_on, upper, "C3", where="post", label="upper (replayed)")
-    panel.plot(seconds[cutting], estimate[cutting], ".", color="0.5", markersize=3, label="estimate")
+    panel.plot(
+        seconds[cutting], estimate[cutting], ".", color="0.5", markersize=3, label="estimate"
+    )
     panel.step(seconds_on, lower, "C0", where="post", label="lower (proved)")
     panel.fill_between(seconds_on, lower, upper, step="post", color="C0", alpha=0.1, linewidth=0)
     if 0 < solution.upper_bound < np.inf:
@@ -82,7 +92,10 @@ def _draw_bounds(panel: Axes, solution: Solution) -> None:
 
 
 def picture_format(path: str) -> str:
-    formats, suffix = FigureCanvasBase.get_supported_filetypes(), Path(path).suffix[1:].lower() or "png"
+    formats, suffix = (
+        FigureCanvasBase.get_supported_filetypes(),
+        Path(path).suffix[1:].lower() or "png",
+    )
     if suffix not in formats:
         raise unknown("picture format", suffix, formats)
     return suffix

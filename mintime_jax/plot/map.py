@@ -16,7 +16,9 @@ _OBSTACLE: dict[str, Any] = {"facecolor": "0.45", "edgecolor": "0.2", "zorder": 
 _TARGET: dict[str, Any] = {"facecolor": "#2ca02c99", "edgecolor": "darkgreen", "zorder": 4}
 
 
-def draw_map(panel: Axes, solution: Solution, path: np.ndarray, axes: Any, time: float | None) -> None:
+def draw_map(
+    panel: Axes, solution: Solution, path: np.ndarray, axes: Any, time: float | None
+) -> None:
     """Rows of `path` and of the grid are `(t, x)`; with one state, the map is over time."""
     scene, (lower, upper) = solution._scene, solution._value.basis.box
     shown = _chosen_rows(scene.state_names, axes)
@@ -26,33 +28,46 @@ def draw_map(panel: Axes, solution: Solution, path: np.ndarray, axes: Any, time:
     time = middle if time is None else scalar("time", time)
     anchor = np.r_[time, [np.interp(time, path_known[0], row) for row in path_known[1:]]]
     view = _view(solution, path_known)
-    sides = [np.linspace(*view[:, row], 121) for row in shown]
+    sides = [np.linspace(view[0, row], view[1, row], 121) for row in shown]
     grid = np.tile(anchor[:, None, None], (1, 121, 121))
     grid[shown] = np.meshgrid(*sides)
     values = np.array(solution.value(grid[0], np.moveaxis(grid[1:], 0, -1)))
-    values[np.any(((grid.T < lower) | (grid.T > upper)).T[1:], axis=0)] = np.nan
+    values[np.any(((lower > grid.T) | (upper < grid.T)).T[1:], axis=0)] = np.nan
     if np.isfinite(values).any() and np.nanmax(values) > np.nanmin(values):
         top = min(np.nanmax(values), 2 * upper[0])
-        levels = np.linspace(*((0, top) if top > 0 else (np.nanmin(values), 0)), 13)
+        levels = np.linspace(0, top, 13) if top > 0 else np.linspace(np.nanmin(values), 0, 13)
         filled = panel.contourf(*sides, values, levels, cmap="YlGnBu", extend="both", alpha=0.75)
         panel.contour(*sides, values, levels, colors="white", linewidths=0.5)
-        panel.figure.colorbar(filled, ax=panel, label="estimated time to go", format="%.3g", shrink=0.8)
+        panel.figure.colorbar(
+            filled, ax=panel, label="estimated time to go", format="%.3g", shrink=0.8
+        )
     if solution._model is not None:
         _draw_functions(panel, solution._model, grid, shown)
     for i, obstacle in enumerate(scene.obstacles):
-        _draw_set(panel, obstacle, shown, view, anchor, label=None if i else "obstacle", **_OBSTACLE)
+        _draw_set(
+            panel, obstacle, shown, view, anchor, label=None if i else "obstacle", **_OBSTACLE
+        )
     if scene.target is not None:
         _draw_set(panel, scene.target, shown, view, None, label="target", **_TARGET)
     panel.plot(*path[shown], "C3", linewidth=2.2, zorder=5, label="path")
-    panel.plot(*path[shown, 0], "ko", markerfacecolor="white", zorder=6, clip_on=False, label="start")
+    panel.plot(
+        *path[shown, 0], "ko", markerfacecolor="white", zorder=6, clip_on=False, label="start"
+    )
     names = ("time", *scene.state_names)
     hidden = [f"{names[i]} = {anchor[i]:.3g}" for i in range(len(names)) if i not in shown]
     lines = [", ".join(hidden[first : first + 5]) for first in range(0, len(hidden), 5)]
     panel.set_title("slice at " + "\n".join(lines) if hidden else "", fontsize="medium")
-    panel.set(xlim=view[:, shown[0]], ylim=view[:, shown[1]], xlabel=names[shown[0]], ylabel=names[shown[1]])
+    panel.set(
+        xlim=view[:, shown[0]],
+        ylim=view[:, shown[1]],
+        xlabel=names[shown[0]],
+        ylabel=names[shown[1]],
+    )
     if 0 not in shown and 0.45 < np.divide(*np.ptp(view, axis=0)[shown]) < 2.2:
         panel.set_aspect("equal")
-    panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=6, frameon=False, fontsize="small")
+    panel.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=6, frameon=False, fontsize="small"
+    )
 
 
 def _chosen_rows(names: tuple[str, ...], axes: Any) -> list[int]:
@@ -75,7 +90,9 @@ def _view(solution: Solution, path: np.ndarray) -> np.ndarray:
     if path.shape[1] > 1:
         room = np.maximum(0.3 * np.ptp(path, axis=1), 0.22 * (upper - lower))
         lower, upper = path.min(axis=1) - room, path.max(axis=1) + room
-    return np.stack([np.maximum(lower, np.r_[0, states.lower]), np.minimum(upper, np.r_[np.inf, states.upper])])
+    return np.stack(
+        [np.maximum(lower, np.r_[0, states.lower]), np.minimum(upper, np.r_[np.inf, states.upper])]
+    )
 
 
 def _draw_functions(panel: Axes, model: Model, grid: np.ndarray, shown: list[int]) -> None:
@@ -88,7 +105,9 @@ def _draw_functions(panel: Axes, model: Model, grid: np.ndarray, shown: list[int
         if len(levels):
             worst = np.nan_to_num(levels.max(axis=0))
             limits = np.clip(inside, min(worst.min(), 0) - 1, max(worst.max(), 0) + 1)
-            panel.contourf(*grid[shown], worst, limits, colors=[style["facecolor"]], zorder=style["zorder"])
+            panel.contourf(
+                *grid[shown], worst, limits, colors=[style["facecolor"]], zorder=style["zorder"]
+            )
             panel.fill([], [], label=label, **style)
     if 0 in shown:
         return
@@ -98,13 +117,25 @@ def _draw_functions(panel: Axes, model: Model, grid: np.ndarray, shown: list[int
     drift, spans = np.nan_to_num(rates.mean(axis=-1)), np.ptp(grid[shown], axis=(1, 2))
     speed = np.hypot(*(drift / spans[:, None, None])).max()
     if abs(drift).max() > 0.05 * np.nanmax(abs(rates)):
-        arrows: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 18 * speed, "width": 0.003}
+        arrows: dict[str, Any] = {
+            "angles": "xy",
+            "scale_units": "xy",
+            "scale": 18 * speed,
+            "width": 0.003,
+        }
         panel.quiver(*coarse[shown], *drift, color="0.15", alpha=0.55, zorder=2, **arrows)
-        panel.plot([], [], marker=r"$\rightarrow$", color="0.3", linestyle="", markersize=10, label="drift")
+        panel.plot(
+            [], [], marker=r"$\rightarrow$", color="0.3", linestyle="", markersize=10, label="drift"
+        )
 
 
 def _draw_set(
-    panel: Axes, shape: Box | Ball, shown: list[int], view: np.ndarray, anchor: np.ndarray | None, **style: Any
+    panel: Axes,
+    shape: Box | Ball,
+    shown: list[int],
+    view: np.ndarray,
+    anchor: np.ndarray | None,
+    **style: Any,
 ) -> None:
     """The set's slice through `anchor`; without one, its shadow on the map."""
     size = view.shape[1] - 1
@@ -113,7 +144,11 @@ def _draw_set(
     if isinstance(shape, Ball):
         axes, center = counted_axes(shape, size)
         rows = [1 + axis for axis in axes]
-        away = sum((anchor[r] - c) ** 2 for r, c in zip(rows, center, strict=True) if r in hidden and anchor is not None)
+        away = sum(
+            (anchor[r] - c) ** 2
+            for r, c in zip(rows, center, strict=True)
+            if r in hidden and anchor is not None
+        )
         if away > shape.radius**2:
             return
         radius = np.sqrt(shape.radius**2 - away)
@@ -126,9 +161,21 @@ def _draw_set(
         if anchor is not None and np.any((anchor < lower)[hidden] | (anchor > upper)[hidden]):
             return
     spans = np.ptp(view, axis=0)[shown]
-    low, high = (np.clip(end[shown], view[0, shown] - spans, view[1, shown] + spans) for end in (lower, upper))
+    low, high = (
+        np.clip(end[shown], view[0, shown] - spans, view[1, shown] + spans)
+        for end in (lower, upper)
+    )
     thin = high - low < 0.02 * spans
     if thin.all():
-        panel.plot(*(low + high) / 2, "*", color=style["edgecolor"], markersize=13, zorder=7, label=style["label"])
+        panel.plot(
+            *(low + high) / 2,
+            "*",
+            color=style["edgecolor"],
+            markersize=13,
+            zorder=7,
+            label=style["label"],
+        )
     else:
-        panel.add_patch(Rectangle(tuple(low), *(high - low), linewidth=3 if thin.any() else 1, **style))
+        panel.add_patch(
+            Rectangle(tuple(low), *(high - low), linewidth=3 if thin.any() else 1, **style)
+        )

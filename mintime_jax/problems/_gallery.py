@@ -75,7 +75,9 @@ def brachistochrone() -> Problem:
         return jnp.array([x[2] * jnp.sin(u[0]), -x[2] * jnp.cos(u[0]), 9.80665 * jnp.cos(u[0])])
 
     states, target = Box([0, 0, 0], [12, 10, 15]), Box([10, 5, -inf], [10, 5, inf])
-    return Problem(dynamics, [0, 10, 0], states, Box(0, pi), target, state_names=["x", "y", "speed"])
+    return Problem(
+        dynamics, [0, 10, 0], states, Box(0, pi), target, state_names=["x", "y", "speed"]
+    )
 
 
 def shear() -> Problem:

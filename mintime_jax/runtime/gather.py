@@ -77,7 +77,9 @@ def concurrency(tasks: int) -> tuple[int, int]:
     return min(tasks, 3 * width), width
 
 
-def run_together(tasks: Sequence[Callable[[], Any]], stop: Callable[[], None], *, gather: bool) -> list[Any]:
+def run_together(
+    tasks: Sequence[Callable[[], Any]], stop: Callable[[], None], *, gather: bool
+) -> list[Any]:
     """The results of all tasks. After Ctrl-C, `stop` must make them return soon."""
     threads, width = concurrency(len(tasks))
     hub = _Gatherer(width) if gather else None

@@ -47,7 +47,7 @@ def compiler_options() -> dict[str, Any]:
     """On a CPU these halve the compilation, which dominates small problems, at equal speed."""
     if jax.default_backend() != "cpu":
         return {}
-    options = {
+    options: dict[str, Any] = {
         "xla_backend_optimization_level": 1,
         "xla_llvm_disable_expensive_passes": True,
         "xla_disable_hlo_passes": "cse_barrier_expander",  # so that barriers outlive fusion

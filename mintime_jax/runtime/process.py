@@ -13,7 +13,9 @@ _ADDRESS, _COUNT, _INDEX = "JAX_COORDINATOR_ADDRESS", "MINTIME_PROCESSES", "MINT
 def keep_compilations() -> None:
     """Turn on JAX's persistent cache, in the user's cache folder unless JAX was given another."""
     if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "mintime_jax"
+        folder = (
+            Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "mintime_jax"
+        )
         try:
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         except OSError:
@@ -25,15 +27,21 @@ def keep_compilations() -> None:
 
 
 def join_cluster() -> None:
-    """JAX finds its peers by itself under Slurm and Open MPI; elsewhere the environment names them."""
+    """Under Slurm and Open MPI, JAX finds its peers; elsewhere the environment names them."""
     address = os.environ.get(_ADDRESS)
     try:
-        count, index = (int(os.environ[name]) if name in os.environ else None for name in (_COUNT, _INDEX))
+        count, index = (
+            int(os.environ[name]) if name in os.environ else None for name in (_COUNT, _INDEX)
+        )
         # A coordinator on loopback has no reason to listen anywhere else.
         local = address is not None and address.startswith(("127.", "localhost:"))
         jax.config.update("jax_enable_preemption_service", False)  # the command handles SIGTERM
         jax.distributed.initialize(
-            address, count, index, coordinator_bind_address=address if local else None, heartbeat_timeout_seconds=30
+            address,
+            count,
+            index,
+            coordinator_bind_address=address if local else None,
+            heartbeat_timeout_seconds=30,
         )
     except ValueError as error:
         raise InputError(

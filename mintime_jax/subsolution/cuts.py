@@ -6,8 +6,8 @@ import numpy as np
 
 from ..model.system import System
 from ..value.function import ValueFunction, rows_on_host
+from .ascent import PATH
 from .master import Rows
-from .oracle import PATH
 
 _UNTRIED = 2.0  # above every leverage, so that a new cut takes part at least once
 _BLOCK = 128  # rows that share a window of the basis
@@ -65,9 +65,15 @@ class Pool:
         self.keep(np.sort(ranking[: min(self.capacity - 1, usable.sum())]))
 
     def keep(self, rows: np.ndarray) -> None:
-        self.cuts, self.rows, self.offsets = self.cuts.take(rows), self.rows[rows], self.offsets[rows]
+        self.cuts, self.rows, self.offsets = (
+            self.cuts.take(rows),
+            self.rows[rows],
+            self.offsets[rows],
+        )
 
-    def master_rows(self, coefficients: np.ndarray, active: np.ndarray, cap: float, focus: float) -> Rows:
+    def master_rows(
+        self, coefficients: np.ndarray, active: np.ndarray, cap: float, focus: float
+    ) -> Rows:
         """The cuts, and `V(0, start) <= cap`, with the focus term replaced by its tangent."""
         columns = self.offsets[:, None] + np.arange(self.width)
         values, rates, on_target = self.rows[:, 0], self.rows[:, 1], self.cuts.kinds != PATH
@@ -100,7 +106,8 @@ class Pool:
             return 1, self.capacity, np.zeros(1, int), np.arange(len(offsets))
         leading = self.value.basis.layout.leading or 0
         blocks = -(-self.capacity // _BLOCK) + self.value.basis.axes[leading].cells
-        places, block_offsets = np.empty(len(offsets), int), []
+        places = np.empty(len(offsets), int)
+        block_offsets: list[int] = []
         for offset in np.unique(offsets):
             members = np.flatnonzero(offsets == offset)
             places[members] = len(block_offsets) * _BLOCK + np.arange(len(members))

@@ -13,9 +13,10 @@ import scipy.linalg
 from ..model.domain import Boxes, exits, target_images
 from ..model.model import Model
 from ..value.function import ValueFunction, rows_on_host
+from .ascent import EXIT, PATH
 from .cuts import Cuts, Pool, new_cuts
 from .master import solve_master
-from .oracle import EXIT, PATH, Found, Question, find_violations
+from .oracle import Found, Question, find_violations
 
 
 class Settings(NamedTuple):
@@ -90,7 +91,7 @@ class CuttingPlane:
             normal += rows.T @ rows / points.shape[1]
             right += rows.T @ wanted / points.shape[1]
         fit = scipy.linalg.cho_solve(scipy.linalg.cho_factor(normal), right)
-        self.value, self.level = dataclasses.replace(self.value, coefficients=fit), LEVEL
+        self.value, self.level = dataclasses.replace(self.value, coefficients=fit), 0.01
 
     def step(self, hints: Found, tolerance: float, effort: int = 1) -> Progress:
         """Solve the master problem, then cut its solution off. The oracle also climbs from `hints`.
@@ -117,7 +118,9 @@ class CuttingPlane:
         for level in self.level * np.array([1, 10, 1000]):
             proximal = 1.5 * np.sqrt(level) * self._metric
             hessian = proximal + self.settings.regularisation * self._metric
-            outcome = solve_master(hessian, -rows.anchor - proximal @ previous, rows, previous, 0.2 * level)
+            outcome = solve_master(
+                hessian, -rows.anchor - proximal @ previous, rows, previous, 0.2 * level
+            )
             if np.isfinite(outcome.solution).all() and outcome.error < max(level, 1e-3):
                 coefficients = self.time_unit * outcome.solution * self.active
                 self.value = dataclasses.replace(self.value, coefficients=coefficients)
@@ -131,7 +134,9 @@ class CuttingPlane:
         cuts = self.pool.cuts
         chosen = self.rng.permutation(len(hints.kinds))[:64]
         # The cuts that bind mark where the next violations will appear.
-        priority = np.where(cuts.scores > 1, 0, cuts.scores) * self.rng.exponential(size=len(cuts.scores))
+        priority = np.where(cuts.scores > 1, 0, cuts.scores) * self.rng.exponential(
+            size=len(cuts.scores)
+        )
         binding = np.argsort(-priority)[: 128 - len(chosen)]
         unknown = np.full((self.model.system.controls.size, 128), np.nan)
         spares = np.vstack([self._samples[:, :128], unknown])
@@ -165,12 +170,14 @@ class CuttingPlane:
         belongs = np.zeros(len(cuts.kinds), bool)
         for kind, boxes in enumerate(self.regions):
             z = cuts.points[cuts.kinds == kind][:, None, : boxes.lower.shape[1]]
-            belongs[cuts.kinds == kind] = np.all((boxes.lower <= z) & (z <= boxes.upper), axis=2).any(axis=1)
+            belongs[cuts.kinds == kind] = np.all(
+                (boxes.lower <= z) & (z <= boxes.upper), axis=2
+            ).any(axis=1)
         return belongs
 
     def _spread_points(self, count: int) -> np.ndarray:
         """Columns over the domain, and a quarter of them evenly over the cells of the basis."""
-        boxes = self.rng.integers(self.domain.count, size=count)
+        boxes = self.rng.integers(self.domain.size, size=count)
         points = self.rng.uniform(self.domain.lower[boxes], self.domain.upper[boxes]).T
         for row, axis in zip(points, self.value.basis.axes, strict=True):
             cells = self.rng.uniform(0, axis.cells, count // 4)
@@ -184,9 +191,12 @@ class CuttingPlane:
         for part in np.array_split(self._samples, -(-self._samples.shape[1] // 1024), axis=1):
             # Random signs make the cross terms cancel on average.
             directions = self.rng.choice([-0.5, 0.5], part.shape) * (upper - lower)[:, None]
-            rows = np.nan_to_num(rows_on_host(self.value, part, directions).sum(axis=0), posinf=0, neginf=0)
+            rows = np.nan_to_num(
+                rows_on_host(self.value, part, directions).sum(axis=0), posinf=0, neginf=0
+            )
             metric += rows.T @ rows / self._samples.shape[1]
         metric *= np.outer(self.active, self.active)
         diagonal = np.diag(metric)
-        return metric + np.diag(1e-4 * diagonal + 1e-6 * np.median(diagonal[self.active]) + ~self.active)
-LEVEL=0.01
+        return metric + np.diag(
+            1e-4 * diagonal + 1e-6 * np.median(diagonal[self.active]) + ~self.active
+        )

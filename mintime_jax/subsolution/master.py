@@ -21,7 +21,7 @@ _MOST_STEPS = 40
 
 
 class Rows(NamedTuple):
-    """Row `(c, r)` is `blocks[c, r]` placed at column `offsets[c]`, plus `anchors[c, r] * anchor`."""
+    """Row `(c, r)` is `blocks[c, r]` at column `offsets[c]`, plus `anchors[c, r] * anchor`."""
 
     blocks: Array
     offsets: Array
@@ -139,9 +139,9 @@ def solve_master(hessian: Array, gradient: Array, rows: Rows, guess: Array, gap:
             return (products, moved), None
 
         # The predictor, then the corrector: as a loop, they compile once.
-        *moved, length = jax.lax.scan(direction, (s * z - aim, (x, s, z, 0.0)), length=2)[0][1]
+        x, s, z, length = jax.lax.scan(direction, (s * z - aim, (x, s, z, 0.0)), length=2)[0][1]
         error = (1 - length) * jnp.maximum(abs(dual).max(), abs(primal).max())
-        return _State(*moved, factors[1][0], error, state.steps + 1)
+        return _State(x, s, z, factors[1][0], error, state.steps + 1)
 
     def unfinished(state: _State) -> Array:
         far = (state.error > 0.1 * jnp.minimum(gap, 1e-2)) | (jnp.mean(state.s * state.z) > 2 * aim)

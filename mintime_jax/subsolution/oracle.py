@@ -4,14 +4,12 @@ Samples are made on the device, a block at a time, and only each block's best su
 memory does not grow with their number. The survivors then climb to local maxima.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from ..expression.grid import Array
 from ..model.domain import Boxes
@@ -20,11 +18,9 @@ from ..runtime import devices
 from ..runtime.kernel import batchable_kernel
 from ..value.function import ValueFunction
 from ..value.hamiltonian import explicit_minimum
+from .ascent import EXIT, PATH, TARGET, climb
 
-PATH, TARGET, EXIT = 0, 1, 2  # the kinds of cut; the last two ask for `V <= 0`
 STREAMS = 32
-_CLIMBS = 20
-_DIFFERENCE = 1e-6
 
 
 class Question(NamedTuple):
@@ -112,69 +108,6 @@ def screen(
     return jax.lax.fori_loop(0, blocks, block, jnp.full((1 + len(lower), winners), -jnp.inf))[1:]
 
 
-def _stencil(z: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """`z`, then a small inward step along each axis; and the steps, in widths of the box."""
-    steps = jnp.where(z > (lower + upper) / 2, -_DIFFERENCE, _DIFFERENCE)
-    moves = np.eye(len(z), len(z) + 1, 1)[..., None] * (steps * (upper - lower))[:, None]
-    return z[:, None] + moves, steps
-
-
-def _worst_level(system: System, z: Array, kinds: Array) -> Array | None:
-    levels = system.path_levels(jnp, z[0], z[1 : 1 + system.size])
-    levels += [
-        jnp.where(kinds == TARGET, level, -jnp.inf)
-        for level in system.target_levels.components(z[: 1 + system.size])
-    ]
-    return functools.reduce(jnp.maximum, levels, jnp.full_like(z[0], -1e30)) if levels else None
-
-
-def _into_set(
-    system: System, z: Array, lower: Array, upper: Array, kinds: Array
-) -> tuple[Array, Array, Array]:
-    """Newton steps onto the set. Also the distance left, and the outward normal."""
-    if _worst_level(system, z, kinds) is None:
-        return z, jnp.full_like(z[0], -1.0), jnp.zeros_like(z)
-
-    def newton(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        z, distance, normal = carry
-        z = jnp.clip(z - jnp.maximum(distance, 0) * normal * (upper - lower), lower, upper)
-        stencil, steps = _stencil(z, lower, upper)
-        levels = _worst_level(system, stencil, kinds)
-        assert levels is not None
-        slope = jnp.nan_to_num((levels[1:] - levels[0]) / steps)
-        length = jnp.sqrt(jnp.sum(slope**2, axis=0)) + 1e-200
-        return z, jnp.clip(jnp.nan_to_num(levels[0] / length, nan=1), -1, 1), slope / length
-
-    return jax.lax.fori_loop(0, 4, newton, (z, jnp.zeros_like(z[0]), jnp.zeros_like(z)))
-
-
-def _climb(
-    system: System,
-    measure: Callable[[Array], tuple[Array, Array]],
-    z: Array,
-    box: tuple[Array, Array],
-    kinds: Array,
-    stride: Array,
-) -> tuple[Array, Array]:
-    """Projected ascent. Returns `(violation, t, x, u)` at the first and at the best point."""
-    (lower, upper), adam = box, optax.scale_by_adam(b1=0.5, b2=0.8)
-
-    def step(carry: tuple[Array, Any], rate: Array) -> tuple[tuple[Array, Any], Array]:
-        z, distance, normal = _into_set(system, carry[0], lower, upper, kinds)
-        stencil, steps = _stencil(z, lower, upper)
-        violations, points = measure(stencil)
-        slope = jnp.nan_to_num((violations[1:] - violations[0]) / steps, posinf=0, neginf=0)
-        outward = jnp.maximum(jnp.sum(slope * normal, axis=0), 0)
-        update, state = adam.update(slope - (distance > -1e-4) * outward * normal, carry[1])
-        usable = (distance < 1e-4) & jnp.isfinite(violations[0])
-        record = jnp.concatenate([jnp.where(usable, violations[0], -jnp.inf)[None], points])
-        return (jnp.clip(z + rate * stride * update * (upper - lower), lower, upper), state), record
-
-    _, records = jax.lax.scan(step, (z, adam.init(z)), np.geomspace(0.06, 0.001, _CLIMBS))
-    best = jnp.argmax(records[:, 0], axis=0)
-    return records[0], jnp.take_along_axis(records, best[None, None], axis=0)[0]
-
-
 def _search(question: Question, streams: Stream, blocks: Array, **screening: Any) -> Array:
     system, controls, value = question.system, question.system.controls, question.value
     size, sampled = 1 + system.size, controls.sampled
@@ -192,7 +125,9 @@ def _search(question: Question, streams: Stream, blocks: Array, **screening: Any
     given = join(jnp.array(np.nan), jnp.array(np.nan), streams.seeds[:, size:])
     # Seeds are near their maxima already, so they take shorter steps.
     stride = join(jnp.array(1.0), jnp.array(1.0), 0 * streams.seeds[:, :1] + 0.3)
-    kinds = join(jnp.array(PATH), streams.target_kind[:, None, None], streams.seed_kinds[:, None])[0]
+    kinds = join(jnp.array(PATH), streams.target_kind[:, None, None], streams.seed_kinds[:, None])[
+        0
+    ]
     box = [
         join(streams.path[end][..., None], streams.target[end][..., None], streams.seed_boxes[end])
         for end in (0, 1)
@@ -218,13 +153,15 @@ def _search(question: Question, streams: Stream, blocks: Array, **screening: Any
         points = jnp.stack([row[0] for row in jnp.broadcast_arrays(*z, *u)])
         return jnp.where(kinds == PATH, on_path, jet[0] / question.horizon), points
 
-    records = jnp.stack(_climb(system, measure, z, (box[0], box[1]), kinds, stride))
+    records = jnp.stack(climb(system, measure, z, (box[0], box[1]), kinds, stride))
     records = jnp.concatenate([records, jnp.broadcast_to(kinds, (2, 1, len(kinds)))], axis=1)
     return records.transpose(2, 0, 1)
 
 
 @batchable_kernel
-def _oracle(question: Question, streams: Stream, blocks: Array, *, over: Any, **screening: Any) -> Array:
+def _oracle(
+    question: Question, streams: Stream, blocks: Array, *, over: Any, **screening: Any
+) -> Array:
     def search(shared: tuple[Question, Array], streams: Stream) -> Array:
         return _search(shared[0], streams, shared[1], **screening)
 
@@ -254,12 +191,15 @@ def find_violations(
     """Points before and after their ascent. `regions` holds the boxes of each kind of cut."""
     over, size = devices.mesh(), regions[PATH].lower.shape[1]
     count = devices.round_up(STREAMS, over)
-    present = [kind for kind in (TARGET, EXIT) if regions[kind].count] or [PATH]
+    present = [kind for kind in (TARGET, EXIT) if regions[kind].size] or [PATH]
     ends = np.resize(present, count)
     dealt = np.empty((2, 2, count, size))
-    for kind, slot, rows in [(PATH, 0, np.arange(count)), *((k, 1, np.flatnonzero(ends == k)) for k in present)]:
-        boxes = np.resize(rng.permutation(regions[kind].count), len(rows))
-        dealt[slot][:, rows] = np.stack(regions[kind])[:, boxes]
+    for kind, slot, rows in [
+        (PATH, 0, np.arange(count)),
+        *((k, 1, np.flatnonzero(ends == k)) for k in present),
+    ]:
+        order = np.resize(rng.permutation(regions[kind].size), len(rows))
+        dealt[slot][:, rows] = np.stack(regions[kind])[:, order]
     picked = np.resize(np.arange(len(seeds.kinds)), (count, 4))
     points = seeds.points[:size].T[picked]
     kinds = np.where(np.isin(seeds.kinds[picked], present), seeds.kinds[picked], PATH)
@@ -267,9 +207,9 @@ def find_violations(
     for kind in np.unique(kinds):
         homes[:, kinds == kind] = _nearest(regions[kind], points[kinds == kind])
     points = np.concatenate([np.clip(points, *homes), seeds.points[size:].T[picked]], axis=2)
-    points, homes = points.swapaxes(1, 2), Boxes(*homes.swapaxes(-1, -2))
+    points, boxes = points.swapaxes(1, 2), Boxes(*homes.swapaxes(-1, -2))
     shifts = rng.random((count, size))
-    streams = Stream(Boxes(*dealt[0]), Boxes(*dealt[1]), shifts, points, homes, kinds, ends)
+    streams = Stream(Boxes(*dealt[0]), Boxes(*dealt[1]), shifts, points, boxes, kinds, ends)
     side = block_side(samples, count, size)
     records = _oracle(
         question,

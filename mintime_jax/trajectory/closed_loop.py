@@ -58,8 +58,12 @@ def run_closed_loop(
             lost = np.isnan(xs[:, k, :1])
             here = np.where(lost, system.start, xs[:, k])
             us[:, k] = law(ts[k], here)
-            dense = hold(system, plant or model.original, ts[k], ts[k + 1] - ts[k], here, us[:, k], 1.0)
-            states, rates = (np.where(lost[..., None], np.nan, a[..., :: SAMPLES // 2]) for a in dense)
+            dense = hold(
+                system, plant or model.original, ts[k], ts[k + 1] - ts[k], here, us[:, k], 1.0
+            )
+            states, rates = (
+                np.where(lost[..., None], np.nan, a[..., :: SAMPLES // 2]) for a in dense
+            )
             xs[:, k + 1] = states[..., -1]
             times = np.broadcast_to(np.linspace(ts[k], ts[k + 1], 3), (count, 1, 3))
             points = np.concatenate([times, states], axis=1).swapaxes(0, 1)
@@ -77,7 +81,9 @@ def run_closed_loop(
                 violations = np.minimum(violations, events.earliest(arcs, count, condition))
     # Whichever comes first decides, even within one step.
     failed = violations < arrivals
-    return Simulation(ts, xs, us, np.where(failed, np.inf, arrivals), np.where(failed, violations, np.inf))
+    return Simulation(
+        ts, xs, us, np.where(failed, np.inf, arrivals), np.where(failed, violations, np.inf)
+    )
 
 
 def _arrival(model: Model, near: np.ndarray) -> events.Condition:
@@ -86,7 +92,9 @@ def _arrival(model: Model, near: np.ndarray) -> events.Condition:
     lower, upper = system.target_lower - slack, system.target_upper + slack
     around = system.start if callable(target) else geometry.middle(target, model.problem.states)
     faces = geometry.faces(lower, upper, geometry.nearest_image(model.state, around, model.periods))
-    worst = functools.reduce(maximum, faces + events.wrapped(model, model.target_levels), constant(-1))
+    worst = functools.reduce(
+        maximum, faces + events.wrapped(model, model.target_levels), constant(-1)
+    )
 
     def depth(z: np.ndarray) -> np.ndarray:
         x = np.array(system.near_target(np, list(z[1:])))

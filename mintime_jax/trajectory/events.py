@@ -93,12 +93,19 @@ def sensitivity(
     return 1e6 * changes.max(axis=1)
 
 
-def violations(model: Model, points: np.ndarray, unit: np.ndarray, tolerance: float) -> list[Condition]:
+def _condition(expression: Node) -> Condition:
+    formula = Formula([expression])
+    return Condition(lambda points: formula.on_host(points)[0], expression)
+
+
+def violations(
+    model: Model, points: np.ndarray, unit: np.ndarray, tolerance: float
+) -> list[Condition]:
     """Each way to break a path constraint by over `tolerance` units, near `points`."""
     system, obstacles = model.system, model.problem.obstacles
     slack = np.where(model.periods > 0, np.inf, tolerance * unit)
     faces = geometry.faces(system.lower - slack, system.upper + slack, model.state)
-    conditions = [Condition(lambda z, f=Formula([face]): f.on_host(z)[0], face) for face in faces]
+    conditions = [_condition(face) for face in faces]
     levels = np.nan_to_num(model.path_levels(points), nan=-np.inf)
     for i, node in enumerate([*model.obstacle_levels, *wrapped(model, model.constraint)]):
         allowed = tolerance * sensitivity(model.path_levels, points[:, levels[i].argmax()], unit)[i]

@@ -38,7 +38,10 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
         states = run(time, substeps).states
         spread = np.quantile(abs(states - states[:, :1]).max(axis=1), 0.8, axis=1)
         error = abs(run(time, 2 * substeps).states - states).max(axis=1)
-        before, worst = worst, np.max(np.median(error, axis=1) / (np.minimum(spread, width) + 1e-9 * width))
+        before, worst = (
+            worst,
+            np.max(np.median(error, axis=1) / (np.minimum(spread, width) + 1e-9 * width)),
+        )
         if not is_accurate(worst, before, 1e-3):
             if substeps < MOST_SUBSTEPS:
                 substeps *= 2

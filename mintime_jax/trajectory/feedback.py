@@ -20,7 +20,7 @@ def selection_lattice(system: System) -> np.ndarray:
 
 
 def value_and_gradient(value: ValueFunction, t: Array, x: Array) -> Array:
-    """For columns of `x`. Outside its box a polynomial means nothing, so the nearest point serves."""
+    """For columns of `x`. Outside its box `value` means nothing: the nearest point serves."""
     z = jnp.stack(jnp.broadcast_arrays(t, *x))
     lower, upper = (end[:, None] for end in value.basis.box)
     periodic = np.array([axis.kind == "periodic" for axis in value.basis.axes])[:, None]
@@ -52,7 +52,9 @@ def feedback(system: System, value: ValueFunction, lattice: Array, t: Array, x: 
 
         def cost(u: Array) -> Array:
             term, levels = outlook(u)
-            broken = sum(jnp.maximum(a, 0) / size for a, size in zip(levels, sizes[1:], strict=True))
+            broken = sum(
+                jnp.maximum(a, 0) / size for a, size in zip(levels, sizes[1:], strict=True)
+            )
             return term / sizes[0] + 1e3 * broken
 
         chosen = best_control(cost, controls, controls.continuous, lattice, x.shape[1])
@@ -62,6 +64,8 @@ def feedback(system: System, value: ValueFunction, lattice: Array, t: Array, x: 
     blocked = sum((level[0] > 0 for level in outlook(free[:, None])[1]), jnp.zeros(x.shape[1])) > 0
     u = jax.lax.cond(blocked.any(), constrained, lambda free: free, free)
     # Rounding must not carry the control out of a ball.
-    shrink = 1 - 4 * jnp.finfo(u.dtype).eps * np.array([any(i in b for b in controls.balls) for i in range(len(u))])
+    shrink = 1 - 4 * jnp.finfo(u.dtype).eps * np.array(
+        [any(i in b for b in controls.balls) for i in range(len(u))]
+    )
     inside = controls.center[:, None] + (u - controls.center[:, None]) * shrink[:, None]
     return jnp.stack(controls.project(jnp, jnp.where(shrink[:, None] < 1, inside, u)))

@@ -35,11 +35,17 @@ def read_guess(model: Model, given: Any) -> Guess:
             plan = snapped(model, Plan(np.diff(ts), us.reshape(-1, size)))
             return lambda units, clock: [plan] if len(us) else []
     us = numbers("initial_guess", given)
-    if us.size == 0 or not np.isfinite(us).all() or (us.shape[-1:] != (size,) and (size > 1 or us.ndim > 1)):
+    if (
+        us.size == 0
+        or not np.isfinite(us).all()
+        or (us.shape[-1:] != (size,) and (size > 1 or us.ndim > 1))
+    ):
         raise _refusal(given, size)
     us = us.reshape(-1, size)
     if len(us) == 1:
-        return lambda units, clock: _follow(model, units, clock, lambda z: np.tile(us.T, z.shape[1]))
+        return lambda units, clock: _follow(
+            model, units, clock, lambda z: np.tile(us.T, z.shape[1])
+        )
     return lambda units, clock: [
         snapped(model, Plan(np.full(len(us), stretch * units.time / len(us)), us))
         for stretch in (1, 2, 4, 8)

@@ -9,16 +9,16 @@ from ..model.model import Model
 from ..runtime.clock import Clock
 from ..value.function import ValueFunction
 from .closed_loop import as_plan, law_of, run_closed_loop
-from .feedback import STEPS
-from .replay import replay
 from .explore import MOST_SUBSTEPS, explore
+from .feedback import STEPS
 from .polish import Polished, polish
 from .program import Program
 from .refine import enough_substeps, resample, settle, snapped
+from .replay import replay
 from .result import Simulation, Trajectory
 from .search import search
-from .smoothing import without_jumps
 from .shooting import SEGMENTS, Plan, batch_size, random_controls, shoot
+from .smoothing import without_jumps
 
 _FEASIBLE = 1e-4
 _MOST_VARIABLES = 400  # the polish's work grows with their cube
@@ -67,15 +67,25 @@ class Planner:
         for tried, plan in enumerate(plans):
             feasible = sum(result.violation < _FEASIBLE for result in rough)
             # The first search is in a hurry; if it misses the best route, the gap will show.
-            agree = self.searches == 1 and feasible == tried == 2 and np.isclose(*(r.plan.time for r in rough), 1e-3, 0)
+            agree = (
+                self.searches == 1
+                and feasible == tried == 2
+                and abs(rough[0].plan.time / rough[1].plan.time - 1) < 1e-3
+            )
             if agree or tried >= (4 if feasible else 8) or (ranking if tried else clock).expired():
                 break
-            rough.append(self._polish(plan, clock, 30, 1e-4, retime=bool(self.model.system.controls.listed)))
+            rough.append(
+                self._polish(plan, clock, 30, 1e-4, retime=bool(self.model.system.controls.listed))
+            )
         # Refinement gains a little, so a plan as good as an earlier rough one is nothing new.
         to_beat = (1 - 2e-4) * min(self._refined, default=np.inf)
         for plan, violation in sorted(rough, key=lambda r: r.plan.time * (1 + 30 * r.violation)):
             seen = any(abs(plan.time / time - 1) < 2e-4 for time in self._refined)
-            if violation < 100 * _FEASIBLE and plan.time < min(to_beat, 1.003 * self.time) and not (seen or clock.expired()):
+            if (
+                violation < 100 * _FEASIBLE
+                and plan.time < min(to_beat, 1.003 * self.time)
+                and not (seen or clock.expired())
+            ):
                 before = self.time
                 self._refine(plan, clock)
                 self._refined += [plan.time] * (self.time < before)
@@ -92,7 +102,9 @@ class Planner:
         if self._followed is None or self._followed[0] is not value:
             (lower, upper), start = value.basis.box, self.model.system.start[None]
             ts = np.linspace(0, 1.5 * upper[0], 3 * STEPS // 2 + 1)
-            run = run_closed_loop(self.model, law_of(self.model, value), start, ts, (upper - lower)[1:], clock)
+            run = run_closed_loop(
+                self.model, law_of(self.model, value), start, ts, (upper - lower)[1:], clock
+            )
             self._followed = value, run
         return self._followed[1]
 
@@ -117,13 +129,17 @@ class Planner:
         return self._path[1]
 
     def hints(self) -> np.ndarray:
-        """Columns `(t, x, u)` on the best path and the last closed loop: there the bound is tight."""
+        """Columns `(t, x, u)` on the best path and the last closed loop."""
         parts = [np.zeros((1 + self.model.size + self.model.system.controls.size, 0))]
         if self.best is not None:
             parts.append(self.path_points())
         if self._followed is not None:
             run = self._followed[1]
-            parts.append(np.vstack([run.ts[:-1], *self.model.system.wrap(np, list(run.xs[0, :-1].T)), run.us[0].T]))
+            parts.append(
+                np.vstack(
+                    [run.ts[:-1], *self.model.system.wrap(np, list(run.xs[0, :-1].T)), run.us[0].T]
+                )
+            )
         points = np.hstack(parts)
         return points[:, np.isfinite(points).all(axis=0)]
 
@@ -138,7 +154,9 @@ class Planner:
             if self.best is not None:
                 states = np.hstack([states, self.best.xs.T])
             states = np.clip(np.nan_to_num(states).T, system.lower, system.upper)
-            box = Boxes(np.r_[0, states.min(axis=0)][None], np.r_[horizon, states.max(axis=0)][None])
+            box = Boxes(
+                np.r_[0, states.min(axis=0)][None], np.r_[horizon, states.max(axis=0)][None]
+            )
             self._reach = horizon, box
         return self._reach[1]
 
@@ -150,9 +168,16 @@ class Planner:
         if trajectory is not None and trajectory.ts[-1] < min(self.time, horizon * (1 + 1e-9)):
             self.best = trajectory
 
-    def _polish(self, plan: Plan, clock: Clock, iterations: int, tolerance: float, retime: bool = True) -> Polished:
+    def _polish(
+        self, plan: Plan, clock: Clock, iterations: int, tolerance: float, retime: bool = True
+    ) -> Polished:
         corrections = enough_substeps(self.smooth, self.units, plan, 1e-4)
-        return polish(Program(self.smooth, self.units, plan, corrections, retime), clock, iterations, tolerance)
+        return polish(
+            Program(self.smooth, self.units, plan, corrections, retime),
+            clock,
+            iterations,
+            tolerance,
+        )
 
     def _refine(self, plan: Plan, clock: Clock) -> None:
         """Free the switching times, then double the segments for as long as it pays."""

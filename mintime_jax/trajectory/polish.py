@@ -47,8 +47,12 @@ class _Descent:
         self.watched = np.zeros(len(self.values), bool)
         self.radius = 0.3
         self.hessian = 1e-6 * np.eye(free.sum())
-        self.membership = np.array([np.isin(np.arange(len(z)), disc) for disc in program.discs]).reshape(-1, len(z))
-        self.bends = np.full(len(program.discs), 0.5)  # the balls' multipliers: their exact curvature
+        self.membership = np.array(
+            [np.isin(np.arange(len(z)), disc) for disc in program.discs]
+        ).reshape(-1, len(z))
+        self.bends = np.full(
+            len(program.discs), 0.5
+        )  # the balls' multipliers: their exact curvature
 
     @property
     def violation(self) -> float:
@@ -62,7 +66,9 @@ class _Descent:
             promised = self._iterate(max(0.03 * tolerance, 1e-12) * scale)
             history.append(self.cost @ self.z / scale + 30 * self.violation)
             feasible = self.violation < tolerance
-            stalled = len(history) > 8 and abs(history[-9] - history[-1]) < max(5 * tolerance, 0.3 * self.violation)
+            stalled = len(history) > 8 and abs(history[-9] - history[-1]) < max(
+                5 * tolerance, 0.3 * self.violation
+            )
             if stalled or (promised < tolerance * scale and (feasible or promised <= 0)):
                 break
         durations, controls = (array[..., 0] for array in self.program.plans(self.z[:, None]))
@@ -75,7 +81,10 @@ class _Descent:
         z, free, program = self.z, self.free, self.program
         # The unknown part of the curvature is taken to be larger, the smaller the trust region.
         curvature = self.hessian + np.diag((self.bends @ self.membership)[free] + 0.1 / self.radius)
-        box = np.maximum(program.lower - z, -self.radius)[free], np.minimum(program.upper - z, self.radius)[free]
+        box = (
+            np.maximum(program.lower - z, -self.radius)[free],
+            np.minimum(program.upper - z, self.radius)[free],
+        )
         return solve_subproblem(
             curvature,
             self.cost[free],
@@ -89,7 +98,11 @@ class _Descent:
 
     def _iterate(self, accuracy: float) -> float:
         """Try one step, and return the improvement that it promised."""
-        rows = np.flatnonzero(self.watched | (self.values > -min(0.3 * self.radius, 0.05)) | (self.values == self.values.max()))
+        rows = np.flatnonzero(
+            self.watched
+            | (self.values > -min(0.3 * self.radius, 0.05))
+            | (self.values == self.values.max())
+        )
         step = self._propose(rows, accuracy)
         if not np.isfinite(step.direction).all():
             return 0.0
@@ -99,7 +112,9 @@ class _Descent:
             self.watched |= expected > 0
             return self._iterate(accuracy)
         weight = min(2 * multipliers.sum() + 1e-3, _PRICE * self.program.segments)
-        promised = weight * (self.violation - max(expected.max(), 0)) - self.cost[self.free] @ direction
+        promised = (
+            weight * (self.violation - max(expected.max(), 0)) - self.cost[self.free] @ direction
+        )
         best = (-np.inf, self.z, self.values)
         for _ in range(4):
             z = self.z.copy()
@@ -120,10 +135,15 @@ class _Descent:
         if not gain > 0.02 * promised > 0:
             self.radius = min(self.radius, 2 * length) / 4
             return promised
-        self.radius = min(self.radius * (2.5 if gain > 0.5 * promised else 1 if gain > 0.25 * promised else 0.6), 100)
+        self.radius = min(
+            self.radius * (2.5 if gain > 0.5 * promised else 1 if gain > 0.25 * promised else 0.6),
+            100,
+        )
         jacobian = self.program.jacobian(z, values, self.free)
         if multipliers.sum() < 0.9 * _PRICE * self.program.segments:
-            self._learn((z - self.z)[self.free], multipliers @ (jacobian[rows] - self.jacobian[rows]))
+            self._learn(
+                (z - self.z)[self.free], multipliers @ (jacobian[rows] - self.jacobian[rows])
+            )
             self.bends = step.multipliers[len(rows) :]
         self.z, self.values, self.jacobian = z, values, jacobian
         return promised

@@ -37,18 +37,25 @@ class Program:
     distance. Without `retime`, one variable scales all durations.
     """
 
-    def __init__(self, model: Model, units: Units, plan: Plan, corrections: Corrections, retime: bool) -> None:
+    def __init__(
+        self, model: Model, units: Units, plan: Plan, corrections: Corrections, retime: bool
+    ) -> None:
         self.model, self.units, self.plan, self.corrections = model, units, plan, corrections
         controls, target = model.system.controls, model.problem.target
         self.segments, self.axes, self.retime = len(plan.durations), controls.continuous, retime
         self.half = np.maximum(controls.upper - controls.lower, 1e-300)[self.axes] / 2
         self.ball = target if isinstance(target, Ball) and target.radius > 0 else None
         steering = (plan.controls[:, self.axes] - controls.center[self.axes]) / self.half
-        timing = plan.durations * self.segments / plan.time if retime else np.array([self.segments**0.5])
+        timing = (
+            plan.durations * self.segments / plan.time if retime else np.array([self.segments**0.5])
+        )
         self.timing = slice(steering.size, steering.size + timing.size)
         aim = np.zeros(0)
         if self.ball is not None:
-            aim = self._offsets(roll(model, units, plan, corrections).states[:, -1]) / self.ball.radius
+            aim = (
+                self._offsets(roll(model, units, plan, corrections).states[:, -1])
+                / self.ball.radius
+            )
         grid = np.arange(steering.size).reshape(self.segments, -1)
         self.discs = [row for ball in controls.balls for row in grid[:, np.isin(self.axes, ball)]]
         self.discs += [self.timing.stop + np.arange(aim.size)] if aim.size else []
@@ -91,15 +98,21 @@ class Program:
         else:
             unit = self.units.state[counted_axes(self.ball, system.size)[0]]
             radius = max(self.ball.radius - _INSIDE * unit.max(), self.ball.radius / 2)
-            error = (self._offsets(shot.states[:, -1]) - radius * z[self.timing.stop :]) / unit[:, None]
+            error = (self._offsets(shot.states[:, -1]) - radius * z[self.timing.stop :]) / unit[
+                :, None
+            ]
             ends = np.vstack([error, -error])
         path = shot.path + np.asarray(self.corrections.margins)[..., None]
-        return np.nan_to_num(np.vstack([ends, path.reshape(-1, z.shape[1])]), nan=1e3).clip(-1e6, 1e6)
+        return np.nan_to_num(np.vstack([ends, path.reshape(-1, z.shape[1])]), nan=1e3).clip(
+            -1e6, 1e6
+        )
 
     def jacobian(self, z: np.ndarray, values: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Only the columns of the `free` variables."""
         steps = np.where(z > 0.5, -_STEP, _STEP)
-        return (self.residuals(z[:, None] + np.diag(steps)[:, free]) - values[:, None]) / steps[free]
+        return (self.residuals(z[:, None] + np.diag(steps)[:, free]) - values[:, None]) / steps[
+            free
+        ]
 
     def _offsets(self, x: np.ndarray) -> np.ndarray:
         assert self.ball is not None

@@ -59,7 +59,9 @@ def merged(plan: Plan, tolerance: float) -> Plan:
 def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Trajectory | None:
     """Correct the plan by what the replay shows, until the replay accepts it."""
     corrections, accepted = enough_substeps(model, units, plan, 1e-6), None
-    plan, violation = restore(Program(model, units, plan, corrections, retime=True), clock, snap=True)
+    plan, violation = restore(
+        Program(model, units, plan, corrections, retime=True), clock, snap=True
+    )
     for attempt in range(8):
         plan = snapped(model, plan)
         checked = replay(model, np.r_[0, np.cumsum(plan.durations)], plan.controls)
@@ -72,7 +74,9 @@ def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Trajectory |
             break
         corrections = _learn(model, units, plan, checked, corrections)
         program = Program(model, units, plan, corrections, retime=True)
-        plan, violation = restore(program, Clock.start(np.inf), snap=attempt < 3 and violation < 1e-9)
+        plan, violation = restore(
+            program, Clock.start(np.inf), snap=attempt < 3 and violation < 1e-9
+        )
         if violation > 1e-3:
             break
     return accepted

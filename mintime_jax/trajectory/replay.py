@@ -45,7 +45,9 @@ def replay(model: Model, ts: np.ndarray, us: np.ndarray) -> Replay:
     xs[0] = system.start
     for k, u in enumerate(us):
         points[0, k] = np.linspace(ts[k], ts[k + 1], SAMPLES + 1)
-        dense = hold(system, model.original, ts[k], ts[k + 1] - ts[k], xs[[k]], u[None], 1 / SAMPLES)
+        dense = hold(
+            system, model.original, ts[k], ts[k + 1] - ts[k], xs[[k]], u[None], 1 / SAMPLES
+        )
         states, rates[:, k] = dense[0][0], dense[1][0]
         points[1:, k], xs[k + 1] = states, states[:, -1]
         if not np.isfinite(states).all():
@@ -56,7 +58,9 @@ def replay(model: Model, ts: np.ndarray, us: np.ndarray) -> Replay:
     if sound and system.controls.contains(us):
         unit = path_unit(system, columns[1:])
         arrives, miss = arrival(model, np.r_[ts[-1], xs[-1]], unit)
-        ends = [a[..., part].reshape(len(a), -1) for a in (points, rates) for part in np.s_[:-1, 1:]]
+        ends = [
+            a[..., part].reshape(len(a), -1) for a in (points, rates) for part in np.s_[:-1, 1:]
+        ]
         arcs = events.Arcs(events.hermite(*ends), np.zeros(len(us) * SAMPLES, int))
         conditions = events.violations(model, columns, unit, PATH_TOLERANCE)
         violation_time = min((events.earliest(arcs, 1, c)[0] for c in conditions), default=np.inf)
@@ -88,7 +92,13 @@ def arrival(model: Model, point: np.ndarray, unit: np.ndarray) -> tuple[bool, fl
 
 @Kernel
 def hold(
-    system: System, dynamics: Function, begin: Array, length: Array, xs: Array, us: Array, longest: Array
+    system: System,
+    dynamics: Function,
+    begin: Array,
+    length: Array,
+    xs: Array,
+    us: Array,
+    longest: Array,
 ) -> tuple[Array, Array]:
     """Hold each row of `us` from each row of `xs`: states and rates, `(rows, n, SAMPLES + 1)`.
 
@@ -101,7 +111,13 @@ def hold(
 
 
 def _hold(
-    system: System, dynamics: Function, begin: Array, length: Array, longest: Array, x: Array, u: Array
+    system: System,
+    dynamics: Function,
+    begin: Array,
+    length: Array,
+    longest: Array,
+    x: Array,
+    u: Array,
 ) -> tuple[Array, Array]:
     width = system.upper - system.lower
 

@@ -45,7 +45,9 @@ def search(
     controls = system.controls
     guess = _first_guess(system, rng, times, segments)
     state = optax.ScaleByAdamState(np.zeros((), np.int32), 0 * guess, 0 * guess)
-    rates = np.r_[np.isin(range(controls.size), controls.continuous), 2 * bool(controls.listed), 0.2]
+    rates = np.r_[
+        np.isin(range(controls.size), controls.continuous), 2 * bool(controls.listed), 0.2
+    ]
     lower = np.r_[np.full(controls.size, -np.inf), -4, np.log(times[0] / 8)]
     upper = np.r_[np.full(controls.size, np.inf), 2, np.log(times[1])]
     rows = np.stack([rates, lower, upper])[..., None]
@@ -65,7 +67,7 @@ def _first_guess(
     starts, controls = 1024 if is_accelerator() else 48, system.controls
     us = random_controls(system, rng, segments, starts)
     timing = np.zeros((segments, 2, starts))
-    timing[:, 1] = rng.uniform(*np.log(times), starts)
+    timing[:, 1] = rng.uniform(np.log(times[0]), np.log(times[1]), starts)
     if 1 < len(controls.points) <= segments // 8:
         # Offer every listed value in turn; the shares then blend them as they please.
         listed = list(controls.listed)

@@ -53,7 +53,9 @@ def runge_kutta(system: System, t: Array, x: Array, u: Array, step: Array) -> Ar
     return jax.lax.scan(stage, (jnp.zeros_like(x), x), tableau)[0][1]
 
 
-def path_residuals(xp: Any, system: System, units: Units, ts: Array, xs: Array, thin: float = 0.02) -> Array:
+def path_residuals(
+    xp: Any, system: System, units: Units, ts: Array, xs: Array, thin: float = 0.02
+) -> Array:
     """Rows that must be `<= 0`, for each step of `xs`, which has shape `(n, points, batch)`."""
     bounded = np.array([i for i in range(system.size) if i not in system.periodic], int)
     unit = units.state[bounded, None, None]

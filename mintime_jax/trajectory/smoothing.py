@@ -25,7 +25,9 @@ def without_jumps(model: Model, units: Units, rng: np.random.Generator) -> Model
         return model
     lower = np.r_[0, np.maximum(system.start - 1.5 * units.state, system.lower)]
     upper = np.r_[2 * units.time, np.minimum(system.start + 1.5 * units.state, system.upper)]
-    points = np.vstack([rng.uniform(lower, upper, (4096, len(lower))).T, system.controls.random(rng, 4096)])
+    points = np.vstack(
+        [rng.uniform(lower, upper, (4096, len(lower))).T, system.controls.random(rng, 4096)]
+    )
     widths = {switch: width for switch in switches if (width := _ramp_width(model, switch, points))}
     if not widths:
         return model
@@ -50,7 +52,9 @@ def _ramp_width(model: Model, switch: Node, points: np.ndarray) -> float:
     if not 0.02 < np.mean(distance > 0) < 0.98:
         return 0.0
     nearest = points[:, np.argsort(abs(distance))[:16]]
-    on, off = (Formula(substitute(model.dynamics, {switch: side})).on_host(nearest) for side in (ONE, ZERO))
+    on, off = (
+        Formula(substitute(model.dynamics, {switch: side})).on_host(nearest) for side in (ONE, ZERO)
+    )
     sizes = np.nan_to_num(abs(model.system.dynamics.on_host(points))).mean(axis=1)
     jumps = np.median(np.nan_to_num(abs(on - off)), axis=1) > 0.1 * sizes
     return float(_RAMP * np.ptp(distance) * jumps.any())

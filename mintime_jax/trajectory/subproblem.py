@@ -32,7 +32,11 @@ def solve_subproblem(
 ) -> Step:
     """Mehrotra's predictor and corrector. The variables are `(d, slack)`."""
     count, size = jacobian.shape
-    rows, hessian, cost = np.column_stack([jacobian, -relaxed]), np.pad(hessian, (0, 1)), np.r_[cost, price]
+    rows, hessian, cost = (
+        np.column_stack([jacobian, -relaxed]),
+        np.pad(hessian, (0, 1)),
+        np.r_[cost, price],
+    )
     most = 2 * max(values.max(), 0) + 1
     bounds = np.r_[-values, box[1], most, -box[0], 0]
 
@@ -60,10 +64,14 @@ def solve_subproblem(
             break
         products = s * z
         for fraction in (1.0, 0.98):
-            dx = cho_solve(factor, transposed((products - z * primal) / s) - dual, check_finite=False)
+            dx = cho_solve(
+                factor, transposed((products - z * primal) / s) - dual, check_finite=False
+            )
             ds = -primal - times(dx)
             dz = -(products + z * ds) / s
-            ahead, behind = (fraction / max(-(d / v).min(), fraction) for v, d in ((s, ds), (z, dz)))
+            ahead, behind = (
+                fraction / max(-(d / v).min(), fraction) for v, d in ((s, ds), (z, dz))
+            )
             length = min(ahead, behind)
             centring = min((s + length * ds) @ (z + length * dz) / (s @ z), 1) ** 3
             products = s * z + length * ds * dz - centring * np.mean(s * z)

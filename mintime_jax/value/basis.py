@@ -109,13 +109,18 @@ class ProductBasis(eqx.Module):
 
     def evaluate(self, coefficients: Array, z: Array) -> Array:
         """The value, then the gradient, at the columns of `z`."""
-        first, second = self.factors(0, z[: self.layout.split]), self.factors(1, z[self.layout.split :])
+        first, second = (
+            self.factors(0, z[: self.layout.split]),
+            self.factors(1, z[self.layout.split :]),
+        )
         matrix = self._matrix(coefficients).astype(z.dtype)
         weights = matrix @ second[0], matrix.T @ first[0]
         terms = [f * weights[0] for f in first] + [s * weights[1] for s in second[1:]]
         return jnp.stack([term.sum(axis=0) for term in terms])
 
-    def evaluate_pairs(self, coefficients: Array, left: Array, right: Array, dtype: Array) -> list[Array]:
+    def evaluate_pairs(
+        self, coefficients: Array, left: Array, right: Array, dtype: Array
+    ) -> list[Array]:
         """The same for every column of `left` joined with every column of `right`."""
         first, second = jnp.stack(self.factors(0, left)), jnp.stack(self.factors(1, right))
         matrix = self._matrix(coefficients)
@@ -131,7 +136,9 @@ class ProductBasis(eqx.Module):
         parts = []
         for group, span in enumerate(np.s_[: self.layout.split, self.layout.split :]):
             factors, members = jnp.stack(self.factors(group, z[span])), self.layout.members[group]
-            parts.append((factors[0][members], jnp.sum(factors[1:] * velocity[span, None], 0)[members]))
+            parts.append(
+                (factors[0][members], jnp.sum(factors[1:] * velocity[span, None], 0)[members])
+            )
         (a, a_rate), (b, b_rate) = parts
         return a * b, a_rate * b + a * b_rate
 
@@ -140,7 +147,9 @@ def _functions(axis: Axis, z: Array, picks: np.ndarray) -> Array:
     """Rows `picks` of the axis's functions at `z`, stacked on their rates."""
     breaks, table = jnp.asarray(axis.breaks, z.dtype), jnp.asarray(axis.table, z.dtype)
     scales = 2 / jnp.diff(breaks)
-    rates = table @ np.diag(np.arange(1, axis.degree + 1), -1).astype(z.dtype) * scales[:, None, None]
+    rates = (
+        table @ np.diag(np.arange(1, axis.degree + 1), -1).astype(z.dtype) * scales[:, None, None]
+    )
     # Each function as a polynomial on every cell; `powers` is zero outside a point's own.
     cells, local = np.ogrid[: axis.cells, : axis.degree + 1]
     present = (cells + local) % axis.size == picks[:, None, None] % axis.size

@@ -17,11 +17,17 @@ _ARITY |= dict.fromkeys([*INCREASING, "square", "reciprocal", "abs", "sin", "cos
 
 
 def encode_value(value: ValueFunction) -> dict[str, Any]:
-    axes = [{"kind": a.kind, "degree": a.degree, "breaks": a.breaks.tolist()} for a in value.basis.axes]
+    axes = [
+        {"kind": a.kind, "degree": a.degree, "breaks": a.breaks.tolist()} for a in value.basis.axes
+    ]
     if value.features is None:
         return {"axes": axes, "features": None}
     plain = Formula(value.features.expressions())
-    features = {"steps": plain.steps, "constants": plain.constants.tolist(), "outputs": plain.outputs}
+    features = {
+        "steps": plain.steps,
+        "constants": plain.constants.tolist(),
+        "outputs": plain.outputs,
+    }
     return {"axes": axes, "features": features}
 
 
@@ -31,9 +37,17 @@ def decode_value(data: dict[str, Any], coefficients: np.ndarray, states: int) ->
     size, degrees = 1, []
     for axis in axes:
         kind, degree, steps = axis["kind"], axis["degree"], np.diff(np.array(axis["breaks"], float))
-        _require(isinstance(degree, int) and 1 <= degree <= limits.DEGREE, "a degree is out of range")
-        _require(steps.ndim == 1 and len(steps) and np.all((steps > 0) & (steps < np.inf)), "breaks must rise")
-        _require(kind in SPLINE or (kind in POLYNOMIAL and len(steps) == 1), f"no axis is of kind {kind!r}")
+        _require(
+            isinstance(degree, int) and 1 <= degree <= limits.DEGREE, "a degree is out of range"
+        )
+        _require(
+            steps.ndim == 1 and len(steps) and np.all((steps > 0) & (steps < np.inf)),
+            "breaks must rise",
+        )
+        _require(
+            kind in SPLINE or (kind in POLYNOMIAL and len(steps) == 1),
+            f"no axis is of kind {kind!r}",
+        )
         _require(kind != "periodic" or len(steps) > degree, "a periodic axis has too few cells")
         size *= 1 if kind in POLYNOMIAL else len(steps) + degree * (kind == "spline")
         degrees += [degree] * (kind in POLYNOMIAL)
@@ -44,12 +58,16 @@ def decode_value(data: dict[str, Any], coefficients: np.ndarray, states: int) ->
     if data["features"] is not None:
         for op, arguments, datum in data["features"]["steps"]:
             _require(_ARITY.get(op) == len(arguments), f"a feature has the operation {op!r}")
-            _require(op != "variable" or datum in range(1 + states), "a feature has an unknown variable")
+            _require(
+                op != "variable" or datum in range(1 + states), "a feature has an unknown variable"
+            )
             _require(op != "power" or 0 < datum < np.inf, "a feature has an unknown power")
         features = Formula(from_steps(**data["features"]), differentiable=True)
         size += len(features.outputs)
     _require(coefficients.shape == (size,), "the coefficients do not match the basis")
-    return ValueFunction(ProductBasis(tuple(make_axis(**axis) for axis in axes)), coefficients, features)
+    return ValueFunction(
+        ProductBasis(tuple(make_axis(**axis) for axis in axes)), coefficients, features
+    )
 
 
 def _require(condition: Any, complaint: str) -> None:

@@ -25,10 +25,14 @@ def expressions(function, size=2):
 def random_boxes(rng, count, size=2):
     """Wide, tiny and degenerate, and often on or beside a pole, a kink or the end of a domain."""
     shape = (size, count)
-    near = rng.choice(LANDMARKS, shape) + rng.choice([0, 1, -1], shape) * 10.0 ** rng.uniform(-16, -1, shape)
+    near = rng.choice(LANDMARKS, shape) + rng.choice([0, 1, -1], shape) * 10.0 ** rng.uniform(
+        -16, -1, shape
+    )
     anywhere = rng.normal(size=shape) * rng.choice([0.5, 2, 30], shape)
     center = np.where(rng.random(shape) < 0.4, near, anywhere)
-    sides = 10.0 ** rng.choice([-15, -9, -4, -2, -1, -0.5, 0.5], shape) * (rng.random((2, *shape)) < 0.8)
+    sides = 10.0 ** rng.choice([-15, -9, -4, -2, -1, -0.5, 0.5], shape) * (
+        rng.random((2, *shape)) < 0.8
+    )
     return center - sides[0], center + sides[1]
 
 
@@ -60,7 +64,10 @@ def as_mpf(number):
 def assert_in_model(model, box, point, column, value):
     """`box` is the pair of corners of all boxes; `point` lies in the one numbered `column`."""
     center, radius = (part[:, column] for part in taylor.coordinates(np, *box))
-    xi = [(as_mpf(z) - c) / r if r else 0 for z, c, r in zip(point, center.tolist(), radius.tolist(), strict=True)]
+    xi = [
+        (as_mpf(z) - c) / r if r else 0
+        for z, c, r in zip(point, center.tolist(), radius.tolist(), strict=True)
+    ]
     monomials = [1, *xi, *(xi[i] * xi[j] for i, j in zip(*taylor.pairs(len(xi)), strict=True))]
     weights = np.r_[model.constant[column], model.linear[:, column], model.quadratic[:, column]]
     error = abs(value - mpmath.fsum(as_mpf(w) * m for w, m in zip(weights, monomials, strict=True)))
@@ -83,7 +90,9 @@ def assert_encloses(nodes, reference, rng, count=60, xp=np, machine=None):
                 if isinstance(value, mpmath.mpc) or not mpmath.isfinite(value):
                     assert model.range.undefined[column], point
                     continue
-                assert float(intervals.lower[i, column]) <= value <= float(intervals.upper[i, column]), point
+                assert (
+                    float(intervals.lower[i, column]) <= value <= float(intervals.upper[i, column])
+                ), point
                 assert_in_model(model, box, point, column, value)
                 checked += np.isfinite(model.remainder[column])
     return checked

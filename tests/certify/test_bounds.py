@@ -52,38 +52,60 @@ def exact_function(kind, degree, breaks, index, z, inside):
             return int(knot(i) <= inside < knot(i + 1))
         left, right = spline(i, order - 1), spline(i + 1, order - 1)
         rising = left and left * (z - knot(i)) / (knot(i + order) - knot(i))
-        return rising + (right and right * (knot(i + order + 1) - z) / (knot(i + order + 1) - knot(i + 1)))
+        return rising + (
+            right and right * (knot(i + order + 1) - z) / (knot(i + order + 1) - knot(i + 1))
+        )
 
-    return sum(spline(index - degree + turn, degree) for turn in ([0, cells] if kind == "periodic" else [0]))
+    return sum(
+        spline(index - degree + turn, degree)
+        for turn in ([0, cells] if kind == "periodic" else [0])
+    )
 
 
-@pytest.mark.parametrize(("name", "xp"), [*((name, np) for name in BASES), ("periodic", jnp), ("chebyshev", jnp)])
+@pytest.mark.parametrize(
+    ("name", "xp"), [*((name, np) for name in BASES), ("periodic", jnp), ("chebyshev", jnp)]
+)
 def test_models_of_a_value_function(name, xp):
     rng, axes = np.random.default_rng(0), BASES[name]
     basis = ProductBasis(tuple(make_axis(*axis) for axis in axes))
     coefficients = rng.normal(size=basis.size) * 100
     corner, far = basis.box
     lower = rng.uniform(corner, far, (6, 2))
-    upper = np.minimum(lower + (far - corner) * np.array([0, 1e-12, 1e-5, 1e-2, 0.05, 0.2])[:, None], far)
+    upper = np.minimum(
+        lower + (far - corner) * np.array([0, 1e-12, 1e-5, 1e-2, 0.05, 0.2])[:, None], far
+    )
     cells = pieces.to_pieces(basis, coefficients)
     box = tuple(end.T for end in pieces.split_at_breaks(Boxes(lower, upper), cells.breaks))
     jets = pieces.jets if xp is np else jax.jit(pieces.jets, static_argnums=(0, 4))
-    found = [taylor.unpack(np.array(rows), 2) for rows in jets(xp, cells, *box, pieces.shape_of(basis))]
+    found = [
+        taylor.unpack(np.array(rows), 2) for rows in jets(xp, cells, *box, pieces.shape_of(basis))
+    ]
     step = mp.mpf(10) ** -25
     for points in points_in(rng, *box, 1):
         for column, point in enumerate(points.T.tolist()):
             factors = [
-                [[exact_function(*axis, j, as_mpf(z) + h, inside) for j in range(made.size)] for h in (0, step)]
-                for axis, made, z, inside in zip(axes, basis.axes, point, box[0][:, column].tolist(), strict=True)
+                [
+                    [exact_function(*axis, j, as_mpf(z) + h, inside) for j in range(made.size)]
+                    for h in (0, step)
+                ]
+                for axis, made, z, inside in zip(
+                    axes, basis.axes, point, box[0][:, column].tolist(), strict=True
+                )
             ]
             terms = list(zip(coefficients.tolist(), basis.layout.indices, strict=True))
             value, *moved = (
                 mp.fsum(c * factors[0][a][i] * factors[1][b][j] for c, (i, j) in terms)
                 for a, b in ((0, 0), (1, 0), (0, 1))
             )
-            for model, exact in zip(found, [value, *((m - value) / step for m in moved)], strict=True):
+            for model, exact in zip(
+                found, [value, *((m - value) / step for m in moved)], strict=True
+            ):
                 assert_in_model(model, box, point, column, exact)
-            assert value - 1e-3 < pieces.least_value(cells, pieces.shape_of(basis), np.array(point)) <= value
+            assert (
+                value - 1e-3
+                < pieces.least_value(cells, pieces.shape_of(basis), np.array(point))
+                <= value
+            )
 
 
 def test_splines_are_scipys():
@@ -126,7 +148,9 @@ def test_no_feasible_point_is_below_the_bound(size, xp, band):
 
 
 def test_final_formula_rounds_down():
-    for front, deficit, excess in np.random.default_rng(0).uniform(0, [1, 0.01, 0.01], (200, 3)).tolist():
+    for front, deficit, excess in (
+        np.random.default_rng(0).uniform(0, [1, 0.01, 0.01], (200, 3)).tolist()
+    ):
         bound = Certificate(None, 1.1, 1.1, front, deficit, excess).lower_bound
         exact = max(Fraction(front) - Fraction(1.1) * Fraction(deficit) - Fraction(excess), 0)
         assert exact - Fraction(1e-15) < bound <= exact
@@ -148,7 +172,7 @@ def test_tube_holds_every_path_that_arrives(dynamics):
     paths = shoot(system, Units(1.0, np.ones(2), np.ones(0), np.ones(0)), plans, 8).states
     target = mt.Box(*np.quantile(paths[:, -1], [0.25, 0.75], axis=1))
     tube = reachable_tube(build_model(plane(dynamics, states=wide, target=target)), horizon)
-    arrives = np.all((target.lower <= paths[:, -1].T) & (paths[:, -1].T <= target.upper), axis=1)
+    arrives = np.all((target.lower <= paths[:, -1].T) & (target.upper >= paths[:, -1].T), axis=1)
     slabs = np.minimum(np.arange(paths.shape[1]) // 4, 31)
     inside = (tube.lower[slabs, 1:] - 1e-3 <= paths.T) & (tube.upper[slabs, 1:] + 1e-3 >= paths.T)
     assert arrives.sum() > 10

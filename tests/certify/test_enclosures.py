@@ -23,7 +23,9 @@ def interpolated(values, *point):
     z = min(max(point[0], KNOTS[0]), KNOTS[-1])
     i = min(int(np.searchsorted(KNOTS, float(z), "right")) - 1, len(KNOTS) - 2)
     share = (mp.mpf(z) - KNOTS[i]) / (KNOTS[i + 1] - KNOTS[i])
-    return (1 - share) * interpolated(values[i], *point[1:]) + share * interpolated(values[i + 1], *point[1:])
+    return (1 - share) * interpolated(values[i], *point[1:]) + share * interpolated(
+        values[i + 1], *point[1:]
+    )
 
 
 def real(value):
@@ -55,7 +57,10 @@ UNARY = {
     "round": (jnp.round, mp.nint),
     "clip": (lambda a: jnp.clip(a, -1, 0.5), lambda a: min(max(a, -1), 0.5)),
     "modulo": (lambda a: a % 0.75, lambda a: a % 0.75),
-    "guarded root": (lambda a: jnp.where(a > 0, jnp.sqrt(a), 0), lambda a: mp.sqrt(a) if a > 0 else 0),
+    "guarded root": (
+        lambda a: jnp.where(a > 0, jnp.sqrt(a), 0),
+        lambda a: mp.sqrt(a) if a > 0 else 0,
+    ),
     "test of NaN": (lambda a: jnp.where(jnp.sqrt(a) >= 0, 1.0, 5.0), lambda a: 1 if a >= 0 else 5),
     "interp": (lambda a: jnp.interp(a, KNOTS, VALUES), lambda a: interpolated(VALUES, a)),
 }
@@ -68,11 +73,20 @@ BINARY = {
     "maximum": (jnp.maximum, max),
     "hypot": (jnp.hypot, mp.hypot),
     "arctan2": (jnp.arctan2, mp.atan2),
-    "where": (lambda a, b: jnp.where((a < b) | (b == 1), a, -b), lambda a, b: a if a < b or b == 1 else -b),
-    "cond": (lambda a, b: jax.lax.cond(a >= 0, jnp.sin, jnp.cos, b), lambda a, b: mp.sin(b) if a >= 0 else mp.cos(b)),
+    "where": (
+        lambda a, b: jnp.where((a < b) | (b == 1), a, -b),
+        lambda a, b: a if a < b or b == 1 else -b,
+    ),
+    "cond": (
+        lambda a, b: jax.lax.cond(a >= 0, jnp.sin, jnp.cos, b),
+        lambda a, b: mp.sin(b) if a >= 0 else mp.cos(b),
+    ),
     "drag": (lambda a, b: jnp.linalg.norm(jnp.array([a, b])) * a, lambda a, b: mp.hypot(a, b) * a),
     "table 2": (mt.Table([KNOTS] * 2, GRID[0]), lambda a, b: interpolated(GRID[0], a, b)),
-    "table 3": (lambda a, b: mt.Table([KNOTS] * 3, GRID)(a, b, a - b), lambda a, b: interpolated(GRID, a, b, a - b)),
+    "table 3": (
+        lambda a, b: mt.Table([KNOTS] * 3, GRID)(a, b, a - b),
+        lambda a, b: interpolated(GRID, a, b, a - b),
+    ),
 }
 OPERATIONS = BINARY | {
     name: (lambda a, b, f=f: f(a), lambda a, b, g=g: g(a)) for name, (f, g) in UNARY.items()
@@ -95,7 +109,12 @@ def composition(rng, depth):
         return (lambda *z: z[i] + shift,) * 2
     pool = BINARY if rng.random() < 0.5 else OPERATIONS
     # Towers of exponentials are beyond even mpmath.
-    names = [n for n in pool if n not in ("exp", "exp2", "expm1", "sinh", "cosh", "sigmoid", "softplus", "erf") or depth == 1]
+    names = [
+        n
+        for n in pool
+        if n not in ("exp", "exp2", "expm1", "sinh", "cosh", "sigmoid", "softplus", "erf")
+        or depth == 1
+    ]
     f, g = pool[rng.choice(names)]
     (fa, ga), (fb, gb) = composition(rng, depth - 1), composition(rng, rng.integers(depth))
     return (lambda *z: f(fa(*z), fb(*z))), (lambda *z: real(g(mp.mpf(ga(*z)), mp.mpf(gb(*z)))))
@@ -117,10 +136,15 @@ def test_compiled_machine():
     for nodes in programs:
         machine = tape.assemble(nodes, [variable(0), variable(1)], machine)[0]
     pairs = zip(programs, cases, strict=True)
-    assert sum(assert_encloses(nodes, case[1], rng, 64, jnp, machine) for nodes, case in pairs) > 10_000
+    assert (
+        sum(assert_encloses(nodes, case[1], rng, 64, jnp, machine) for nodes, case in pairs)
+        > 10_000
+    )
 
 
-@pytest.mark.parametrize("name", ["sin", "exp", "log", "tanh", "atan", "asin", "erf", "power 1.5", "divide", "drag"])
+@pytest.mark.parametrize(
+    "name", ["sin", "exp", "log", "tanh", "atan", "asin", "erf", "power 1.5", "divide", "drag"]
+)
 def test_remainder_is_of_third_order(name):
     radii = np.array([[1e-2, 1e-3]] * 2)
     (model,) = models(nodes_of(OPERATIONS[name][0]), 0.6 - radii, 0.6 + radii)

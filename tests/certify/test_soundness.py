@@ -55,10 +55,18 @@ def test_random_problems(mechanism):
     """In a uniform current, the reachable set is a disc that drifts and grows."""
     rng = np.random.default_rng(0)
     for _ in range(2):
-        current, start, radius = rng.uniform(-0.4, 0.4, 2), rng.uniform(-1, -0.5, 2), rng.uniform(0.05, 0.3)
-        problem = plane(lambda t, x, u, c=current: u + c, start=start, target=mt.Ball([0.5, 0.4], radius))
+        current, start, radius = (
+            rng.uniform(-0.4, 0.4, 2),
+            rng.uniform(-1, -0.5, 2),
+            rng.uniform(0.05, 0.3),
+        )
+        problem = plane(
+            lambda t, x, u, c=current: u + c, start=start, target=mt.Ball([0.5, 0.4], radius)
+        )
         away = start - [0.5, 0.4]
-        exact = np.roots([current @ current - 1, 2 * (away @ current - radius), away @ away - radius**2]).max()
+        exact = np.roots(
+            [current @ current - 1, 2 * (away @ current - radius), away @ away - radius**2]
+        ).max()
         solution = mt.solve(problem)
         assert_brackets(problem, solution, exact, gap=None if mechanism == "small box" else 0.01)
         assert solution.lower_bound > 0.1
@@ -72,7 +80,10 @@ def test_random_problems(mechanism):
     [
         (lambda x: 1 + 1e-9 / (x - 0.5123) ** 2, r"pole.* x=\[0.512"),
         (lambda x: 1 + 1e-9 * jnp.sqrt(jnp.abs(x + 0.7123) - 1e-7), r"NaN at .* x=\[-0.712"),
-        (lambda x: 1 + 1e-9 * jax.scipy.special.gammaln(2 + x), r"`lgamma` at .*test_soundness.py:\d+"),
+        (
+            lambda x: 1 + 1e-9 * jax.scipy.special.gammaln(2 + x),
+            r"`lgamma` at .*test_soundness.py:\d+",
+        ),
     ],
 )
 def test_what_cannot_be_bounded_gets_no_proof_but_the_rest(speed, cause):
@@ -95,11 +106,15 @@ def test_changed_global_is_seen():
 
 def corrupted(solution, change):
     value = dataclasses.replace(solution._value, coefficients=change(solution._value.coefficients))
-    return dataclasses.replace(solution, _value=value, _certificate=solution._certificate._replace(value=value))
+    return dataclasses.replace(
+        solution, _value=value, _certificate=solution._certificate._replace(value=value)
+    )
 
 
 def test_tampering_fails_verification(zermelo, solved):
-    assert mt.verify(zermelo, solved) == mt.Verification(solved.lower_bound, solved.upper_bound, True, "The bracket holds.")
+    assert mt.verify(zermelo, solved) == mt.Verification(
+        solved.lower_bound, solved.upper_bound, True, "The bracket holds."
+    )
     trajectory, certificate = solved.trajectory, solved._certificate
     for forged in (
         corrupted(solved, lambda c: 1.01 * c),
@@ -112,11 +127,17 @@ def test_tampering_fails_verification(zermelo, solved):
         dataclasses.replace(solved, _certificate=certificate._replace(deficit=-0.1)),
         dataclasses.replace(solved, _certificate=certificate._replace(excess=-0.1)),
         dataclasses.replace(solved, _certificate=certificate._replace(horizon=np.nan)),
-        dataclasses.replace(solved, trajectory=dataclasses.replace(trajectory, us=0.99 * trajectory.us)),
+        dataclasses.replace(
+            solved, trajectory=dataclasses.replace(trajectory, us=0.99 * trajectory.us)
+        ),
     ):
         assert not mt.verify(zermelo, forged).ok
     assert not mt.verify(zermelo, solved, time_limit=1e-6).ok
-    for other in ({"target": mt.Ball([0, 0], 0.2)}, {"start": [0, -0.9]}, {"obstacles": [mt.Ball([-0.1, -0.5], 0.3)]}):
+    for other in (
+        {"target": mt.Ball([0, 0], 0.2)},
+        {"start": [0, -0.9]},
+        {"obstacles": [mt.Ball([-0.1, -0.5], 0.3)]},
+    ):
         assert not mt.verify(dataclasses.replace(zermelo, **other), solved).ok
 
 
@@ -145,11 +166,20 @@ def test_certifiers_agree(speed, float64):
     value, tube = ValueFunction(basis, np.array([0.5, 0, -0.5])), reachable_tube(model, 1.0)
     worst = float(speed(np.linspace(0, 1, 100_001)[:-1]).max()) - 1
     for name in ("taylor", "scip"):
-        for deficit, expected in ((worst + 0.3 * (speed(1.0) > worst + 1.01) + 1e-3, True), (worst - 1e-3, False)):
+        for deficit, expected in (
+            (worst + 0.3 * (speed(1.0) > worst + 1.01) + 1e-3, True),
+            (worst - 1e-3, False),
+        ):
             certificate = proof.Certificate(value, 1.0, 1.0, 1 - 1e-9, float(deficit), 1e-5)
-            outcome = proof.check(model, certificate, tube, proof.make_certifier(name, model), Clock.start(99), np.inf)
+            outcome = proof.check(
+                model, certificate, tube, proof.make_certifier(name, model), Clock.start(99), np.inf
+            )
             assert outcome.holds is expected, name
-            assert expected or speed(outcome.witnesses[1] + np.array([[-1e-5], [1e-5]]).clip(-1, 1)).max() > 1 + deficit - 1e-4
+            assert (
+                expected
+                or speed(outcome.witnesses[1] + np.array([[-1e-5], [1e-5]]).clip(-1, 1)).max()
+                > 1 + deficit - 1e-4
+            )
 
 
 def test_scip_refuses_tables_by_name():

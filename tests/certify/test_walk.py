@@ -52,7 +52,9 @@ FUNCTIONS = {
     "products": lambda z: jnp.einsum("ij,j,k->ik", MATRIX, z, z) @ z + jnp.cross(z, z[::-1]),
     "batched product": lambda z: jax.vmap(jnp.dot)(mass(z), mass(z).T),
     "solve": lambda z: jnp.linalg.solve(mass(z), z),
-    "solve with a zero pivot": lambda z: jnp.linalg.solve(jnp.array([[0, 2 + z[0]], [1, z[1]]]), z[1:]),
+    "solve with a zero pivot": lambda z: jnp.linalg.solve(
+        jnp.array([[0, 2 + z[0]], [1, z[1]]]), z[1:]
+    ),
     "solve a constant matrix": lambda z: jnp.linalg.solve(MATRIX + np.eye(3), z),
     "inverse": lambda z: jnp.linalg.inv(mass(z)).ravel(),
     "determinant": lambda z: jnp.linalg.det(mass(z)),
@@ -61,20 +63,30 @@ FUNCTIONS = {
     "set": lambda z: jnp.zeros(4).at[1].set(z[0]).at[2:].set(z[1:]),
     "add at": lambda z: z.at[np.array([0, 0, 2])].add(z).at[1].multiply(z[0]),
     "unpack": unpacked,
-    "split and pad": lambda z: jnp.pad(jnp.concatenate(jnp.split(z, [1])[::-1]), 1, constant_values=2),
-    "reductions": lambda z: jnp.array([z.sum(), z.prod(), z.max(), z.min(), z.mean(), *jnp.cumsum(z)]),
+    "split and pad": lambda z: jnp.pad(
+        jnp.concatenate(jnp.split(z, [1])[::-1]), 1, constant_values=2
+    ),
+    "reductions": lambda z: jnp.array(
+        [z.sum(), z.prod(), z.max(), z.min(), z.mean(), *jnp.cumsum(z)]
+    ),
     "any": lambda z: jnp.where(jnp.any(z > 0.5) & ~jnp.all(z > 0), z, -z),
     "select": lambda z: jnp.select([z > 0.3, z < -0.3], [z, z * z], 1.0),
-    "switch": lambda z: jax.lax.switch((z[0] > 0).astype(int) + (z[1] > 0), [jnp.sin, jnp.cos, jnp.exp], z),
+    "switch": lambda z: jax.lax.switch(
+        (z[0] > 0).astype(int) + (z[1] > 0), [jnp.sin, jnp.cos, jnp.exp], z
+    ),
     "dynamic index": lambda z: jnp.asarray(VALUES)[jnp.floor(2 * z[0] + 2).astype(int)],
     "nested jit": jax.jit(lambda z: jax.checkpoint(jnp.tanh)(jax.jit(jnp.sin)(z))),
     "custom derivatives": lambda z: with_wrong_jvp(z) + with_vjp(z),
     "gradient": jax.grad(lambda z: jnp.sum(jnp.tanh(z) ** 2) * jnp.cos(z[0])),
-    "scan": lambda z: jnp.append(*jax.lax.scan(lambda c, a: (c * a + z[0], c), 1.0, z, reverse=True)),
+    "scan": lambda z: jnp.append(
+        *jax.lax.scan(lambda c, a: (c * a + z[0], c), 1.0, z, reverse=True)
+    ),
     "loop": lambda z: jax.lax.fori_loop(0, 3, lambda i, c: jnp.sin(c) + z[i], 0.0),
     "polyval": lambda z: jnp.polyval(VALUES, z),
     "activations": lambda z: jax.nn.gelu(z) + jax.nn.elu(z) + jax.nn.softmax(z) + jax.nn.silu(z),
-    "roots and logarithms": lambda z: jnp.cbrt(z) + jnp.log10(2 + z) + jnp.log2(2 + z) + jnp.exp2(z),
+    "roots and logarithms": lambda z: (
+        jnp.cbrt(z) + jnp.log10(2 + z) + jnp.log2(2 + z) + jnp.exp2(z)
+    ),
     "network": lambda z: eqx.nn.MLP(3, 2, 8, 2, jnp.tanh, key=jax.random.key(0))(z),
     "interp": lambda z: jnp.interp(z, KNOTS, VALUES),
     "interp with ends": lambda z: jnp.interp(z, KNOTS, VALUES, left=7.0, right="extrapolate"),

@@ -40,7 +40,10 @@ ERRORS = [
     (lambda: plane(lambda t, x, u: np.sin(x) + u), r"`numpy`.*jax.numpy"),
     (lambda: plane(lambda t, x, u: math.sin(x[0]) * u), r"`math`.*jax.numpy"),
     (lambda: plane(lambda t, x, u: np.array([u[0], u[1]])), r"jax.numpy"),
-    (lambda: plane(lambda t, x, u: jnp.sqrt(x) * u), r"dynamics returned NaN at t=0, x=\[-1, 0\], u="),
+    (
+        lambda: plane(lambda t, x, u: jnp.sqrt(x) * u),
+        r"dynamics returned NaN at t=0, x=\[-1, 0\], u=",
+    ),
     (lambda: plane(horizon=0), r"horizon=0.*positive"),
     (lambda: plane(obstacles=[mt.Ball([-1, 0], 0.1)]), r"start.*inside obstacles\[0\]"),
     (lambda: plane(constraint=lambda t, x: -x[0]), r"start.*breaks the constraint.*<= 0"),
@@ -84,7 +87,9 @@ def test_error_text(call, text):
         jax.jit(lambda t, x, u: jnp.stack([x[1], u[0]])),
     ],
 )
-@pytest.mark.parametrize("array", [list, tuple, np.array, functools.partial(jnp.array, dtype="float32")])
+@pytest.mark.parametrize(
+    "array", [list, tuple, np.array, functools.partial(jnp.array, dtype="float32")]
+)
 def test_input_as_people_type_it(dynamics, array, float64):
     from mintime_jax.model.model import build_model
 

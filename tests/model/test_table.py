@@ -39,7 +39,9 @@ def test_bad_tables(axes, values, text):
 
 def test_domain_must_stay_in_the_table():
     table = mt.Table([-1, 1.5], [1, 2])
-    with pytest.raises(mt.InputError, match=r"read at 2 on its axis 0, which covers \[-1, 1.5\].*x=\[2\]"):
+    with pytest.raises(
+        mt.InputError, match=r"read at 2 on its axis 0, which covers \[-1, 1.5\].*x=\[2\]"
+    ):
         line(lambda t, x, u: u * table(x[0]))
     assert line(lambda t, x, u: u * table(x[0]), states=mt.Box(-1, 1.5)).states.upper == 1.5
 

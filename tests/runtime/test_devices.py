@@ -35,7 +35,16 @@ def test_kernels_lower_for_cuda(zermelo, monkeypatch):
     monkeypatch.setattr(Kernel, "on_device", spy)
     monkeypatch.setattr(branch_and_bound, "_BEFORE_COMPILING", 0)
     assert mt.solve(zermelo, gap=0.2).gap <= 0.2
-    for name in ("_oracle", "solve_master", "_descend", "_integrate", "hold", "feedback", "_inputs", "_verdicts"):
+    for name in (
+        "_oracle",
+        "solve_master",
+        "_descend",
+        "_integrate",
+        "hold",
+        "feedback",
+        "_inputs",
+        "_verdicts",
+    ):
         function, args = calls[name]
         leaves, structure = jax.tree.flatten(args)
 
@@ -45,7 +54,9 @@ def test_kernels_lower_for_cuda(zermelo, monkeypatch):
         with numerics():
             exported = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves)
         module = exported.mlir_module()
-        assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)", re.sub(r"#loc.*", "", module)), name
+        assert not re.search(
+            r"callback|infeed|outfeed|stablehlo\.(send|recv)", re.sub(r"#loc.*", "", module)
+        ), name
         products = re.findall(r"stablehlo\.dot_general.*", module)
         assert all("HIGHEST" in product for product in products), name
         if name == "_oracle":  # its half a million samples neither come from the host nor go to it
@@ -70,13 +81,19 @@ def test_blocks_follow_the_devices_memory(monkeypatch):
 
 
 def test_several_devices():
-    code = SOURCE + """\
+    code = (
+        SOURCE
+        + """\
 import json
 solutions = [mt.solve(problem), *mt.solve_batch(problem, [0, 0, 0, 0])]
-print(json.dumps([solutions[0].environment["device"], [[s.lower_bound, s.upper_bound] for s in solutions]]))
+brackets = [[s.lower_bound, s.upper_bound] for s in solutions]
+print(json.dumps([solutions[0].environment["device"], brackets]))
 """
+    )
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
-    output = subprocess.run([sys.executable, "-c", code], env=environment, stdout=subprocess.PIPE, check=True).stdout
+    output = subprocess.run(
+        [sys.executable, "-c", code], env=environment, stdout=subprocess.PIPE, check=True
+    ).stdout
     device, brackets = json.loads(output)
     assert device.startswith("3 x")
     assert all(0.99 * EXACT <= lower <= EXACT <= upper + 1e-9 for lower, upper in brackets)

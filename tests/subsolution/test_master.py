@@ -12,13 +12,22 @@ def test_agrees_with_qpax_on_the_dense_matrix(blocks, width, float64):
     rng, size, length = np.random.default_rng(0), 12, 100 // blocks
     shape, offsets = (blocks, length), 2 * np.arange(blocks)
     bounds = rng.uniform(0.1, 1, shape)
-    rows = Rows(rng.normal(size=(*shape, width)), offsets, rng.normal(size=shape), rng.normal(size=size), bounds, bounds > 0)
+    rows = Rows(
+        rng.normal(size=(*shape, width)),
+        offsets,
+        rng.normal(size=shape),
+        rng.normal(size=size),
+        bounds,
+        bounds > 0,
+    )
     dense = rows.anchors[..., None] * rows.anchor
     for block, offset, local in zip(dense, offsets, rows.blocks, strict=True):
         block[:, offset : offset + width] += local
     dense, hessian, gradient = dense.reshape(-1, size), 0.1 * np.eye(size), rng.normal(size=size)
     outcome = solve_master(hessian, gradient, rows, rng.normal(size=size), 1e-8)
-    expected = qpax.solve_qp(hessian, gradient, np.zeros((0, size)), np.zeros(0), dense, bounds.ravel(), solver_tol=1e-7)
+    expected = qpax.solve_qp(
+        hessian, gradient, np.zeros((0, size)), np.zeros(0), dense, bounds.ravel(), solver_tol=1e-7
+    )
     np.testing.assert_allclose(outcome.solution, expected[0], atol=1e-4)
     assert outcome.error < 1e-7
     active = bounds.ravel() - dense @ outcome.solution < 1e-5
@@ -33,7 +42,11 @@ def test_failed_programs_are_recovered_from(zermelo, monkeypatch):
         calls.append(outcome)
         if len(calls) in (2, 5, 6, 7):  # once alone, then every retry too
             return outcome._replace(solution=np.nan * outcome.solution)
-        return outcome._replace(solution=9 + outcome.solution, error=9.0) if len(calls) == 10 else outcome
+        return (
+            outcome._replace(solution=9 + outcome.solution, error=9.0)
+            if len(calls) == 10
+            else outcome
+        )
 
     monkeypatch.setattr(cutting_plane, "solve_master", unreliable)
     solution = mt.solve(zermelo, degree=6, certifier=None)

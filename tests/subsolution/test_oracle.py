@@ -17,7 +17,9 @@ pytestmark = pytest.mark.usefixtures("float64")
 def random_question(name, degree):
     model = build_model(mt.problems.get(name))
     lower, upper = np.r_[0, model.system.lower], np.r_[1.1, model.system.upper]
-    basis = ProductBasis(tuple(make_axis("monomial", degree, e) for e in zip(lower, upper, strict=True)))
+    basis = ProductBasis(
+        tuple(make_axis("monomial", degree, e) for e in zip(lower, upper, strict=True))
+    )
     value = ValueFunction(basis, np.random.default_rng(0).normal(size=basis.size))
 
     def plain_value(z):
@@ -54,10 +56,16 @@ def test_ascent_beats_sampling_and_millions_of_samples_work():
     whole = Boxes(lower[None], upper[None])
     regions = [whole, whole.within([0, -0.05, -0.05], [9, 0.05, 0.05]), whole.until(-1)]
     seeds = oracle.Found(np.full((5, 1), -0.1), None, np.zeros(1, int))
-    _, found = oracle.find_violations(question, regions, seeds, rng, samples=3_000_000, single_precision=False)
+    _, found = oracle.find_violations(
+        question, regions, seeds, rng, samples=3_000_000, single_precision=False
+    )
     on_path = found.kinds == oracle.PATH
-    np.testing.assert_allclose(found.violations[on_path], violation(found.points[:3, on_path].T), atol=1e-10)
-    assert found.violations[on_path].max() >= violation(rng.uniform(lower, upper, (20_000, 3))).max()
+    np.testing.assert_allclose(
+        found.violations[on_path], violation(found.points[:3, on_path].T), atol=1e-10
+    )
+    assert (
+        found.violations[on_path].max() >= violation(rng.uniform(lower, upper, (20_000, 3))).max()
+    )
     inside = rng.uniform([0, -0.05, -0.05], [1.1, 0.05, 0], (20_000, 3))
     inside = inside[np.hypot(*inside.T[1:]) <= 0.05]
     assert found.violations[~on_path].max() >= value(inside).max()

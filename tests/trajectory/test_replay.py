@@ -47,7 +47,9 @@ def test_sliding_along_a_boundary_is_allowed():
 
 def closed_loop(problem):
     model, ts = build_model(problem), np.array([0.0, 5.0])
-    return run_closed_loop(model, lambda t, xs: np.ones((1, 1)), np.zeros((1, 1)), ts, np.ones(1), Clock.start(99))
+    return run_closed_loop(
+        model, lambda t, xs: np.ones((1, 1)), np.zeros((1, 1)), ts, np.ones(1), Clock.start(99)
+    )
 
 
 def test_target_thinner_than_a_step_is_hit_before_the_state_leaves():

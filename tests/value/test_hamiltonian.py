@@ -16,13 +16,19 @@ def mixed(t, x, u):
 
 
 CASES = {
-    "ball": (lambda: plane(lambda t, x, u: (1 + x**2) * u + t, controls=mt.Ball([1, 0], 2)), (0, 1)),
+    "ball": (
+        lambda: plane(lambda t, x, u: (1 + x**2) * u + t, controls=mt.Ball([1, 0], 2)),
+        (0, 1),
+    ),
     "box": (lambda: plane(lambda t, x, u: u + x * u[0], controls=mt.Box([-1, 0], [3, 1])), (0, 1)),
     "two minima": (lambda: mt.problems.get("regatta"), ()),
     "no rule": (lambda: plane(lambda t, x, u: u * jax.scipy.special.i0(x)), (0, 1)),
     "curved ball": (lambda: plane(lambda t, x, u: u - 0.8 * u[::-1] ** 2), ()),
     "product": (
-        lambda: plane(mixed, controls=mt.Product(mt.Ball([0, 0], 1), mt.Box([0, -2], [1, 2]), mt.Finite([1, 2]))),
+        lambda: plane(
+            mixed,
+            controls=mt.Product(mt.Ball([0, 0], 1), mt.Box([0, -2], [1, 2]), mt.Finite([1, 2])),
+        ),
         (0, 1, 2),
     ),
 }

@@ -1,0 +1,124 @@
+"""Fitting one level of the ladder: cutting planes, guided by the paths that are known."""
+
+import numpy as np
+
+from . import ladder
+from .bracket import Bracket
+from .expression.formula import Formula
+from .ladder import Level
+from .model.domain import Boxes
+from .model.model import Model
+from .options import Options
+from .proving import Candidate, proof_dimension
+from .runtime.clock import Clock
+from .subsolution.ascent import PATH
+from .subsolution.cutting_plane import CuttingPlane, Settings
+from .subsolution.oracle import Found, default_samples
+from .trajectory.planner import Planner
+from .value.function import ValueFunction, rows_on_host
+
+_THOROUGH = 16  # times the usual samples
+
+
+class Fit:
+    def __init__(
+        self,
+        model: Model,
+        options: Options,
+        features: Formula | None,
+        bracket: Bracket,
+        planner: Planner,
+        level: Level,
+        tube: Boxes,
+        box: Boxes,
+    ) -> None:
+        """`box` is the value function's, and ends at the horizon."""
+        self.model, self.options, self.bracket, self.planner = model, options, bracket, planner
+        self.level, self.tube = level, tube
+        basis = ladder.make_basis(model, level, box, options.basis, self._losses())
+        extra = 0 if features is None else len(features.outputs)
+        value = ValueFunction(basis, np.zeros(basis.size + extra), features)
+        active = np.r_[basis.degrees() <= level.degree, np.ones(extra, bool)]
+        if not level.pieces:
+            # Fit on the whole box, but keep the faces through which the tube leaves it.
+            hull = tube.hull()
+            tube = Boxes(np.minimum(hull.lower, box.lower), np.maximum(hull.upper, box.upper))
+        samples = options.samples or default_samples()
+        settings = Settings(samples, options.regularisation, options.screening == "float32")
+        self.plane = CuttingPlane(model, value, active, tube, level.focus, settings, planner.rng)
+        if bracket.cuts is not None:
+            self.plane.inherit(bracket.cuts, bracket.latest)
+
+    def candidate(self) -> Candidate | None:
+        plane = self.plane
+        if plane.iterations < 2:
+            return None
+        horizon = min(plane.horizon, self.planner.time)
+        return Candidate(plane.value, plane.progress, horizon, self.tube)
+
+    def converge(self, clock: Clock, witnesses: Found | None = None) -> None:
+        """Iterate until sampling finds nothing more. `witnesses` come from a failed proof."""
+        plane, level, options = self.plane, self.level, self.options
+        most = 15 if witnesses else 200 if options.degree else 90 if level.pieces else 50
+        # In many dimensions a proof that fails late is dear, so first look much harder.
+        careful = proof_dimension(self.model) > 5 and options.certifier and level.degree > 1
+        best: Candidate | None = None
+        estimates, effort, clean = [], 1, 0
+        for iteration in range(most):
+            if iteration % 20 == 9 and level.degree >= min(level.capacity, 4):
+                self._close_the_loop(clock)
+            if clock.expired():
+                break
+            points = self.planner.hints()
+            hints = witnesses or Found(points, None, np.full(points.shape[1], PATH))
+            tolerance, coarseness = self._tolerance(), plane.level
+            progress, witnesses = plane.step(hints, tolerance, effort), None
+            self.bracket.cuts = plane.pool.cuts
+            self.bracket.record("cuts", level.degree, int(plane.active.sum()), progress)
+            candidate = self.candidate()
+            if iteration and candidate and (best is None or candidate.promise >= best.promise):
+                best = candidate
+            # Both the sampled violation and the proximal drift must have died down.
+            estimates.append(progress.estimate / plane.horizon)
+            drift = abs(estimates[-1] - estimates[-3]) if iteration > 1 else np.inf
+            settled = max(coarseness, progress.violation) <= 1.5 * tolerance
+            clean = clean + 1 if settled and (effort > 1 or drift <= tolerance) else 0
+            if clean >= (3 if careful else 1):
+                best = candidate
+                break
+            effort = _THOROUGH if clean else effort
+        if best is not None:
+            plane.value, plane.progress, self.bracket.latest = best.value, best.progress, best.value
+
+    def _tolerance(self) -> float:
+        """No finer than the gap that this level leaves, nor coarser than the one requested."""
+        options = self.options
+        if options.tolerance is not None:
+            return options.tolerance
+        if options.degree is not None:
+            return float(np.clip(options.gap / 10, 1e-6, 1e-4))
+        gap, shortfall = (
+            min(options.gap, 0.01),
+            1 - self.plane.progress.estimate / self.plane.horizon,
+        )
+        spare = gap - max(shortfall, 0)
+        return float(np.clip(max(gap / 10, spare / 5, shortfall / 20), 1e-6, 0.01))
+
+    def _close_the_loop(self, clock: Clock) -> None:
+        """Run the feedback: its path guides the oracle, and may well be the best so far."""
+        run = self.planner.follow(self.plane.value, clock)
+        if run.arrival_times[0] < 0.97 * self.planner.time:
+            self.planner.learn_from(run, clock.share(0.3))
+            self.bracket.record("search", trajectory=self.planner.best)
+            if self.planner.time < self.plane.horizon:
+                self.plane.restrict(self.plane.tube, self.planner.time)
+
+    def _losses(self) -> np.ndarray | None:
+        """The last level's slack along the best path; its integral is that level's gap."""
+        latest = self.bracket.latest
+        if latest is None or self.planner.best is None or not self.level.pieces:
+            return None
+        points = self.planner.path_points()
+        velocity = np.vstack([np.ones(points.shape[1]), self.model.system.dynamics.on_host(points)])
+        z = np.clip(points[: len(velocity)].T, *latest.basis.box).T
+        return 1 + rows_on_host(latest, z, velocity)[1] @ latest.coefficients
