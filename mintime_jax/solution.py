@@ -111,8 +111,8 @@ class Solution:
 
         Args:
             axes: The two states that span the map, by index or name.
-            time: The time of the slice through the value function. The other states are
-                those of the path at that time.
+            time: Slice the value function at this time, with the other states as the path has
+                them then. By default each point of the map takes both from the nearby path.
         """
         from .plot import draw
 

@@ -10,12 +10,8 @@ DATA = Path(__file__).parent / "data"
 
 def labels(figure):
     figure.draw_without_rendering()
-    return {
-        text.get_text()
-        for panel in figure.axes
-        if panel.get_legend()
-        for text in panel.get_legend().texts
-    }
+    legends = [*figure.legends, *filter(None, (panel.get_legend() for panel in figure.axes))]
+    return {text.get_text() for legend in legends for text in legend.texts}
 
 
 def test_shows_the_path_the_drift_and_the_bounds(solved):

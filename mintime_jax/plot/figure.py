@@ -39,7 +39,7 @@ def draw(solution: Solution, axes: Any, time: float | None) -> Figure:
     panels["u"].set(ylabel="controls", xlabel="time")
     _draw_bounds(panels["b"], solution)
     bracket = f"{solution.lower_bound:.6g} ≤ minimal time ≤ {solution.upper_bound:.6g}"
-    figure.suptitle(f"{bracket}   (gap {100 * solution.gap:.2g}%, {solution.status})")
+    figure.suptitle(f"{bracket}   (gap {100 * solution.gap:.3g}%, {solution.status})")
     return figure
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle, Rectangle
+from matplotlib.ticker import MaxNLocator
 
 from ..errors import InputError, unknown
 from ..model.inputs import scalar
@@ -23,19 +24,20 @@ def draw_map(
     scene, (lower, upper) = solution._scene, solution._value.basis.box
     shown = _chosen_rows(scene.state_names, axes)
     path_known = path[:, np.isfinite(path).all(axis=0)]
-    # A function fitted to the front alone says little at the start, where the front is a point.
-    middle = path_known[0, -1] / 2 if solution._value.basis.axes[0].kind == "spline" else 0.0
-    time = middle if time is None else scalar("time", time)
-    anchor = np.r_[time, [np.interp(time, path_known[0], row) for row in path_known[1:]]]
+    moment = path_known[0, -1] / 2 if time is None else scalar("time", time)
+    anchor = np.r_[moment, [np.interp(moment, path_known[0], row) for row in path_known[1:]]]
     view = _view(solution, path_known)
     sides = [np.linspace(view[0, row], view[1, row], 121) for row in shown]
+    plane = np.stack(np.meshgrid(*sides))
     grid = np.tile(anchor[:, None, None], (1, 121, 121))
-    grid[shown] = np.meshgrid(*sides)
+    if time is None:
+        grid = _beside_path(plane, path_known, shown, np.ptp(view, axis=0))
+    grid[shown] = plane
     values = np.array(solution.value(grid[0], np.moveaxis(grid[1:], 0, -1)))
     values[np.any(((lower > grid.T) | (upper < grid.T)).T[1:], axis=0)] = np.nan
     if np.isfinite(values).any() and np.nanmax(values) > np.nanmin(values):
-        top = min(np.nanmax(values), 2 * upper[0])
-        levels = np.linspace(0, top, 13) if top > 0 else np.linspace(np.nanmin(values), 0, 13)
+        least, top = np.nanmin(values), min(np.nanmax(values), 1.5 * upper[0])
+        levels = MaxNLocator(14).tick_values(0 if top > 0 else least, top)
         filled = panel.contourf(*sides, values, levels, cmap="YlGnBu", extend="both", alpha=0.75)
         panel.contour(*sides, values, levels, colors="white", linewidths=0.5)
         panel.figure.colorbar(
@@ -54,9 +56,12 @@ def draw_map(
         *path[shown, 0], "ko", markerfacecolor="white", zorder=6, clip_on=False, label="start"
     )
     names = ("time", *scene.state_names)
-    hidden = [f"{names[i]} = {anchor[i]:.3g}" for i in range(len(names)) if i not in shown]
-    lines = [", ".join(hidden[first : first + 5]) for first in range(0, len(hidden), 5)]
-    panel.set_title("slice at " + "\n".join(lines) if hidden else "", fontsize="medium")
+    hidden = [i for i in range(len(names)) if i not in shown]
+    places = [f"{names[i]} = {anchor[i]:.3g}" for i in hidden]
+    lines = [", ".join(places[first : first + 5]) for first in range(0, len(places), 5)]
+    rest = "time" if len(hidden) == 1 else "time and other states"
+    title = f"{rest} as on the nearby path" if time is None else "slice at " + "\n".join(lines)
+    panel.set_title(title if hidden else "", fontsize="medium")
     panel.set(
         xlim=view[:, shown[0]],
         ylim=view[:, shown[1]],
@@ -65,9 +70,22 @@ def draw_map(
     )
     if 0 not in shown and 0.45 < np.divide(*np.ptp(view, axis=0)[shown]) < 2.2:
         panel.set_aspect("equal")
-    panel.legend(
-        loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=6, frameon=False, fontsize="small"
+    panel.figure.legend(
+        *panel.get_legend_handles_labels(), loc="outside lower left", ncols=6, frameon=False
     )
+
+
+def _beside_path(
+    plane: np.ndarray, path: np.ndarray, shown: list[int], spans: np.ndarray
+) -> np.ndarray:
+    """For each point of the map, a smooth mean of the path's points near it.
+
+    The value function is accurate only near the path, so a slice at one time would mislead.
+    """
+    path = path[:, :: -(-path.shape[1] // 200)]
+    offsets = (plane[..., None] - path[shown, None, None]) / spans[shown, None, None, None]
+    weights = (np.sum(offsets**2, axis=0) + 1e-4) ** -2
+    return np.moveaxis(weights @ path.T / weights.sum(axis=-1, keepdims=True), -1, 0)
 
 
 def _chosen_rows(names: tuple[str, ...], axes: Any) -> list[int]:
@@ -88,7 +106,7 @@ def _view(solution: Solution, path: np.ndarray) -> np.ndarray:
     """The path with room around it, within the state box."""
     states, (lower, upper) = solution._scene.states, solution._value.basis.box
     if path.shape[1] > 1:
-        room = np.maximum(0.3 * np.ptp(path, axis=1), 0.22 * (upper - lower))
+        room = np.maximum(0.3 * np.ptp(path, axis=1), 0.33 * (upper - lower))
         lower, upper = path.min(axis=1) - room, path.max(axis=1) + room
     return np.stack(
         [np.maximum(lower, np.r_[0, states.lower]), np.minimum(upper, np.r_[np.inf, states.upper])]
@@ -112,7 +130,7 @@ def _draw_functions(panel: Axes, model: Model, grid: np.ndarray, shown: list[int
     if 0 in shown:
         return
     # The drift is the motion averaged over the controls.
-    coarse, us = grid[:, 4::8, 4::8], system.controls.lattice(system.controls.continuous, 32)
+    coarse, us = grid[:, 4::8, 4::8], system.candidates
     rates = model.original.at(np, *coarse[..., None], *us.T)[np.array(shown) - 1]
     drift, spans = np.nan_to_num(rates.mean(axis=-1)), np.ptp(grid[shown], axis=(1, 2))
     speed = np.hypot(*(drift / spans[:, None, None])).max()
