@@ -27,6 +27,11 @@ _value = jax.jit(value_and_gradient)
 _feedback = jax.jit(feedback)
 
 
+def _own(tree: Any) -> Any:
+    """Copies. JAX remembers by identity how it converted an array, whatever the precision."""
+    return jax.tree.map(lambda leaf: np.array(leaf), tree)
+
+
 def _columns(
     function: ValueFunction, t: Any, x: Any
 ) -> tuple[jax.Array, jax.Array, tuple[int, ...]]:
@@ -42,15 +47,15 @@ def _columns(
 def value(function: ValueFunction, t: Any, x: Any) -> jax.Array:
     t, x, shape = _columns(function, t, x)
     with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-        return _value(function, t, x)[0].reshape(shape)
+        return _value(_own(function), t, x)[0].reshape(shape)
 
 
 def policy(model: Model, function: ValueFunction, t: Any, x: Any) -> jax.Array:
     t, x, shape = _columns(function, t, x)
     with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-        return _feedback(model.system, function, selection_lattice(model.system), t, x).T.reshape(
-            *shape, -1
-        )
+        system, lattice = _own(model.system), selection_lattice(model.system)
+        us = _feedback(system, _own(function), lattice, t, x)
+    return us.T.reshape(*shape, -1)
 
 
 def simulate(

@@ -56,6 +56,15 @@ class Fit:
         horizon = min(plane.horizon, self.planner.time)
         return Candidate(plane.value, plane.progress, horizon, self.tube)
 
+    @property
+    def is_stepping_stone(self) -> bool:
+        """Whether this level clearly falls short, and serves only as the start of the next."""
+        level, gap = self.level, self.options.gap
+        shortfall = 1 - self.plane.progress.estimate / self.plane.horizon
+        is_last = level.degree == level.capacity or ladder.is_hopeless(level, shortfall, gap)
+        # At a coarse level the master problem stops short of its optimum by about that level.
+        return level.degree > 1 and not is_last and shortfall > gap + 0.5 * self.plane.level
+
     def converge(self, clock: Clock, witnesses: Found | None = None) -> None:
         """Iterate until sampling finds nothing more. `witnesses` come from a failed proof."""
         plane, level, options = self.plane, self.level, self.options
@@ -65,7 +74,7 @@ class Fit:
         best: Candidate | None = None
         estimates, effort, clean = [], 1, 0
         for iteration in range(most):
-            if iteration % 20 == 9 and level.degree >= min(level.capacity, 4):
+            if iteration % 20 == 9 and level.degree == level.capacity:
                 self._close_the_loop(clock)
             if clock.expired():
                 break
@@ -83,6 +92,8 @@ class Fit:
             drift = abs(estimates[-1] - estimates[-3]) if iteration > 1 else np.inf
             settled = max(coarseness, progress.violation) <= 1.5 * tolerance
             clean = clean + 1 if settled and (effort > 1 or drift <= tolerance) else 0
+            if iteration > 2 and self.is_stepping_stone and progress.violation < 30 * tolerance:
+                break
             if clean >= (3 if careful else 1):
                 best = candidate
                 break

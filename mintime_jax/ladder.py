@@ -57,6 +57,12 @@ def polynomial_levels(model: Model, extra: int) -> list[Level]:
     return [Level(degree, capacity, 0, turns) for degree in range(1, capacity + 1)]
 
 
+def is_hopeless(level: Level, shortfall: float, gap: float) -> bool:
+    """Whether even a lucky run of the remaining polynomial degrees would leave the gap open."""
+    luck = 0.2 if level.degree > 2 else 0.1
+    return level.degree > 1 and shortfall * luck ** (level.capacity - level.degree) > gap
+
+
 def spline_levels(
     model: Model, trajectory: Trajectory | None, extra: int
 ) -> Iterator[Level | None]:

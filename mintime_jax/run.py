@@ -53,6 +53,7 @@ class Run:
         self.certifier: Certifier | None = None
         self.unproved: Candidate | None = None
         self.stretch, self.room = 1.0, 0.5
+        self.shortfall = 1.0  # of the last estimate from the horizon, relative
         self.tube = Boxes(np.zeros((1, 1)), np.zeros((1, 1)))
 
     @property
@@ -112,9 +113,7 @@ class Run:
         while (rung := self.bracket.rung) < len(polynomials):
             self.bracket.last_polynomial = rung
             yield polynomials[rung], rung == 0
-            # Pass over the remaining degrees when even a lucky run of them would fall short.
-            gap, left = 1 - self.bracket.promise / self.horizon, len(polynomials) - 1 - rung
-            hopeless = rung >= 1 and gap * (0.2 if rung > 1 else 0.1) ** left > self.options.gap
+            hopeless = ladder.is_hopeless(polynomials[rung], self.shortfall, self.options.gap)
             self.bracket.rung = len(polynomials) if hopeless else rung + 1
         if self.unproved is not None:
             self._prove(self.unproved, self._budget(0.03), persist=True)
@@ -133,10 +132,10 @@ class Run:
         for level, worth_proving in self._levels():
             if self.cutting_clock.expired() or (self.is_done and self.options.degree is None):
                 return
-            # Low degrees make a poor feedback; one try midway catches a wrong route early.
-            consult = level.degree in (3, level.capacity) or self.planner.best is None
             for _ in range(4):
                 fit = self._fit(level)
+                self.shortfall = 1 - fit.plane.progress.estimate / fit.plane.horizon
+                consult = self.planner.best is None or not fit.is_stepping_stone
                 if fit.plane.is_confined:
                     self.room *= 3
                 elif not (consult and self._improve_trajectory(fit)):
@@ -174,9 +173,8 @@ class Run:
     def _improve_trajectory(self, fit: Fit) -> bool:
         """Whether the horizon has changed so much that the level is worth redoing."""
         plane, before = fit.plane, self.horizon
-        shortfall = 1 - plane.progress.estimate / before
         if (
-            shortfall > np.clip(self.options.gap / 2, 1e-5, 1e-3)
+            self.shortfall > np.clip(self.options.gap / 2, 1e-5, 1e-3)
             and not self.cutting_clock.expired()
         ):
             clock = self.cutting_clock.share(0.3)

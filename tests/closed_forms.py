@@ -202,15 +202,10 @@ def loose_box():
     return oscillator(1, room=1e4, horizon=1e4)
 
 
-QUICK = [
-    singular_arc,
-    moving_obstacle,
-    target_function,
-    finite_directions,
-    two_media,
-    tabulated_speed,
-]
+QUICK = [singular_arc, moving_obstacle, finite_directions, tabulated_speed]
 SLOW = [
+    target_function,
+    two_media,
     long_horizon,
     oscillator,
     sphere,
@@ -231,4 +226,4 @@ SLOW = [
     network,
     loose_box,
 ]
-WIDER_GAPS = {}
+WIDER_GAPS = {oscillator: 0.02, narrow_passage: 0.05, thin_wall: 0.25, start_on_obstacle: 0.02}

@@ -109,7 +109,7 @@ def test_signals_lose_nothing(tmp_path):
     def went_on():
         return path.exists() and len(mt.load(path).history) > len(seen.history)
 
-    for number in (signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGINT):
+    for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGKILL):
         output, code = stop_when(went_on, number, words)
         before, seen = seen, mt.load(path)
         assert before.lower_bound <= seen.lower_bound <= 0.405466
@@ -122,7 +122,7 @@ def test_signals_lose_nothing(tmp_path):
 
 def test_interrupt_without_a_file_name_still_saves(tmp_path):
     (tmp_path / "stop.py").write_text(
-        SOURCE + "import signal; signal.raise_signal(signal.SIGTERM)", "utf-8"
+        SOURCE + "import signal; signal.raise_signal(signal.SIGINT)", "utf-8"
     )
-    assert main(["solve", "stop.py"]) == 143
+    assert main(["solve", "stop.py"]) == 130
     assert mt.load("stop-interrupted.npz").status is mt.Status.INTERRUPTED

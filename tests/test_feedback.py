@@ -39,7 +39,7 @@ def test_policy_keeps_the_state_feasible():
     """The value falls fastest straight towards the target, but not where a wall is in the way."""
     solution = mt.solve(plane(obstacles=[mt.Ball([0, 0.1], 0.3)]), degree=1, certifier=None)
     normal = np.array([-0.8, -0.6])
-    u = solution.policy(0.5, np.array([0, 0.1]) + 0.3001 * normal)
+    u = solution.policy(0.5, np.array([0, 0.1]) + 0.30001 * normal)
     assert u @ normal > -0.01
     assert u[0] > 0.5
     assert solution.simulate(duration=1.5).violation_times == np.inf

@@ -147,7 +147,7 @@ def test_features_of_ones_own(tmp_path):
     assert_brackets(problem, solution, np.log(1.5), gap=1e-3)
     solution.save(tmp_path / "features.npz")
     loaded = mt.load(tmp_path / "features.npz")
-    assert loaded.value(0.1, [0.5]) == pytest.approx(np.log(3 / 2.5), abs=5e-3)
+    assert loaded.value(np.log(1.25), [0.5]) == pytest.approx(np.log(3 / 2.5), abs=5e-3)
     assert mt.verify(problem, loaded).ok
 
 

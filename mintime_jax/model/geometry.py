@@ -73,7 +73,7 @@ class Obstacle(eqx.Module):
         self.is_ball = isinstance(shape, Ball)
         if isinstance(shape, Ball):
             axes, self.center = counted_axes(shape, len(periods))
-            self.extent = np.array(shape.radius)
+            self.center, self.extent = self.center.copy(), np.array(shape.radius)
         else:
             axes = list(np.flatnonzero(np.isfinite(shape.lower) | np.isfinite(shape.upper)))
             # A wall that reaches the edge of the state box must not seem to end there.

@@ -121,10 +121,10 @@ def build_model(problem: "Problem") -> Model:
         target_levels = target_function
     system = System(
         start=problem.start,
-        lower=states.lower,
-        upper=states.upper,
-        target_lower=target_box[0],
-        target_upper=target_box[1],
+        lower=states.lower.copy(),
+        upper=states.upper.copy(),
+        target_lower=target_box[0].copy(),
+        target_upper=target_box[1].copy(),
         controls=controls,
         candidates=controls.lattice(controls.sampled, 16 * len(controls.sampled) ** 2),
         dynamics=fast,

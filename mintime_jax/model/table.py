@@ -73,8 +73,9 @@ class Table:
                 "Pass one for each axis."
             )
         point = tuple(jnp.broadcast_arrays(*(jnp.asarray(z, float) for z in point)))
+        axes = tuple(axis.copy() for axis in self.axes)  # see `_trace_in_float64`
         columns = self.values.reshape(*self.values.shape[:count], -1)
-        results = [_named_lookup(self.axes, c, point) for c in np.moveaxis(columns, -1, 0)]
+        results = [_named_lookup(axes, c, point) for c in np.moveaxis(columns, -1, 0)]
         return jnp.stack(results, -1).reshape(point[0].shape + self.values.shape[count:])
 
     def __repr__(self) -> str:

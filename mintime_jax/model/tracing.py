@@ -1,6 +1,7 @@
 """Tracing a user's function, with errors that say how to mend it."""
 
 import dataclasses
+import gc
 import hashlib
 import traceback
 from collections.abc import Callable, Sequence
@@ -48,7 +49,10 @@ class Traced(Function):
         return [row.reshape(inputs[0].shape) for row in values.T]
 
     def _one(self, point: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, point)[0]
+        # Under a caller's 32-bit trace the constants arrive narrowed.
+        jaxpr = self.program.jaxpr
+        pairs = zip(self.constants, jaxpr.constvars, strict=True)
+        return jax.core.eval_jaxpr(jaxpr, [c.astype(v.aval.dtype) for c, v in pairs], point)[0]
 
     def partials(self, inputs: Sequence[Array]) -> list[tuple[int, int, Array]]:
         """By differences, because loops and callbacks have no reverse-mode derivative."""
@@ -99,15 +103,38 @@ def trace(
             return _as_vector(signature, result, outputs)
 
         try:
-            closed = jax.make_jaxpr(flat)(np.zeros(1 + sum(sizes)))
+            jaxpr, constants = _trace_in_float64(flat, np.zeros(1 + sum(sizes)))
         except Exception as error:
             failures.append(error)
             continue
-        digest = hashlib.sha256(str(closed.jaxpr).encode())
-        _digest_numbers(closed.jaxpr, digest)
-        return Traced(list(closed.consts), _Program(closed.jaxpr, digest.hexdigest()))
+        digest = hashlib.sha256(str(jaxpr).encode())
+        _digest_numbers(jaxpr, digest)
+        return Traced(constants, _Program(jaxpr, digest.hexdigest()))
     specific = [e for e in failures if type(e).__module__.startswith("jax")] + failures
     raise _explain(signature, sizes, specific[0]) from specific[0]
+
+
+def _trace_in_float64(function: Callable[..., Any], point: np.ndarray) -> tuple[Any, list[Any]]:
+    """JAX remembers by identity how it converted a NumPy array, whatever the precision, for as
+    long as some jaxpr holds the result. The user's own float32 traces may hold theirs, and we
+    must not hold ours.
+    """
+
+    def attempt() -> tuple[Any, list[Any]]:
+        closed = jax.make_jaxpr(lambda z: function(z))(point)
+        constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+        # Evaluating it again checks its types, and leaves a jaxpr that holds only our copies.
+        again = jax.make_jaxpr(lambda z: jax.core.eval_jaxpr(closed.jaxpr, constants, z)[0])(point)
+        return again.jaxpr, list(again.consts)
+
+    try:
+        return attempt()
+    except TypeError as error:
+        if "float32" not in str(error):
+            raise
+    jax.clear_caches()
+    gc.collect()
+    return attempt()
 
 
 def _as_vector(signature: str, result: Any, outputs: int | None) -> jax.Array:

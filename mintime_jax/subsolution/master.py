@@ -43,6 +43,7 @@ class _State(NamedTuple):
     x: Array
     s: Array  # slacks
     z: Array  # multipliers
+    weights: Array  # z / s at the last factorisation
     factor: Array
     error: Array
     steps: Array
@@ -141,7 +142,7 @@ def solve_master(hessian: Array, gradient: Array, rows: Rows, guess: Array, gap:
         # The predictor, then the corrector: as a loop, they compile once.
         x, s, z, length = jax.lax.scan(direction, (s * z - aim, (x, s, z, 0.0)), length=2)[0][1]
         error = (1 - length) * jnp.maximum(abs(dual).max(), abs(primal).max())
-        return _State(x, s, z, factors[1][0], error, state.steps + 1)
+        return _State(x, s, z, factors[0], factors[1][0], error, state.steps + 1)
 
     def unfinished(state: _State) -> Array:
         far = (state.error > 0.1 * jnp.minimum(gap, 1e-2)) | (jnp.mean(state.s * state.z) > 2 * aim)
@@ -151,9 +152,11 @@ def solve_master(hessian: Array, gradient: Array, rows: Rows, guess: Array, gap:
     broken = jnp.clip(-slack.min(), 0.03, 1)
     s = jnp.maximum(abs(slack), 0.1 * broken)
     z = jnp.maximum(aim, 5 * broken / len(s)) / s
-    last = jax.lax.while_loop(unfinished, step, _State(guess, s, z, jnp.eye(len(guess)), 1.0, 0))
+    last = jax.lax.while_loop(
+        unfinished, step, _State(guess, s, z, z / s, jnp.eye(len(guess)), 1.0, 0)
+    )
     error = jnp.maximum(jnp.max(matrix @ last.x - bounds), jnp.sum(used * last.s * last.z) / 10)
-    leverages = last.z / last.s * _quadratic_forms(matrix, last.factor)
+    leverages = last.weights * _quadratic_forms(matrix, last.factor)
     return Outcome(last.x, last.z, leverages, error, last.steps)
 
 

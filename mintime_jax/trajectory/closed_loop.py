@@ -59,7 +59,13 @@ def run_closed_loop(
             here = np.where(lost, system.start, xs[:, k])
             us[:, k] = law(ts[k], here)
             dense = hold(
-                system, plant or model.original, ts[k], ts[k + 1] - ts[k], here, us[:, k], 1.0
+                system,
+                plant or model.original,
+                ts[k],
+                ts[k + 1] - ts[k],
+                here,
+                us[:, k],
+                SAMPLES // 2,
             )
             states, rates = (
                 np.where(lost[..., None], np.nan, a[..., :: SAMPLES // 2]) for a in dense

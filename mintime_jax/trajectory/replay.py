@@ -4,7 +4,7 @@ It shares neither the expression graph nor the integrator with the search and th
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
@@ -24,6 +24,8 @@ SAMPLES = 32  # per segment; `events` looks between them
 PATH_TOLERANCE = 1e-7
 POINT_TOLERANCE = 1e-6  # for a target without an interior
 SET_TOLERANCE = 1e-9
+_RELATIVE, _ABSOLUTE = 1e-11, 1e-15  # for one step; the second in widths of the state box
+_MOST_STEPS = 100_000
 
 
 class Replay(NamedTuple):
@@ -45,9 +47,7 @@ def replay(model: Model, ts: np.ndarray, us: np.ndarray) -> Replay:
     xs[0] = system.start
     for k, u in enumerate(us):
         points[0, k] = np.linspace(ts[k], ts[k + 1], SAMPLES + 1)
-        dense = hold(
-            system, model.original, ts[k], ts[k + 1] - ts[k], xs[[k]], u[None], 1 / SAMPLES
-        )
+        dense = hold(system, model.original, ts[k], ts[k + 1] - ts[k], xs[[k]], u[None], 1)
         states, rates[:, k] = dense[0][0], dense[1][0]
         points[1:, k], xs[k + 1] = states, states[:, -1]
         if not np.isfinite(states).all():
@@ -98,13 +98,13 @@ def hold(
     length: Array,
     xs: Array,
     us: Array,
-    longest: Array,
+    stride: Array,
 ) -> tuple[Array, Array]:
     """Hold each row of `us` from each row of `xs`: states and rates, `(rows, n, SAMPLES + 1)`.
 
-    No step is longer than the share `longest` of the time.
+    Only every `stride`-th sample is filled in. A run that fails ends in NaN.
     """
-    one = functools.partial(_hold, system, dynamics, begin, length, longest)
+    one = functools.partial(_hold, system, dynamics, begin, length, stride)
     if len(xs) == 1:  # batching an adaptive solver doubles its compilation
         return jax.tree.map(lambda result: result[None], one(xs[0], us[0]))
     return jax.vmap(one)(xs, us)
@@ -115,31 +115,42 @@ def _hold(
     dynamics: Function,
     begin: Array,
     length: Array,
-    longest: Array,
+    stride: Array,
     x: Array,
     u: Array,
 ) -> tuple[Array, Array]:
-    width = system.upper - system.lower
+    """Step Diffrax's solver onto each sample. `diffeqsolve` would add a host callback."""
+    width, solver = system.upper - system.lower, diffrax.Tsit5()
 
     def rate(s: Array, y: Array) -> Array:
         # The state is clipped only by rounding error; a path that truly leaves is refused.
         inside = jnp.clip(jnp.stack(system.wrap(jnp, y), -1), system.lower, system.upper)
         return dynamics(begin + s * length, *inside.T, *u)
 
-    shares = jnp.linspace(0, 1, SAMPLES + 1)
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda s, moved, _: length * rate(s, x + width * moved) / width),
-        diffrax.Tsit5(),
-        t0=0.0,
-        t1=1.0,
-        dt0=longest,
-        y0=jnp.zeros_like(x),
-        saveat=diffrax.SaveAt(ts=shares),
-        stepsize_controller=diffrax.PIDController(rtol=1e-11, atol=1e-15, dtmax=longest),
-        adjoint=diffrax.ForwardMode(),
-        max_steps=100_000,
-        throw=False,
-    )
-    states = x[:, None] + width[:, None] * solution.ys.T
-    states = jnp.where(solution.result == diffrax.RESULTS.successful, states, jnp.nan)
-    return states, rate(shares, states)
+    term = diffrax.ODETerm(lambda s, moved, _: length * rate(s, x + width * moved) / width)
+    no_history = (jnp.array(True), jnp.zeros_like(x))
+
+    def attempt(carry: Any) -> Any:
+        s, moved, step, sample, samples, count = carry
+        end = jnp.minimum(s + step, sample / SAMPLES)
+        new, error, *_ = solver.step(term, s, end, moved, None, no_history, False)
+        ratio = jnp.max(abs(error) / (_ABSOLUTE + _RELATIVE * abs(new)))
+        accepted, reached = ratio <= 1, (ratio <= 1) & (end == sample / SAMPLES)
+        proposal = (end - s) * jnp.clip(jnp.nan_to_num(0.9 * ratio**-0.2), 0.2, 5)
+        return (
+            jnp.where(accepted, end, s),
+            jnp.where(accepted, new, moved),
+            jnp.where(reached, jnp.maximum(step, proposal), proposal),
+            sample + reached * stride,
+            samples.at[sample].set(jnp.where(reached, new, jnp.nan)),
+            count + 1,
+        )
+
+    def unfinished(carry: Any) -> Array:
+        s, _, step, sample, _, count = carry
+        return (sample <= SAMPLES) & (count < _MOST_STEPS) & (s + step > s) & (step > 1e-20)
+
+    blank = jnp.full((SAMPLES + 1, len(x)), jnp.nan).at[0].set(0)
+    start = (jnp.zeros(()), jnp.zeros_like(x), jnp.ones(()), stride, blank, 0)
+    states = x[:, None] + width[:, None] * jax.lax.while_loop(unfinished, attempt, start)[4].T
+    return states, rate(np.linspace(0, 1, SAMPLES + 1), states)

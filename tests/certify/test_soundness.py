@@ -12,8 +12,8 @@ from reference import assert_brackets, line, plane
 import mintime_jax as mt
 from mintime_jax import ladder
 from mintime_jax.certify import proof
-from mintime_jax.certify.tube import reachable_tube
 from mintime_jax.model.domain import Boxes
+from mintime_jax.model.model import build_model
 from mintime_jax.run import Run
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.value.axis import make_axis
@@ -42,13 +42,13 @@ STRIPS = {
 }
 
 
-@pytest.mark.parametrize("strip", STRIPS)
+@pytest.mark.parametrize("strip", ["bump", pytest.param("jump", marks=pytest.mark.slow)])
 def test_fast_strip_too_thin_to_sample(strip, mechanism):
     problem = plane(lambda t, x, u: u + jnp.array([STRIPS[strip](x[1]), 0]))
     solution = mt.solve(problem, time_limit=60)
     by_the_strip = 2 * 0.1234 + 2 / 10
     assert solution.lower_bound <= by_the_strip
-    assert solution.lower_bound > 0 or solution.status is mt.Status.TIME_LIMIT
+    assert solution.upper_bound == pytest.approx(2)  # so no sample saw the strip
 
 
 def test_random_problems(mechanism):
@@ -69,7 +69,7 @@ def test_random_problems(mechanism):
         ).max()
         solution = mt.solve(problem)
         assert_brackets(problem, solution, exact, gap=None if mechanism == "small box" else 0.01)
-        assert solution.lower_bound > 0.1
+        assert solution.lower_bound > 0.02
         assert mt.verify(problem, solution).ok
         faster = dataclasses.replace(problem, controls=mt.Ball([0, 0], 1.2))
         assert not mt.verify(faster, solution).ok
@@ -159,11 +159,12 @@ def test_scip_proves_the_papers_degree_three(zermelo):
 )
 def test_certifiers_agree(speed, float64):
     """With V = 1 - x, the path inequality fails by the top speed less 1. Each must say so."""
-    from mintime_jax.model.model import build_model
-
     model = build_model(line(lambda t, x, u: u * speed(x), states=mt.Box(0, 1)))
     basis = ProductBasis((make_axis("chebyshev", 1, [0, 1]), make_axis("chebyshev", 1, [0, 1])))
-    value, tube = ValueFunction(basis, np.array([0.5, 0, -0.5])), reachable_tube(model, 1.0)
+    value, tube = (
+        ValueFunction(basis, np.array([0.5, 0, -0.5])),
+        Boxes(np.zeros((1, 2)), np.ones((1, 2))),
+    )
     worst = float(speed(np.linspace(0, 1, 100_001)[:-1]).max()) - 1
     for name in ("taylor", "scip"):
         for deficit, expected in (

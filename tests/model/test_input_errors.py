@@ -11,6 +11,8 @@ import pytest
 from reference import line, plane
 
 import mintime_jax as mt
+from mintime_jax.model.model import build_model
+from mintime_jax.runtime.kernel import numerics
 
 
 def branching(t, x, u):
@@ -91,8 +93,6 @@ def test_error_text(call, text):
     "array", [list, tuple, np.array, functools.partial(jnp.array, dtype="float32")]
 )
 def test_input_as_people_type_it(dynamics, array, float64):
-    from mintime_jax.model.model import build_model
-
     states = mt.Box(array([-2, -2]), array([2, 2]))
     model = build_model(mt.Problem(dynamics, array([1, 0]), states, mt.Box(-1, 1), array([0, 0])))
     assert model.problem.start.dtype == np.float64
@@ -110,3 +110,18 @@ def test_problem_is_immutable():
     with pytest.raises(ValueError, match="read-only"):
         problem.start[0] = 0
     assert dataclasses.replace(problem, start=[0, 1]).start.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("used_first", [False, True])
+def test_closed_over_arrays_serve_both_precisions(used_first):
+    gain, table, one = np.array([0.1]), mt.Table([-1, 2], [0.1, 0.3]), jnp.ones(1)
+
+    def dynamics(t, x, u):
+        return u * gain + table(x)
+
+    if used_first:
+        jax.jit(dynamics)(0.0, one, one)
+    with numerics():
+        model = build_model(line(dynamics))
+        assert model.original.on_host(np.array([[0.0], [-1], [1]])) == 0.2
+    assert jax.jit(dynamics)(0.0, -one, one) == np.float32(0.2)

@@ -17,6 +17,7 @@ import mintime_jax as mt
 from mintime_jax.certify import branch_and_bound
 from mintime_jax.runtime import devices
 from mintime_jax.runtime.kernel import Kernel, numerics
+from mintime_jax.subsolution.oracle import block_side
 
 SOURCE = """\
 import mintime_jax as mt
@@ -65,8 +66,6 @@ def test_kernels_lower_for_cuda(zermelo, monkeypatch):
 
 
 def test_blocks_follow_the_devices_memory(monkeypatch):
-    from mintime_jax.subsolution.oracle import block_side
-
     class Device:
         def memory_stats(self):
             return {"bytes_limit": memory}
