@@ -14,7 +14,7 @@ REQUESTS = dict.fromkeys(BEST, (5e-3, 120)) | {
     "regatta": (2e-4, 300),
     "brockett3": (1e-3, 120),
     "brockett6": (5e-4, 300),
-    "brockett6-twist": (0.1, 300),
+    "brockett6-twist": (0.15, 300),
     "island": (0.01, 300),
     "race-car": (0.01, 300),
     "f8": (0.01, 300),

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from .harness import Row, fresh
 from .known import BEST
 
-LONGEST = 60  # seconds; no finer grid is tried after a run that took this long
+LONGEST = 15  # seconds; no finer grid is tried after a run that took this long
 
 
 class Affine(hj.ControlAndDisturbanceAffineDynamics):

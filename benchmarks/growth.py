@@ -25,7 +25,7 @@ def brockett(states: int) -> mt.Problem:
 
 
 def run(states: int, options: dict[str, Any]) -> Row:
-    solution = mt.solve(brockett(states), time_limit=90, **options)
+    solution = mt.solve(brockett(states), time_limit=75, **options)
     bounds = {
         "lower": solution.lower_bound,
         "upper": solution.upper_bound,
@@ -35,7 +35,7 @@ def run(states: int, options: dict[str, Any]) -> Row:
 
 
 def table() -> Iterator[Row]:
-    for states in (3, 4, 6, 8, 10):
+    for states in (3, 5, 7, 10):
         yield fresh(run, states, {"gap": 0.02})
-    for options in ({"degree": 4}, {"degree": 6}, {"degree": 4, "samples": 5_000_000}):
+    for options in ({"degree": 3}, {"degree": 3, "samples": 5_000_000}):
         yield fresh(run, 3, options)

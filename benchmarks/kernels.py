@@ -23,7 +23,7 @@ from mintime_jax.value.function import ValueFunction
 
 from .harness import Row, fresh, timed
 
-SCIP_SECONDS = 90
+SCIP_SECONDS = 40
 
 
 def _warm(function: Callable[[], Any]) -> float:

@@ -24,9 +24,9 @@ def test_policy_under_the_users_transformations(zermelo, solved, x64):
 
 
 def test_simulation_from_other_starts_and_with_another_plant(zermelo, solved):
-    runs = solved.simulate([[0, -1], [0.1, -0.8], [0, -0.01], [5, 0]])
+    runs = solved.simulate([[0, -1], [0.01, -0.99], [0, -0.01], [5, 0]])
     assert runs.arrival_times[0] == pytest.approx(solved.feedback_time, abs=1e-6)
-    assert 0.7 < runs.arrival_times[1] < 1
+    assert 1.05 < runs.arrival_times[1] < solved.lower_bound
     assert runs.arrival_times[2:].tolist() == [0, np.inf]
     assert runs.violation_times.tolist() == [np.inf] * 3 + [0]
     assert np.isnan(runs.xs[0, -1]).all()
