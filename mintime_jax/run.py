@@ -42,10 +42,8 @@ class Run:
         self.model, self.options, self.features, self.bracket = model, options, features, bracket
         self.clock = clock
         # The cutting planes stop early enough for their result to be proved.
-        reserved = (
-            0.0 if options.certifier is None else 0.12 if proof_dimension(model) < 5 else 0.25
-        )
-        self.cutting_clock = clock.share(1 - reserved)
+        reserved = 0.12 if proof_dimension(model) < 5 else 0.25
+        self.cutting_clock = clock if options.certifier is None else clock.share(1 - reserved)
         # A resumed run must not repeat the searches that came before.
         rng = np.random.default_rng([options.seed, len(bracket.history)])
         self.planner = Planner(model, rng, clock)

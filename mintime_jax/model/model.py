@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..expression.calculus import derivative, variables
+from ..expression.calculus import derivative
 from ..expression.formula import Formula, Function
 from ..expression.node import Node, apply, ordered, variable
 from . import geometry
@@ -53,10 +53,6 @@ class Model:
     @functools.cached_property
     def expressions(self) -> list[Node]:
         return [*self.dynamics, *self.constraint, *self.target_function]
-
-    @functools.cached_property
-    def is_autonomous(self) -> bool:
-        return 0 not in variables(self.expressions)
 
     def path_levels(self, points: np.ndarray) -> np.ndarray:
         """Obstacles, then the constraint, at the columns `(t, x)` of `points`."""
