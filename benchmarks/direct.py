@@ -69,7 +69,7 @@ def transcribe(model: Model) -> tuple[Any, np.ndarray]:
         equal.append(xs[:, -1] - model.system.target_lower)
     equal, below = casadi.vertcat(*equal), casadi.vertcat(*below)
     program = {
-        "x": casadi.vertcat(time, xs[:], us[:]),
+        "x": casadi.vertcat(time, casadi.vec(xs), casadi.vec(us)),
         "f": time,
         "g": casadi.vertcat(equal, below),
     }
