@@ -39,10 +39,14 @@ class _Gatherer:
         self.width = devices.round_up(width, self.over)
         self.waiting: dict[Hashable, list[_Call]] = {}
         self.lock = threading.Lock()
-        # Programs that span several devices must reach all of them in the same order.
-        self.launch = threading.Semaphore(1 if self.over else 2)
+        # One kernel at a time. On a CPU, two batched LAPACK calls can each hold a thread of
+        # XLA's pool while they wait for the other's; and programs that span several devices
+        # must reach all of them in the same order.
+        self.launch = threading.Lock()
 
     def __call__(self, kernel: Kernel, args: Any, static: dict[str, Any]) -> Any:
+        if not kernel.batchable:
+            return self._launch(kernel, args, static)
         leaves, structure = jax.tree.flatten(args)
         key = (kernel, tuple(static.items()), structure, tuple(map(np.shape, leaves)))
         result: Future[Any] = Future()
@@ -57,12 +61,15 @@ class _Gatherer:
             self._run(kernel, key[1], group)
         return result.result()
 
+    def _launch(self, kernel: Kernel, args: Any, static: dict[str, Any]) -> Any:
+        with self.launch:
+            return jax.device_get(kernel.on_device(*args, **static))
+
     def _run(self, kernel: Kernel, static: Any, group: list[_Call]) -> None:
         try:
             padded = [args for args, _ in group + group[-1:] * (self.width - len(group))]
             args = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
-            with self.launch:
-                results = batched(kernel)(args, over=self.over, static=static)
+            results = self._launch(batched(kernel), (args,), {"over": self.over, "static": static})
             for i, (_, result) in enumerate(group):
                 result.set_result(jax.tree.map(lambda leaf, i=i: leaf[i], results))
         except Exception as error:

@@ -72,7 +72,7 @@ class Kernel:
 
     def __call__(self, *args: Any, **static: Any) -> Any:
         gather = gatherer.get()
-        if gather is not None and self.batchable:
+        if gather is not None:
             return gather(self, args, static)
         return jax.device_get(self.on_device(*args, **static))
 
