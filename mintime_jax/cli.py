@@ -1,6 +1,8 @@
 """The `mintime` command line. It parses without JAX; `commands` does the work."""
 
 import argparse
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -84,6 +86,10 @@ def _parser() -> _Parser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
+    # Importing and tracing make many objects and little garbage. Looking for it takes a second.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         arguments = _parser().parse_args(argv)
         from .commands import dispatch
@@ -95,3 +101,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("mintime: interrupted", file=sys.stderr)
         return 130
+    finally:
+        gc.set_threshold(*thresholds)

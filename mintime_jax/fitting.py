@@ -20,6 +20,29 @@ from .value.function import ValueFunction, rows_on_host
 _THOROUGH = 16  # times the usual samples
 
 
+def make_plane(
+    model: Model,
+    options: Options,
+    features: Formula | None,
+    level: Level,
+    tube: Boxes,
+    box: Boxes,
+    rng: np.random.Generator,
+    losses: np.ndarray | None = None,
+) -> CuttingPlane:
+    basis = ladder.make_basis(model, level, box, options.basis, losses)
+    extra = 0 if features is None else len(features.outputs)
+    value = ValueFunction(basis, np.zeros(basis.size + extra), features)
+    active = np.r_[basis.degrees() <= level.degree, np.ones(extra, bool)]
+    if not level.pieces:
+        # Fit on the whole box, but keep the faces through which the tube leaves it.
+        hull = tube.hull()
+        tube = Boxes(np.minimum(hull.lower, box.lower), np.maximum(hull.upper, box.upper))
+    samples = options.samples or default_samples(model.size)
+    settings = Settings(samples, options.regularisation, options.screening == "float32")
+    return CuttingPlane(model, value, active, tube, level.focus, settings, rng)
+
+
 class Fit:
     def __init__(
         self,
@@ -35,17 +58,9 @@ class Fit:
         """`box` is the value function's, and ends at the horizon."""
         self.model, self.options, self.bracket, self.planner = model, options, bracket, planner
         self.level, self.tube = level, tube
-        basis = ladder.make_basis(model, level, box, options.basis, self._losses())
-        extra = 0 if features is None else len(features.outputs)
-        value = ValueFunction(basis, np.zeros(basis.size + extra), features)
-        active = np.r_[basis.degrees() <= level.degree, np.ones(extra, bool)]
-        if not level.pieces:
-            # Fit on the whole box, but keep the faces through which the tube leaves it.
-            hull = tube.hull()
-            tube = Boxes(np.minimum(hull.lower, box.lower), np.maximum(hull.upper, box.upper))
-        samples = options.samples or default_samples()
-        settings = Settings(samples, options.regularisation, options.screening == "float32")
-        self.plane = CuttingPlane(model, value, active, tube, level.focus, settings, planner.rng)
+        self.plane = make_plane(
+            model, options, features, level, tube, box, planner.rng, self._losses()
+        )
         if bracket.cuts is not None:
             self.plane.inherit(bracket.cuts, bracket.latest)
 
@@ -74,7 +89,8 @@ class Fit:
         best: Candidate | None = None
         estimates, effort, clean = [], 1, 0
         for iteration in range(most):
-            if iteration % 20 == 9 and level.degree == level.capacity:
+            may_be_beaten = plane.progress.estimate < 0.97 * self.planner.time
+            if iteration % 20 == 9 and level.degree == level.capacity and may_be_beaten:
                 self._close_the_loop(clock)
             if clock.expired():
                 break

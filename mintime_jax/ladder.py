@@ -63,6 +63,14 @@ def is_hopeless(level: Level, shortfall: float, gap: float) -> bool:
     return level.degree > 1 and shortfall * luck ** (level.capacity - level.degree) > gap
 
 
+def degrees_ahead(level: Level, shortfall: float, gap: float, may_skip: bool) -> int:
+    """To the first degree that might close the gap; past the last, if none might."""
+    left = level.capacity - level.degree
+    if left == 0 or is_hopeless(level, shortfall, gap):
+        return left + 1
+    return next((k for k in range(1, left) if not may_skip or shortfall * 0.2**k <= gap), left)
+
+
 def spline_levels(
     model: Model, trajectory: Trajectory | None, extra: int
 ) -> Iterator[Level | None]:

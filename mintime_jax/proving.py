@@ -48,7 +48,7 @@ class Prover:
         self.refuted: Outcome | None = None  # the last claim that proved false
 
     def prove(
-        self, known: float, goal: float, budget: float, *, persist: bool
+        self, known: float, goal: float, budget: float, *, persist: bool, frugal: bool
     ) -> Certificate | None:
         """Improve on the `known` bound, up to `goal` if the candidate allows.
 
@@ -58,7 +58,9 @@ class Prover:
         most, enough = (self.front - known) / horizon, 0.98 * (self.front - goal) / horizon
         if not least < most:
             return None
-        tight = 1.5 * least + max(0.1 * (1 - self.front / horizon), min(0.2 * enough, 1e-4), 1e-6)
+        # Where it is cheap, prove more than was asked; but digits beyond these are seldom cheap.
+        spare = min(enough, 5e-4) if frugal else min(0.2 * enough, 1e-4)
+        tight = 1.5 * least + max(0.1 * (1 - self.front / horizon), spare, 1e-6)
         wanted = enough if enough > least else min(tight, (least + most) / 2)
         count = max(int(np.log(0.8 * most / wanted) / np.log(2)), 0)
         losses = list(wanted * 2.0 ** np.arange(count + 1))

@@ -92,6 +92,7 @@ class Run:
             self.bracket.rung = 0
             if not self.model.problem.horizon or self.stretch <= 16:
                 self._search(self.clock.share(0.3))
+        self._finish_trajectory(self.clock.share(0.5))
         self.bracket.cut_short = self.cutting_clock.expired()
         if self.unproved is not None and not self.is_done and self.options.degree is None:
             self._prove(self.unproved, self._budget(1.0), persist=True)
@@ -100,6 +101,11 @@ class Run:
         if not clock.expired():
             self.planner.search(clock)
         self.bracket.record("search", trajectory=self.planner.best)
+
+    def _finish_trajectory(self, clock: Clock) -> None:
+        self.planner.finish(clock)
+        if self.planner.time < self.bracket.upper_bound:
+            self.bracket.record("search", trajectory=self.planner.best)
 
     def _levels(self) -> Iterator[tuple[Level, bool]]:
         """The levels still to do, and whether each is worth a proof even if it leaves a gap."""
@@ -111,8 +117,12 @@ class Run:
         while (rung := self.bracket.rung) < len(polynomials):
             self.bracket.last_polynomial = rung
             yield polynomials[rung], rung == 0
-            hopeless = ladder.is_hopeless(polynomials[rung], self.shortfall, self.options.gap)
-            self.bracket.rung = len(polynomials) if hopeless else rung + 1
+            # Without a path each degree's feedback is worth a try; in many dimensions, its proof.
+            may_skip = self.planner.best is not None and proof_dimension(self.model) < 5
+            self.bracket.rung += ladder.degrees_ahead(
+                polynomials[rung], self.shortfall, self.options.gap, may_skip
+            )
+        self._finish_trajectory(self.cutting_clock.share(0.3))
         if self.unproved is not None:
             self._prove(self.unproved, self._budget(0.03), persist=True)
         for rung in itertools.count(self.bracket.rung - len(polynomials)):
@@ -133,7 +143,9 @@ class Run:
             for _ in range(4):
                 fit = self._fit(level)
                 self.shortfall = 1 - fit.plane.progress.estimate / fit.plane.horizon
-                consult = self.planner.best is None or not fit.is_stepping_stone
+                # The feedback of a linear function, or of an unfinished one, has little to teach.
+                is_crude = level.degree == 1 < level.capacity or fit.is_stepping_stone
+                consult = self.planner.best is None or not is_crude
                 if fit.plane.is_confined:
                     self.room *= 3
                 elif not (consult and self._improve_trajectory(fit)):
@@ -177,6 +189,7 @@ class Run:
         ):
             clock = self.cutting_clock.share(0.3)
             self.planner.learn_from(self.planner.follow(plane.value, clock), clock)
+            self.planner.finish(clock)
             if self.options.degree is not None and plane.progress.estimate < 0.99 * self.horizon:
                 self._search(clock)
             if self.horizon != before:
@@ -216,7 +229,10 @@ class Run:
             return None
         try:
             prover = Prover(self.model, candidate, self.certifier, self.clock)
-            certificate = prover.prove(bracket.lower_bound, self.goal, budget, persist=persist)
+            frugal = self.options.degree is None
+            certificate = prover.prove(
+                bracket.lower_bound, self.goal, budget, persist=persist, frugal=frugal
+            )
         except UnsupportedError as error:
             self._give_up_proving(error)
             return None

@@ -18,6 +18,7 @@ from .model.problem import Problem, require_problem
 from .model.tracing import trace
 from .options import Options, read_options
 from .records import Record, Status, relative_gap
+from .rehearsal import rehearsal
 from .run import Run
 from .runtime.clock import Clock
 from .runtime.kernel import numerics, one_blas_thread
@@ -108,11 +109,12 @@ def solve_model(model: Model, options: Options, bracket: Bracket) -> Solution:
         bracket.record("search", trajectory=standing.trajectory)
         feedback_time = 0.0
     elif not _is_settled(model, options, bracket):
-        run = Run(model, options, features, bracket, clock)
-        run.execute(guess)
-        feedback_time = (
-            None if bracket.value is None else run.planner.feedback_time(bracket.value, clock)
-        )
+        with rehearsal(model, options, features):
+            run = Run(model, options, features, bracket, clock)
+            run.execute(guess)
+            feedback_time = (
+                None if bracket.value is None else run.planner.feedback_time(bracket.value, clock)
+            )
     solution = make_solution(
         model, options, bracket, _status(model, options, bracket), feedback_time
     )

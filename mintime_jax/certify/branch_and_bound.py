@@ -24,9 +24,10 @@ from .judge import judge
 _MOST_BOXES = 2**22
 _BEFORE_COMPILING = 3_000_000  # in the units of `_verdicts`, about as long as a compilation takes
 _SURVEYED = 512
+_NEARLY_FREE = 256  # boxes: a verdict on fewer costs about as much
 _NARROWEST = 2.0**-44  # of the domain
 
-Splitter = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Splitter = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
 
 
 def input_models(xp: Any, value: pieces.Pieces, boxes: Array, shape: pieces.Shape) -> Array:
@@ -76,11 +77,11 @@ class TaylorCertifier:
             if work >= budget or sum(c.shape[2] for c in chunks) > _MOST_BOXES or clock.expired():
                 return Outcome(False, nowhere, work)
             boxes = _pop(chunks, self._batch(value))
-            halves, witnesses = split(boxes)
+            parts, witnesses = split(boxes, 0 if chunks else _NEARLY_FREE)
             work += boxes.shape[2]
             if witnesses.size:
                 return Outcome(False, witnesses, work)
-            chunks += [halves] * bool(halves.size)
+            chunks += [parts] * bool(parts.size)
         return Outcome(True, nowhere, work)
 
     def forecast(self, claim: Claim, value: ValueFunction, clock: Clock, budget: float) -> Outcome:
@@ -92,7 +93,7 @@ class TaylorCertifier:
             count = boxes.shape[2]
             work += weight * count
             weight *= max(count / _SURVEYED, 1)
-            boxes, witnesses = split(boxes[..., rng.permutation(count)[:_SURVEYED]])
+            boxes, witnesses = split(boxes[..., rng.permutation(count)[:_SURVEYED]], 0)
         return Outcome(False, witnesses, int(work))
 
     def _prepare(self, claim: Claim, value: ValueFunction) -> tuple[np.ndarray, Splitter]:
@@ -108,27 +109,21 @@ class TaylorCertifier:
             [i < self.size or z.data in used for i, z in enumerate(self.coordinates)]
         )
 
-        def split(boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """The halves of the boxes on which the claim is in doubt, and points where it fails."""
+        def split(boxes: np.ndarray, room: int) -> tuple[np.ndarray, np.ndarray]:
+            """Parts of the boxes on which the claim is in doubt, and points where it fails.
+
+            Each is halved, and again while the parts number no more than `room`.
+            """
             verdict = self._verdicts(program, cells, value, boxes)
             doubtful = ~(verdict[0] >= 0)
-            (lower, upper), verdict = boxes[..., doubtful], verdict[:, doubtful]
+            boxes, verdict = boxes[..., doubtful], verdict[:, doubtful]
             violated, (urgency, point) = verdict[1] > 0, np.split(verdict[2:], 2)
-            middle, size = lower / 2 + upper / 2, (upper - lower) / widths * matters[:, None]
-            urgency = np.fmin(urgency, 1e40) * (1 + 1e-6 * size) + 1e-200 * size
-            chosen = np.arange(len(size))[:, None] == np.argmax(
-                np.where(size > 0, urgency, -1), axis=0
-            )
-            # No split helps once the axis that is to blame has run out of digits.
-            violated |= ~np.any(
-                chosen & (size > _NARROWEST) & (lower < middle) & (middle < upper), axis=0
-            )
-            points = middle + (upper - lower) / 2 * np.nan_to_num(point)
-            halves = [
-                [lower, np.where(chosen, middle, upper)],
-                [np.where(chosen, middle, lower), upper],
-            ]
-            return np.stack(halves, axis=-1).reshape(2, len(size), -1), points[:, violated]
+            points = boxes[0] / 2 + boxes[1] / 2 + (boxes[1] - boxes[0]) / 2 * np.nan_to_num(point)
+            parts, urgency, is_stuck = _halve(boxes, urgency, widths, matters)
+            for _ in range(2):
+                if 2 * parts.shape[2] <= room:
+                    parts, urgency, _ = _halve(parts, urgency, widths, matters)
+            return parts, points[:, violated | is_stuck]
 
         return roots, split
 
@@ -158,6 +153,21 @@ class TaylorCertifier:
             program, models, machine=self.machine, dimension=dimension, over=self.over
         )
         return np.concatenate(results, axis=1)[:, :count]
+
+
+def _halve(
+    boxes: np.ndarray, urgency: np.ndarray, widths: np.ndarray, matters: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The halves of each box, a guess at their urgencies, and whether the split was futile."""
+    lower, upper = boxes
+    middle, size = lower / 2 + upper / 2, (upper - lower) / widths * matters[:, None]
+    urgency = np.fmin(urgency, 1e40) * (1 + 1e-6 * size) + 1e-200 * size
+    chosen = np.arange(len(size))[:, None] == np.argmax(np.where(size > 0, urgency, -1), axis=0)
+    # No split helps once the axis that is to blame has run out of digits.
+    helps = np.any(chosen & (size > _NARROWEST) & (lower < middle) & (middle < upper), axis=0)
+    halves = [[lower, np.where(chosen, middle, upper)], [np.where(chosen, middle, lower), upper]]
+    urgency = np.repeat(np.where(chosen, urgency / 4, urgency), 2, axis=1)
+    return np.stack(halves, axis=-1).reshape(2, len(size), -1), urgency, ~helps
 
 
 def _pop(chunks: list[np.ndarray], count: int) -> np.ndarray:

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
+from ..runtime.kernel import library
 from .elementwise import choose
 from .node import ONE, ZERO, Node, apply, constant, lift, maximum, minimum, select, total
 
@@ -142,7 +142,8 @@ def dot_general(a: np.ndarray, b: np.ndarray, dimension_numbers: Any) -> np.ndar
 
 def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray | None:
     """Cramer's rule on each independent block: unlike elimination, it adds no false pole."""
-    count, block_of = connected_components(matrix != ZERO, directed=False)
+    graphs = library("scipy.sparse.csgraph")
+    count, block_of = graphs.connected_components(matrix != ZERO, directed=False)
     solution = np.empty(len(right), object)
     for block in range(count):
         members = np.flatnonzero(block_of == block)

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..runtime.tree import Tree
 from .calculus import derivative, variables
 from .grid import Array, Grid, interpolate
 from .interval import INCREASING, elementary
@@ -24,7 +25,7 @@ Step = tuple[str, tuple[int, ...], Any]
 _COSTLY = (*INCREASING, "sin", "cos", "reciprocal", "lookup")
 
 
-class Function(eqx.Module):
+class Function(Tree):
     """A vector function of `(t, x, u)`, given as a sequence of components."""
 
     @abc.abstractmethod

@@ -9,10 +9,10 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.scipy.special
+import jax
 import numpy as np
-import scipy.special
 
+from ..runtime.kernel import library
 from .calculus import require_expressed
 from .grid import Array, Ranges, extremes, interpolate
 from .node import TESTS, Node, ordered
@@ -107,7 +107,7 @@ def elementary(xp: Any, op: str, z: Array, exponent: Array = None) -> Array:
     if op == "power":
         return z**exponent
     if op == "erf":
-        return (scipy.special if xp is np else jax.scipy.special).erf(z)
+        return (library("scipy.special") if xp is np else jax.lax).erf(z)
     return getattr(xp, {"asin": "arcsin", "atan": "arctan"}.get(op, op))(z)
 
 

@@ -12,12 +12,13 @@ from ..errors import InputError
 from ..expression.calculus import is_affine
 from ..expression.grid import Array
 from ..expression.node import Node
+from ..runtime.tree import Tree
 from .sets import Ball, Box, Finite, Product, bounds
 
 Axes = tuple[int, ...]
 
 
-class Controls(eqx.Module):
+class Controls(Tree):
     lower: Array
     upper: Array
     center: Array

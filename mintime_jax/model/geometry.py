@@ -10,6 +10,7 @@ import numpy as np
 
 from ..expression.grid import Array
 from ..expression.node import Node, apply, constant, dot, maximum, norm
+from ..runtime.tree import Tree
 from .sets import Ball, Box, bounds, counted_axes
 
 
@@ -60,7 +61,7 @@ def images(shape: Box | Ball, states: Box, periodic: Sequence[int]) -> list[np.n
     return [np.array(turns) for turns in itertools.product(*choices)]
 
 
-class Obstacle(eqx.Module):
+class Obstacle(Tree):
     """A ball or a box, as seen by a whole step, so that a thin one cannot be jumped."""
 
     center: Array

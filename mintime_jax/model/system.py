@@ -7,11 +7,12 @@ import equinox as eqx
 
 from ..expression.formula import Function
 from ..expression.grid import Array
+from ..runtime.tree import Tree
 from .controls import Controls
 from .geometry import Obstacle
 
 
-class System(eqx.Module):
+class System(Tree):
     start: Array
     lower: Array
     upper: Array

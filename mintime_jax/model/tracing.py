@@ -1,8 +1,10 @@
 """Tracing a user's function, with errors that say how to mend it."""
 
 import dataclasses
+import functools
 import gc
 import hashlib
+import sys
 import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Primitive
 
 from ..errors import InputError
 from ..expression.formula import Function
@@ -26,8 +28,9 @@ from ..runtime.kernel import Kernel, numerics
 class _Program:
     """A jaxpr compared by content. The function's identity would miss a changed global."""
 
-    jaxpr: Any = dataclasses.field(compare=False)
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)
     digest: str
+    foreign: tuple[str, ...]  # the addresses of operations whose meaning the jaxpr does not give
 
 
 class Traced(Function):
@@ -108,8 +111,8 @@ def trace(
             failures.append(error)
             continue
         digest = hashlib.sha256(str(jaxpr).encode())
-        _digest_numbers(jaxpr, digest)
-        return Traced(constants, _Program(jaxpr, digest.hexdigest()))
+        foreign = tuple(map(object.__repr__, _digest_numbers(jaxpr, digest)))
+        return Traced(constants, _Program(jaxpr, digest.hexdigest(), foreign))
     specific = [e for e in failures if type(e).__module__.startswith("jax")] + failures
     raise _explain(signature, sizes, specific[0]) from specific[0]
 
@@ -158,19 +161,30 @@ def _as_vector(signature: str, result: Any, outputs: int | None) -> jax.Array:
     return array.astype(float)
 
 
-def _digest_numbers(jaxpr: Any, digest: Any) -> None:
-    """Add the numbers that printing a jaxpr abbreviates, and the callbacks it only names."""
+def _digest_numbers(jaxpr: Any, digest: Any) -> list[Any]:
+    """Add the numbers that printing a jaxpr abbreviates. Returns the operations it only names."""
+    foreign = []
     for equation in jaxpr.eqns:
         atoms = [*equation.invars, *jaxpr.outvars]
         arrays = [atom.val for atom in atoms if isinstance(atom, Literal)]
         if "callback" in equation.params:
-            digest.update(str(id(equation.params["callback"])).encode())
+            foreign.append(equation.params["callback"])
+        elif equation.primitive not in _own_primitives():
+            foreign.append(equation.primitive)
         for inner in jax.tree.leaves(list(equation.params.values())):
             if hasattr(inner, "eqns"):
                 arrays.extend(getattr(inner, "consts", ()))
-                _digest_numbers(getattr(inner, "jaxpr", inner), digest)
+                foreign += _digest_numbers(getattr(inner, "jaxpr", inner), digest)
         for array in arrays:
             digest.update(np.asarray(array).tobytes())
+    return foreign
+
+
+@functools.cache
+def _own_primitives() -> set[Any]:
+    homes = [module for name, module in list(sys.modules.items()) if name.startswith("jax._src.")]
+    things = [thing for module in homes for thing in list(vars(module).values())]
+    return {thing for thing in things if issubclass(type(thing), Primitive)}
 
 
 def _explain(signature: str, sizes: list[int], error: Exception) -> InputError:

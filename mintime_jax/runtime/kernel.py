@@ -4,15 +4,27 @@ import contextlib
 import contextvars
 import functools
 import importlib
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import threadpoolctl
 
+from . import exports
+
 # Set in the threads of `solve_batch`, which gathers their calls into one.
 gatherer: contextvars.ContextVar[Callable[..., Any] | None]
 gatherer = contextvars.ContextVar("gatherer", default=None)
+
+
+_importing = threading.Lock()
+
+
+def library(name: str) -> Any:
+    """Import on first use, even under a trace. A run on stored kernels needs few libraries."""
+    with _importing, jax.core.eval_context():
+        return importlib.import_module(name)
 
 
 @contextlib.contextmanager
@@ -67,7 +79,10 @@ class Kernel:
         self.jitted = functools.cache(self._jit)
 
     def _jit(self, **static: Any) -> Any:
-        function = functools.wraps(self.function)(functools.partial(self.function, **static))
+        @functools.wraps(self.function)
+        def function(*args: Any) -> Any:
+            return exports.call(self.function, args, static)
+
         return jax.jit(function, compiler_options=compiler_options())
 
     def __call__(self, *args: Any, **static: Any) -> Any:

@@ -6,24 +6,26 @@ from pathlib import Path
 import jax
 
 from ..errors import InputError
+from . import exports
 
 _ADDRESS, _COUNT, _INDEX = "JAX_COORDINATOR_ADDRESS", "MINTIME_PROCESSES", "MINTIME_PROCESS_ID"
 
 
 def keep_compilations() -> None:
-    """Turn on JAX's persistent cache, in the user's cache folder unless JAX was given another."""
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        folder = (
-            Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "mintime_jax"
-        )
-        try:
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        except OSError:
-            return  # a cache is a convenience; without one the command still works
-        if not os.access(folder, os.W_OK):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+    """Keep kernels in the user's cache folder, unless JAX was given another."""
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    given = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    folder = Path(given or home / "mintime_jax")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    if given and "://" in given:  # a bucket, which only JAX can reach
+        return
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except OSError:
+        return  # a cache is a convenience; without one the command still works
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        exports.folder = folder
 
 
 def join_cluster() -> None:

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from ..expression.grid import Array
 from ..model.system import System
+from ..runtime.kernel import library
 
 PATH, TARGET, EXIT = 0, 1, 2  # the kinds of cut; the last two ask for `V <= 0`
 _CLIMBS = 20
@@ -65,7 +65,7 @@ def climb(
     stride: Array,
 ) -> tuple[Array, Array]:
     """Projected ascent. Returns `(violation, t, x, u)` at the first and at the best point."""
-    (lower, upper), adam = box, optax.scale_by_adam(b1=0.5, b2=0.8)
+    (lower, upper), adam = box, library("optax").scale_by_adam(b1=0.5, b2=0.8)
 
     def step(carry: tuple[Array, Any], rate: Array) -> tuple[tuple[Array, Any], Array]:
         z, distance, normal = _into_set(system, carry[0], lower, upper, kinds)

@@ -91,7 +91,7 @@ class Pool:
             return result.reshape(blocks, length, *array.shape[1:])
 
         return Rows(
-            placed(local if active.all() else local * active[columns], 0),
+            placed(local if active.all() else local * active[columns], 0).swapaxes(1, 2),
             offsets,
             placed(tangent, 1),
             self.anchor * active,

@@ -11,17 +11,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import export
 from jax.scipy.linalg import cho_solve
-from qpax.explicit import pdip
 
 from ..expression.grid import Array
-from ..runtime.kernel import batchable_kernel
+from ..runtime.kernel import batchable_kernel, library
 
 _MOST_STEPS = 40
+_WORTH_SYMMETRY = 2**19  # entries of a block
 
 
 class Rows(NamedTuple):
-    """Row `(c, r)` is `blocks[c, r]` at column `offsets[c]`, plus `anchors[c, r] * anchor`."""
+    """Row `(c, r)` is `blocks[c, :, r]` from column `offsets[c]` on, plus `anchors[c, r] * anchor`.
+
+    The rows run along the last axis, where XLA's CPU product sums more than twice as fast.
+    """
 
     blocks: Array
     offsets: Array
@@ -37,6 +41,9 @@ class Outcome(NamedTuple):
     leverages: Array  # how much each row shapes the solution, from 0 to 1
     error: Array  # how far the solution is from feasible and optimal; NaN on failure
     steps: Array
+
+
+export.register_namedtuple_serialization(Outcome, serialized_name=f"{__name__}.Outcome")
 
 
 class _State(NamedTuple):
@@ -63,7 +70,7 @@ class _Operator:
 
     @property
     def columns(self) -> Array:
-        return self.rows.offsets[:, None] + jnp.arange(self.rows.blocks.shape[2])
+        return self.rows.offsets[:, None] + jnp.arange(self.rows.blocks.shape[1])
 
     def __mul__(self, weights: Array) -> "_Operator":
         return dataclasses.replace(self, weights=weights)
@@ -79,17 +86,17 @@ class _Operator:
 
     @property
     def is_dense(self) -> bool:
-        return self.rows.blocks.shape[::2] == (1, len(self.rows.anchor))
+        return self.rows.blocks.shape[:2] == (1, len(self.rows.anchor))
 
     def by_blocks(self, x: Array) -> Array:
         if self.is_dense:
-            return (self.rows.blocks[0] @ x)[None]
-        return jnp.einsum("crw,cw->cr", self.rows.blocks, x[self.columns])
+            return (x @ self.rows.blocks[0])[None]
+        return jnp.einsum("cwr,cw->cr", self.rows.blocks, x[self.columns])
 
     def _from_blocks(self, y: Array) -> Array:
         if self.is_dense:
-            return y[0] @ self.rows.blocks[0]
-        parts = jnp.einsum("cr,crw->cw", y, self.rows.blocks)
+            return self.rows.blocks[0] @ y[0]
+        parts = jnp.einsum("cr,cwr->cw", y, self.rows.blocks)
         return jnp.zeros_like(self.rows.anchor).at[self.columns].add(parts)
 
     def _normal_matrix(self, weights: Array) -> Array:
@@ -109,7 +116,14 @@ class _Operator:
 
 
 def _gram(rows: Array, weights: Array) -> Array:
-    return jax.lax.dot_general(rows, rows * weights[:, None], (((0,), (0,)), ((), ())))
+    def product(left: Array, right: Array) -> Array:
+        return jax.lax.dot_general(left * weights, right, (((1,), (1,)), ((), ())))
+
+    if rows.size < _WORTH_SYMMETRY:
+        return product(rows, rows)
+    first, second = jnp.split(rows, [len(rows) // 2])
+    top = product(first, rows)
+    return jnp.block([[top], [top[:, len(first) :].T, product(second, second)]])
 
 
 @batchable_kernel
@@ -119,6 +133,7 @@ def solve_master(hessian: Array, gradient: Array, rows: Rows, guess: Array, gap:
     Stopping there leaves slack wherever slack is cheap, which steadies the cutting planes and
     shortens the proof.
     """
+    pdip = library("qpax.explicit.pdip")
     matrix, bounds, used = _Operator(rows), rows.bounds.ravel(), rows.used.ravel()
     no_rows, nothing = jnp.zeros((0, len(guess))), jnp.zeros(0)
     aim = gap / jnp.sum(used)
@@ -166,8 +181,8 @@ def _quadratic_forms(matrix: _Operator, factor: Array) -> Array:
     inverse = cho_solve((factor, False), jnp.eye(len(anchor)))
 
     def local(piece: tuple[Array, Array]) -> Array:
-        window = jax.lax.dynamic_slice(inverse, (piece[1], piece[1]), (blocks.shape[2],) * 2)
-        return jnp.sum((piece[0] @ window) * piece[0], axis=1)
+        window = jax.lax.dynamic_slice(inverse, (piece[1], piece[1]), (blocks.shape[1],) * 2)
+        return jnp.sum((window @ piece[0]) * piece[0], axis=0)
 
     through_anchor = inverse @ anchor
     mixed = 2 * matrix.by_blocks(through_anchor) + anchors * (anchor @ through_anchor)

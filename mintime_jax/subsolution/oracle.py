@@ -17,10 +17,11 @@ from ..model.system import System
 from ..runtime import devices
 from ..runtime.kernel import batchable_kernel
 from ..value.function import ValueFunction
-from ..value.hamiltonian import explicit_minimum
+from ..value.hamiltonian import explicit_minimum, pairing
 from .ascent import EXIT, PATH, TARGET, climb
 
 STREAMS = 32
+_MOMENT = 1e-7  # of the value function's box
 
 
 class Question(NamedTuple):
@@ -108,6 +109,33 @@ def screen(
     return jax.lax.fori_loop(0, blocks, block, jnp.full((1 + len(lower), winners), -jnp.inf))[1:]
 
 
+def _around(question: Question, z: Array, u: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """The path violation and the value on a stencil, and `(t, x, u)` at its centres `z[:, 0]`.
+
+    They are exact at the centres, and of first order around them. Of the value's Hessian, only
+    the product with the velocity matters there, so two evaluations serve in any dimension.
+    """
+    system, value, centre = question.system, question.value, z[:, 0]
+    lower, upper = value.basis.box
+    held = [jnp.broadcast_to(component, z.shape[1:])[0] for component in u]
+
+    def probe(move: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+        jet = value(centre + move)
+        best = jnp.broadcast_arrays(centre[0], *explicit_minimum(system, centre, jet[2:], held)[1])
+        velocity = jnp.concatenate([jnp.ones_like(centre[:1]), system.dynamics(*centre, *best[1:])])
+        moment = _MOMENT / jnp.max(abs(velocity) / (upper - lower)[:, None], axis=0)
+        return moment * velocity, (jet, jnp.stack(best[1:]), moment)
+
+    # At the centres, then a moment later along the best motion: as a loop, this compiles once.
+    (jet, later), best, moments = jax.lax.scan(probe, jnp.zeros_like(centre), length=2)[1]
+    curvature = jnp.nan_to_num((later[1:] - jet[1:]) / moments[0], posinf=0, neginf=0)
+    moves = z - centre[:, None]
+    values = jet[0] + pairing(jet[1:], moves)
+    hamiltonian = explicit_minimum(system, z, jet[2:], u)[0]
+    on_path = path_violation(question, z, [values, jet[1] + pairing(curvature, moves)], hamiltonian)
+    return on_path, values, jnp.concatenate([centre, best[0]])
+
+
 def _search(question: Question, streams: Stream, blocks: Array, **screening: Any) -> Array:
     system, controls, value = question.system, question.system.controls, question.value
     size, sampled = 1 + system.size, controls.sampled
@@ -147,11 +175,8 @@ def _search(question: Question, streams: Stream, blocks: Array, **screening: Any
         z, u = stencil[:size], list(chosen)
         for i, moved in zip(sampled, stencil[size:], strict=True):
             u[i] = moved
-        jet = value(z.reshape(size, -1)).reshape(-1, *z.shape[1:])
-        hamiltonian, u = explicit_minimum(system, z, jet[2:], controls.project(jnp, u))
-        on_path = path_violation(question, z, jet, hamiltonian)
-        points = jnp.stack([row[0] for row in jnp.broadcast_arrays(*z, *u)])
-        return jnp.where(kinds == PATH, on_path, jet[0] / question.horizon), points
+        on_path, values, points = _around(question, z, controls.project(jnp, u))
+        return jnp.where(kinds == PATH, on_path, values / question.horizon), points
 
     records = jnp.stack(climb(system, measure, z, (box[0], box[1]), kinds, stride))
     records = jnp.concatenate([records, jnp.broadcast_to(kinds, (2, 1, len(kinds)))], axis=1)
@@ -168,8 +193,8 @@ def _oracle(
     return devices.spread(search, over, (question, blocks), streams)
 
 
-def default_samples() -> int:
-    return 2**24 if devices.is_accelerator() else 2**19
+def default_samples(states: int) -> int:
+    return 2**24 if devices.is_accelerator() else 2**17 if states <= 2 else 2**19
 
 
 def block_side(samples: int, streams: int, variables: int) -> int:

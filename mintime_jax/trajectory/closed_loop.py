@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from ..expression.formula import Function
@@ -22,14 +23,14 @@ Law = Callable[[float, np.ndarray], np.ndarray]  # from states in rows to contro
 
 NEAR = 1e-2  # of the value function's box: how near a feedback must come to a point
 _SLIDING = 1e-4  # and how far it may graze a constraint, as its control is held between steps
-_BETWEEN_CHECKS = 32
+_BETWEEN_CHECKS = 96
 
 _feedback = Kernel(feedback)
 
 
 def law_of(model: Model, value: ValueFunction) -> Law:
-    lattice = selection_lattice(model.system)
-    return lambda t, xs: _feedback(model.system, value, lattice, np.float64(t), xs.T).T
+    fixed = jax.device_put((model.system, value, selection_lattice(model.system)))
+    return lambda t, xs: _feedback(*fixed, np.float64(t), xs.T).T
 
 
 def run_closed_loop(
@@ -49,24 +50,18 @@ def run_closed_loop(
     us = np.full((count, len(ts) - 1, system.controls.size), np.nan)
     xs[:, 0] = starts
     arrivals, violations = np.full(count, np.inf), np.full(count, np.inf)
-    arrived = _arrival(model, near * unit)
-    for first in range(0, len(ts) - 1, _BETWEEN_CHECKS):
-        if np.all((arrivals < np.inf) | np.isnan(xs[:, first, 0])) or clock.expired():
+    arrived, first = _arrival(model, near * unit), 0
+    fixed = jax.device_put((system, plant or model.original))
+    while first < len(ts) - 1 and not clock.expired():
+        ended = (arrivals < np.inf) | np.isnan(xs[:, first, 0])
+        if ended.all():
             break
         pieces = []
         for k in range(first, min(first + _BETWEEN_CHECKS, len(ts) - 1)):
             lost = np.isnan(xs[:, k, :1])
             here = np.where(lost, system.start, xs[:, k])
             us[:, k] = law(ts[k], here)
-            dense = hold(
-                system,
-                plant or model.original,
-                ts[k],
-                ts[k + 1] - ts[k],
-                here,
-                us[:, k],
-                SAMPLES // 2,
-            )
+            dense = hold(*fixed, ts[k], ts[k + 1] - ts[k], here, us[:, k], SAMPLES // 2)
             states, rates = (
                 np.where(lost[..., None], np.nan, a[..., :: SAMPLES // 2]) for a in dense
             )
@@ -75,6 +70,10 @@ def run_closed_loop(
             points = np.concatenate([times, states], axis=1).swapaxes(0, 1)
             ends = [a[..., part] for a in (points, rates.swapaxes(0, 1)) for part in np.s_[:-1, 1:]]
             pieces.append(events.hermite(*ends))
+            ended |= arrived.evaluate(points[..., -1]) > 0
+            if ended.all():
+                break
+        first += len(pieces)
         points = np.concatenate(pieces, axis=-1)
         owners = np.repeat(np.arange(count), points.shape[-1])
         points = points.reshape(4, 1 + model.size, -1)

@@ -32,6 +32,7 @@ class Planner:
         self.best: Trajectory | None = None
         self.searches = 0
         self._refined: list[float] = []
+        self._put_off: Plan | None = None  # the best plan, if its polish is unfinished
         self._followed: tuple[ValueFunction, Simulation] | None = None
         self._path: tuple[Trajectory | None, Any] = None, None
         self._reach: tuple[float, Any] = np.nan, None
@@ -79,7 +80,7 @@ class Planner:
             )
         # Refinement gains a little, so a plan as good as an earlier rough one is nothing new.
         to_beat = (1 - 2e-4) * min(self._refined, default=np.inf)
-        for plan, violation in sorted(rough, key=lambda r: r.plan.time * (1 + 30 * r.violation)):
+        for plan, violation, _ in sorted(rough, key=lambda r: r.plan.time * (1 + 30 * r.violation)):
             seen = any(abs(plan.time / time - 1) < 2e-4 for time in self._refined)
             if (
                 violation < 100 * _FEASIBLE
@@ -89,6 +90,12 @@ class Planner:
                 before = self.time
                 self._refine(plan, clock)
                 self._refined += [plan.time] * (self.time < before)
+
+    def finish(self, clock: Clock) -> None:
+        """Complete a polish that was put off, unless a better route has turned up since."""
+        plan, self._put_off = self._put_off, None
+        if plan is not None and plan.time < 1.02 * self.time and not clock.expired():
+            self._refine(self._fit(plan), clock)
 
     def adopt(self, plans: list[Plan], clock: Clock) -> None:
         """Keep the user's plans if they arrive as they are, and polish them."""
@@ -182,7 +189,12 @@ class Planner:
     def _refine(self, plan: Plan, clock: Clock) -> None:
         """Free the switching times, then double the segments for as long as it pays."""
         per_segment = len(self.model.system.controls.continuous) + 1
-        results = [self._polish(plan, clock.share(0.5), 60, 1e-6)]
+        is_first = self.best is None
+        results = [self._polish(plan, clock.share(0.5), 30 if is_first else 60, 1e-6)]
+        # A polish that crawls is far from home, and a feedback may soon know a short cut.
+        if is_first and not results[0].is_final and self._settle(results, clock):
+            self._put_off = results[0].plan
+            return
         while not clock.expired():
             plan, segments = results[-1].plan, 2 * len(results[-1].plan.durations)
             settled = len(results) > 1 and plan.time > (1 - 3e-4) * results[-2].plan.time
@@ -190,7 +202,13 @@ class Planner:
                 break
             finer = resample(self.model, plan, segments, self.rng)
             results.append(self._polish(finer, clock.share(0.5), 60, 1e-6))
+        self._settle(results, clock)
+
+    def _settle(self, results: list[Polished], clock: Clock) -> bool:
+        """Whether one of `results` has become the best trajectory."""
+        before = self.time
         for result in sorted(results, key=lambda r: r.plan.time * (1 + r.violation)):
             promise = result.plan.time * (1 + result.violation + 2e-5)
             if result.violation < 10 * _FEASIBLE and promise < self.time:
                 self.offer(settle(self.smooth, self.units, result.plan, clock))
+        return self.time < before

@@ -20,6 +20,7 @@ _PRICE = 1e3  # of a unit violation, in units of the whole time
 class Polished(NamedTuple):
     plan: Plan
     violation: float
+    is_final: bool = True  # or else it was still moving when its iterations ran out
 
 
 def polish(program: Program, clock: Clock, iterations: int, tolerance: float) -> Polished:
@@ -43,23 +44,24 @@ class _Descent:
     def __init__(self, program: Program, z: np.ndarray, free: np.ndarray) -> None:
         self.program, self.cost, self.z, self.free = program, program.cost, z, free
         self.values = program.residuals(z[:, None])[:, 0]
-        self.jacobian = program.jacobian(z, self.values, free)
+        self.jacobian = np.zeros((0, 0))
+        # The Jacobian is the dearest part, so it waits until another step is really wanted.
+        self.is_stale = True
+        self.lesson: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self.watched = np.zeros(len(self.values), bool)
         self.radius = 0.3
         self.hessian = 1e-6 * np.eye(free.sum())
-        self.membership = np.array(
-            [np.isin(np.arange(len(z)), disc) for disc in program.discs]
-        ).reshape(-1, len(z))
-        self.bends = np.full(
-            len(program.discs), 0.5
-        )  # the balls' multipliers: their exact curvature
+        self.membership = np.zeros((len(program.discs), len(z)))
+        for row, disc in zip(self.membership, program.discs, strict=True):
+            row[disc] = 1
+        self.bends = np.full(len(program.discs), 0.5)  # the balls' multipliers, and curvatures
 
     @property
     def violation(self) -> float:
         return float(max(self.values.max(), 0))
 
     def run(self, clock: Clock, iterations: int, tolerance: float) -> Polished:
-        scale, history = self.program.segments, []
+        scale, history, is_final = self.program.segments, [], True
         for _ in range(iterations):
             if clock.expired() or self.radius < 1e-7 or (tolerance == 0 and self.violation < 3e-11):
                 break
@@ -71,11 +73,13 @@ class _Descent:
             )
             if stalled or (promised < tolerance * scale and (feasible or promised <= 0)):
                 break
+        else:
+            is_final = False
         durations, controls = (array[..., 0] for array in self.program.plans(self.z[:, None]))
         if not durations.sum() > 1e-6 * self.program.plan.time:
             return Polished(self.program.plan, np.inf)
         controls = self.program.model.system.controls.strictly_inside(controls)
-        return Polished(Plan(durations, controls), self.violation)
+        return Polished(Plan(durations, controls), self.violation, is_final)
 
     def _propose(self, rows: np.ndarray, accuracy: float) -> Step:
         z, free, program = self.z, self.free, self.program
@@ -98,6 +102,8 @@ class _Descent:
 
     def _iterate(self, accuracy: float) -> float:
         """Try one step, and return the improvement that it promised."""
+        if self.is_stale:
+            self._differentiate()
         rows = np.flatnonzero(
             self.watched
             | (self.values > -min(0.3 * self.radius, 0.05))
@@ -139,14 +145,19 @@ class _Descent:
             self.radius * (2.5 if gain > 0.5 * promised else 1 if gain > 0.25 * promised else 0.6),
             100,
         )
-        jacobian = self.program.jacobian(z, values, self.free)
+        self.lesson = None
         if multipliers.sum() < 0.9 * _PRICE * self.program.segments:
-            self._learn(
-                (z - self.z)[self.free], multipliers @ (jacobian[rows] - self.jacobian[rows])
-            )
+            self.lesson = (z - self.z)[self.free], rows, multipliers
             self.bends = step.multipliers[len(rows) :]
-        self.z, self.values, self.jacobian = z, values, jacobian
+        self.z, self.values, self.is_stale = z, values, True
         return promised
+
+    def _differentiate(self) -> None:
+        jacobian = self.program.jacobian(self.z, self.values, self.free)
+        if self.lesson is not None:
+            move, rows, multipliers = self.lesson
+            self._learn(move, multipliers @ (jacobian[rows] - self.jacobian[rows]))
+        self.jacobian, self.is_stale = jacobian, False
 
     def _learn(self, move: np.ndarray, change: np.ndarray) -> None:
         """The BFGS update, where the curvature that was met is clearly positive."""

@@ -59,7 +59,7 @@ def merged(plan: Plan, tolerance: float) -> Plan:
 def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Trajectory | None:
     """Correct the plan by what the replay shows, until the replay accepts it."""
     corrections, accepted = enough_substeps(model, units, plan, 1e-6), None
-    plan, violation = restore(
+    plan, violation, _ = restore(
         Program(model, units, plan, corrections, retime=True), clock, snap=True
     )
     for attempt in range(8):
@@ -74,7 +74,7 @@ def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Trajectory |
             break
         corrections = _learn(model, units, plan, checked, corrections)
         program = Program(model, units, plan, corrections, retime=True)
-        plan, violation = restore(
+        plan, violation, _ = restore(
             program, Clock.start(np.inf), snap=attempt < 3 and violation < 1e-9
         )
         if violation > 1e-3:

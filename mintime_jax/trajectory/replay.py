@@ -6,7 +6,6 @@ It shares neither the expression graph nor the integrator with the search and th
 import functools
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from ..expression.grid import Array
 from ..model.model import Model
 from ..model.sets import Ball
 from ..model.system import System
-from ..runtime.kernel import Kernel
+from ..runtime.kernel import Kernel, library
 from . import events
 from .result import Trajectory
 
@@ -120,6 +119,7 @@ def _hold(
     u: Array,
 ) -> tuple[Array, Array]:
     """Step Diffrax's solver onto each sample. `diffeqsolve` would add a host callback."""
+    diffrax = library("diffrax")
     width, solver = system.upper - system.lower, diffrax.Tsit5()
 
     def rate(s: Array, y: Array) -> Array:

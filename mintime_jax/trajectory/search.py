@@ -10,20 +10,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from ..expression.grid import Array
 from ..model.system import System
 from ..runtime.clock import Clock
 from ..runtime.devices import is_accelerator
-from ..runtime.kernel import Kernel
+from ..runtime.kernel import Kernel, library
+from .adjoint import rollout
 from .shooting import (
     CHECKS,
     Plan,
     Units,
     path_residuals,
     random_controls,
-    runge_kutta,
     shoot,
     target_residuals,
 )
@@ -44,7 +43,7 @@ def search(
     """Distinct routes that last about `times[0]` to `times[1]`, the most promising first."""
     controls = system.controls
     guess = _first_guess(system, rng, times, segments)
-    state = optax.ScaleByAdamState(np.zeros((), np.int32), 0 * guess, 0 * guess)
+    state = (np.zeros((), np.int32), 0 * guess, 0 * guess)  # Adam's
     rates = np.r_[
         np.isin(range(controls.size), controls.continuous), 2 * bool(controls.listed), 0.2
     ]
@@ -120,22 +119,14 @@ def _descend(
     *,
     substeps: int,
 ) -> tuple[Array, Any]:
-    controls, half = system.controls, _half(jnp, system)
-    start = jnp.broadcast_to(system.start[:, None], (system.size, guess.shape[-1]))
-
-    def advance(point: Array, piece: Array) -> tuple[Array, Array]:
-        x = runge_kutta(system, point[0], point[1:], piece[1:], piece[0])
-        point = jnp.concatenate([point[:1] + piece[:1], x])
-        return point, point
+    controls, half, optax = system.controls, _half(jnp, system), library("optax")
 
     def loss(guess: Array, haste: Array) -> Array:
         plans = _plans(jnp, system, guess)
         pieces = jnp.concatenate([plans.durations[:, None] / substeps, plans.controls], axis=1)
-        first = jnp.pad(start, [(1, 0), (0, 0)])
-        last, later = jax.lax.scan(advance, first, jnp.repeat(pieces, substeps, axis=0))
-        points = jnp.concatenate([first[None], later]).swapaxes(0, 1)
+        points = rollout(system, jnp.repeat(pieces, substeps, axis=0)).swapaxes(0, 1)
         path = path_residuals(jnp, system, units, points[0], points[1:], thin=0.25)
-        target = target_residuals(jnp, system, units, last[0], last[1:])
+        target = target_residuals(jnp, system, units, points[0, -1], points[1:, -1])
         return jnp.sum(_error(jnp, path, target) + haste * guess[:, -1].mean(axis=0))
 
     def iterate(carry: tuple[Array, Any], setting: Array) -> tuple[tuple[Array, Any], None]:
@@ -148,4 +139,5 @@ def _descend(
         inside = (jnp.stack(us, axis=1) - controls.center[:, None]) / half
         return (jnp.concatenate([inside, guess[:, -2:]], axis=1), state), None
 
-    return jax.lax.scan(iterate, (guess, state), schedule)[0]
+    guess, state = jax.lax.scan(iterate, (guess, optax.ScaleByAdamState(*state)), schedule)[0]
+    return guess, tuple(state)

@@ -38,14 +38,17 @@ class Units(NamedTuple):
     target: Array
 
 
-def runge_kutta(system: System, t: Array, x: Array, u: Array, step: Array) -> Array:
+def near_domain(system: System, x: Array) -> Array:
+    """A trial path may stray far outside the domain; it must stay finite to be led back."""
     room = (system.upper - system.lower)[:, None] / 2
-    lower, upper = system.lower[:, None] - room, system.upper[:, None] + room
+    wrapped = jnp.stack(system.wrap(jnp, x))
+    return jnp.clip(wrapped, system.lower[:, None] - room, system.upper[:, None] + room)
 
+
+def runge_kutta(system: System, t: Array, x: Array, u: Array, step: Array) -> Array:
     def stage(carry: tuple[Array, Array], weights: Array) -> tuple[tuple[Array, Array], None]:
-        # A trial path may stray far outside the domain; it must stay finite to be led back.
-        y = jnp.stack(system.wrap(jnp, x + weights[0] * step * carry[0]))
-        rate = system.dynamics(t + weights[0] * step, *jnp.clip(y, lower, upper), *u)
+        y = near_domain(system, x + weights[0] * step * carry[0])
+        rate = system.dynamics(t + weights[0] * step, *y, *u)
         rate = jnp.where(jnp.isfinite(rate), rate, 0)
         return (rate, carry[1] + weights[1] * step * rate), None
 
@@ -95,8 +98,9 @@ def shoot(system: System, units: Units, plans: Plan, substeps: int, defects: Arr
     pieces = np.concatenate(
         [ts[:-1, None], lengths[:, None] / substeps, np.repeat(plans.controls, CHECKS, axis=0)], 1
     )
-    # Tiles of one shape serve every number of segments and of plans.
-    count, width = ts.shape[-1], batch_size(system)
+    # Tiles of two shapes serve every number of segments and of plans.
+    count = ts.shape[-1]
+    width = 1 if count == 1 else batch_size(system)
     pieces = np.pad(pieces, [(0, 0), (0, 0), (0, -count % width)])
     xs = np.empty((len(ts), system.size, pieces.shape[-1]))
     xs[0] = system.start[:, None]

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.linalg.lapack import dpotrf, dpotrs  # at this size, `cho_solve` is mostly overhead
 
 
 class Step(NamedTuple):
@@ -48,7 +48,7 @@ def solve_subproblem(
 
     x = np.r_[(box[0] + box[1]) / 2, most / 2]
     s = np.maximum(bounds - times(x), 1e-3)
-    z, factor = 0.1 / s, cho_factor(np.eye(size + 1))
+    z, factor = 0.1 / s, np.eye(size + 1)
     z[-1], weights = price, 0 * s
     for _ in range(50):
         dual, primal = hessian @ x + cost + transposed(z), times(x) + s - bounds
@@ -58,15 +58,13 @@ def solve_subproblem(
         normal = hessian + scaled.T @ scaled
         normal.flat[:: size + 2] *= 1 + 1e-14
         normal.flat[:: size + 2] += (z / s)[count:].reshape(2, -1).sum(axis=0)
-        try:
-            factor, weights = cho_factor(normal, check_finite=False), z / s
-        except LinAlgError:
+        root, failed = dpotrf(normal.T, clean=False, overwrite_a=True)
+        if failed:
             break
+        factor, weights = root, z / s
         products = s * z
         for fraction in (1.0, 0.98):
-            dx = cho_solve(
-                factor, transposed((products - z * primal) / s) - dual, check_finite=False
-            )
+            dx = dpotrs(factor, transposed((products - z * primal) / s) - dual)[0]
             ds = -primal - times(dx)
             dz = -(products + z * ds) / s
             ahead, behind = (
@@ -78,6 +76,6 @@ def solve_subproblem(
         x, s, z = x + length * dx, s + length * ds, z + length * dz
 
     def correct(errors: np.ndarray) -> np.ndarray:
-        return -cho_solve(factor, (weights[:count] * errors) @ rows, check_finite=False)[:-1]
+        return -dpotrs(factor, (weights[:count] * errors) @ rows)[0][:-1]
 
     return Step(x[:-1], z[:count], correct)

@@ -8,12 +8,13 @@ import equinox as eqx
 import numpy as np
 
 from ..expression.grid import Array
+from ..runtime.tree import Tree
 
 POLYNOMIAL = ("chebyshev", "monomial")
 SPLINE = ("spline", "periodic")
 
 
-class Axis(eqx.Module):
+class Axis(Tree):
     """On cell `c`, function `c + j` is `sum(table[c, j, p] * y**p)`, with `y` from -1 to 1.
 
     A polynomial family has one cell. Splines are B-splines with simple interior knots, so

@@ -10,11 +10,11 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from ..expression.grid import Array
+from ..runtime.tree import Tree
 from .axis import POLYNOMIAL, Axis
 
 
@@ -63,7 +63,7 @@ def _layout(shape: tuple[tuple[str, int, int], ...]) -> Layout:
     return Layout(indices, split, (first, second), (in_first.ravel(), in_second.ravel()), leading)
 
 
-class ProductBasis(eqx.Module):
+class ProductBasis(Tree):
     """One `Axis` per variable. The polynomial axes have one common degree."""
 
     axes: tuple[Axis, ...]

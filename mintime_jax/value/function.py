@@ -1,16 +1,16 @@
 """A value function: a product basis and any features of the user's, with coefficients."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from ..expression.formula import Formula
 from ..expression.grid import Array
 from ..runtime.kernel import Kernel
+from ..runtime.tree import Tree
 from .basis import ProductBasis
 
 
-class ValueFunction(eqx.Module):
+class ValueFunction(Tree):
     """`V = coefficients . (basis, features)`, in the user's units of time.
 
     The engines use only the methods here, so they work with any basis.

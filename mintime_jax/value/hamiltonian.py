@@ -14,7 +14,7 @@ _RIVALS = 4  # refined side by side, because the best sample may lie in the wron
 _ROUNDS = 12
 
 
-def pairing(p: Sequence[Array], rates: Sequence[Array]) -> Array:
+def pairing(p: Array, rates: Array) -> Array:
     terms = [a * b for a, b in zip(p, rates, strict=True) if not (isinstance(b, float) and b == 0)]
     return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(p[0])
 

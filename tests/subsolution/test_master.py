@@ -3,17 +3,20 @@ import pytest
 import qpax
 
 import mintime_jax as mt
-from mintime_jax.subsolution import cutting_plane
+from mintime_jax.subsolution import cutting_plane, master
 from mintime_jax.subsolution.master import Rows, solve_master
 
 
-@pytest.mark.parametrize(("blocks", "width"), [(1, 12), (5, 4)])
-def test_agrees_with_qpax_on_the_dense_matrix(blocks, width, float64):
+@pytest.mark.parametrize(
+    ("blocks", "width", "symmetry"), [(1, 12, 2**19), (5, 4, 2**19), (2, 9, 0)]
+)
+def test_agrees_with_qpax_on_the_dense_matrix(blocks, width, symmetry, float64, monkeypatch):
+    monkeypatch.setattr(master, "_WORTH_SYMMETRY", symmetry)
     rng, size, length = np.random.default_rng(0), 12, 100 // blocks
     shape, offsets = (blocks, length), 2 * np.arange(blocks)
     bounds = rng.uniform(0.1, 1, shape)
     rows = Rows(
-        rng.normal(size=(*shape, width)),
+        rng.normal(size=(blocks, width, length)),
         offsets,
         rng.normal(size=shape),
         rng.normal(size=size),
@@ -22,7 +25,7 @@ def test_agrees_with_qpax_on_the_dense_matrix(blocks, width, float64):
     )
     dense = rows.anchors[..., None] * rows.anchor
     for block, offset, local in zip(dense, offsets, rows.blocks, strict=True):
-        block[:, offset : offset + width] += local
+        block[:, offset : offset + width] += local.T
     dense, hessian, gradient = dense.reshape(-1, size), 0.1 * np.eye(size), rng.normal(size=size)
     outcome = solve_master(hessian, gradient, rows, rng.normal(size=size), 1e-8)
     expected = qpax.solve_qp(
