@@ -1,5 +1,6 @@
 import os
 
+import jax
 import pytest
 
 import mintime_jax as mt
@@ -8,8 +9,10 @@ from mintime_jax.runtime.kernel import numerics, one_blas_thread
 
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
-    """Commands started by the tests must not write to the user's cache folder."""
+    """The tests share their compilations, but write nothing to the user's cache folder."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("kernels")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture

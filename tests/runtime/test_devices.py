@@ -60,7 +60,7 @@ def test_kernels_lower_for_cuda(zermelo, monkeypatch):
         ), name
         products = re.findall(r"stablehlo\.dot_general.*", module)
         assert all("HIGHEST" in product for product in products), name
-        if name == "_oracle":  # its half a million samples neither come from the host nor go to it
+        if name == "_oracle":  # its 131,072 samples neither come from the host nor go to it
             assert products
             assert sum(aval.size for aval in (*exported.in_avals, *exported.out_avals)) < 10_000
 

@@ -70,3 +70,16 @@ def test_ascent_beats_sampling_and_millions_of_samples_work():
     inside = inside[np.hypot(*inside.T[1:]) <= 0.05]
     assert found.violations[~on_path].max() >= value(inside).max()
     assert np.hypot(*found.points[1:3, ~on_path]).max() < 0.05 + 1e-4
+
+
+@pytest.mark.parametrize(("name", "degree"), [("zermelo", 6), ("brockett6", 2)])
+def test_slopes_of_the_ascent_agree_with_plain_autodiff(name, degree):
+    question, value, violation = random_question(name, degree)
+    lower, upper = question.value.basis.box
+    z, step = np.random.default_rng(2).uniform(lower, upper, (5, len(lower))), 1e-6
+    stencil = z.T[:, None] + step * np.eye(len(lower), len(lower) + 1, 1)[..., None]
+    us = np.zeros(question.system.controls.size)
+    *fast, _ = jax.jit(oracle._around)(question, stencil, us)
+    for ours, plain in zip(fast, (violation, value), strict=True):
+        slopes = jax.grad(lambda z, plain=plain: plain(z).sum())(z)
+        np.testing.assert_allclose((ours[1:] - ours[0]).T / step, slopes, rtol=1e-3, atol=1e-3)

@@ -1,0 +1,45 @@
+import jax
+import jax.numpy as jnp
+import pytest
+from reference import line
+
+import mintime_jax as mt
+from mintime_jax import rehearsal
+from mintime_jax.ladder import Level, degrees_ahead
+from mintime_jax.model.model import build_model
+from mintime_jax.options import Options
+
+
+@pytest.mark.parametrize(
+    ("degree", "shortfall", "may_skip", "following"),
+    [
+        (1, 0.02, True, 2),
+        (1, 0.2, True, 3),
+        (1, 0.2, False, 2),
+        (1, 1.0, True, 4),
+        (5, 0.02, True, 6),
+        (5, 0.2, True, 7),  # hopeless: on to the splines
+        (6, 0.02, True, 7),
+    ],
+)
+def test_degrees_that_cannot_close_the_gap_are_skipped(degree, shortfall, may_skip, following):
+    assert degree + degrees_ahead(Level(degree, 6), shortfall, 0.01, may_skip) == following
+
+
+def test_the_rehearsal_compiles_what_the_solver_calls(float64, caplog):
+    problem = line(lambda t, x, u: u * (3 + jnp.tanh(x) ** 3))  # no other test has compiled this
+
+    def compiled(work):
+        caplog.clear()
+        with jax.log_compiles():
+            work()
+        lines = [record.message for record in caplog.records if "Compiling" in record.message]
+        return {
+            name for name in ("_oracle", "solve_master", "hold", "feedback") if name in str(lines)
+        }
+
+    stages = rehearsal.stages(build_model(problem), Options(), None)
+    assert compiled(lambda: list(stages)) >= {"_oracle", "hold", "feedback"}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(rehearsal, "_cores", lambda: 1)
+        assert compiled(lambda: mt.solve(problem)) == set()
