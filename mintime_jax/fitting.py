@@ -9,7 +9,7 @@ from .ladder import Level
 from .model.domain import Boxes
 from .model.model import Model
 from .options import Options
-from .proving import Candidate, proof_dimension
+from .proving import Candidate, is_large
 from .runtime.clock import Clock
 from .subsolution.ascent import PATH
 from .subsolution.cutting_plane import CuttingPlane, Settings
@@ -18,6 +18,7 @@ from .trajectory.planner import Planner
 from .value.function import ValueFunction, rows_on_host
 
 _THOROUGH = 16  # times the usual samples
+_MARGIN = 0.7  # the share of the gap that an estimate may use up, and leave room for its proof
 
 
 def make_plane(
@@ -76,7 +77,9 @@ class Fit:
         """Whether this level clearly falls short, and serves only as the start of the next."""
         level, gap = self.level, self.options.gap
         shortfall = 1 - self.plane.progress.estimate / self.plane.horizon
-        is_last = level.degree == level.capacity or ladder.is_hopeless(level, shortfall, gap)
+        is_last = level.degree == level.capacity or (
+            ladder.is_hopeless(level, shortfall, gap) and not is_large(self.model)
+        )
         # At a coarse level the master problem stops short of its optimum by about that level.
         return level.degree > 1 and not is_last and shortfall > gap + 0.5 * self.plane.level
 
@@ -85,9 +88,10 @@ class Fit:
         plane, level, options = self.plane, self.level, self.options
         most = 15 if witnesses else 200 if options.degree else 90 if level.pieces else 50
         # In many dimensions a proof that fails late is dear, so first look much harder.
-        careful = proof_dimension(self.model) > 5 and options.certifier and level.degree > 1
+        careful = is_large(self.model) and options.certifier and level.degree > 1
         best: Candidate | None = None
         estimates, effort, clean = [], 1, 0
+        settle = has_peaked = witnesses is not None
         for iteration in range(most):
             may_be_beaten = plane.progress.estimate < 0.97 * self.planner.time
             if iteration % 20 == 9 and level.degree == level.capacity and may_be_beaten:
@@ -97,17 +101,21 @@ class Fit:
             points = self.planner.hints()
             hints = witnesses or Found(points, None, np.full(points.shape[1], PATH))
             tolerance, coarseness = self._tolerance(), plane.level
-            progress, witnesses = plane.step(hints, tolerance, effort), None
+            progress, witnesses = plane.step(hints, tolerance, effort, settle=settle), None
             self.bracket.cuts = plane.pool.cuts
             self.bracket.record("cuts", level.degree, int(plane.active.sum()), progress)
             candidate = self.candidate()
             if iteration and candidate and (best is None or candidate.promise >= best.promise):
                 best = candidate
-            # Both the sampled violation and the proximal drift must have died down.
             estimates.append(progress.estimate / plane.horizon)
-            drift = abs(estimates[-1] - estimates[-3]) if iteration > 1 else np.inf
-            settled = max(coarseness, progress.violation) <= 1.5 * tolerance
-            clean = clean + 1 if settled and (effort > 1 or drift <= tolerance) else 0
+            is_fine = coarseness <= 1.5 * tolerance
+            # Several estimates must agree, as two do at any turning point.
+            creep = np.ptp(estimates[-5:]) if iteration > 3 else np.inf
+            lacking = np.inf if options.degree else 1 - estimates[-1] - _MARGIN * options.gap
+            # Creeping on is far cheaper than the next level, if it may close the gap.
+            has_peaked |= is_fine and creep <= tolerance and 10 * creep < lacking
+            settle = has_peaked or (is_fine and lacking <= 0)
+            clean = clean + 1 if settle and progress.violation <= 1.5 * tolerance else 0
             if iteration > 2 and self.is_stepping_stone and progress.violation < 30 * tolerance:
                 break
             if clean >= (3 if careful else 1):

@@ -24,6 +24,11 @@ def proof_dimension(model: Model) -> int:
     return len(coordinates(model))
 
 
+def is_large(model: Model) -> bool:
+    """Whether proofs, not the cutting planes, are what limits the bound."""
+    return proof_dimension(model) > 5
+
+
 class Candidate(NamedTuple):
     value: ValueFunction
     progress: Progress
@@ -68,9 +73,7 @@ class Prover:
             return self._coarse_to_fine(losses[::2][::-1])
         for loss in sorted({tight, wanted}) if 2 * tight < wanted else [wanted]:
             self.refuted = None
-            if certificate := self._check(
-                loss, _CHEAP * (1 if proof_dimension(self.model) > 5 else 4)
-            ):
+            if certificate := self._check(loss, _CHEAP * (1 if is_large(self.model) else 4)):
                 return certificate
             if self.refuted is None:
                 break

@@ -18,7 +18,7 @@ from .model.checks import check_domain
 from .model.domain import Boxes
 from .model.model import Model
 from .options import Options
-from .proving import Candidate, Prover, proof_dimension
+from .proving import Candidate, Prover, is_large, proof_dimension
 from .runtime import devices
 from .runtime.clock import Clock
 from .subsolution.ascent import EXIT, PATH, TARGET
@@ -48,6 +48,8 @@ class Run:
         rng = np.random.default_rng([options.seed, len(bracket.history)])
         self.planner = Planner(model, rng, clock)
         self.planner.offer(bracket.trajectory)
+        # Proofs for splines may then be out of reach, so the polynomials get their full due.
+        self.is_large = is_large(model)
         self.certifier: Certifier | None = None
         self.unproved: Candidate | None = None
         self.stretch, self.room = 1.0, 0.5
@@ -119,12 +121,13 @@ class Run:
             yield polynomials[rung], rung == 0
             # Without a path each degree's feedback is worth a try; in many dimensions, its proof.
             may_skip = self.planner.best is not None and proof_dimension(self.model) < 5
-            self.bracket.rung += ladder.degrees_ahead(
+            ahead = ladder.degrees_ahead(
                 polynomials[rung], self.shortfall, self.options.gap, may_skip
             )
+            self.bracket.rung += 1 if self.is_large else ahead
         self._finish_trajectory(self.cutting_clock.share(0.3))
         if self.unproved is not None:
-            self._prove(self.unproved, self._budget(0.03), persist=True)
+            self._prove(self.unproved, self._budget(0.3 if self.is_large else 0.03), persist=True)
         for rung in itertools.count(self.bracket.rung - len(polynomials)):
             levels = list(ladder.spline_levels(self.model, self.planner.best, extra))
             if rung >= len(levels):

@@ -18,6 +18,10 @@ from .cuts import Cuts, Pool, new_cuts
 from .master import solve_master
 from .oracle import Found, Question, find_violations
 
+_MOMENTUM = 0.8  # of the proximal centre; without it the estimate creeps for many iterations
+_COASTING = 3e-3  # the level from which steps are regular enough to be extrapolated
+_STIFFER = 10.0
+
 
 class Settings(NamedTuple):
     samples: int
@@ -55,6 +59,7 @@ class CuttingPlane:
         self.pool = Pool(model.system, value, self.time_unit)
         self.restrict(tube, self.time_unit)
         self.level, self.iterations = 0.3, 0
+        self._before = np.zeros(value.size)  # the iterate before the latest
         self.progress = Progress(0.0, np.inf, np.inf)
         self._samples = self._spread_points(4 * value.size + 256)
         self._metric = self._measure_metric()
@@ -93,13 +98,16 @@ class CuttingPlane:
         fit = scipy.linalg.cho_solve(scipy.linalg.cho_factor(normal), right)
         self.value, self.level = dataclasses.replace(self.value, coefficients=fit), 0.01
 
-    def step(self, hints: Found, tolerance: float, effort: int = 1) -> Progress:
+    def step(
+        self, hints: Found, tolerance: float, effort: int = 1, *, settle: bool = False
+    ) -> Progress:
         """Solve the master problem, then cut its solution off. The oracle also climbs from `hints`.
 
-        `effort` multiplies the number of samples.
+        `effort` multiplies the number of samples. To `settle` is to give up on a higher estimate:
+        the value function then moves little more than its cuts demand, and so breaks few others.
         """
         if self.iterations:
-            self._solve()
+            self._solve(settle)
         self.iterations += 1
         estimate = float(self.pool.anchor @ self.value.coefficients)
         found = self._separate(estimate, hints, effort)
@@ -110,16 +118,19 @@ class CuttingPlane:
             self.level = max(0.3 * self.level, min(tolerance, self.level))
         return self.progress
 
-    def _solve(self) -> None:
-        previous = self.value.coefficients / self.time_unit
+    def _solve(self, settle: bool) -> None:
+        latest = self.value.coefficients / self.time_unit
+        move, self._before = latest - self._before, latest
+        coasts = self.level < _COASTING and self.pool.anchor @ move > 0 and not settle
+        centre = latest + _MOMENTUM * coasts * move
         cap = 1.02 * self.horizon / self.time_unit
-        rows = self.pool.master_rows(previous, self.active, cap, self.focus)
+        rows = self.pool.master_rows(centre, self.active, cap, self.focus)
         # A failed QP is tried again nearer the last iterate and further from the boundary.
         for level in self.level * np.array([1, 10, 1000]):
-            proximal = 1.5 * np.sqrt(level) * self._metric
+            proximal = (_STIFFER if settle else 1) * 1.5 * np.sqrt(level) * self._metric
             hessian = proximal + self.settings.regularisation * self._metric
             outcome = solve_master(
-                hessian, -rows.anchor - proximal @ previous, rows, previous, 0.2 * level
+                hessian, -rows.anchor - proximal @ centre, rows, centre, 0.2 * level
             )
             if np.isfinite(outcome.solution).all() and outcome.error < max(level, 1e-3):
                 coefficients = self.time_unit * outcome.solution * self.active
@@ -127,7 +138,7 @@ class CuttingPlane:
                 self.pool.rescore(outcome.leverages, outcome.multipliers)
                 return
         # Zero satisfies every cut, so it is always a place to begin again.
-        self.value = dataclasses.replace(self.value, coefficients=0 * previous)
+        self.value = dataclasses.replace(self.value, coefficients=0 * centre)
         self.level = 0.3
 
     def _separate(self, estimate: float, hints: Found, effort: int) -> Found:
