@@ -9,7 +9,7 @@ from .ladder import Level
 from .model.domain import Boxes
 from .model.model import Model
 from .options import Options
-from .proving import Candidate, is_large
+from .proving import Candidate, is_large, proof_dimension
 from .runtime.clock import Clock
 from .subsolution.ascent import PATH
 from .subsolution.cutting_plane import CuttingPlane, Settings
@@ -88,7 +88,9 @@ class Fit:
         plane, level, options = self.plane, self.level, self.options
         most = 15 if witnesses else 200 if options.degree else 90 if level.pieces else 50
         # In many dimensions a proof that fails late is dear, so first look much harder.
-        careful = is_large(self.model) and options.certifier and level.degree > 1
+        # So too with a focus, which confines the violations to a thin shell.
+        is_vast = proof_dimension(self.model) > (4 if level.focus else 5)
+        careful = is_vast and options.certifier and level.degree > 1
         best: Candidate | None = None
         estimates, effort, clean = [], 1, 0
         settle = has_peaked = witnesses is not None
@@ -132,11 +134,11 @@ class Fit:
             return options.tolerance
         if options.degree is not None:
             return float(np.clip(options.gap / 10, 1e-6, 1e-4))
-        gap, shortfall = (
-            min(options.gap, 0.01),
-            1 - self.plane.progress.estimate / self.plane.horizon,
-        )
+        gap = min(options.gap, 0.01)
+        shortfall = 1 - self.plane.progress.estimate / self.plane.horizon
         spare = gap - max(shortfall, 0)
+        if gap / 20 < spare < gap / 4:  # a narrow success is still cheaper than another level
+            return max(spare / 3, 1e-6)
         return float(np.clip(max(gap / 10, spare / 5, shortfall / 20), 1e-6, 0.01))
 
     def _close_the_loop(self, clock: Clock) -> None:

@@ -82,8 +82,9 @@ def spline_levels(
         moving = np.ptp(xs, axis=0) > 1e-6 * (model.system.upper - model.system.lower)
         fewest = int(np.clip(2 * sweeps.max(where=moving, initial=0), 4, 48))
     for rung, size in enumerate(_SPLINE_SIZES):
-        turns = 6 + 2 * rung
-        levels = [Level(d, d, max(fewest, 2 * d), turns) for d in range(1, 11)]
+        # Pieces in time are the cheaper kind, as they leave the master problem's band as it is.
+        turns = 4 + 2 * rung
+        levels = [Level(d, d, max(fewest, 2 * d), max(6, 2 * d, turns)) for d in range(1, 11)]
         fitting = [
             level for level in levels if level.size(model) <= min(size, limits.BASIS - extra)
         ]

@@ -218,7 +218,9 @@ class Run:
             closes, is_final = candidate.promise >= self.goal, self.options.degree is not None
             if not (closes or worth_proving):
                 return
-            last = attempt == 3 or not (closes or is_final) or self.cutting_clock.expired()
+            # A missed violation can be of any size, so a weaker claim is the last resort.
+            is_minor = fit.level.degree == 1 and not (closes or is_final or fit.level.pieces)
+            last = attempt == 3 or is_minor or self.cutting_clock.expired()
             share = 0.5 if closes or is_final else 0.1 if fit.level.degree > 1 else 0.01
             witnesses = self._prove(candidate, self._budget(share), persist=last)
             if witnesses is None or last or (self.is_done and not is_final):
@@ -242,9 +244,9 @@ class Run:
         bracket.record("proof", certificate=certificate)
         if self.unproved is not None:
             left = self.unproved.promise - bracket.lower_bound
-            self.unproved = (
-                self.unproved if left > 0.2 * (self.horizon - bracket.lower_bound) else None
-            )
+            is_false = persist and not certificate and prover.refuted and self.unproved is candidate
+            if is_false or left <= 0.2 * (self.horizon - bracket.lower_bound):
+                self.unproved = None
         if (refuted := prover.refuted) is None:
             return None
         size, controls = 1 + self.model.size, self.model.system.controls
