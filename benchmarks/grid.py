@@ -14,10 +14,11 @@ import hj_reachability as hj
 import jax
 import jax.numpy as jnp
 
-from .harness import Row, fresh
+from .harness import REPEATS, Row, fresh, median
 from .known import BEST
+from .speed import commands
 
-LONGEST = 15  # seconds; no finer grid is tried after a run that took this long
+LONGEST = 100  # seconds; no finer grid is tried after a run that took this long
 
 
 class Affine(hj.ControlAndDisturbanceAffineDynamics):
@@ -109,11 +110,21 @@ def largest_six_state_grid() -> Row:
     }
 
 
+def _beside_ours(row: Row) -> Row:
+    """Take turns with our own cold command, to the same accuracy."""
+    rows = []
+    for turn in range(REPEATS):
+        theirs = fresh(error, row["problem"], row["points per axis"]) if turn else row
+        ours = commands(1)[0]["process s"]
+        rows.append(theirs | {"ours s": ours, "ratio": ours / theirs["process s"]})
+    return median(rows, lambda row: row["ratio"])
+
+
 def table() -> Iterator[Row]:
     for name in ("zermelo", "brockett3"):
         for points in (41, 61, 91, 135, 201, 301, 451, 675):
             row = fresh(error, name, points)
             if row.get("error %", 0) <= 0.05 or row["process s"] > LONGEST:
                 break
-        yield row
+        yield _beside_ours(row) if name == "zermelo" else row
     yield fresh(largest_six_state_grid)

@@ -12,6 +12,8 @@ from typing import Any
 
 Row = dict[str, Any]
 
+REPEATS = 3  # of a pair of runs whose ratio matters; a machine's speed drifts
+
 
 def whole_process(words: list[str], environment: dict[str, str] | None = None) -> Row:
     """The JSON object that Python prints last when run with `words`, with its time and memory."""
@@ -35,6 +37,10 @@ def whole_process(words: list[str], environment: dict[str, str] | None = None) -
 def fresh(function: Callable[..., Row], *arguments: Any) -> Row:
     name = [function.__module__, function.__name__]
     return whole_process(["-m", __name__, *name, json.dumps(arguments)])
+
+
+def median(results: list[Any], key: Callable[[Any], float]) -> Any:
+    return sorted(results, key=key)[len(results) // 2]
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:

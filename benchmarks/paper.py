@@ -36,7 +36,7 @@ PUBLISHED = {
 
 
 def level(name: str, degree: int) -> Row:
-    solution = mt.solve(mt.problems.get(name), degree=degree, time_limit=150)
+    solution = mt.solve(mt.problems.get(name), degree=degree, time_limit=300)
     cuts = [record for record in solution.history if record.stage == "cuts"]
     proving = sum(
         b.seconds - a.seconds for a, b in pairwise(solution.history) if b.stage == "proof"

@@ -10,7 +10,7 @@ import numpy as np
 import mintime_jax as mt
 from mintime_jax.runtime.devices import description
 
-from .harness import Row, fresh, timed, whole_process
+from .harness import REPEATS, Row, fresh, median, timed, whole_process
 
 COMMAND = ["-m", "mintime_jax", "solve", "zermelo", "--gap", "5e-4", "--json"]
 
@@ -41,9 +41,15 @@ def without_proof() -> Row:
     return {"estimate": solution.estimate, "solve s": solution.seconds}
 
 
-def process_table() -> Iterator[Row]:
+def commands(count: int) -> list[Row]:
+    """The first finds its cache empty."""
     with tempfile.TemporaryDirectory() as cache:
-        runs = [whole_process(COMMAND, {"XDG_CACHE_HOME": cache}) for _ in range(2)]
+        return [whole_process(COMMAND, {"XDG_CACHE_HOME": cache}) for _ in range(count)]
+
+
+def process_table() -> Iterator[Row]:
+    pairs = [commands(2) for _ in range(REPEATS)]
+    runs = median(pairs, lambda pair: pair[1]["process s"] / pair[0]["process s"])
     for label, run in zip(("cold", "cache warm; ratio to cold"), runs, strict=True):
         row = {
             "run": f"zermelo to 0.05%, {label}",

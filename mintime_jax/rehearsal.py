@@ -23,6 +23,7 @@ from .subsolution.oracle import Found
 from .trajectory.closed_loop import law_of
 from .trajectory.replay import replay
 
+_LARGEST = 500  # basis functions; beyond, a trial run costs more than the compilation it hides
 _rehearsed: set[int] = set()
 
 
@@ -61,6 +62,8 @@ def stages(model: Model, options: Options, features: Formula | None) -> Iterator
         level = ladder.polynomial_levels(model, extra)[0]
     else:
         level = ladder.single_level(model, options.degree, extra)
+    if level.size(model) + extra > _LARGEST:
+        return
     box = Boxes(np.r_[0, system.lower][None], np.r_[1, system.upper][None])
     plane = make_plane(model, options, features, level, box, box, np.random.default_rng(0))
     yield

@@ -70,14 +70,36 @@ def test_gallery(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "degree", "estimates", "upper"),
-    [("regatta", 6, (0.905, 0.9083), 0.909), ("brockett6", 3, (1.067, 1.0698), 1.0697)],
+    [
+        ("zermelo", 6, (1.098, 1.0997), 1.0995),
+        ("regatta", 6, (0.905, 0.9083), 0.909),
+        ("brockett6", 3, (1.067, 1.0698), 1.0697),
+    ],
 )
-def test_other_problems_of_the_paper(name, degree, estimates, upper):
+def test_problems_of_the_paper_on_five_seeds(name, degree, estimates, upper):
     problem = mt.problems.get(name)
-    solution = mt.solve(problem, degree=degree, certifier=None, time_limit=600)
-    assert_brackets(problem, solution, BEST[name], digits=1e-5)
-    assert estimates[0] <= solution.estimate <= estimates[1]
-    assert solution.upper_bound <= upper
+    for seed in range(5):
+        solution = mt.solve(problem, degree=degree, certifier=None, seed=seed, time_limit=600)
+        assert_brackets(problem, solution, BEST[name], digits=1e-5)
+        assert estimates[0] <= solution.estimate <= estimates[1]
+        assert solution.upper_bound <= upper
+
+
+@pytest.mark.slow
+def test_violation_that_sampling_misses_is_cut_off():
+    """A two-link arm. Its polynomials prove 13% of the time; a focused level must be mended."""
+
+    def dynamics(t, x, u):
+        s, c, torque = jnp.sin(x[2]), jnp.cos(x[2]), u[0] - u[1]
+        first = s * (9 / 4 * c * x[0] ** 2 + 2 * x[1] ** 2) + 4 / 3 * torque - 1.5 * c * u[1]
+        second = s * (3.5 * x[0] ** 2 + 9 / 4 * c * x[1] ** 2) - 7 / 3 * u[1] + 1.5 * c * torque
+        inertia = 31 / 36 + 9 / 4 * s**2
+        return [first / inertia, -second / inertia, x[1] - x[0], x[0]]
+
+    states, controls = mt.Box([-2] * 4, [2] * 4), mt.Box([-1, -1], [1, 1])
+    problem = mt.Problem(dynamics, [0, 0, 0.5, 0], states, controls, [0, 0, 0.5, 0.522])
+    solution = mt.solve(problem, gap=0.35, time_limit=600)
+    assert_brackets(problem, solution, 2.9823, gap=0.35, digits=1e-4)
 
 
 @pytest.mark.slow
