@@ -93,8 +93,10 @@ class Planner:
 
     def finish(self, clock: Clock) -> None:
         """Complete a polish that was put off, unless a better route has turned up since."""
+        if self._put_off is None or clock.expired():
+            return
         plan, self._put_off = self._put_off, None
-        if plan is not None and plan.time < 1.02 * self.time and not clock.expired():
+        if plan.time < 1.02 * self.time:
             self._refine(self._fit(plan), clock)
 
     def adopt(self, plans: list[Plan], clock: Clock) -> None:
