@@ -92,7 +92,7 @@ class Fit:
         is_vast = proof_dimension(self.model) > (4 if level.focus else 5)
         careful = is_vast and options.certifier and level.degree > 1
         best: Candidate | None = None
-        estimates, effort, clean = [], 1, 0
+        estimates, effort, clean, peak = [], 1, 0, -np.inf
         settle = has_peaked = witnesses is not None
         for iteration in range(most):
             may_be_beaten = plane.progress.estimate < 0.97 * self.planner.time
@@ -115,7 +115,11 @@ class Fit:
             creep = np.ptp(estimates[-5:]) if iteration > 3 else np.inf
             lacking = np.inf if options.degree else 1 - estimates[-1] - _MARGIN * options.gap
             # Creeping on is far cheaper than the next level, if it may close the gap.
-            has_peaked |= is_fine and creep <= tolerance and 10 * creep < lacking
+            if not has_peaked and is_fine and creep <= tolerance and 10 * creep < lacking:
+                has_peaked, peak = True, estimates[-1]
+            # Late cuts may push a settling estimate down. A given degree must climb back.
+            if options.degree and estimates[-1] < peak - 2 * tolerance:
+                has_peaked, peak = False, -np.inf
             settle = has_peaked or (is_fine and lacking <= 0)
             clean = clean + 1 if settle and progress.violation <= 1.5 * tolerance else 0
             if iteration > 2 and self.is_stepping_stone and progress.violation < 30 * tolerance:

@@ -86,6 +86,12 @@ def test_problems_of_the_paper_on_five_seeds(name, degree, estimates, upper):
 
 
 @pytest.mark.slow
+def test_a_degree_reaches_what_a_lower_one_proves():
+    """A linear function proves 1.0680. Late cuts push this level's estimate well below that."""
+    assert mt.solve(mt.problems.get("brockett6"), degree=2, time_limit=600).estimate > 1.0678
+
+
+@pytest.mark.slow
 def test_violation_that_sampling_misses_is_cut_off():
     """A two-link arm. Its polynomials prove 13% of the time; a focused level must be mended."""
 
