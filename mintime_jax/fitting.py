@@ -121,7 +121,9 @@ class Fit:
             if options.degree and estimates[-1] < peak - 2 * tolerance:
                 has_peaked, peak = False, -np.inf
             settle = has_peaked or (is_fine and lacking <= 0)
-            clean = clean + 1 if settle and progress.violation <= 1.5 * tolerance else 0
+            # An inherited function is no candidate yet, however good it looks.
+            is_clean = candidate and settle and progress.violation <= 1.5 * tolerance
+            clean = clean + 1 if is_clean else 0
             if iteration > 2 and self.is_stepping_stone and progress.violation < 30 * tolerance:
                 break
             if clean >= (3 if careful else 1):

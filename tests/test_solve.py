@@ -190,6 +190,12 @@ def test_batch_with_a_failing_start():
     assert mt.solve_batch(line(), []) == []
 
 
+def test_batch_whose_first_start_lends_a_perfect_function():
+    for solution in mt.solve_batch(line(), [0.0, 0.0]):
+        assert solution.status is mt.Status.CERTIFIED
+        assert max(record.degree for record in solution.history) == 1
+
+
 def test_import_has_no_side_effect():
     code = "import sys, mintime_jax.cli; assert not {'jax', 'numpy'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
