@@ -4,21 +4,23 @@ import numpy as np
 
 from . import ladder
 from .bracket import Bracket
+from .convergence import Convergence
 from .expression.formula import Formula
 from .ladder import Level
 from .model.domain import Boxes
 from .model.model import Model
 from .options import Options
-from .proving import Candidate, is_large, proof_dimension
+from .proving import Candidate, is_large, is_small
 from .runtime.clock import Clock
 from .subsolution.ascent import PATH
+from .subsolution.cuts import new_cuts
 from .subsolution.cutting_plane import CuttingPlane, Settings
 from .subsolution.oracle import Found, default_samples
 from .trajectory.planner import Planner
-from .value.function import ValueFunction, rows_on_host
+from .value.function import ValueFunction
 
 _THOROUGH = 16  # times the usual samples
-_MARGIN = 0.7  # the share of the gap that an estimate may use up, and leave room for its proof
+MARGIN = 0.7  # the share of the gap that an estimate may use up, and leave room for its proof
 
 
 def make_plane(
@@ -40,8 +42,11 @@ def make_plane(
         hull = tube.hull()
         tube = Boxes(np.minimum(hull.lower, box.lower), np.maximum(hull.upper, box.upper))
     samples = options.samples or default_samples(model.size)
-    settings = Settings(samples, options.regularisation, options.screening == "float32")
-    return CuttingPlane(model, value, active, tube, level.focus, settings, rng)
+    single_precision = options.screening == "float32"
+    # A polynomial first takes its shape on the whole box, for the sake of its feedback.
+    focus_from = np.inf if level.pieces else 2e-3
+    settings = Settings(samples, options.regularisation, single_precision, level.focus, focus_from)
+    return CuttingPlane(model, value, active, tube, settings, rng)
 
 
 class Fit:
@@ -64,24 +69,29 @@ class Fit:
         )
         if bracket.cuts is not None:
             self.plane.inherit(bracket.cuts, bracket.latest)
+        if planner.best is not None:  # these cuts alone keep the estimate below the path's time
+            path = planner.path_points()[:, 1::2].T
+            self.plane.inherit(new_cuts(path, np.full(len(path), PATH)), None)
 
     def candidate(self) -> Candidate | None:
         plane = self.plane
-        if plane.iterations < 2:
+        if plane.iterations < 2:  # an inherited function is none, however good it looks
             return None
         horizon = min(plane.horizon, self.planner.time)
         return Candidate(plane.value, plane.progress, horizon, self.tube)
 
     @property
+    def shortfall(self) -> float:
+        """Of the estimate from the horizon, relative."""
+        return 1 - self.plane.progress.estimate / self.plane.horizon
+
+    @property
     def is_stepping_stone(self) -> bool:
         """Whether this level clearly falls short, and serves only as the start of the next."""
-        level, gap = self.level, self.options.gap
-        shortfall = 1 - self.plane.progress.estimate / self.plane.horizon
-        is_last = level.degree == level.capacity or (
-            ladder.is_hopeless(level, shortfall, gap) and not is_large(self.model)
-        )
+        gap = self.options.gap
+        is_last = ladder.is_last_degree(self.model, self.level, self.shortfall, gap)
         # At a coarse level the master problem stops short of its optimum by about that level.
-        return level.degree > 1 and not is_last and shortfall > gap + 0.5 * self.plane.level
+        return not is_last and self.shortfall > gap + 0.5 * self.plane.level
 
     def converge(self, clock: Clock, witnesses: Found | None = None) -> None:
         """Iterate until sampling finds nothing more. `witnesses` come from a failed proof."""
@@ -89,11 +99,12 @@ class Fit:
         most = 15 if witnesses else 200 if options.degree else 90 if level.pieces else 50
         # In many dimensions a proof that fails late is dear, so first look much harder.
         # So too with a focus, which confines the violations to a thin shell.
-        is_vast = proof_dimension(self.model) > (4 if level.focus else 5)
-        careful = is_vast and options.certifier and level.degree > 1
+        is_vast = not is_small(self.model) if level.focus else is_large(self.model)
+        looks = 3 if is_vast and options.certifier and level.degree > 1 else 1
+        enough = np.inf if options.degree else 1 - MARGIN * options.gap
+        convergence = Convergence(enough, has_peaked=witnesses is not None)
         best: Candidate | None = None
-        estimates, effort, clean, peak = [], 1, 0, -np.inf
-        settle = has_peaked = witnesses is not None
+        effort = 1
         for iteration in range(most):
             may_be_beaten = plane.progress.estimate < 0.97 * self.planner.time
             if iteration % 20 == 9 and level.degree == level.capacity and may_be_beaten:
@@ -102,34 +113,23 @@ class Fit:
                 break
             points = self.planner.hints()
             hints = witnesses or Found(points, None, np.full(points.shape[1], PATH))
-            tolerance, coarseness = self._tolerance(), plane.level
-            progress, witnesses = plane.step(hints, tolerance, effort, settle=settle), None
+            tolerance, coarseness, witnesses = self._tolerance(), plane.level, None
+            progress = plane.step(hints, tolerance, effort, settle=convergence.is_settling)
             self.bracket.cuts = plane.pool.cuts
             self.bracket.record("cuts", level.degree, int(plane.active.sum()), progress)
-            candidate = self.candidate()
-            if iteration and candidate and (best is None or candidate.promise >= best.promise):
+            if (candidate := self.candidate()) is None:
+                continue
+            convergence.observe(1 - self.shortfall, progress.violation, tolerance, coarseness)
+            is_finished = convergence.clean >= looks
+            if is_finished or (iteration and (best is None or candidate.promise >= best.promise)):
                 best = candidate
-            estimates.append(progress.estimate / plane.horizon)
-            is_fine = coarseness <= 1.5 * tolerance
-            # Several estimates must agree, as two do at any turning point.
-            creep = np.ptp(estimates[-5:]) if iteration > 3 else np.inf
-            lacking = np.inf if options.degree else 1 - estimates[-1] - _MARGIN * options.gap
-            # Creeping on is far cheaper than the next level, if it may close the gap.
-            if not has_peaked and is_fine and creep <= tolerance and 10 * creep < lacking:
-                has_peaked, peak = True, estimates[-1]
-            # Late cuts may push a settling estimate down. A given degree must climb back.
-            if options.degree and estimates[-1] < peak - 2 * tolerance:
-                has_peaked, peak = False, -np.inf
-            settle = has_peaked or (is_fine and lacking <= 0)
-            # An inherited function is no candidate yet, however good it looks.
-            is_clean = candidate and settle and progress.violation <= 1.5 * tolerance
-            clean = clean + 1 if is_clean else 0
-            if iteration > 2 and self.is_stepping_stone and progress.violation < 30 * tolerance:
+            # Of the stepping stones only the first is proved, so the others may stay rough.
+            rough = (1.5 if level.degree == 1 else 30) * tolerance
+            if is_finished or (
+                iteration > 2 and self.is_stepping_stone and progress.violation < rough
+            ):
                 break
-            if clean >= (3 if careful else 1):
-                best = candidate
-                break
-            effort = _THOROUGH if clean else effort
+            effort = _THOROUGH if convergence.clean else effort
         if best is not None:
             plane.value, plane.progress, self.bracket.latest = best.value, best.progress, best.value
 
@@ -140,8 +140,7 @@ class Fit:
             return options.tolerance
         if options.degree is not None:
             return float(np.clip(options.gap / 10, 1e-6, 1e-4))
-        gap = min(options.gap, 0.01)
-        shortfall = 1 - self.plane.progress.estimate / self.plane.horizon
+        gap, shortfall = min(options.gap, 0.01), self.shortfall
         spare = gap - max(shortfall, 0)
         if gap / 20 < spare < gap / 4:  # a narrow success is still cheaper than another level
             return max(spare / 3, 1e-6)
@@ -164,4 +163,4 @@ class Fit:
         points = self.planner.path_points()
         velocity = np.vstack([np.ones(points.shape[1]), self.model.system.dynamics.on_host(points)])
         z = np.clip(points[: len(velocity)].T, *latest.basis.box).T
-        return 1 + rows_on_host(latest, z, velocity)[1] @ latest.coefficients
+        return 1 + latest.coefficients @ latest.rows(z, velocity)[1]

@@ -13,11 +13,12 @@ import numpy as np
 from . import limits
 from .model.domain import Boxes
 from .model.model import Model
+from .proving import is_large, is_small
 from .trajectory.result import Trajectory
 from .value.axis import make_axis
 from .value.basis import ProductBasis
 
-FOCUS = 10.0
+_FOCUS = 10.0
 _SHARED_SIZE = 130  # polynomials up to this size share one compiled shape
 _SPLINE_SIZES = (200, 400, 800, 1600)
 
@@ -27,10 +28,7 @@ class Level(NamedTuple):
     capacity: int  # the degree that the arrays are shaped for
     pieces: int = 0  # of a cubic spline in time; with 0, time is one more polynomial variable
     turns: int = 6  # pieces of the spline along each periodic state
-
-    @property
-    def focus(self) -> float:
-        return FOCUS if self.pieces else 0.0
+    focus: float = 0.0  # how freely the inequality may fail away from the front
 
     def size(self, model: Model) -> int:
         periodic = len(model.system.periodic)
@@ -49,25 +47,34 @@ def single_level(model: Model, degree: int, extra: int) -> Level:
     return level
 
 
-def polynomial_levels(model: Model, extra: int) -> list[Level]:
+def polynomial_levels(model: Model, degree: int | None, extra: int) -> list[Level]:
+    """Only that of `degree`, if the user gave one."""
+    if degree is not None:
+        return [single_level(model, degree, extra)]
     turns = single_level(model, 1, extra).turns
     capacity = max(
         d for d in range(1, 7) if d == 1 or Level(d, d, 0, turns).size(model) <= _SHARED_SIZE
     )
-    return [Level(degree, capacity, 0, turns) for degree in range(1, capacity + 1)]
+    focus = _FOCUS * is_small(model)
+    return [Level(d, capacity, 0, turns, focus * (d > 1)) for d in range(1, capacity + 1)]
 
 
-def is_hopeless(level: Level, shortfall: float, gap: float) -> bool:
-    """Whether even a lucky run of the remaining polynomial degrees would leave the gap open."""
-    luck = 0.2 if level.degree > 2 else 0.1
-    return level.degree > 1 and shortfall * luck ** (level.capacity - level.degree) > gap
+def is_last_degree(model: Model, level: Level, shortfall: float, gap: float) -> bool:
+    """Whether none is left, or even a lucky run of those left would leave the gap open.
+
+    On a large problem proofs for splines may be out of reach, so every degree gets its turn.
+    """
+    left, luck = level.capacity - level.degree, 0.2 if level.degree > 2 else 0.1
+    return left == 0 or (level.degree > 1 and not is_large(model) and shortfall * luck**left > gap)
 
 
-def degrees_ahead(level: Level, shortfall: float, gap: float, may_skip: bool) -> int:
+def degrees_ahead(model: Model, level: Level, shortfall: float, gap: float, has_path: bool) -> int:
     """To the first degree that might close the gap; past the last, if none might."""
     left = level.capacity - level.degree
-    if left == 0 or is_hopeless(level, shortfall, gap):
+    if is_last_degree(model, level, shortfall, gap):
         return left + 1
+    # Without a path each degree's feedback is worth a try; in many dimensions, its proof.
+    may_skip = has_path and is_small(model)
     return next((k for k in range(1, left) if not may_skip or shortfall * 0.2**k <= gap), left)
 
 
@@ -84,7 +91,9 @@ def spline_levels(
     for rung, size in enumerate(_SPLINE_SIZES):
         # Pieces in time are the cheaper kind, as they leave the master problem's band as it is.
         turns = 4 + 2 * rung
-        levels = [Level(d, d, max(fewest, 2 * d), max(6, 2 * d, turns)) for d in range(1, 11)]
+        levels = [
+            Level(d, d, max(fewest, 2 * d), max(6, 2 * d, turns), _FOCUS) for d in range(1, 11)
+        ]
         fitting = [
             level for level in levels if level.size(model) <= min(size, limits.BASIS - extra)
         ]

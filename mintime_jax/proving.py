@@ -24,6 +24,11 @@ def proof_dimension(model: Model) -> int:
     return len(coordinates(model))
 
 
+def is_small(model: Model) -> bool:
+    """Whether proofs are cheap, and samples dense enough to find nearly every violation."""
+    return proof_dimension(model) < 5
+
+
 def is_large(model: Model) -> bool:
     """Whether proofs, not the cutting planes, are what limits the bound."""
     return proof_dimension(model) > 5

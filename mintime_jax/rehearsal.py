@@ -1,12 +1,12 @@
-"""Compiling the later kernels on a spare core, while the first trajectory is sought.
+"""Compiling the later kernels on spare cores, while the first trajectory is sought.
 
-A thread runs each of them once on made-up data of the right shapes, and drops the results.
+Threads run each of them once on made-up data of the right shapes, and drops the results.
 """
 
 import contextlib
 import os
-import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from .model.model import Model
 from .options import Options
 from .runtime import devices, exports
 from .runtime.kernel import numerics
+from .subsolution.cutting_plane import CuttingPlane
 from .subsolution.oracle import Found
 from .trajectory.closed_loop import law_of
 from .trajectory.replay import replay
@@ -29,51 +30,53 @@ _rehearsed: set[int] = set()
 
 @contextlib.contextmanager
 def rehearsal(model: Model, options: Options, features: Formula | None) -> Iterator[None]:
-    """On leaving, it waits for one stage at most."""
-    shapes = exports.signature((model.system, model.original, features))
-    key = hash((shapes, options.degree, options.basis, options.samples, options.screening))
+    """On leaving, it waits only for the stages that have begun."""
     # Programs that span devices must start in one order; a batch keeps the cores busy itself.
-    if key in _rehearsed or jax.device_count() > 1 or devices.confined.get() or _cores() < 2:
+    has_room = jax.device_count() == 1 and not devices.confined.get() and _cores() > 1
+    if not (has_room and _is_new(model, options, features)):
         yield
         return
-    _rehearsed.add(key)
-    ended = threading.Event()
 
-    def run() -> None:
-        # A real fault will show again, with its context, when the solver makes the same call.
-        with numerics(), np.errstate(all="ignore"), contextlib.suppress(Exception):
-            for _ in stages(model, options, features):
-                if ended.is_set():
-                    return
+    def run(stage: Callable[[], object]) -> None:
+        with numerics(), np.errstate(all="ignore"):
+            stage()
 
-    thread = threading.Thread(target=run, name="mintime rehearsal")
-    thread.start()
+    pool = ThreadPoolExecutor(2, "mintime rehearsal")
     try:
+        # A real fault will show again, with its context, when the solver makes the same call.
+        for stage in stages(model, options, features):
+            pool.submit(run, stage)
         yield
     finally:
-        ended.set()
-        thread.join()
+        pool.shutdown(cancel_futures=True)
 
 
-def stages(model: Model, options: Options, features: Formula | None) -> Iterator[None]:
-    """Pauses after each compilation. The longest comes first, then the order of need."""
+def stages(model: Model, options: Options, features: Formula | None) -> list[Callable[[], object]]:
+    """Only one can be traced at a time, so those that soonest keep a compiler busy come first."""
     system, extra = model.system, 0 if features is None else len(features.outputs)
-    if options.degree is None:
-        level = ladder.polynomial_levels(model, extra)[0]
-    else:
-        level = ladder.single_level(model, options.degree, extra)
+    level = ladder.polynomial_levels(model, options.degree, extra)[0]
     if level.size(model) + extra > _LARGEST:
-        return
+        return []
     box = Boxes(np.r_[0, system.lower][None], np.r_[1, system.upper][None])
-    plane = make_plane(model, options, features, level, box, box, np.random.default_rng(0))
-    yield
     no_hints = Found(np.zeros((1 + model.size + system.controls.size, 0)), None, np.zeros(0, int))
-    for _ in ("the oracle", "the master problem"):
-        plane.step(no_hints, tolerance=1.0, effort=0)
-        yield
-    replay(model, np.zeros(2), system.candidates[:1])
-    yield
-    law_of(model, plane.value)(0.0, system.start[None])
+
+    def plane() -> CuttingPlane:
+        return make_plane(model, options, features, level, box, box, np.random.default_rng(0))
+
+    return [
+        lambda: plane().advance(),
+        lambda: plane().step(no_hints, tolerance=1.0, effort=0),
+        lambda: replay(model, np.zeros(2), system.candidates[:1]),
+        lambda: law_of(model, plane().value)(0.0, system.start[None]),
+    ]
+
+
+def _is_new(model: Model, options: Options, features: Formula | None) -> bool:
+    shapes = exports.signature((model.system, model.original, features))
+    key = hash((shapes, options.degree, options.basis, options.samples, options.screening))
+    is_new = key not in _rehearsed
+    _rehearsed.add(key)
+    return is_new
 
 
 def _cores() -> int:

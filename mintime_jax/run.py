@@ -12,13 +12,13 @@ from .certify.regularity import require_regular
 from .certify.tube import reachable_tube
 from .errors import UnsupportedError
 from .expression.formula import Formula
-from .fitting import Fit
+from .fitting import MARGIN, Fit
 from .ladder import Level
 from .model.checks import check_domain
 from .model.domain import Boxes
 from .model.model import Model
 from .options import Options
-from .proving import Candidate, Prover, is_large, proof_dimension
+from .proving import Candidate, Prover, is_large, is_small, proof_dimension
 from .runtime import devices
 from .runtime.clock import Clock
 from .subsolution.ascent import EXIT, PATH, TARGET
@@ -27,6 +27,7 @@ from .trajectory.guess import Guess
 from .trajectory.planner import Planner
 
 _BOXES_PER_SECOND = 150_000  # times their dimension; a nominal rate, to share out the time limit
+_NEAR_ENOUGH = 1e-3  # of a path to the best possible, however wide a gap was asked for
 _LONGEST = 4**5  # horizons tried without a trajectory, in units of the first
 
 
@@ -42,14 +43,12 @@ class Run:
         self.model, self.options, self.features, self.bracket = model, options, features, bracket
         self.clock = clock
         # The cutting planes stop early enough for their result to be proved.
-        reserved = 0.12 if proof_dimension(model) < 5 else 0.25
+        reserved = 0.12 if is_small(model) else 0.25
         self.cutting_clock = clock if options.certifier is None else clock.share(1 - reserved)
         # A resumed run must not repeat the searches that came before.
         rng = np.random.default_rng([options.seed, len(bracket.history)])
         self.planner = Planner(model, rng, clock)
         self.planner.offer(bracket.trajectory)
-        # Proofs for splines may then be out of reach, so the polynomials get their full due.
-        self.is_large = is_large(model)
         self.certifier: Certifier | None = None
         self.unproved: Candidate | None = None
         self.stretch, self.room = 1.0, 0.5
@@ -94,7 +93,11 @@ class Run:
             self.bracket.rung = 0
             if not self.model.problem.horizon or self.stretch <= 16:
                 self._search(self.clock.share(0.3))
-        self._finish_trajectory(self.clock.share(0.5))
+        is_close = (
+            self.bracket.lower_bound >= (1 - min(self.options.gap, _NEAR_ENOUGH)) * self.horizon
+        )
+        if not is_close or self.options.degree is not None:
+            self._finish_trajectory(self.clock.share(0.5))
         self.bracket.cut_short = self.cutting_clock.expired()
         if self.unproved is not None and not self.is_done and self.options.degree is None:
             self._prove(self.unproved, self._budget(1.0), persist=True)
@@ -112,22 +115,21 @@ class Run:
     def _levels(self) -> Iterator[tuple[Level, bool]]:
         """The levels still to do, and whether each is worth a proof even if it leaves a gap."""
         extra = 0 if self.features is None else len(self.features.outputs)
+        polynomials = ladder.polynomial_levels(self.model, self.options.degree, extra)
         if self.options.degree is not None:
-            yield ladder.single_level(self.model, self.options.degree, extra), True
+            yield polynomials[0], True
             return
-        polynomials = ladder.polynomial_levels(self.model, extra)
         while (rung := self.bracket.rung) < len(polynomials):
             self.bracket.last_polynomial = rung
             yield polynomials[rung], rung == 0
-            # Without a path each degree's feedback is worth a try; in many dimensions, its proof.
-            may_skip = self.planner.best is not None and proof_dimension(self.model) < 5
-            ahead = ladder.degrees_ahead(
-                polynomials[rung], self.shortfall, self.options.gap, may_skip
+            has_path = self.planner.best is not None
+            self.bracket.rung += ladder.degrees_ahead(
+                self.model, polynomials[rung], self.shortfall, self.options.gap, has_path
             )
-            self.bracket.rung += 1 if self.is_large else ahead
         self._finish_trajectory(self.cutting_clock.share(0.3))
         if self.unproved is not None:
-            self._prove(self.unproved, self._budget(0.3 if self.is_large else 0.03), persist=True)
+            share = 0.3 if is_large(self.model) else 0.03  # those for splines may be out of reach
+            self._prove(self.unproved, self._budget(share), persist=True)
         for rung in itertools.count(self.bracket.rung - len(polynomials)):
             levels = list(ladder.spline_levels(self.model, self.planner.best, extra))
             if rung >= len(levels):
@@ -145,7 +147,7 @@ class Run:
                 return
             for _ in range(4):
                 fit = self._fit(level)
-                self.shortfall = 1 - fit.plane.progress.estimate / fit.plane.horizon
+                self.shortfall = fit.shortfall
                 # The feedback of a linear function, or of an unfinished one, has little to teach.
                 is_crude = level.degree == 1 < level.capacity or fit.is_stepping_stone
                 consult = self.planner.best is None or not is_crude
@@ -187,7 +189,7 @@ class Run:
         """Whether the horizon has changed so much that the level is worth redoing."""
         plane, before = fit.plane, self.horizon
         if (
-            self.shortfall > np.clip(self.options.gap / 2, 1e-5, 1e-3)
+            self.shortfall > np.clip(MARGIN * self.options.gap, 1e-5, _NEAR_ENOUGH)
             and not self.cutting_clock.expired()
         ):
             clock = self.cutting_clock.share(0.3)

@@ -11,7 +11,7 @@ from mintime_jax.options import Options
 
 
 @pytest.mark.parametrize(
-    ("degree", "shortfall", "may_skip", "following"),
+    ("degree", "shortfall", "has_path", "following"),
     [
         (1, 0.02, True, 2),
         (1, 0.2, True, 3),
@@ -22,8 +22,15 @@ from mintime_jax.options import Options
         (6, 0.02, True, 7),
     ],
 )
-def test_degrees_that_cannot_close_the_gap_are_skipped(degree, shortfall, may_skip, following):
-    assert degree + degrees_ahead(Level(degree, 6), shortfall, 0.01, may_skip) == following
+def test_degrees_that_cannot_close_the_gap_are_skipped(
+    zermelo, degree, shortfall, has_path, following
+):
+    ahead = degrees_ahead(build_model(zermelo), Level(degree, 6), shortfall, 0.01, has_path)
+    assert degree + ahead == following
+
+
+def test_a_large_problem_skips_no_degree():
+    assert degrees_ahead(build_model(mt.problems.get("brockett6")), Level(2, 6), 1, 1e-4, True) == 1
 
 
 def test_the_rehearsal_compiles_what_the_solver_calls(float64, caplog):
@@ -35,11 +42,11 @@ def test_the_rehearsal_compiles_what_the_solver_calls(float64, caplog):
             work()
         lines = [record.message for record in caplog.records if "Compiling" in record.message]
         return {
-            name for name in ("_oracle", "solve_master", "hold", "feedback") if name in str(lines)
+            name for name in ("_oracle", "solve_master", "hold", "steepest") if name in str(lines)
         }
 
     stages = rehearsal.stages(build_model(problem), Options(), None)
-    assert compiled(lambda: list(stages)) >= {"_oracle", "hold", "feedback"}
+    assert compiled(lambda: [stage() for stage in stages]) >= {"_oracle", "hold", "steepest"}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(rehearsal, "_cores", lambda: 1)
         assert compiled(lambda: mt.solve(problem)) == set()

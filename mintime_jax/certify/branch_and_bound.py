@@ -120,7 +120,7 @@ class TaylorCertifier:
             violated, (urgency, point) = verdict[1] > 0, np.split(verdict[2:], 2)
             points = boxes[0] / 2 + boxes[1] / 2 + (boxes[1] - boxes[0]) / 2 * np.nan_to_num(point)
             parts, urgency, is_stuck = _halve(boxes, urgency, widths, matters)
-            for _ in range(2):
+            for _ in range(5):
                 if 2 * parts.shape[2] <= room:
                     parts, urgency, _ = _halve(parts, urgency, widths, matters)
             return parts, points[:, violated | is_stuck]

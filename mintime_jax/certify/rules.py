@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from ..expression import interval
 from ..expression.grid import Array, Ranges
 from ..expression.interval import LIBRARY, Interval, elementary
@@ -48,11 +50,13 @@ def _linear(xp: Any, numbers: Array, a: Taylor, b: Taylor) -> Recipe:
     factors = [Interval(lower[i], upper[i], ~xp.isfinite(upper[i] - lower[i])) for i in range(3)]
     result, error = factors[2], upper[2] - lower[2]
     for factor, operand in zip(factors[:2], (a, b), strict=True):
-        term = interval.mul(xp, factor, operand.range)
         absent = factor.magnitude(xp) == 0
-        result = interval.add(
-            xp, result, Interval(*(xp.where(absent, xp.zeros_like(end), end) for end in term))
-        )
+        if xp is np and absent:
+            continue
+        term = interval.mul(xp, factor, operand.range)
+        if xp is not np:
+            term = Interval(*(xp.where(absent, xp.zeros_like(end), end) for end in term))
+        result = interval.add(xp, result, term)
         error += times(xp, factor.upper - factor.lower, operand.range.magnitude(xp))
     return Recipe(result, middle[2], (middle[0], middle[1], 0.0), error, (0.0, 0.0, 0.0))
 

@@ -57,13 +57,8 @@ class Taylor(NamedTuple):
 
 def pack(xp: Any, model: Taylor) -> Array:
     tail = [model.remainder, model.linear_size, model.quadratic_size, *model.range]
-    return xp.concatenate(
-        [
-            model.constant[None],
-            *model[1:4],
-            *(xp.broadcast_to(row, model.remainder.shape)[None] for row in tail),
-        ]
-    )
+    rows = (row[None] for row in xp.broadcast_arrays(*tail))
+    return xp.concatenate([model.constant[None], *model[1:4], *rows])
 
 
 def unpack(rows: Array, dimension: int) -> Taylor:
@@ -132,6 +127,8 @@ class Recipe(NamedTuple):
 
 def times(xp: Any, factor: Array, size: Array) -> Array:
     """A product in which zero wins over an unbounded size."""
+    if isinstance(factor, float):
+        return abs(factor) * size if factor else 0.0
     return xp.where(factor == 0, 0, abs(factor) * size)
 
 
@@ -168,7 +165,8 @@ def combine(xp: Any, recipe: Recipe, a: Taylor, b: Taylor, c: Taylor) -> Taylor:
         fault = xp.fmin(
             times(xp, recipe.culprits[i], recipe.error) + (i < 2) * dropped / 2, _MOST_BLAME
         )
-        blame = blame + xp.fmin(factor, _MOST_BLAME) * operand.blame + fault * operand.shares(xp)
+        blame = blame + xp.fmin(factor, _MOST_BLAME) * operand.blame
+        blame = blame if _is_absent(fault) else blame + fault * operand.shares(xp)
     remainder = remainder * (1 + SLACK) + SLACK * magnitude
     blame, remainder = once(xp, (blame, remainder))
     return finish(xp, constant, linear, quadratic, blame, remainder, recipe.range)

@@ -79,14 +79,11 @@ class _Step:
         """Outward speeds at each face: in the shell between `box` and `guess`, and anywhere."""
         size, controls = self.model.size, self.model.system.controls
         index = np.arange(size)
-        regions = np.repeat(guess[..., None], 2 * size + 1, axis=2)
-        regions[1, index, index], regions[0, index, size + index] = box[0], box[1]
-        ends = [
-            np.vstack(np.broadcast_arrays(time, *region, *bound))
-            for time, region, bound in zip(
-                self.times, regions, (controls.lower, controls.upper), strict=True
-            )
+        ends = np.empty((2, 1 + size + controls.size, 2 * size + 1))
+        ends[:] = np.hstack([self.times[:, None], guess, [controls.lower, controls.upper]])[
+            ..., None
         ]
+        ends[1, 1 + index, index], ends[0, 1 + index, size + index] = box[0], box[1]
         lower, upper, _ = self.rates(*ends)
         down, up = (-lower, upper) if self.sign > 0 else (upper, -lower)
         outer = np.stack([down[index, index], up[index, size + index]])

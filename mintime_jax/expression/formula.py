@@ -117,6 +117,17 @@ class Formula(Function):
         rows = [np.broadcast_to(values[i], points.shape[1:]) for i in self.outputs]
         return np.array(rows, float).reshape(len(rows), *points.shape[1:])
 
+    def along(self, points: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+        """The outputs on the host, stacked on their rates of change along `velocity`."""
+        result = np.zeros((2, len(self.outputs), points.shape[1]))
+        with np.errstate(all="ignore"):
+            values = self._run(np, list(points), len(self.steps))
+            for i, k in enumerate(self.outputs):
+                result[0, i] = values[k]
+            for i, j, k in self.entries:
+                result[1, i] += values[k] * velocity[j]
+        return result
+
     def _run(self, xp: Any, inputs: Sequence[Array], count: int) -> list[Array]:
         dtype = xp.result_type(*inputs, 0.0)
         constants = xp.asarray(self.constants, dtype)

@@ -37,7 +37,7 @@ def outward(xp: Any, lower: Array, upper: Array, relative: Array, absolute: Arra
     lower, upper = xp.minimum(lower, HUGE), xp.maximum(upper, -HUGE)
     lower = lower - (abs(lower) * relative + absolute)
     upper = upper + (abs(upper) * relative + absolute)
-    return xp.where(xp.isnan(lower), -np.inf, lower), xp.where(xp.isnan(upper), np.inf, upper)
+    return xp.fmax(lower, -np.inf), xp.fmin(upper, np.inf)
 
 
 def point(xp: Any, value: Array) -> Interval:
@@ -51,6 +51,8 @@ def add(xp: Any, a: Interval, b: Interval) -> Interval:
 
 
 def mul(xp: Any, a: Interval, b: Interval) -> Interval:
+    if isinstance(a.lower, float) and a.lower == a.upper and 0 < abs(a.lower) < HUGE:
+        return _scaled(xp, a, b)
     p, q, r, s = a.lower * b.lower, a.lower * b.upper, a.upper * b.lower, a.upper * b.upper
     least = xp.minimum(xp.minimum(p, q), xp.minimum(r, s))
     most = xp.maximum(xp.maximum(p, q), xp.maximum(r, s))
@@ -60,6 +62,17 @@ def mul(xp: Any, a: Interval, b: Interval) -> Interval:
     a_up, a_down, b_up, b_down = a.lower >= 0, a.upper <= 0, b.lower >= 0, b.upper <= 0
     lower = xp.where((a_up & b_up) | (a_down & b_down), xp.maximum(lower, 0), lower)
     upper = xp.where((a_up & b_down) | (a_down & b_up), xp.minimum(upper, 0), upper)
+    return Interval(lower, upper, a.undefined | b.undefined)
+
+
+def _scaled(xp: Any, a: Interval, b: Interval) -> Interval:
+    """`mul` by one known number, in a third of the steps. Most products are of this kind."""
+    least, most = (b.lower, b.upper) if a.lower > 0 else (-b.upper, -b.lower)
+    factor, rounds = abs(a.lower), float(abs(a.lower) != 1)
+    lower, upper = outward(xp, factor * least, factor * most, ARITHMETIC * rounds, TINY * rounds)
+    if rounds:
+        lower = xp.where(least >= 0, xp.maximum(lower, 0), lower)
+        upper = xp.where(most <= 0, xp.minimum(upper, 0), upper)
     return Interval(lower, upper, a.undefined | b.undefined)
 
 
@@ -216,4 +229,4 @@ class Enclosure:
 
 @functools.lru_cache(maxsize=4096)
 def _constant(value: float) -> Interval:
-    return point(np, np.float64(value))
+    return Interval(*(end[()] for end in point(np, np.float64(value))))

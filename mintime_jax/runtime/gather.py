@@ -63,7 +63,7 @@ class _Gatherer:
 
     def _launch(self, kernel: Kernel, args: Any, static: dict[str, Any]) -> Any:
         with self.launch:
-            return jax.device_get(kernel.on_device(*args, **static))
+            return kernel.on_host(*args, **static)
 
     def _run(self, kernel: Kernel, static: Any, group: list[_Call]) -> None:
         try:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 import threadpoolctl
 
 from . import exports
@@ -19,6 +20,8 @@ gatherer = contextvars.ContextVar("gatherer", default=None)
 
 
 _importing = threading.Lock()
+# Tracing holds the GIL. Taken in turns, one kernel already compiles while the next is traced.
+_tracing = threading.RLock()
 
 
 def library(name: str) -> Any:
@@ -62,6 +65,7 @@ def compiler_options() -> dict[str, Any]:
     options: dict[str, Any] = {
         "xla_backend_optimization_level": 1,
         "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_parallel_codegen_split_count": 1,  # the other cores compile other kernels
         "xla_disable_hlo_passes": "cse_barrier_expander",  # so that barriers outlive fusion
     }
     for attempt in (options | {"xla_cpu_use_fusion_emitters": False}, options):
@@ -81,7 +85,8 @@ class Kernel:
     def _jit(self, **static: Any) -> Any:
         @functools.wraps(self.function)
         def function(*args: Any) -> Any:
-            return exports.call(self.function, args, static)
+            with _tracing:
+                return exports.call(self.function, args, static)
 
         return jax.jit(function, compiler_options=compiler_options())
 
@@ -89,7 +94,10 @@ class Kernel:
         gather = gatherer.get()
         if gather is not None:
             return gather(self, args, static)
-        return jax.device_get(self.on_device(*args, **static))
+        return self.on_host(*args, **static)
+
+    def on_host(self, *args: Any, **static: Any) -> Any:
+        return jax.tree.map(np.asarray, self.on_device(*args, **static))  # `device_get` is slower
 
     def on_device(self, *args: Any, **static: Any) -> Any:
         """For a result that only another kernel reads."""

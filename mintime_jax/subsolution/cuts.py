@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.system import System
-from ..value.function import ValueFunction, rows_on_host
+from ..value.function import ValueFunction
 from .ascent import PATH
 from .master import Rows
 
@@ -32,72 +32,84 @@ def new_cuts(points: np.ndarray, kinds: np.ndarray) -> Cuts:
 class Pool:
     """Cuts with their rows in one basis, for coefficients in units of `time_unit`."""
 
-    def __init__(self, system: System, value: ValueFunction, time_unit: float) -> None:
-        self.system, self.value, self.time_unit = system, value, time_unit
+    def __init__(
+        self, system: System, value: ValueFunction, active: np.ndarray, time_unit: float
+    ) -> None:
+        self.system, self.value, self.active, self.time_unit = system, value, active, time_unit
         self.capacity = 8 * value.size + 600
         start = np.r_[0, system.start][:, None]
-        self.anchor = rows_on_host(value, start, start)[0, 0]
+        self.anchor = value.rows(start, start)[0, :, 0] * active
         self.width = value.window(start)[1]
         self.cuts = new_cuts(np.zeros((0, len(start) + system.controls.size)), np.zeros(0, int))
-        self.rows = np.zeros((0, 2, self.width))  # the functions, and their rates
-        self.offsets = np.zeros(0, int)
+        # The functions and their rates, a column per cut. It is large, so it is edited in place.
+        self._table = np.zeros((2, self.width, self.capacity))
         self._places = np.zeros(0, int)
 
+    @property
+    def offsets(self) -> np.ndarray:
+        return self.value.window(self.cuts.points.T)[0]
+
     def add(self, cuts: Cuts) -> None:
+        """When the pool is full, they take the places of the cuts with the lowest scores."""
         if len(cuts.points) == 0:
             return
-        z = cuts.points[:, : 1 + self.system.size].T
-        velocity = np.vstack([np.ones(z.shape[1]), self.system.dynamics.on_host(cuts.points.T)])
-        velocity = np.where(cuts.kinds == PATH, self.time_unit * velocity, 0)
-        offsets, rows = self.value.window(z)[0], []
+        count, rows = len(self.cuts.kinds), self._rows(cuts.points.T, cuts.kinds)
+        usable = np.r_[np.ones(count, bool), abs(rows).max(axis=(0, 1)) < 1e12]  # false for NaN
+        cuts = Cuts(*map(np.concatenate, zip(self.cuts, cuts, strict=True)))
+        ranking = np.argsort(-np.where(usable, cuts.scores, -1), kind="stable")
+        kept = ranking[: min(self.capacity - 1, usable.sum())]
+        order, new = np.arange(len(kept)), kept[kept >= count]
+        free = np.setdiff1d(order, kept[kept < count], assume_unique=True)
+        order[free], self._table[..., free] = new, rows[..., new - count]
+        self.cuts = cuts.take(order)
+
+    def _rows(self, points: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+        """Each cut's window of the functions and of their rates, as `(2, width, cuts)`."""
+        z = points[: 1 + self.system.size]
+        velocity = np.vstack([np.ones(z.shape[1]), self.system.dynamics.on_host(points)])
+        velocity = np.where(kinds == PATH, self.time_unit * velocity, 0)
+        offsets, parts = self.value.window(z)[0], []
         for first in range(0, len(offsets), 1024):
             part = slice(first, first + 1024)
-            dense = rows_on_host(self.value, z[:, part], velocity[:, part]).swapaxes(0, 1)
+            rows = self.value.rows(z[:, part], velocity[:, part])
+            rows[:, ~self.active] = 0
             if self.width < self.value.size:
-                columns = offsets[part, None, None] + np.arange(self.width)
-                dense = np.take_along_axis(dense, columns, axis=2)
-            rows.append(dense)
-        self.cuts = Cuts(*map(np.concatenate, zip(self.cuts, cuts, strict=True)))
-        self.rows = np.concatenate([self.rows, *rows])
-        self.offsets = np.concatenate([self.offsets, offsets])
-        usable = abs(self.rows).max(axis=(1, 2)) < 1e12  # false for NaN too
-        ranking = np.argsort(-np.where(usable, self.cuts.scores, -1), kind="stable")
-        self.keep(np.sort(ranking[: min(self.capacity - 1, usable.sum())]))
+                columns = offsets[part] + np.arange(self.width)[:, None]
+                rows = np.take_along_axis(rows, columns[None], axis=1)
+            parts.append(rows)
+        return np.concatenate(parts, axis=2)
 
     def keep(self, rows: np.ndarray) -> None:
-        self.cuts, self.rows, self.offsets = (
-            self.cuts.take(rows),
-            self.rows[rows],
-            self.offsets[rows],
-        )
+        self.cuts, self._table[..., : len(rows)] = self.cuts.take(rows), self._table[..., rows]
 
-    def master_rows(
-        self, coefficients: np.ndarray, active: np.ndarray, cap: float, focus: float
-    ) -> Rows:
+    def master_rows(self, coefficients: np.ndarray, cap: float, focus: float) -> Rows:
         """The cuts, and `V(0, start) <= cap`, with the focus term replaced by its tangent."""
-        columns = self.offsets[:, None] + np.arange(self.width)
-        values, rates, on_target = self.rows[:, 0], self.rows[:, 1], self.cuts.kinds != PATH
+        count, on_target = len(self.cuts.kinds), self.cuts.kinds != PATH
+        (values, rates), is_dense = self._table[..., :count], self.width == self.value.size
+        if is_dense:
+            heights = coefficients @ values
+        else:
+            columns = self.offsets + np.arange(self.width)[:, None]
+            heights = np.einsum("ij,ij->j", values, coefficients[columns])
         times = self.cuts.points[:, 0] / self.time_unit
-        off_front = times + np.einsum("ij,ij->i", values, coefficients[columns])
-        off_front -= self.anchor @ coefficients
+        off_front = times + heights - self.anchor @ coefficients
         tangent = np.where(on_target, 0, 2 * focus * off_front)
-        local = np.where(on_target, 1, -tangent)[:, None] * values - rates
         bounds = np.where(on_target, 0, 1 + tangent * (times - off_front / 2))
         blocks, length, offsets, self._places = self._arrange()
+        matrix = np.zeros((blocks, self.width, length))
+        local = matrix[0, :, :count] if is_dense else np.empty_like(values)
+        np.multiply(values, np.where(on_target, 1, -tangent), out=local)
+        local -= rates
+        if not is_dense:
+            matrix[self._places[:-1] // length, :, self._places[:-1] % length] = local.T
 
         def placed(array: np.ndarray, last: float, filler: float = 0) -> np.ndarray:
-            result = np.full((blocks * length, *array.shape[1:]), filler, array.dtype)
+            result = np.full(blocks * length, filler, array.dtype)
             result[self._places[:-1]], result[self._places[-1]] = array, last
-            return result.reshape(blocks, length, *array.shape[1:])
+            return result.reshape(blocks, length)
 
-        return Rows(
-            placed(local if active.all() else local * active[columns], 0).swapaxes(1, 2),
-            offsets,
-            placed(tangent, 1),
-            self.anchor * active,
-            placed(bounds, cap, 1),
-            placed(np.ones(len(bounds), bool), True),
-        )
+        used = placed(np.ones(count, bool), True)
+        return Rows(matrix, offsets, placed(tangent, 1), self.anchor, placed(bounds, cap, 1), used)
 
     def _arrange(self) -> tuple[int, int, np.ndarray, np.ndarray]:
         """Deal the rows, the cap last, into a fixed number of blocks of one window each."""

@@ -12,7 +12,7 @@ import scipy.linalg
 
 from ..model.domain import Boxes, exits, target_images
 from ..model.model import Model
-from ..value.function import ValueFunction, rows_on_host
+from ..value.function import ValueFunction
 from .ascent import EXIT, PATH
 from .cuts import Cuts, Pool, new_cuts
 from .master import solve_master
@@ -27,6 +27,8 @@ class Settings(NamedTuple):
     samples: int
     regularisation: float
     single_precision: bool
+    focus: float = 0.0
+    focus_from: float = np.inf  # the level below which the focus applies
 
 
 class Progress(NamedTuple):
@@ -48,15 +50,14 @@ class CuttingPlane:
         value: ValueFunction,
         active: np.ndarray,
         tube: Boxes,
-        focus: float,
         settings: Settings,
         rng: np.random.Generator,
     ) -> None:
         """Coefficients outside `active` stay zero, so that several degrees share one shape."""
-        self.model, self.value, self.active, self.focus = model, value, active, focus
+        self.model, self.value, self.active = model, value, active
         self.settings, self.rng = settings, rng
         self.time_unit = float(value.basis.box[1][0])
-        self.pool = Pool(model.system, value, self.time_unit)
+        self.pool = Pool(model.system, value, active, self.time_unit)
         self.restrict(tube, self.time_unit)
         self.level, self.iterations = 0.3, 0
         self._before = np.zeros(value.size)  # the iterate before the latest
@@ -77,6 +78,10 @@ class CuttingPlane:
         self.pool.keep(np.flatnonzero(self._belongs(self.pool.cuts)))
 
     @property
+    def focus(self) -> float:
+        return self.settings.focus if self.level < self.settings.focus_from else 0.0
+
+    @property
     def is_confined(self) -> bool:
         """Whether the edge of the value function's box, not the target, holds the estimate down."""
         cuts = self.pool.cuts
@@ -91,10 +96,10 @@ class CuttingPlane:
         points = np.clip(points.T, *earlier.basis.box).T
         normal, right = 1e-7 * self._metric, np.zeros(self.value.size)
         for part in np.array_split(points, -(-points.shape[1] // 1024), axis=1):
-            wanted = rows_on_host(earlier, part, part)[0] @ earlier.coefficients
-            rows = rows_on_host(self.value, part, part)[0] * self.active
-            normal += rows.T @ rows / points.shape[1]
-            right += rows.T @ wanted / points.shape[1]
+            wanted = earlier.coefficients @ earlier.rows(part, part)[0]
+            rows = self.value.rows(part, part)[0] * self.active[:, None]
+            normal += rows @ rows.T / points.shape[1]
+            right += rows @ wanted / points.shape[1]
         fit = scipy.linalg.cho_solve(scipy.linalg.cho_factor(normal), right)
         self.value, self.level = dataclasses.replace(self.value, coefficients=fit), 0.01
 
@@ -107,7 +112,7 @@ class CuttingPlane:
         the value function then moves little more than its cuts demand, and so breaks few others.
         """
         if self.iterations:
-            self._solve(settle)
+            self.advance(settle=settle)
         self.iterations += 1
         estimate = float(self.pool.anchor @ self.value.coefficients)
         found = self._separate(estimate, hints, effort)
@@ -118,13 +123,14 @@ class CuttingPlane:
             self.level = max(0.3 * self.level, min(tolerance, self.level))
         return self.progress
 
-    def _solve(self, settle: bool) -> None:
+    def advance(self, *, settle: bool = False) -> None:
+        """Move to the master problem's solution."""
         latest = self.value.coefficients / self.time_unit
         move, self._before = latest - self._before, latest
         coasts = self.level < _COASTING and self.pool.anchor @ move > 0 and not settle
         centre = latest + _MOMENTUM * coasts * move
         cap = 1.02 * self.horizon / self.time_unit
-        rows = self.pool.master_rows(centre, self.active, cap, self.focus)
+        rows = self.pool.master_rows(centre, cap, self.focus)
         # A failed QP is tried again nearer the last iterate and further from the boundary.
         for level in self.level * np.array([1, 10, 1000]):
             proximal = (_STIFFER if settle else 1) * 1.5 * np.sqrt(level) * self._metric
@@ -202,10 +208,8 @@ class CuttingPlane:
         for part in np.array_split(self._samples, -(-self._samples.shape[1] // 1024), axis=1):
             # Random signs make the cross terms cancel on average.
             directions = self.rng.choice([-0.5, 0.5], part.shape) * (upper - lower)[:, None]
-            rows = np.nan_to_num(
-                rows_on_host(self.value, part, directions).sum(axis=0), posinf=0, neginf=0
-            )
-            metric += rows.T @ rows / self._samples.shape[1]
+            rows = np.nan_to_num(self.value.rows(part, directions).sum(axis=0), posinf=0, neginf=0)
+            metric += rows @ rows.T / self._samples.shape[1]
         metric *= np.outer(self.active, self.active)
         diagonal = np.diag(metric)
         return metric + np.diag(

@@ -59,7 +59,7 @@ def _backward(saved: tuple[System, Array, Array], pulls: Array) -> tuple[None, A
         def term(pair: tuple[Array, Array], divisor: Array) -> tuple[tuple[Array, Array], None]:
             return (costate + pull_back(pair[0], step[1], range(size)) / divisor, pair[0]), None
 
-        return jax.lax.scan(term, (costate, costate), np.arange(4.0, 0, -1))[0]
+        return jax.lax.scan(term, (costate, costate), np.arange(4.0, 0, -1), unroll=True)[0]
 
     values = [entry[2] for entry in entries]
     means = jax.lax.scan(retreat, 0 * points[0], (pulls[1:], values), reverse=True)[1]

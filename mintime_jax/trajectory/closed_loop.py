@@ -14,7 +14,7 @@ from ..runtime.clock import Clock
 from ..runtime.kernel import Kernel
 from ..value.function import ValueFunction
 from . import events
-from .feedback import feedback, selection_lattice
+from .feedback import feasible, selection_lattice, steepest
 from .replay import SAMPLES, hold
 from .result import Simulation
 from .shooting import Plan, Units, target_residuals
@@ -23,14 +23,25 @@ Law = Callable[[float, np.ndarray], np.ndarray]  # from states in rows to contro
 
 NEAR = 1e-2  # of the value function's box: how near a feedback must come to a point
 _SLIDING = 1e-4  # and how far it may graze a constraint, as its control is held between steps
-_BETWEEN_CHECKS = 96
+_BETWEEN_CHECKS = 144  # steps; a check looks between them too, and a glance only at their ends
+_BETWEEN_GLANCES = 4
 
-_feedback = Kernel(feedback)
+_steepest, _feasible = Kernel(steepest), Kernel(feasible)
 
 
 def law_of(model: Model, value: ValueFunction) -> Law:
-    fixed = jax.device_put((model.system, value, selection_lattice(model.system)))
-    return lambda t, xs: _feedback(*fixed, np.float64(t), xs.T).T
+    """`feedback` as two kernels: most of its compilation is for paths that meet a constraint."""
+    system, function, lattice = jax.device_put(
+        (model.system, value, selection_lattice(model.system))
+    )
+
+    def law(t: float, xs: np.ndarray) -> np.ndarray:
+        wish = _steepest(system, function, np.float64(t), xs.T)
+        if not wish.is_blocked.any():
+            return wish.controls.T
+        return _feasible(system, function, lattice, np.float64(t), xs.T, wish).T
+
+    return law
 
 
 def run_closed_loop(
@@ -56,27 +67,24 @@ def run_closed_loop(
         ended = (arrivals < np.inf) | np.isnan(xs[:, first, 0])
         if ended.all():
             break
-        pieces = []
+        states, rates = [], []
         for k in range(first, min(first + _BETWEEN_CHECKS, len(ts) - 1)):
             lost = np.isnan(xs[:, k, :1])
             here = np.where(lost, system.start, xs[:, k])
             us[:, k] = law(ts[k], here)
             dense = hold(*fixed, ts[k], ts[k + 1] - ts[k], here, us[:, k], SAMPLES // 2)
-            states, rates = (
-                np.where(lost[..., None], np.nan, a[..., :: SAMPLES // 2]) for a in dense
-            )
-            xs[:, k + 1] = states[..., -1]
-            times = np.broadcast_to(np.linspace(ts[k], ts[k + 1], 3), (count, 1, 3))
-            points = np.concatenate([times, states], axis=1).swapaxes(0, 1)
-            ends = [a[..., part] for a in (points, rates.swapaxes(0, 1)) for part in np.s_[:-1, 1:]]
-            pieces.append(events.hermite(*ends))
-            ended |= arrived.evaluate(points[..., -1]) > 0
-            if ended.all():
-                break
-        first += len(pieces)
-        points = np.concatenate(pieces, axis=-1)
-        owners = np.repeat(np.arange(count), points.shape[-1])
-        points = points.reshape(4, 1 + model.size, -1)
+            for kept, array in zip((states, rates), dense, strict=True):
+                kept.append(np.where(lost[..., None], np.nan, array[..., :: SAMPLES // 2]))
+            xs[:, k + 1] = states[-1][..., -1]
+            if k % _BETWEEN_GLANCES == 0 and k > first:
+                recent = slice(max(first, k + 1 - _BETWEEN_GLANCES), k + 2)
+                inside = arrived.evaluate(_columns(ts[recent], xs[:, recent].transpose(2, 0, 1)))
+                ended |= np.any(inside.reshape(count, -1) > 0, axis=1)
+                if ended.all():
+                    break
+        points = _arcs(ts[first : first + len(states) + 1], np.array(states), np.array(rates))
+        first += len(states)
+        owners = np.repeat(np.arange(count), 2 * len(states))
         broken = ~np.isfinite(points).all(axis=(0, 1))
         np.minimum.at(violations, owners[broken], points[0, 0, broken])
         arcs = events.Arcs(points[..., ~broken], owners[~broken])
@@ -89,6 +97,19 @@ def run_closed_loop(
     return Simulation(
         ts, xs, us, np.where(failed, np.inf, arrivals), np.where(failed, violations, np.inf)
     )
+
+
+def _columns(ts: np.ndarray, xs: np.ndarray) -> np.ndarray:
+    """Columns `(t, x)`, from states along the first axis and times that broadcast with the rest."""
+    return np.concatenate([np.broadcast_to(ts, xs[:1].shape), xs]).reshape(1 + len(xs), -1)
+
+
+def _arcs(ts: np.ndarray, states: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Two arcs a step, run after run, from arrays of shape `(steps, runs, n, 3)`."""
+    times = np.linspace(ts[:-1], ts[1:], 3, axis=1)
+    states, rates = (array.transpose(2, 1, 0, 3) for array in (states, rates))
+    ends = [_columns(times[:, part], states[..., part]) for part in np.s_[:-1, 1:]]
+    return events.hermite(*ends, *(rates[..., p].reshape(len(rates), -1) for p in np.s_[:-1, 1:]))
 
 
 def _arrival(model: Model, near: np.ndarray) -> events.Condition:

@@ -1,8 +1,11 @@
 """The feedback law: the control that makes the value fall fastest and keeps the state feasible."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import export
 
 from ..expression.grid import Array
 from ..model.system import System
@@ -11,6 +14,15 @@ from ..value.hamiltonian import best_control, minimum, pairing
 
 STEPS = 128  # per horizon; the law looks a little more than one step ahead
 _LOOKAHEAD = 1.5
+
+
+class Wish(NamedTuple):
+    controls: Array
+    is_blocked: Array
+    gradient: Array
+
+
+export.register_namedtuple_serialization(Wish, serialized_name=f"{__name__}.Wish")
 
 
 def selection_lattice(system: System) -> np.ndarray:
@@ -30,42 +42,63 @@ def value_and_gradient(value: ValueFunction, t: Array, x: Array) -> Array:
 
 def feedback(system: System, value: ValueFunction, lattice: Array, t: Array, x: Array) -> Array:
     """One control for each column of `x`."""
-    controls, (lower, upper) = system.controls, value.basis.box
-    z = jnp.stack(jnp.broadcast_arrays(t, *system.wrap(jnp, x)))
-    gradient = value_and_gradient(value, t, x)[2:]
-    ahead, scale = _LOOKAHEAD * upper[0] / STEPS, (upper - lower)[1:]
-
-    def outlook(u: Array) -> tuple[Array, list[Array]]:
-        """The Hamiltonian's term, and each constraint after a step: the tangent cone, in effect."""
-        rates = system.dynamics(*z[:, None], *u)
-        later = z[1:, None] + ahead * rates
-        levels = [obstacle.depth(jnp, z[1:, None], later, scale) for obstacle in system.obstacles]
-        levels += list(system.constraint(t + ahead, *system.wrap(jnp, later)))
-        for i in (i for i in range(system.size) if i not in system.periodic):
-            levels.append(jnp.maximum(system.lower[i] - later[i], later[i] - system.upper[i]))
-        return pairing(gradient, rates), levels
-
-    def constrained(free: Array) -> Array:
-        # The sizes over the lattice make the terms comparable, whatever their units.
-        term, levels = outlook(lattice.T[..., None])
-        sizes = [jnp.nanmax(abs(level), axis=0) + 1e-30 for level in (term, *levels)]
-
-        def cost(u: Array) -> Array:
-            term, levels = outlook(u)
-            broken = sum(
-                jnp.maximum(a, 0) / size for a, size in zip(levels, sizes[1:], strict=True)
-            )
-            return term / sizes[0] + 1e3 * broken
-
-        chosen = best_control(cost, controls, controls.continuous, lattice, x.shape[1])
-        return jnp.where(blocked, chosen, free)
-
-    free = minimum(system, z, gradient)[1]
-    blocked = sum((level[0] > 0 for level in outlook(free[:, None])[1]), jnp.zeros(x.shape[1])) > 0
-    u = jax.lax.cond(blocked.any(), constrained, lambda free: free, free)
-    # Rounding must not carry the control out of a ball.
-    shrink = 1 - 4 * jnp.finfo(u.dtype).eps * np.array(
-        [any(i in b for b in controls.balls) for i in range(len(u))]
+    wish = steepest(system, value, t, x)
+    return jax.lax.cond(
+        wish.is_blocked.any(),
+        lambda: feasible(system, value, lattice, t, x, wish),
+        lambda: wish.controls,
     )
-    inside = controls.center[:, None] + (u - controls.center[:, None]) * shrink[:, None]
-    return jnp.stack(controls.project(jnp, jnp.where(shrink[:, None] < 1, inside, u)))
+
+
+def steepest(system: System, value: ValueFunction, t: Array, x: Array) -> Wish:
+    """The law wherever no constraint is in the way."""
+    gradient = value_and_gradient(value, t, x)[2:]
+    u = minimum(system, _point(system, t, x), gradient)[1]
+    levels = _outlook(system, value, t, x, u[:, None])[1]
+    is_blocked = sum((level[0] > 0 for level in levels), jnp.zeros(x.shape[1])) > 0
+    return Wish(_admissible(system, u), is_blocked, gradient)
+
+
+def feasible(
+    system: System, value: ValueFunction, lattice: Array, t: Array, x: Array, wish: Wish
+) -> Array:
+    """The wished controls, with those that are blocked replaced by the best that are not."""
+    # The sizes over the lattice make the terms comparable, whatever their units.
+    rates, levels = _outlook(system, value, t, x, lattice.T[..., None])
+    term = pairing(wish.gradient, rates)
+    sizes = [jnp.nanmax(abs(level), axis=0) + 1e-30 for level in (term, *levels)]
+
+    def cost(u: Array) -> Array:
+        rates, levels = _outlook(system, value, t, x, u)
+        broken = sum(jnp.maximum(a, 0) / size for a, size in zip(levels, sizes[1:], strict=True))
+        return pairing(wish.gradient, rates) / sizes[0] + 1e3 * broken
+
+    chosen = best_control(cost, system.controls, system.controls.continuous, lattice, x.shape[1])
+    return jnp.where(wish.is_blocked, _admissible(system, chosen), wish.controls)
+
+
+def _point(system: System, t: Array, x: Array) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(t, *system.wrap(jnp, x)))
+
+
+def _outlook(
+    system: System, value: ValueFunction, t: Array, x: Array, u: Array
+) -> tuple[Array, list[Array]]:
+    """The rates, and each constraint after a step: the tangent cone, in effect."""
+    z, (lower, upper) = _point(system, t, x)[:, None], value.basis.box
+    ahead, rates = _LOOKAHEAD * upper[0] / STEPS, system.dynamics(*z, *u)
+    later = z[1:] + ahead * rates
+    levels = [o.depth(jnp, z[1:], later, (upper - lower)[1:]) for o in system.obstacles]
+    levels += list(system.constraint(t + ahead, *system.wrap(jnp, later)))
+    for i in (i for i in range(system.size) if i not in system.periodic):
+        levels.append(jnp.maximum(system.lower[i] - later[i], later[i] - system.upper[i]))
+    return rates, levels
+
+
+def _admissible(system: System, u: Array) -> Array:
+    """Rounding must not carry a control out of a ball."""
+    controls = system.controls
+    is_round = np.array([[any(i in ball for ball in controls.balls)] for i in range(len(u))])
+    center = controls.center[:, None]
+    inside = center + (u - center) * (1 - 4 * jnp.finfo(u.dtype).eps)
+    return jnp.stack(controls.project(jnp, jnp.where(is_round, inside, u)))

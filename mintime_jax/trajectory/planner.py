@@ -21,6 +21,7 @@ from .shooting import SEGMENTS, Plan, batch_size, random_controls, shoot
 from .smoothing import without_jumps
 
 _FEASIBLE = 1e-4
+_SMOOTH = 3e-5
 _MOST_VARIABLES = 400  # the polish's work grows with their cube
 
 
@@ -68,12 +69,10 @@ class Planner:
         for tried, plan in enumerate(plans):
             feasible = sum(result.violation < _FEASIBLE for result in rough)
             # The first search is in a hurry; if it misses the best route, the gap will show.
-            agree = (
-                self.searches == 1
-                and feasible == tried == 2
-                and abs(rough[0].plan.time / rough[1].plan.time - 1) < 1e-3
-            )
-            if agree or tried >= (4 if feasible else 8) or (ranking if tried else clock).expired():
+            is_enough = self.searches == 1 and feasible == tried and _is_decided(plans, rough)
+            if is_enough or tried >= (4 if feasible else 8):
+                break
+            if (ranking if tried else clock).expired():
                 break
             rough.append(
                 self._polish(plan, clock, 30, 1e-4, retime=bool(self.model.system.controls.listed))
@@ -194,7 +193,9 @@ class Planner:
         is_first = self.best is None
         results = [self._polish(plan, clock.share(0.5), 30 if is_first else 60, 1e-6)]
         # A polish that crawls is far from home, and a feedback may soon know a short cut.
-        if is_first and not results[0].is_final and self._settle(results, clock):
+        # And finer segments do so little for a smooth control that the gap may close without.
+        can_wait = not results[0].is_final or _roughness(self.model, results[0].plan) < _SMOOTH
+        if is_first and can_wait and self._settle(results, clock):
             self._put_off = results[0].plan
             return
         while not clock.expired():
@@ -214,3 +215,18 @@ class Planner:
             if result.violation < 10 * _FEASIBLE and promise < self.time:
                 self.offer(settle(self.smooth, self.units, result.plan, clock))
         return self.time < before
+
+
+def _is_decided(plans: list[Plan], polished: list[Polished]) -> bool:
+    """Whether two routes agree, or the search had the first right and the runner-up is slower."""
+    times = [result.plan.time for result in polished]
+    if len(times) == 1:
+        return abs(plans[0].time / times[0] - 1) < 1e-2 and plans[1].time > times[0]
+    return len(times) == 2 and abs(times[0] / times[1] - 1) < 1e-3
+
+
+def _roughness(model: Model, plan: Plan) -> float:
+    """About the share of the time that is lost by holding the control, if its set is round."""
+    controls = model.system.controls
+    half = np.maximum(controls.upper - controls.lower, 1e-300) / 2
+    return float(np.sum((np.diff(plan.controls, axis=0) / half) ** 2) / len(plan.controls) / 24)

@@ -2,6 +2,8 @@
 
 import functools
 from fractions import Fraction
+from itertools import accumulate
+from operator import mul
 from typing import Any
 
 import equinox as eqx
@@ -41,15 +43,45 @@ class Axis(Tree):
     def cell(self, xp: Any, z: Array) -> Array:
         return xp.sum(z[..., None] >= self.breaks[1:-1], axis=-1)
 
+    def functions(self, xp: Any, z: Array, picks: np.ndarray) -> Array:
+        """The functions numbered `picks` at `z`, and their rates, as `(2, picks, points)`."""
+        breaks = xp.asarray(self.breaks, z.dtype)
+        scales = 2 / (breaks[1:, None] - breaks[:-1, None])
+        y = (z - breaks[:-1, None]) * scales - 1
+        powers = xp.stack(list(accumulate([y] * self.degree, mul, initial=xp.ones_like(y))), 1)
+        derivative = np.diag(np.arange(1, self.degree + 1), -1).astype(z.dtype)
+        # Picking the functions by a matrix product is several times faster than by indexing.
+        if self.kind in POLYNOMIAL:  # its table is known before any trace, and costs no kernel
+            table = _polynomial_table(self.kind, self.degree)[picks].astype(z.dtype)
+            is_rate = np.array([False, True])[:, None, None]
+            matrix = np.stack([table, table @ derivative]) * xp.where(is_rate, scales, 1)
+        else:
+            # Each function as a polynomial on every cell; `powers` is zero outside a point's own.
+            cells, local = np.ogrid[: self.cells, : self.degree + 1]
+            present = (cells + local) % self.size == picks[:, None, None]
+            table = xp.asarray(self.table, z.dtype)
+            both = xp.stack([table, table @ derivative * scales[..., None]])
+            matrix = xp.sum(both[:, None] * present[..., None], axis=3)
+            first, last = cells == 0, cells == self.cells - 1
+            own = ((z >= breaks[:-1, None]) | first) & ((z < breaks[1:, None]) | last)
+            powers = xp.where(own[:, None], powers, 0)
+        product = matrix.reshape(2 * len(picks), -1) @ powers.reshape(-1, len(z))
+        return product.reshape(2, len(picks), len(z))
+
 
 def make_axis(kind: str, degree: int, breaks: Any) -> Axis:
     breaks = np.asarray(breaks, float)
     if kind in SPLINE:
         return Axis(breaks, _spline_table(kind, degree, tuple(breaks.tolist())), kind)
+    return Axis(breaks, _polynomial_table(kind, degree)[None], kind)
+
+
+@functools.cache
+def _polynomial_table(kind: str, degree: int) -> np.ndarray:
     table = np.eye(degree + 1)
     for j in range(2, degree + 1) if kind == "chebyshev" else ():
         table[j] = 2 * np.roll(table[j - 1], 1) - table[j - 2]  # whole numbers, so exact
-    return Axis(breaks, table[None], kind)
+    return table
 
 
 @functools.lru_cache(maxsize=256)

@@ -8,7 +8,7 @@ a matrix product over all pairs of a point of one group with a point of the othe
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -86,18 +86,17 @@ class ProductBasis(Tree):
         """The total degree of each function in the polynomial axes."""
         return self.layout.indices[:, [axis.kind in POLYNOMIAL for axis in self.axes]].sum(axis=1)
 
-    def factors(self, group: int, z: Array) -> list[Array]:
+    def factors(self, xp: Any, group: int, z: Array) -> list[Array]:
         """One group's functions at columns of its variables, then their derivatives."""
         split, rows = self.layout.split, self.layout.groups[group]
         axes = self.axes[split:] if group else self.axes[:split]
-        # Picking the factors by a matrix product is several times faster than by indexing.
         picked = [
-            _functions(axis, along, np.r_[column, axis.size + column]).reshape(2, len(rows), -1)
+            axis.functions(xp, along, column)
             for axis, along, column in zip(axes, z, rows.T, strict=True)
         ]
         # A derivative is the same product with one factor replaced by its rate.
         return [
-            functools.reduce(jnp.multiply, (pair[int(i == j)] for j, pair in enumerate(picked)))
+            functools.reduce(xp.multiply, (pair[int(i == j)] for j, pair in enumerate(picked)))
             for i in range(-1, len(axes))
         ]
 
@@ -110,8 +109,8 @@ class ProductBasis(Tree):
     def evaluate(self, coefficients: Array, z: Array) -> Array:
         """The value, then the gradient, at the columns of `z`."""
         first, second = (
-            self.factors(0, z[: self.layout.split]),
-            self.factors(1, z[self.layout.split :]),
+            self.factors(jnp, 0, z[: self.layout.split]),
+            self.factors(jnp, 1, z[self.layout.split :]),
         )
         matrix = self._matrix(coefficients).astype(z.dtype)
         weights = matrix @ second[0], matrix.T @ first[0]
@@ -122,7 +121,10 @@ class ProductBasis(Tree):
         self, coefficients: Array, left: Array, right: Array, dtype: Array
     ) -> list[Array]:
         """The same for every column of `left` joined with every column of `right`."""
-        first, second = jnp.stack(self.factors(0, left)), jnp.stack(self.factors(1, right))
+        first, second = (
+            jnp.stack(self.factors(jnp, 0, left)),
+            jnp.stack(self.factors(jnp, 1, right)),
+        )
         matrix = self._matrix(coefficients)
         if matrix.shape[0] <= matrix.shape[1]:
             second = matrix @ second
@@ -131,34 +133,15 @@ class ProductBasis(Tree):
         first, second = first.astype(dtype), second.astype(dtype)
         return [*(f.T @ second[0] for f in first), *(first[0].T @ s for s in second[1:])]
 
-    def rows(self, z: Array, velocity: Array) -> tuple[Array, Array]:
-        """Every function, and its rate along `velocity`, as `(functions, points)`."""
+    def rows(self, z: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+        """Every function, and its rate along `velocity`, as `(2, functions, points)`."""
         parts = []
         for group, span in enumerate(np.s_[: self.layout.split, self.layout.split :]):
-            factors, members = jnp.stack(self.factors(group, z[span])), self.layout.members[group]
-            parts.append(
-                (factors[0][members], jnp.sum(factors[1:] * velocity[span, None], 0)[members])
-            )
-        (a, a_rate), (b, b_rate) = parts
-        return a * b, a_rate * b + a * b_rate
-
-
-def _functions(axis: Axis, z: Array, picks: np.ndarray) -> Array:
-    """Rows `picks` of the axis's functions at `z`, stacked on their rates."""
-    breaks, table = jnp.asarray(axis.breaks, z.dtype), jnp.asarray(axis.table, z.dtype)
-    scales = 2 / jnp.diff(breaks)
-    rates = (
-        table @ np.diag(np.arange(1, axis.degree + 1), -1).astype(z.dtype) * scales[:, None, None]
-    )
-    # Each function as a polynomial on every cell; `powers` is zero outside a point's own.
-    cells, local = np.ogrid[: axis.cells, : axis.degree + 1]
-    present = (cells + local) % axis.size == picks[:, None, None] % axis.size
-    matrix = jnp.where(picks[:, None, None, None] < axis.size, table, rates)
-    matrix = jnp.sum(matrix * present[..., None], axis=2).reshape(len(picks), -1)
-    y = (z - breaks[:-1, None]) * scales[:, None] - 1
-    powers = jnp.stack([y**p for p in range(axis.degree + 1)], axis=1)
-    if axis.cells > 1:
-        first, last = cells == 0, cells == axis.cells - 1
-        own = ((z >= breaks[:-1, None]) | first) & ((z < breaks[1:, None]) | last)
-        powers = jnp.where(own[:, None], powers, 0)
-    return matrix @ powers.reshape(-1, len(z))
+            factor, *slopes = self.factors(np, group, z[span])
+            rate = np.einsum("ifp,ip->fp", slopes, velocity[span])
+            parts.append(np.stack([factor, rate])[:, self.layout.members[group]])
+        result, (second, second_rate) = parts
+        result[1] *= second
+        result[1] += result[0] * second_rate
+        result[0] *= second
+        return result

@@ -5,7 +5,6 @@ import numpy as np
 
 from ..expression.formula import Formula
 from ..expression.grid import Array
-from ..runtime.kernel import Kernel
 from ..runtime.tree import Tree
 from .basis import ProductBasis
 
@@ -39,16 +38,12 @@ class ValueFunction(Tree):
         extra = self._extra([*left[:, :, None], *right[:, None]])
         return [a + jnp.asarray(b, dtype) for a, b in zip(result, extra, strict=True)]
 
-    def rows(self, z: Array, velocity: Array) -> tuple[Array, Array]:
-        """Every function, and its rate along `velocity`, as `(functions, points)`."""
-        values, rates = self.basis.rows(z, velocity)
+    def rows(self, z: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+        """On the host: every function and its rate along `velocity`, `(2, functions, points)`."""
+        rows = self.basis.rows(z, velocity)
         if self.features is None:
-            return values, rates
-        extra = self.features(*z)
-        moving = jnp.zeros_like(extra)
-        for i, j, entry in self.features.partials(list(z)):
-            moving = moving.at[i].add(entry * velocity[j])
-        return jnp.concatenate([values, extra]), jnp.concatenate([rates, moving])
+            return rows
+        return np.concatenate([rows, self.features.along(z, velocity)], axis=1)
 
     def _extra(self, z: list[Array]) -> list[Array]:
         assert self.features is not None
@@ -67,14 +62,3 @@ class ValueFunction(Tree):
         axis = self.basis.axes[leading]
         stride = self.size // axis.size
         return axis.cell(np, points[leading]) * stride, (axis.degree + 1) * stride
-
-
-_BLOCK = 256
-_rows = Kernel(lambda value, z, velocity: jnp.stack(value.rows(z, velocity)).swapaxes(1, 2))
-
-
-def rows_on_host(value: ValueFunction, z: np.ndarray, velocity: np.ndarray) -> np.ndarray:
-    """`value.rows` for any number of points, as `(2, points, functions)`."""
-    padded = np.pad(np.stack([z, velocity]), [(0, 0), (0, 0), (0, -z.shape[1] % _BLOCK)], "edge")
-    blocks = [_rows(value, *block) for block in np.split(padded, padded.shape[2] // _BLOCK, 2)]
-    return np.concatenate(blocks, axis=1)[:, : z.shape[1]]

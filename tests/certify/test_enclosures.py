@@ -9,6 +9,7 @@ from exact import assert_encloses, expressions, models
 
 import mintime_jax as mt
 from mintime_jax.certify import tape
+from mintime_jax.expression import interval
 from mintime_jax.expression.node import variable
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -161,3 +162,14 @@ def test_bounded_at_rest(name):
 def test_unbounded_at_a_pole(name):
     (model,) = models(nodes_of(OPERATIONS[name][0]), np.full((2, 1), -1e-8), np.full((2, 1), 1e-8))
     assert model.remainder[0] == np.inf
+
+
+@pytest.mark.parametrize("factor", [1.0, -1.0, 0.1, -3.0, 1e-300, 1e299])
+def test_the_short_product_by_one_number_equals_the_general_one(factor):
+    ends = np.array([-np.inf, -1e300, -0.3, -1e-310, 0, 1e-310, 0.7, 1e300, np.inf])
+    lower, upper = (ends[index] for index in np.triu_indices(len(ends)))
+    other = interval.Interval(lower, upper, lower > 0.5)
+    with np.errstate(all="ignore"):
+        short = interval.mul(np, interval.Interval(factor, factor, np.False_), other)
+        general = interval.mul(np, interval.point(np, np.array([factor])), other)
+    np.testing.assert_array_equal(short, general)

@@ -42,7 +42,7 @@ def test_kernels_lower_for_cuda(zermelo, monkeypatch):
         "_descend",
         "_integrate",
         "hold",
-        "feedback",
+        "steepest",
         "_inputs",
         "_verdicts",
     ):
