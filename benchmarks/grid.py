@@ -122,7 +122,7 @@ def _beside_ours(row: Row) -> Row:
 
 def table() -> Iterator[Row]:
     for name in ("zermelo", "brockett3"):
-        for points in (41, 61, 91, 135, 201, 301, 451, 675):
+        for points in (41, 61, 91, 111, 121, 135, 201, 301, 451, 675):
             row = fresh(error, name, points)
             if row.get("error %", 0) <= 0.05 or row["process s"] > LONGEST:
                 break

@@ -67,7 +67,8 @@ def run_closed_loop(
         ended = (arrivals < np.inf) | np.isnan(xs[:, first, 0])
         if ended.all():
             break
-        states, rates = [], []
+        states: list[np.ndarray] = []
+        rates: list[np.ndarray] = []
         for k in range(first, min(first + _BETWEEN_CHECKS, len(ts) - 1)):
             lost = np.isnan(xs[:, k, :1])
             here = np.where(lost, system.start, xs[:, k])

@@ -40,7 +40,8 @@ class ValueFunction(Tree):
 
     def rows(self, z: np.ndarray, velocity: np.ndarray) -> np.ndarray:
         """On the host: every function and its rate along `velocity`, `(2, functions, points)`."""
-        rows = self.basis.rows(z, velocity)
+        with np.errstate(all="ignore"):  # callers drop the rows that are not finite
+            rows = self.basis.rows(z, velocity)
         if self.features is None:
             return rows
         return np.concatenate([rows, self.features.along(z, velocity)], axis=1)

@@ -111,9 +111,12 @@ def test_models_of_a_value_function(name, xp):
 def test_splines_are_scipys():
     breaks, z = np.array([0, 0.1, 0.7, 2]), np.linspace(0, 2, 17)
     basis = ProductBasis((make_axis("spline", 3, breaks), make_axis("chebyshev", 1, [-1, 1])))
-    ours = jax.jit(ProductBasis.rows)(basis, np.stack([z, z]), np.ones((2, 17)))[0][::2]
+    ours = basis.rows(np.stack([z, z]), np.ones((2, 17)))[0][::2]
     theirs = BSpline.design_matrix(z, np.r_[0, 0, 0, breaks, 2, 2, 2], 3).toarray()
     np.testing.assert_allclose(ours.T, theirs, atol=1e-13)
+    weights = np.arange(1.0, 1 + basis.size) * (np.arange(basis.size) % 2 == 0)
+    compiled = jax.jit(ProductBasis.evaluate)(basis, weights, np.stack([z, z]))[0]
+    np.testing.assert_allclose(compiled, theirs @ weights[::2], atol=1e-12)
 
 
 @pytest.mark.parametrize(("size", "xp"), [(2, np), (4, np), (7, np), (5, jnp)])
