@@ -23,13 +23,13 @@ from mintime_jax.options import Options
     ],
 )
 def test_degrees_that_cannot_close_the_gap_are_skipped(
-    zermelo, degree, shortfall, has_path, following
+    float64, zermelo, degree, shortfall, has_path, following
 ):
     ahead = degrees_ahead(build_model(zermelo), Level(degree, 6), shortfall, 0.01, has_path)
     assert degree + ahead == following
 
 
-def test_a_large_problem_skips_no_degree():
+def test_a_large_problem_skips_no_degree(float64):
     assert degrees_ahead(build_model(mt.problems.get("brockett6")), Level(2, 6), 1, 1e-4, True) == 1
 
 
