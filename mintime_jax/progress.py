@@ -4,8 +4,6 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
-from rich.console import Console
-
 from .records import Record, relative_gap
 
 _DOING = {"search": "trajectory", "cuts": "cutting planes", "proof": "proof"}
@@ -17,6 +15,8 @@ def progress_line(wanted: bool) -> Iterator[Callable[[Record], None] | None]:
     if not (wanted and sys.stderr.isatty()):
         yield None
         return
+    from rich.console import Console
+
     with Console(stderr=True, highlight=False).status(
         "compiling, and searching for a trajectory"
     ) as status:

@@ -17,7 +17,7 @@ from .fitting import make_plane
 from .model.domain import Boxes
 from .model.model import Model
 from .options import Options
-from .runtime import devices, exports
+from .runtime import devices, executables
 from .runtime.kernel import numerics
 from .subsolution.cutting_plane import CuttingPlane
 from .subsolution.oracle import Found
@@ -72,7 +72,7 @@ def stages(model: Model, options: Options, features: Formula | None) -> list[Cal
 
 
 def _is_new(model: Model, options: Options, features: Formula | None) -> bool:
-    shapes = exports.signature((model.system, model.original, features))
+    shapes = executables.signature((model.system, model.original, features))
     key = hash((shapes, options.degree, options.basis, options.samples, options.screening))
     is_new = key not in _rehearsed
     _rehearsed.add(key)

@@ -132,7 +132,7 @@ def _read_features(model: Model, options: Options) -> Formula | None:
         require_continuous(model, total(nodes))
     except UnsupportedError as error:
         raise InputError(f"features={options.features!r} cannot be used: {error}.") from None
-    return Formula(nodes, differentiable=True)
+    return Formula.of(nodes, differentiable=True)
 
 
 def _starts_in_target(model: Model) -> bool:

@@ -23,7 +23,7 @@ def require_regular(model: Model, horizon: float, clock: Clock) -> None:
     system, controls = model.system, model.system.controls
     enclosure, formula = (
         Enclosure([*model.dynamics, *path_constraints(model)]),
-        Formula(model.dynamics),
+        Formula.of(model.dynamics),
     )
     Enclosure(model.target_function)  # it raises if the target cannot be bounded
     lower, upper = (

@@ -10,12 +10,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..runtime.tree import Tree
+from ..runtime.tree import Tree, static
 from .calculus import derivative, variables
 from .grid import Array, Grid, interpolate
 from .interval import INCREASING, elementary
@@ -25,7 +24,7 @@ Step = tuple[str, tuple[int, ...], Any]
 _COSTLY = (*INCREASING, "sin", "cos", "reciprocal", "lookup")
 
 
-class Function(Tree):
+class Function(Tree, abc.ABC):
     """A vector function of `(t, x, u)`, given as a sequence of components."""
 
     @abc.abstractmethod
@@ -68,11 +67,12 @@ def _call_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 class Formula(Function):
     constants: Array
     tables: tuple[tuple[tuple[Array, ...], Array], ...]
-    steps: tuple[Step, ...] = eqx.field(static=True)
-    outputs: tuple[int, ...] = eqx.field(static=True)
-    entries: tuple[tuple[int, int, int], ...] = eqx.field(static=True)
+    steps: tuple[Step, ...] = static()
+    outputs: tuple[int, ...] = static()
+    entries: tuple[tuple[int, int, int], ...] = static()
 
-    def __init__(self, outputs: Sequence[Node], *, differentiable: bool = False) -> None:
+    @classmethod
+    def of(cls, outputs: Sequence[Node], *, differentiable: bool = False) -> "Formula":
         entries = [
             (i, j, node)
             for j in (sorted(variables(outputs)) if differentiable else ())
@@ -93,11 +93,13 @@ class Formula(Function):
                 grid, axis = (data, -1) if op == "lookup" else data
                 op, data = "lookup", (grids.setdefault(grid, len(grids)), axis)
             steps.append((op, tuple(position[arg] for arg in node.args), data))
-        self.constants = np.array(constants)
-        self.tables = tuple((grid.axes, grid.values) for grid in grids)
-        self.steps = tuple(steps)
-        self.outputs = tuple(position[node] for node in outputs)
-        self.entries = tuple((i, j, position[node]) for i, j, node in entries)
+        return cls(
+            np.array(constants),
+            tuple((grid.axes, grid.values) for grid in grids),
+            tuple(steps),
+            tuple(position[node] for node in outputs),
+            tuple((i, j, position[node]) for i, j, node in entries),
+        )
 
     def components(self, inputs: Sequence[Array]) -> list[Array]:
         values = self._run(jnp, inputs, max(self.outputs, default=-1) + 1)
@@ -114,19 +116,19 @@ class Formula(Function):
     def on_host(self, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             values = self._run(np, list(points), max(self.outputs, default=-1) + 1)
-        rows = [np.broadcast_to(values[i], points.shape[1:]) for i in self.outputs]
-        return np.array(rows, float).reshape(len(rows), *points.shape[1:])
+        result = np.empty((len(self.outputs), *points.shape[1:]))
+        for i, k in enumerate(self.outputs):
+            result[i] = values[k]
+        return result
 
     def along(self, points: np.ndarray, velocity: np.ndarray) -> np.ndarray:
         """The outputs on the host, stacked on their rates of change along `velocity`."""
-        result = np.zeros((2, len(self.outputs), points.shape[1]))
+        rates = np.zeros((len(self.outputs), points.shape[1]))
         with np.errstate(all="ignore"):
             values = self._run(np, list(points), len(self.steps))
-            for i, k in enumerate(self.outputs):
-                result[0, i] = values[k]
             for i, j, k in self.entries:
-                result[1, i] += values[k] * velocity[j]
-        return result
+                rates[i] += values[k] * velocity[j]
+        return np.stack([self.on_host(points), rates])
 
     def _run(self, xp: Any, inputs: Sequence[Array], count: int) -> list[Array]:
         dtype = xp.result_type(*inputs, 0.0)

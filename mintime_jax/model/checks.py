@@ -103,7 +103,7 @@ def check_tables(model: Model, outputs: list[Node], points: np.ndarray) -> None:
     for node in ordered(outputs):
         if node.op != "lookup" or any(n.op == "opaque" for n in ordered([node])):
             continue
-        *arguments, value = Formula([*node.args, node]).on_host(points)
+        *arguments, value = Formula.of([*node.args, node]).on_host(points)
         for i, (axis, argument) in enumerate(zip(node.data.axes, arguments, strict=True)):
             # Axes are often float32, and so a hair short of the box that they were made for.
             slack = 1e-7 * (abs(axis[0]) + abs(axis[-1]))

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from .. import limits
@@ -12,7 +11,7 @@ from ..errors import InputError
 from ..expression.calculus import is_affine
 from ..expression.grid import Array
 from ..expression.node import Node
-from ..runtime.tree import Tree
+from ..runtime.tree import Tree, static
 from .sets import Ball, Box, Finite, Product, bounds
 
 Axes = tuple[int, ...]
@@ -24,9 +23,9 @@ class Controls(Tree):
     center: Array
     radii: Array
     points: Array  # the listed values of the `listed` axes, one row each
-    balls: tuple[Axes, ...] = eqx.field(static=True)
-    listed: Axes = eqx.field(static=True)
-    affine: Axes = eqx.field(static=True)  # the Hamiltonian's minimum over these is explicit
+    balls: tuple[Axes, ...] = static()
+    listed: Axes = static()
+    affine: Axes = static()  # the Hamiltonian's minimum over these is explicit
 
     @property
     def size(self) -> int:

@@ -5,12 +5,11 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from ..expression.grid import Array
 from ..expression.node import Node, apply, constant, dot, maximum, norm
-from ..runtime.tree import Tree
+from ..runtime.tree import Tree, static
 from .sets import Ball, Box, bounds, counted_axes
 
 
@@ -67,14 +66,14 @@ class Obstacle(Tree):
     center: Array
     extent: Array  # the radius, or the half-widths
     periods: Array
-    axes: tuple[int, ...] = eqx.field(static=True)
-    is_ball: bool = eqx.field(static=True)
+    axes: tuple[int, ...] = static()
+    is_ball: bool = static()
 
-    def __init__(self, shape: Box | Ball, states: Box, periods: np.ndarray) -> None:
-        self.is_ball = isinstance(shape, Ball)
+    @classmethod
+    def of(cls, shape: Box | Ball, states: Box, periods: np.ndarray) -> "Obstacle":
         if isinstance(shape, Ball):
-            axes, self.center = counted_axes(shape, len(periods))
-            self.center, self.extent = self.center.copy(), np.array(shape.radius)
+            axes, center = counted_axes(shape, len(periods))
+            center, extent = center.copy(), np.array(shape.radius)
         else:
             axes = list(np.flatnonzero(np.isfinite(shape.lower) | np.isfinite(shape.upper)))
             # A wall that reaches the edge of the state box must not seem to end there.
@@ -83,8 +82,8 @@ class Obstacle(Tree):
             upper = np.where(shape.upper > states.upper, states.upper + far, shape.upper)
             lower = np.where(np.isfinite(shape.lower) & (periods > 0), shape.lower, lower)
             upper = np.where(np.isfinite(shape.upper) & (periods > 0), shape.upper, upper)
-            self.center, self.extent = (lower + upper)[axes] / 2, (upper - lower)[axes] / 2
-        self.axes, self.periods = tuple(map(int, axes)), periods[axes]
+            center, extent = (lower + upper)[axes] / 2, (upper - lower)[axes] / 2
+        return cls(center, extent, periods[axes], tuple(map(int, axes)), isinstance(shape, Ball))
 
     def depth(self, xp: Any, begin: Array, end: Array, scale: Array, thin: float = 0.02) -> Array:
         """How far the step must move to clear the obstacle, relative to `scale`.

@@ -95,7 +95,7 @@ def build_model(problem: "Problem") -> Model:
 
     def of_state(name: str, function: Callable[..., Any] | None) -> tuple[list[Node], Function]:
         if function is None:
-            return [], Formula([])
+            return [], Formula.of([])
         traced = trace(name, function, size)
         nodes = expressions_of(name, traced, probes[: 1 + size])
         return nodes, _fastest(traced, nodes)
@@ -110,7 +110,7 @@ def build_model(problem: "Problem") -> Model:
     if isinstance(target, Box | Ball):
         target_box = bounds(target, size)
         target_levels = [level(target)] if isinstance(target, Ball) and target.radius else []
-        target_formula: Function = Formula(target_levels, differentiable=True)
+        target_formula: Function = Formula.of(target_levels, differentiable=True)
     else:
         target_box = np.full(size, -np.inf), np.full(size, np.inf)
         target_function, target_formula = of_state("target", _with_time(target))
@@ -124,9 +124,9 @@ def build_model(problem: "Problem") -> Model:
         controls=controls,
         candidates=controls.lattice(controls.sampled, 16 * len(controls.sampled) ** 2),
         dynamics=fast,
-        gains=None if gains is None else Formula(gains),
-        obstacles=tuple(geometry.Obstacle(o, states, periods) for o in problem.obstacles),
-        obstacle_levels=Formula(obstacle_levels),
+        gains=None if gains is None else Formula.of(gains),
+        obstacles=tuple(geometry.Obstacle.of(o, states, periods) for o in problem.obstacles),
+        obstacle_levels=Formula.of(obstacle_levels),
         constraint=constraint_function,
         target_levels=target_formula,
         periodic=problem.periodic,
@@ -176,7 +176,7 @@ def expressions_of(name: str, traced: Traced, probes: np.ndarray) -> list[Node]:
     nodes = traced.expressions()
     if not _is_expressed(nodes):
         return nodes
-    theirs, ours = traced.on_host(probes), Formula(nodes).on_host(probes)
+    theirs, ours = traced.on_host(probes), Formula.of(nodes).on_host(probes)
     finite = np.isfinite(theirs)
     size = np.max(abs(theirs), axis=1, keepdims=True, where=finite, initial=0)
     # On a face of the domain, rounding may put the two on different sides of a jump.
@@ -196,5 +196,5 @@ def expressions_of(name: str, traced: Traced, probes: np.ndarray) -> list[Node]:
 
 def _fastest(traced: Traced, nodes: Sequence[Node]) -> Function:
     if _is_expressed(nodes) and len(ordered(nodes)) <= _LARGEST_UNROLLED:
-        return Formula(nodes, differentiable=True)
+        return Formula.of(nodes, differentiable=True)
     return traced

@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
-
 from ..expression.formula import Function
 from ..expression.grid import Array
-from ..runtime.tree import Tree
+from ..runtime.tree import Tree, static
 from .controls import Controls
 from .geometry import Obstacle
 
@@ -26,7 +24,7 @@ class System(Tree):
     obstacle_levels: Function  # of (t, x); like the next two, it must be <= 0
     constraint: Function
     target_levels: Function  # what the target asks beyond its box
-    periodic: tuple[int, ...] = eqx.field(static=True)
+    periodic: tuple[int, ...] = static()
 
     @property
     def size(self) -> int:

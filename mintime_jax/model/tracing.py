@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from ..expression.grid import Array
 from ..expression.node import Node, variable
 from ..expression.walk import walk
 from ..runtime.kernel import Kernel, numerics
+from ..runtime.tree import static
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Traced(Function):
     """The user's function exactly as it was traced, on one flat vector of inputs."""
 
     constants: list[Array]
-    program: _Program = eqx.field(static=True)
+    program: _Program = static()
 
     def components(self, inputs: Sequence[Array]) -> list[Array]:
         inputs = jnp.broadcast_arrays(*inputs)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import threadpoolctl
 
-from . import exports
+from . import executables
 
 # Set in the threads of `solve_batch`, which gathers their calls into one.
 gatherer: contextvars.ContextVar[Callable[..., Any] | None]
@@ -86,9 +86,13 @@ class Kernel:
         @functools.wraps(self.function)
         def function(*args: Any) -> Any:
             with _tracing:
-                return exports.call(self.function, args, static)
+                return self.function(*args, **static)
 
-        return jax.jit(function, compiler_options=compiler_options())
+        if executables.folder is None:
+            return jax.jit(function, compiler_options=compiler_options())
+        code = self.function.__code__
+        name = (self.function.__module__, code.co_qualname, code.co_firstlineno, static)
+        return executables.Stored(function, name, compiler_options)
 
     def __call__(self, *args: Any, **static: Any) -> Any:
         gather = gatherer.get()

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 
 from ..errors import InputError
-from . import exports
+from . import executables
 
 _ADDRESS, _COUNT, _INDEX = "JAX_COORDINATOR_ADDRESS", "MINTIME_PROCESSES", "MINTIME_PROCESS_ID"
 
@@ -23,9 +23,13 @@ def keep_compilations() -> None:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
     except OSError:
         return  # a cache is a convenience; without one the command still works
-    if os.access(folder, os.W_OK):
+    if not os.access(folder, os.W_OK):
+        return
+    if executables.is_supported():
+        executables.folder = folder
+        jax.config.update("jax_enable_compilation_cache", False)
+    else:
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        exports.folder = folder
 
 
 def join_cluster() -> None:

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import export
 from jax.scipy.linalg import cho_solve
 
 from ..expression.grid import Array
@@ -41,9 +40,6 @@ class Outcome(NamedTuple):
     leverages: Array  # how much each row shapes the solution, from 0 to 1
     error: Array  # how far the solution is from feasible and optimal; NaN on failure
     steps: Array
-
-
-export.register_namedtuple_serialization(Outcome, serialized_name=f"{__name__}.Outcome")
 
 
 class _State(NamedTuple):

@@ -94,7 +94,7 @@ def sensitivity(
 
 
 def _condition(expression: Node) -> Condition:
-    formula = Formula([expression])
+    formula = Formula.of([expression])
     return Condition(lambda points: formula.on_host(points)[0], expression)
 
 

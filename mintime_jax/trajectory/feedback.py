@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import export
 
 from ..expression.grid import Array
 from ..model.system import System
@@ -20,9 +19,6 @@ class Wish(NamedTuple):
     controls: Array
     is_blocked: Array
     gradient: Array
-
-
-export.register_namedtuple_serialization(Wish, serialized_name=f"{__name__}.Wish")
 
 
 def selection_lattice(system: System) -> np.ndarray:

@@ -42,18 +42,19 @@ def without_jumps(model: Model, units: Units, rng: np.random.Generator) -> Model
             new[node] = select(apply("isnan", blend), select(*args), blend)
         else:
             new[node] = apply(node.op, *args, data=node.data) if args else node
-    smooth = Formula([new[node] for node in model.dynamics], differentiable=True)
+    smooth = Formula.of([new[node] for node in model.dynamics], differentiable=True)
     return dataclasses.replace(model, system=dataclasses.replace(system, dynamics=smooth))
 
 
 def _ramp_width(model: Model, switch: Node, points: np.ndarray) -> float:
     """0 if the dynamics do not jump at the switch, or if one side is too thin for a ramp."""
-    distance = np.nan_to_num(Formula(switch.args).on_host(points)[0])
+    distance = np.nan_to_num(Formula.of(switch.args).on_host(points)[0])
     if not 0.02 < np.mean(distance > 0) < 0.98:
         return 0.0
     nearest = points[:, np.argsort(abs(distance))[:16]]
     on, off = (
-        Formula(substitute(model.dynamics, {switch: side})).on_host(nearest) for side in (ONE, ZERO)
+        Formula.of(substitute(model.dynamics, {switch: side})).on_host(nearest)
+        for side in (ONE, ZERO)
     )
     sizes = np.nan_to_num(abs(model.system.dynamics.on_host(points))).mean(axis=1)
     jumps = np.median(np.nan_to_num(abs(on - off)), axis=1) > 0.1 * sizes

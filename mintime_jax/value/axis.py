@@ -6,11 +6,10 @@ from itertools import accumulate
 from operator import mul
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from ..expression.grid import Array
-from ..runtime.tree import Tree
+from ..runtime.tree import Tree, static
 
 POLYNOMIAL = ("chebyshev", "monomial")
 SPLINE = ("spline", "periodic")
@@ -26,7 +25,7 @@ class Axis(Tree):
 
     breaks: Array
     table: Array
-    kind: str = eqx.field(static=True)
+    kind: str = static()
 
     @property
     def cells(self) -> int:

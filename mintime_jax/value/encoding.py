@@ -22,7 +22,7 @@ def encode_value(value: ValueFunction) -> dict[str, Any]:
     ]
     if value.features is None:
         return {"axes": axes, "features": None}
-    plain = Formula(value.features.expressions())
+    plain = Formula.of(value.features.expressions())
     features = {
         "steps": plain.steps,
         "constants": plain.constants.tolist(),
@@ -62,7 +62,7 @@ def decode_value(data: dict[str, Any], coefficients: np.ndarray, states: int) ->
                 op != "variable" or datum in range(1 + states), "a feature has an unknown variable"
             )
             _require(op != "power" or 0 < datum < np.inf, "a feature has an unknown power")
-        features = Formula(from_steps(**data["features"]), differentiable=True)
+        features = Formula.of(from_steps(**data["features"]), differentiable=True)
         size += len(features.outputs)
     _require(coefficients.shape == (size,), "the coefficients do not match the basis")
     return ValueFunction(

@@ -142,7 +142,7 @@ def test_no_feasible_point_is_below_the_bound(size, xp, band):
     points = center[:, None] + radius * rng.uniform(-1.3, 1.3, (size, 2000, 1)).clip(-1, 1)
     if band:
         points[0] = np.sin(np.tensordot(d[1:], points[1:], 1)) / 2 - BAND / 2
-    values = Formula(nodes).on_host(points)
+    values = Formula.of(nodes).on_host(points)
     feasible = np.all(values[1:] <= 0, axis=0) & (abs(points[0] - center[0]) <= radius)
     least = np.min(values[0], axis=0, where=feasible, initial=np.inf)
     assert np.all(bound <= least)

@@ -101,7 +101,7 @@ def test_values_and_enclosures(name):
     points = np.random.default_rng(0).uniform(-1, 1, (3, 40))
     expected = np.array(jax.jit(jax.vmap(FUNCTIONS[name]))(points.T)).reshape(40, -1).T
     nodes = expressions(FUNCTIONS[name], 3)
-    np.testing.assert_allclose(Formula(nodes).on_host(points), expected, rtol=1e-11, atol=1e-12)
+    np.testing.assert_allclose(Formula.of(nodes).on_host(points), expected, rtol=1e-11, atol=1e-12)
     for model, values in zip(models(nodes, points - 1e-6, points + 1e-6), expected, strict=True):
         assert np.all((model.range.lower <= values) & (values <= model.range.upper))
         assert np.median(model.remainder) < 1e-4
@@ -110,13 +110,13 @@ def test_values_and_enclosures(name):
 @pytest.mark.parametrize("name", ["solve", "norms", "activations", "interp", "gradient"])
 def test_derivatives(name):
     point = np.array([0.3, -0.2, 0.6])
-    formula = Formula(expressions(FUNCTIONS[name], 3), differentiable=True)
+    formula = Formula.of(expressions(FUNCTIONS[name], 3), differentiable=True)
     ours = jax.jit(jax.jacrev(lambda z: formula(*z)))(point)
     np.testing.assert_allclose(ours, jax.jit(jax.jacfwd(FUNCTIONS[name]))(point), atol=1e-10)
 
 
 def test_derivative_is_finite_at_rest():
-    formula = Formula(expressions(lambda z: jnp.linalg.norm(z) * z), differentiable=True)
+    formula = Formula.of(expressions(lambda z: jnp.linalg.norm(z) * z), differentiable=True)
     assert np.all(jax.jacrev(lambda z: formula(*z))(np.zeros(2)) == 0)
 
 

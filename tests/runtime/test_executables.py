@@ -11,14 +11,14 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from mintime_jax.model.tracing import trace
-from mintime_jax.runtime import exports
+from mintime_jax.runtime import executables
 from mintime_jax.runtime.kernel import Kernel
 
 
 @pytest.fixture
 def evaluate(tmp_path, monkeypatch, float64):
     """Like a new process, each call starts with nothing in memory. It counts its traces."""
-    monkeypatch.setattr(exports, "folder", tmp_path)
+    monkeypatch.setattr(executables, "folder", tmp_path)
 
     def body(function, z, *, scale):
         run.traces += 1
@@ -29,7 +29,9 @@ def evaluate(tmp_path, monkeypatch, float64):
         return Kernel(body)(traced, np.array([[0.0], [0.5]]), scale=scale).item()
 
     run.traces = 0
-    return run
+    jax.config.update("jax_enable_compilation_cache", False)
+    yield run
+    jax.config.update("jax_enable_compilation_cache", True)
 
 
 def test_a_kernel_is_traced_once_and_serves_only_its_own_function(evaluate):
@@ -40,6 +42,12 @@ def test_a_kernel_is_traced_once_and_serves_only_its_own_function(evaluate):
         assert evaluate(lambda x: x + 1.0) == 1.5
         assert evaluate(lambda x: x + (1 + 1e-15)) > 1.5
         assert evaluate.traces == 5
+
+
+def test_nothing_is_stored_beside_jaxs_own_cache(evaluate, tmp_path):
+    jax.config.update("jax_enable_compilation_cache", True)
+    assert evaluate(jnp.sin) == pytest.approx(np.sin(0.5))
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_damaged_file_is_replaced(evaluate, tmp_path):
@@ -67,8 +75,8 @@ def test_operations_that_a_jaxpr_only_names_are_never_stored(evaluate, tmp_path)
 def test_a_stored_call_to_lapack_runs_in_a_new_process(tmp_path):
     code = f"""\
 import pathlib, jax, numpy
-from mintime_jax.runtime import exports, kernel
-exports.folder = pathlib.Path({str(tmp_path)!r})
+from mintime_jax.runtime import executables, kernel
+executables.folder = pathlib.Path({str(tmp_path)!r})
 root = kernel.Kernel(lambda a: print("traced") or jax.numpy.linalg.cholesky(a))
 print(root(numpy.diag([4.0, 9.0])).sum())
 """

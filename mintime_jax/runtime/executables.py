@@ -1,0 +1,143 @@
+"""Compiled kernels kept on disk.
+
+JAX's own cache saves the compilation, but finds an entry only after tracing and lowering. This
+one saves those too, and with them the import of the libraries that only tracing needs.
+"""
+
+import contextlib
+import functools
+import hashlib
+import importlib.metadata
+import os
+import pickle
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+from jaxlib import xla_client
+
+from ..errors import InputError
+from .files import write_atomically
+
+folder: Path | None = None  # only the command sets one
+
+_LIBRARIES = ("jax", "jaxlib", "numpy", "diffrax", "equinox", "optax", "qpax")
+
+
+def signature(tree: Any) -> str:
+    """All that tracing can tell about `tree`: its static parts, and the types of its leaves."""
+
+    def static(node: Any) -> Any:
+        return node.node_data(), [static(child) for child in node.children()]
+
+    leaves, structure = jax.tree.flatten(tree)
+    with np.printoptions(threshold=2**62, floatmode="unique"):
+        return repr((static(structure), [jax.typeof(leaf) for leaf in leaves]))
+
+
+def is_supported() -> bool:
+    """Whether there is one device, and it can be told from others that share the folder."""
+    try:
+        return jax.device_count() == 1 and bool(_environment())
+    except (AttributeError, jax.errors.JaxRuntimeError):
+        return False
+
+
+class Stored:
+    """Like `jax.jit(function)`, but each executable is taken from the folder, or left there."""
+
+    def __init__(
+        self, function: Callable[..., Any], name: Any, options: Callable[[], dict[str, Any]]
+    ) -> None:
+        self.function, self.name, self.options = function, name, options
+        self._loaded: dict[Any, jax.stages.Compiled] = {}
+        self._loading = threading.Lock()
+
+    def __call__(self, *args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        key = (structure, jax.enable_x64.value, *map(_kind, leaves))
+        with self._loading:
+            if (executable := self._loaded.get(key)) is None:
+                executable = self._loaded[key] = self._load(args)
+        return executable(*leaves)
+
+    def _load(self, args: Any) -> jax.stages.Compiled:
+        assert folder is not None
+        key = repr((_environment(), jax.enable_x64.value, self.name, signature(args)))
+        path = folder / f"{hashlib.sha256(key.encode()).hexdigest()}.kernel"
+        # An object that is known only by its address means nothing to another process.
+        is_portable = " at 0x" not in key
+        if is_portable and (executable := _read(path)) is not None:
+            return executable
+        leaves, structure = jax.tree.flatten(args)
+
+        @functools.wraps(self.function)
+        def flat(*leaves: Any) -> Any:
+            return self.function(*jax.tree.unflatten(structure, leaves))
+
+        executable = jax.jit(flat).lower(*leaves).compile(self.options())
+        if is_portable:
+            _write(path, executable)
+        return executable
+
+
+def _kind(leaf: Any) -> Any:
+    """As telling as `jax.typeof`, and faster."""
+    if isinstance(leaf, np.ndarray):
+        return leaf.shape, leaf.dtype, False
+    kind = jax.typeof(leaf)
+    return kind.shape, kind.dtype, kind.weak_type
+
+
+def _write(path: Path, executable: jax.stages.Compiled) -> None:
+    """A cache is a convenience: a full disk, or a backend that cannot serialise, is no error."""
+    settings = jax.config.values
+    if settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]:
+        return  # one that JAX's cache has loaded is written without its code, and fails when run
+    with contextlib.suppress(
+        OSError, InputError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError
+    ):
+        content = pickle.dumps(serialize_executable.serialize(executable))
+        write_atomically(path, hashlib.sha256(content).digest() + content)
+
+
+def _read(path: Path) -> jax.stages.Compiled | None:
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    digest, content = stored[:32], stored[32:]
+    if hashlib.sha256(content).digest() != digest:
+        return None
+    if b"lapack" in content:
+        _load_lapack()
+    try:
+        return serialize_executable.deserialize_and_load(*pickle.loads(content))
+    except jax.errors.JaxRuntimeError:
+        return None
+
+
+@functools.cache
+def _load_lapack() -> None:
+    """JAX binds LAPACK only when it lowers a call to it; a stored call would crash."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
+
+
+@functools.cache
+def _environment() -> list[Any]:
+    """The source itself, not its version: a developer's edit must not meet an old kernel."""
+    source = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source.update(path.read_bytes())
+    return [
+        source.hexdigest(),
+        # As in JAX's own cache, this tells apart processors with different instructions.
+        xla_client.get_topology_for_devices(jax.devices()).fingerprint(),
+        jax.devices()[0].client.platform_version,
+        os.environ.get("XLA_FLAGS"),
+        *map(importlib.metadata.version, _LIBRARIES),
+    ]
