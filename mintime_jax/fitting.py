@@ -41,7 +41,7 @@ def make_plane(
         # Fit on the whole box, but keep the faces through which the tube leaves it.
         hull = tube.hull()
         tube = Boxes(np.minimum(hull.lower, box.lower), np.maximum(hull.upper, box.upper))
-    samples = options.samples or default_samples(model.size)
+    samples = options.samples or default_samples(model.size, has_pieces=level.pieces > 0)
     single_precision = options.screening == "float32"
     # A polynomial first takes its shape on the whole box, for the sake of its feedback.
     focus_from = np.inf if level.pieces else 2e-3
@@ -68,10 +68,12 @@ class Fit:
             model, options, features, level, tube, box, planner.rng, self._losses()
         )
         if bracket.cuts is not None:
-            self.plane.inherit(bracket.cuts, bracket.latest)
+            self.plane.add_cuts(bracket.cuts)
+            if bracket.latest is not None:
+                self.plane.start_from(bracket.latest)
         if planner.best is not None:  # these cuts alone keep the estimate below the path's time
             path = planner.path_points()[:, 1::2].T
-            self.plane.inherit(new_cuts(path, np.full(len(path), PATH)), None)
+            self.plane.add_cuts(new_cuts(path, np.full(len(path), PATH)))
 
     def candidate(self) -> Candidate | None:
         plane = self.plane

@@ -171,7 +171,12 @@ def _shifted(xp: Any, coefficients: Array, cell: Array, y: Array, shape: Shape) 
     def along(i: Array, terms: Array) -> Array:
         result = xp.zeros_like(terms)
         for k in reversed(range(places.shape[1])):
-            result = result * y[i] + weights[i, k, :, None] * terms[places[i, k]]
+            if xp is np:  # most weights are zero, and these come last
+                rows = slice(np.flatnonzero(weights[i, k]).max(initial=0) + 1)
+                result[rows] *= y[i]
+                result[rows] += weights[i, k, rows, None] * terms[places[i, k, rows]]
+            else:
+                result = result * y[i] + weights[i, k, :, None] * terms[places[i, k]]
         return result
 
     return loop(xp, 0, len(shape), along, coefficients[:, cell])

@@ -80,9 +80,8 @@ class _Step:
         size, controls = self.model.size, self.model.system.controls
         index = np.arange(size)
         ends = np.empty((2, 1 + size + controls.size, 2 * size + 1))
-        ends[:] = np.hstack([self.times[:, None], guess, [controls.lower, controls.upper]])[
-            ..., None
-        ]
+        whole = np.hstack([self.times[:, None], guess, [controls.lower, controls.upper]])
+        ends[:] = whole[..., None]
         ends[1, 1 + index, index], ends[0, 1 + index, size + index] = box[0], box[1]
         lower, upper, _ = self.rates(*ends)
         down, up = (-lower, upper) if self.sign > 0 else (upper, -lower)

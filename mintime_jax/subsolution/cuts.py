@@ -45,10 +45,6 @@ class Pool:
         self._table = np.zeros((2, self.width, self.capacity))
         self._places = np.zeros(0, int)
 
-    @property
-    def offsets(self) -> np.ndarray:
-        return self.value.window(self.cuts.points.T)[0]
-
     def add(self, cuts: Cuts) -> None:
         """When the pool is full, they take the places of the cuts with the lowest scores."""
         if len(cuts.points) == 0:
@@ -86,16 +82,17 @@ class Pool:
         """The cuts, and `V(0, start) <= cap`, with the focus term replaced by its tangent."""
         count, on_target = len(self.cuts.kinds), self.cuts.kinds != PATH
         (values, rates), is_dense = self._table[..., :count], self.width == self.value.size
+        firsts = self.value.window(self.cuts.points.T)[0]
         if is_dense:
             heights = coefficients @ values
         else:
-            columns = self.offsets + np.arange(self.width)[:, None]
+            columns = firsts + np.arange(self.width)[:, None]
             heights = np.einsum("ij,ij->j", values, coefficients[columns])
         times = self.cuts.points[:, 0] / self.time_unit
         off_front = times + heights - self.anchor @ coefficients
         tangent = np.where(on_target, 0, 2 * focus * off_front)
         bounds = np.where(on_target, 0, 1 + tangent * (times - off_front / 2))
-        blocks, length, offsets, self._places = self._arrange()
+        blocks, length, offsets, self._places = self._arrange(firsts)
         matrix = np.zeros((blocks, self.width, length))
         local = matrix[0, :, :count] if is_dense else np.empty_like(values)
         np.multiply(values, np.where(on_target, 1, -tangent), out=local)
@@ -111,9 +108,9 @@ class Pool:
         used = placed(np.ones(count, bool), True)
         return Rows(matrix, offsets, placed(tangent, 1), self.anchor, placed(bounds, cap, 1), used)
 
-    def _arrange(self) -> tuple[int, int, np.ndarray, np.ndarray]:
+    def _arrange(self, firsts: np.ndarray) -> tuple[int, int, np.ndarray, np.ndarray]:
         """Deal the rows, the cap last, into a fixed number of blocks of one window each."""
-        offsets = np.r_[self.offsets, 0]
+        offsets = np.r_[firsts, 0]
         if self.width == self.value.size:
             return 1, self.capacity, np.zeros(1, int), np.arange(len(offsets))
         leading = self.value.basis.layout.leading or 0

@@ -87,11 +87,12 @@ class CuttingPlane:
         cuts = self.pool.cuts
         return bool(cuts.multipliers[cuts.kinds == EXIT].sum() > 0.3)
 
-    def inherit(self, cuts: Cuts, earlier: ValueFunction | None) -> None:
-        """Start from the cuts, and from the nearest fit to the result, of another level."""
+    def add_cuts(self, cuts: Cuts) -> None:
+        """Those of them that lie where the inequalities are imposed."""
         self.pool.add(cuts.take(np.flatnonzero(self._belongs(cuts))))
-        if earlier is None:
-            return
+
+    def start_from(self, earlier: ValueFunction) -> None:
+        """From the nearest fit to another level's result."""
         points = np.hstack([self._samples, self.pool.cuts.points[:, : len(self._samples)].T])
         points = np.clip(points.T, *earlier.basis.box).T
         normal, right = 1e-7 * self._metric, np.zeros(self.value.size)

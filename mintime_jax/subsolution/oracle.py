@@ -193,8 +193,10 @@ def _oracle(
     return devices.spread(search, over, (question, blocks), streams)
 
 
-def default_samples(states: int) -> int:
-    return 2**24 if devices.is_accelerator() else 2**17 if states <= 2 else 2**19
+def default_samples(states: int, *, has_pieces: bool) -> int:
+    if devices.is_accelerator():
+        return 2**24
+    return 2**19 if states > 2 else 2**17 if has_pieces else 2**15
 
 
 def block_side(samples: int, streams: int, variables: int) -> int:

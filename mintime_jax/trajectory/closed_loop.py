@@ -79,7 +79,7 @@ def run_closed_loop(
             xs[:, k + 1] = states[-1][..., -1]
             if k % _BETWEEN_GLANCES == 0 and k > first:
                 recent = slice(max(first, k + 1 - _BETWEEN_GLANCES), k + 2)
-                inside = arrived.evaluate(_columns(ts[recent], xs[:, recent].transpose(2, 0, 1)))
+                inside = arrived.evaluate(_with_times(ts[recent], xs[:, recent].transpose(2, 0, 1)))
                 ended |= np.any(inside.reshape(count, -1) > 0, axis=1)
                 if ended.all():
                     break
@@ -100,7 +100,7 @@ def run_closed_loop(
     )
 
 
-def _columns(ts: np.ndarray, xs: np.ndarray) -> np.ndarray:
+def _with_times(ts: np.ndarray, xs: np.ndarray) -> np.ndarray:
     """Columns `(t, x)`, from states along the first axis and times that broadcast with the rest."""
     return np.concatenate([np.broadcast_to(ts, xs[:1].shape), xs]).reshape(1 + len(xs), -1)
 
@@ -109,7 +109,7 @@ def _arcs(ts: np.ndarray, states: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """Two arcs a step, run after run, from arrays of shape `(steps, runs, n, 3)`."""
     times = np.linspace(ts[:-1], ts[1:], 3, axis=1)
     states, rates = (array.transpose(2, 1, 0, 3) for array in (states, rates))
-    ends = [_columns(times[:, part], states[..., part]) for part in np.s_[:-1, 1:]]
+    ends = [_with_times(times[:, part], states[..., part]) for part in np.s_[:-1, 1:]]
     return events.hermite(*ends, *(rates[..., p].reshape(len(rates), -1) for p in np.s_[:-1, 1:]))
 
 

@@ -20,6 +20,7 @@ from ..model.model import Model
 from ..model.sets import Ball
 
 _HALVINGS = 32
+_FEW = 8  # arcs: sixteen times as many cost no more to look at
 _ARCS_FOLLOWED = 2048  # a path that slides along a boundary would keep every arc in doubt
 
 
@@ -49,7 +50,8 @@ def earliest(arcs: Arcs, paths: int, condition: Condition) -> np.ndarray:
         enclosure = Enclosure([condition.expression])
     found = np.full(paths, np.inf)
     points, owners = arcs
-    for halving in range(_HALVINGS):
+    halving = 0
+    while halving < _HALVINGS:
         for end in (points[0], points[3]):
             holds = condition.evaluate(end) > 0
             np.minimum.at(found, owners[holds], end[0, holds])
@@ -65,7 +67,9 @@ def earliest(arcs: Arcs, paths: int, condition: Condition) -> np.ndarray:
             kept = kept[np.argsort(-doubt[kept])[: _ARCS_FOLLOWED + 64 * paths]]
         if len(kept) == 0:
             break
-        points, owners = _halves(points[..., kept]), np.tile(owners[kept], 2)
+        points, owners = points[..., kept], owners[kept]
+        for _ in range(4 if len(kept) <= _FEW else 1):
+            points, owners, halving = _halves(points), np.tile(owners, 2), halving + 1
     return found
 
 

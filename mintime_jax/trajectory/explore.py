@@ -7,14 +7,33 @@ import numpy as np
 
 from ..model.model import Model, sample_domain
 from ..runtime.clock import Clock
-from .shooting import SEGMENTS, Plan, Shot, Units, batch_size, random_controls, shoot
+from .shooting import (
+    SEGMENTS,
+    Plan,
+    Shot,
+    Units,
+    batch_size,
+    random_controls,
+    shoot,
+    target_residuals,
+)
 
 MOST_SUBSTEPS = 256
+_GENTLE = 1e-8  # a relative error that stays below 1% with steps thirty times as long
 
 
 class Scales(NamedTuple):
     units: Units
     substeps: int  # Runge-Kutta steps per check that keep a path of `units.time` accurate
+    is_gentle: bool  # whether far longer steps would do as well
+
+
+class _Trial(NamedTuple):
+    coverage: float
+    time: float
+    spread: np.ndarray
+    substeps: int
+    error: float
 
 
 def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
@@ -30,10 +49,10 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
         durations = np.full((SEGMENTS, controls.shape[-1]), time / SEGMENTS)
         return shoot(system, plain, Plan(durations, controls), substeps)
 
-    needed = run(0.0, 1).target[:, 0]
+    needed = target_residuals(np, system, plain, np.zeros(1), system.start[:, None])[:, 0]
     sides = np.maximum(needed[: 2 * model.size], 0).reshape(2, -1).max(axis=0)
     time, substeps, worst = _shortest_time(model, sides), 1, np.inf
-    trials: list[tuple[float, float, np.ndarray, int]] = []
+    trials: list[_Trial] = []
     while len(trials) < 48 and not (trials and clock.expired()):
         states = run(time, substeps).states
         spread = np.quantile(abs(states - states[:, :1]).max(axis=1), 0.8, axis=1)
@@ -48,21 +67,23 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
                 continue
             if trials:
                 break
-        worst = np.inf
-        trials.append((_coverage(model, time, states, sides), time, spread, substeps))
-        if trials[-1][0] >= 1 or time >= (model.problem.horizon or np.inf):
+        coverage = _coverage(model, time, states, sides)
+        trials.append(_Trial(coverage, time, spread, substeps, worst))
+        if coverage >= 1 or time >= (model.problem.horizon or np.inf):
             break
-        time = min(2 * time, model.problem.horizon or np.inf)
-    best = max(trial[0] for trial in trials)
-    good = [trial for trial in trials if trial[0] >= 0.7 * best > 0]
-    _, time, spread, substeps = good[0] if good else trials[min(12, len(trials) - 1)]
+        # Far short of the target, and with accuracy to spare, one doubling would show nothing new.
+        factor = 4 if 0 < coverage < 0.05 and worst < _GENTLE else 2
+        time, worst = min(factor * time, model.problem.horizon or np.inf), np.inf
+    best = max(trial.coverage for trial in trials)
+    good = [trial for trial in trials if trial.coverage >= 0.7 * best > 0]
+    _, time, spread, substeps, worst = good[0] if good else trials[min(12, len(trials) - 1)]
     state = np.minimum(np.fmax(np.maximum(sides, 1e-12 * width), spread), width)
     state = np.where(state > 1e-9 * width, state, width * max(np.max(state / width), 1e-6))
     around = system.start[:, None] + state[:, None] * rng.uniform(-1, 1, (model.size, 64))
     around = np.clip(around, system.lower[:, None], system.upper[:, None])
     points = np.vstack([rng.uniform(0, time, 64), around])
     sizes = [_size(f.on_host, points, state) for f in (system.constraint, system.target_levels)]
-    return Scales(Units(time, state, *sizes), substeps)
+    return Scales(Units(time, state, *sizes), substeps, substeps == 1 and worst < _GENTLE)
 
 
 def is_accurate(error: float, before: float, wanted: float) -> bool:

@@ -28,7 +28,7 @@ _MOST_VARIABLES = 400  # the polish's work grows with their cube
 class Planner:
     def __init__(self, model: Model, rng: np.random.Generator, clock: Clock) -> None:
         self.model, self.rng = model, rng
-        self.units, self.substeps = explore(model, rng, clock)
+        self.units, self.substeps, self._is_gentle = explore(model, rng, clock)
         self.smooth = without_jumps(model, self.units, rng)
         self.best: Trajectory | None = None
         self.searches = 0
@@ -57,6 +57,10 @@ class Planner:
         if steps >= 4 * SEGMENTS and self.searches > 0:
             segments *= 3
         substeps = int(min(2 ** np.ceil(np.log2(max(steps / segments, 2))), MOST_SUBSTEPS))
+        # Obstacles and constraints are seen only at the steps, so they need theirs regardless.
+        is_open = not (self.model.system.obstacles or self.model.constraint)
+        if self._is_gentle and is_open and times[1] <= 7 * unit:
+            substeps = 1
         self.searches += 1
         system = self.smooth.system
         plans = search(system, self.units, self.rng, clock.share(0.5), times, segments, substeps)
