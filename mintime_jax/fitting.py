@@ -23,6 +23,19 @@ _THOROUGH = 16  # times the usual samples
 MARGIN = 0.7  # the share of the gap that an estimate may use up, and leave room for its proof
 
 
+def blank_value(
+    model: Model,
+    options: Options,
+    features: Formula | None,
+    level: Level,
+    box: Boxes,
+    losses: np.ndarray | None = None,
+) -> ValueFunction:
+    basis = ladder.make_basis(model, level, box, options.basis, losses)
+    extra = 0 if features is None else len(features.outputs)
+    return ValueFunction(basis, np.zeros(basis.size + extra), features)
+
+
 def make_plane(
     model: Model,
     options: Options,
@@ -33,10 +46,9 @@ def make_plane(
     rng: np.random.Generator,
     losses: np.ndarray | None = None,
 ) -> CuttingPlane:
-    basis = ladder.make_basis(model, level, box, options.basis, losses)
-    extra = 0 if features is None else len(features.outputs)
-    value = ValueFunction(basis, np.zeros(basis.size + extra), features)
-    active = np.r_[basis.degrees() <= level.degree, np.ones(extra, bool)]
+    value = blank_value(model, options, features, level, box, losses)
+    active = np.ones(value.size, bool)
+    active[: value.basis.size] = value.basis.degrees() <= level.degree
     if not level.pieces:
         # Fit on the whole box, but keep the faces through which the tube leaves it.
         hull = tube.hull()

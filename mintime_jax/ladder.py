@@ -19,6 +19,8 @@ from .value.axis import make_axis
 from .value.basis import ProductBasis
 
 _FOCUS = 10.0
+_NARROW = 1e-3  # a gap that a linear function seldom closes
+_LINEAR_SHORTFALL = 0.15  # what one typically leaves
 _SHARED_SIZE = 130  # polynomials up to this size share one compiled shape
 _SPLINE_SIZES = (200, 400, 800, 1600)
 
@@ -57,6 +59,13 @@ def polynomial_levels(model: Model, degree: int | None, extra: int) -> list[Leve
     )
     focus = _FOCUS * is_small(model)
     return [Level(d, capacity, 0, turns, focus * (d > 1)) for d in range(1, capacity + 1)]
+
+
+def first_rung(model: Model, linear: Level, gap: float, has_path: bool) -> int:
+    """A linear function is worth having for a wide gap, for its feedback, or for a cheap proof."""
+    if gap > _NARROW or not (has_path and is_small(model)):
+        return 0
+    return min(degrees_ahead(model, linear, _LINEAR_SHORTFALL, gap, True), linear.capacity - 1)
 
 
 def is_last_degree(model: Model, level: Level, shortfall: float, gap: float) -> bool:

@@ -1,6 +1,6 @@
 """Compiling the later kernels on spare cores, while the first trajectory is sought.
 
-Threads run each of them once on made-up data of the right shapes, and drops the results.
+Threads run each of them once on made-up data of the right shapes, and drop the results.
 """
 
 import contextlib
@@ -13,7 +13,7 @@ import numpy as np
 
 from . import ladder
 from .expression.formula import Formula
-from .fitting import make_plane
+from .fitting import blank_value, make_plane
 from .model.domain import Boxes
 from .model.model import Model
 from .options import Options
@@ -22,7 +22,10 @@ from .runtime.kernel import numerics
 from .subsolution.cutting_plane import CuttingPlane
 from .subsolution.oracle import Found
 from .trajectory.closed_loop import law_of
+from .trajectory.explore import plain_units
+from .trajectory.program import Corrections, roll
 from .trajectory.replay import replay
+from .trajectory.shooting import SEGMENTS, Plan
 
 _LARGEST = 500  # basis functions; beyond, a trial run costs more than the compilation it hides
 _rehearsed: set[int] = set()
@@ -63,11 +66,17 @@ def stages(model: Model, options: Options, features: Formula | None) -> list[Cal
     def plane() -> CuttingPlane:
         return make_plane(model, options, features, level, box, box, np.random.default_rng(0))
 
+    def feedback() -> None:
+        value = blank_value(model, options, features, level, box)
+        law_of(model, value)(0.0, system.start[None])
+
+    standing = Plan(np.zeros(SEGMENTS), np.repeat(system.candidates[:1], SEGMENTS, axis=0))
     return [
         lambda: plane().advance(),
         lambda: plane().step(no_hints, tolerance=1.0, effort=0),
-        lambda: replay(model, np.zeros(2), system.candidates[:1]),
-        lambda: law_of(model, plane().value)(0.0, system.start[None]),
+        lambda: replay(model, np.zeros(2), standing.controls[:1]),
+        lambda: roll(model, plain_units(model), standing, Corrections(1)),
+        feedback,
     ]
 
 

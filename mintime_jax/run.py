@@ -119,12 +119,16 @@ class Run:
         if self.options.degree is not None:
             yield polynomials[0], True
             return
+        has_path, gap = self.planner.best is not None, self.options.gap
+        self.bracket.rung = self.bracket.rung or ladder.first_rung(
+            self.model, polynomials[0], gap, has_path
+        )
         while (rung := self.bracket.rung) < len(polynomials):
             self.bracket.last_polynomial = rung
             yield polynomials[rung], rung == 0
             has_path = self.planner.best is not None
             self.bracket.rung += ladder.degrees_ahead(
-                self.model, polynomials[rung], self.shortfall, self.options.gap, has_path
+                self.model, polynomials[rung], self.shortfall, gap, has_path
             )
         self._finish_trajectory(self.cutting_clock.share(0.3))
         if self.unproved is not None:

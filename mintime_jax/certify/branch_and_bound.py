@@ -24,7 +24,7 @@ from .judge import judge
 _MOST_BOXES = 2**22
 _BEFORE_COMPILING = 3_000_000  # in the units of `_verdicts`, about as long as a compilation takes
 _SURVEYED = 512
-_NEARLY_FREE = 256  # boxes: a verdict on fewer costs about as much
+_NEARLY_FREE = 512  # boxes: a verdict on fewer costs about as much
 _NARROWEST = 2.0**-44  # of the domain
 
 Splitter = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]

@@ -51,9 +51,10 @@ class Stored:
     """Like `jax.jit(function)`, but each executable is taken from the folder, or left there."""
 
     def __init__(
-        self, function: Callable[..., Any], name: Any, options: Callable[[], dict[str, Any]]
+        self, function: Callable[..., Any], name: Any, build: Callable[..., jax.stages.Compiled]
     ) -> None:
-        self.function, self.name, self.options = function, name, options
+        """`build(function, args)` compiles what the folder lacks."""
+        self.function, self.name, self.build = function, name, build
         self._loaded: dict[Any, jax.stages.Compiled] = {}
         self._loading = threading.Lock()
 
@@ -79,7 +80,7 @@ class Stored:
         def flat(*leaves: Any) -> Any:
             return self.function(*jax.tree.unflatten(structure, leaves))
 
-        executable = jax.jit(flat).lower(*leaves).compile(self.options())
+        executable = self.build(flat, leaves)
         if is_portable:
             _write(path, executable)
         return executable

@@ -5,7 +5,7 @@ import contextvars
 import functools
 import importlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ gatherer: contextvars.ContextVar[Callable[..., Any] | None]
 gatherer = contextvars.ContextVar("gatherer", default=None)
 
 
+_LEVEL = "xla_backend_optimization_level"
 _importing = threading.Lock()
 # Tracing holds the GIL. Taken in turns, one kernel already compiles while the next is traced.
 _tracing = threading.RLock()
@@ -63,10 +64,11 @@ def compiler_options() -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {
-        "xla_backend_optimization_level": 1,
+        _LEVEL: 1,
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_parallel_codegen_split_count": 1,  # the other cores compile other kernels
-        "xla_disable_hlo_passes": "cse_barrier_expander",  # so that barriers outlive fusion
+        # So that barriers outlive fusion, and a sum is one kernel instead of three.
+        "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
     }
     for attempt in (options | {"xla_cpu_use_fusion_emitters": False}, options):
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA retires its options
@@ -78,9 +80,16 @@ def compiler_options() -> dict[str, Any]:
 class Kernel:
     """A jitted function that returns NumPy arrays. Its keyword arguments are static."""
 
-    def __init__(self, function: Callable[..., Any], *, batchable: bool = False) -> None:
-        self.function, self.batchable = function, batchable
+    def __init__(
+        self, function: Callable[..., Any], *, batchable: bool = False, optimise: bool = True
+    ) -> None:
+        self.function, self.batchable, self.optimise = function, batchable, optimise
         self.jitted = functools.cache(self._jit)
+        self._plain = Kernel(function, optimise=False) if optimise else self
+
+    def for_points(self, count: int) -> "Kernel":
+        """On one point a call is all overhead: optimising would only double the compilation."""
+        return self._plain if count == 1 else self
 
     def _jit(self, **static: Any) -> Any:
         @functools.wraps(self.function)
@@ -89,10 +98,19 @@ class Kernel:
                 return self.function(*args, **static)
 
         if executables.folder is None:
-            return jax.jit(function, compiler_options=compiler_options())
+            return jax.jit(function, compiler_options=self._options())
         code = self.function.__code__
-        name = (self.function.__module__, code.co_qualname, code.co_firstlineno, static)
-        return executables.Stored(function, name, compiler_options)
+        name = (self.function.__module__, code.co_qualname, code.co_firstlineno)
+        return executables.Stored(function, (name, static, self.optimise), self._compile)
+
+    def _compile(self, function: Callable[..., Any], args: Sequence[Any]) -> jax.stages.Compiled:
+        with _tracing:
+            lowered = jax.jit(function).lower(*args)
+        return lowered.compile(self._options())
+
+    def _options(self) -> dict[str, Any]:
+        options = compiler_options()
+        return options | {_LEVEL: 0} if _LEVEL in options and not self.optimise else options
 
     def __call__(self, *args: Any, **static: Any) -> Any:
         gather = gatherer.get()

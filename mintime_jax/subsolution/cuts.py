@@ -105,8 +105,11 @@ class Pool:
             result[self._places[:-1]], result[self._places[-1]] = array, last
             return result.reshape(blocks, length)
 
-        used = placed(np.ones(count, bool), True)
-        return Rows(matrix, offsets, placed(tangent, 1), self.anchor, placed(bounds, cap, 1), used)
+        used, anchors = placed(np.ones(count, bool), True), placed(tangent, 1)
+        rows = Rows(matrix, offsets, anchors, self.anchor, placed(bounds, cap, 1), used)
+        if is_dense:
+            matrix[0] += np.outer(self.anchor, anchors)
+        return rows._replace(anchors=None) if is_dense else rows
 
     def _arrange(self, firsts: np.ndarray) -> tuple[int, int, np.ndarray, np.ndarray]:
         """Deal the rows, the cap last, into a fixed number of blocks of one window each."""

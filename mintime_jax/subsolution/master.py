@@ -24,11 +24,12 @@ class Rows(NamedTuple):
     """Row `(c, r)` is `blocks[c, :, r]` from column `offsets[c]` on, plus `anchors[c, r] * anchor`.
 
     The rows run along the last axis, where XLA's CPU product sums more than twice as fast.
+    A single block that spans all columns has the second term in it already, and no `anchors`.
     """
 
     blocks: Array
     offsets: Array
-    anchors: Array
+    anchors: Array | None
     anchor: Array
     bounds: Array
     used: Array  # which rows are real; the others are `0 <= 1`
@@ -72,31 +73,27 @@ class _Operator:
         return dataclasses.replace(self, weights=weights)
 
     def __matmul__(self, other: Any) -> Array:
-        rows = self.rows
+        blocks, _, anchors, anchor = self.rows[:4]
+        if anchors is None:
+            if isinstance(other, _Operator):
+                return _gram(blocks[0], other.weights)
+            return blocks[0] @ other if self.transposed else other @ blocks[0]
         if isinstance(other, _Operator):
-            return self._normal_matrix(other.weights.reshape(rows.anchors.shape))
+            return self._normal_matrix(other.weights.reshape(anchors.shape), anchors)
         if self.transposed:
-            other = other.reshape(rows.anchors.shape)
-            return self._from_blocks(other) + jnp.sum(other * rows.anchors) * rows.anchor
-        return (self.by_blocks(other) + rows.anchors * (rows.anchor @ other)).ravel()
-
-    @property
-    def is_dense(self) -> bool:
-        return self.rows.blocks.shape[:2] == (1, len(self.rows.anchor))
+            other = other.reshape(anchors.shape)
+            return self._from_blocks(other) + jnp.sum(other * anchors) * anchor
+        return (self.by_blocks(other) + anchors * (anchor @ other)).ravel()
 
     def by_blocks(self, x: Array) -> Array:
-        if self.is_dense:
-            return (x @ self.rows.blocks[0])[None]
         return jnp.einsum("cwr,cw->cr", self.rows.blocks, x[self.columns])
 
     def _from_blocks(self, y: Array) -> Array:
-        if self.is_dense:
-            return self.rows.blocks[0] @ y[0]
         parts = jnp.einsum("cr,cwr->cw", y, self.rows.blocks)
         return jnp.zeros_like(self.rows.anchor).at[self.columns].add(parts)
 
-    def _normal_matrix(self, weights: Array) -> Array:
-        blocks, offsets, anchors, anchor = self.rows[:4]
+    def _normal_matrix(self, weights: Array, anchors: Array) -> Array:
+        blocks, offsets, _, anchor = self.rows[:4]
 
         def add_block(i: Array, matrix: Array) -> Array:
             corner, product = (offsets[i], offsets[i]), _gram(blocks[i], weights[i])
@@ -105,8 +102,6 @@ class _Operator:
 
         mixed = self._from_blocks(weights * anchors) + jnp.sum(weights * anchors**2) / 2 * anchor
         matrix = jnp.outer(mixed, anchor) + jnp.outer(anchor, mixed)
-        if self.is_dense:
-            return matrix + _gram(blocks[0], weights[0])
         filled = jnp.sum(self.rows.used.any(axis=1))  # the empty blocks come last
         return jax.lax.fori_loop(0, filled, add_block, matrix)
 
@@ -175,6 +170,8 @@ def _quadratic_forms(matrix: _Operator, factor: Array) -> Array:
     """`g . H^-1 g` for each row `g`, from the Cholesky factor of `H`."""
     blocks, offsets, anchors, anchor = matrix.rows[:4]
     inverse = cho_solve((factor, False), jnp.eye(len(anchor)))
+    if anchors is None:
+        return jnp.sum((inverse @ blocks[0]) * blocks[0], axis=0)
 
     def local(piece: tuple[Array, Array]) -> Array:
         window = jax.lax.dynamic_slice(inverse, (piece[1], piece[1]), (blocks.shape[1],) * 2)

@@ -36,10 +36,10 @@ def law_of(model: Model, value: ValueFunction) -> Law:
     )
 
     def law(t: float, xs: np.ndarray) -> np.ndarray:
-        wish = _steepest(system, function, np.float64(t), xs.T)
+        wish = _steepest.for_points(len(xs))(system, function, np.float64(t), xs.T)
         if not wish.is_blocked.any():
             return wish.controls.T
-        return _feasible(system, function, lattice, np.float64(t), xs.T, wish).T
+        return _feasible.for_points(len(xs))(system, function, lattice, np.float64(t), xs.T, wish).T
 
     return law
 
@@ -62,7 +62,7 @@ def run_closed_loop(
     xs[:, 0] = starts
     arrivals, violations = np.full(count, np.inf), np.full(count, np.inf)
     arrived, first = _arrival(model, near * unit), 0
-    fixed = jax.device_put((system, plant or model.original))
+    fixed, advance = jax.device_put((system, plant or model.original)), hold.for_points(count)
     while first < len(ts) - 1 and not clock.expired():
         ended = (arrivals < np.inf) | np.isnan(xs[:, first, 0])
         if ended.all():
@@ -73,7 +73,7 @@ def run_closed_loop(
             lost = np.isnan(xs[:, k, :1])
             here = np.where(lost, system.start, xs[:, k])
             us[:, k] = law(ts[k], here)
-            dense = hold(*fixed, ts[k], ts[k + 1] - ts[k], here, us[:, k], SAMPLES // 2)
+            dense = advance(*fixed, ts[k], ts[k + 1] - ts[k], here, us[:, k], SAMPLES // 2)
             for kept, array in zip((states, rates), dense, strict=True):
                 kept.append(np.where(lost[..., None], np.nan, array[..., :: SAMPLES // 2]))
             xs[:, k + 1] = states[-1][..., -1]

@@ -43,7 +43,7 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
     """
     system, width = model.system, model.system.upper - model.system.lower
     controls = random_controls(system, rng, SEGMENTS, batch_size(system))
-    plain = Units(1.0, np.ones(model.size), *(np.ones(len(rows)) for rows in _levels(model)))
+    plain = plain_units(model)
 
     def run(time: float, substeps: int) -> Shot:
         durations = np.full((SEGMENTS, controls.shape[-1]), time / SEGMENTS)
@@ -91,9 +91,11 @@ def is_accurate(error: float, before: float, wanted: float) -> bool:
     return error <= wanted or before / 5 < error < 2e-2
 
 
-def _levels(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    start = np.r_[0, model.system.start][:, None]
-    return model.system.constraint.on_host(start), model.system.target_levels.on_host(start)
+def plain_units(model: Model) -> Units:
+    """All ones."""
+    system, start = model.system, np.r_[0, model.system.start][:, None]
+    rows = [len(levels.on_host(start)) for levels in (system.constraint, system.target_levels)]
+    return Units(1.0, np.ones(model.size), *map(np.ones, rows))
 
 
 def _shortest_time(model: Model, distances: np.ndarray) -> float:

@@ -44,9 +44,10 @@ def replay(model: Model, ts: np.ndarray, us: np.ndarray) -> Replay:
     rates = np.full((model.size, len(us), SAMPLES + 1), np.nan)
     xs = np.full((len(ts), model.size), np.nan)
     xs[0] = system.start
+    advance = hold.for_points(1)
     for k, u in enumerate(us):
         points[0, k] = np.linspace(ts[k], ts[k + 1], SAMPLES + 1)
-        dense = hold(system, model.original, ts[k], ts[k + 1] - ts[k], xs[[k]], u[None], 1)
+        dense = advance(system, model.original, ts[k], ts[k + 1] - ts[k], xs[[k]], u[None], 1)
         states, rates[:, k] = dense[0][0], dense[1][0]
         points[1:, k], xs[k + 1] = states, states[:, -1]
         if not np.isfinite(states).all():
@@ -120,7 +121,7 @@ def _hold(
 ) -> tuple[Array, Array]:
     """Step Diffrax's solver onto each sample. `diffeqsolve` would add a host callback."""
     diffrax = library("diffrax")
-    width, solver = system.upper - system.lower, diffrax.Tsit5()
+    width, solver = system.upper - system.lower, diffrax.Tsit5(scan_kind="lax")
 
     def rate(s: Array, y: Array) -> Array:
         # The state is clipped only by rounding error; a path that truly leaves is refused.

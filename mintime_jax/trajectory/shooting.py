@@ -60,7 +60,8 @@ def path_residuals(
     xp: Any, system: System, units: Units, ts: Array, xs: Array, thin: float = 0.02
 ) -> Array:
     """Rows that must be `<= 0`, for each step of `xs`, which has shape `(n, points, batch)`."""
-    bounded = np.array([i for i in range(system.size) if i not in system.periodic], int)
+    # A slice, where one serves, compiles to far less than a gather and its gradient.
+    bounded = np.delete(np.arange(system.size), system.periodic) if system.periodic else slice(None)
     unit = units.state[bounded, None, None]
     ends = xs[:, 1:]
     depths = [o.depth(xp, xs[:, :-1], ends, units.state, thin)[None] for o in system.obstacles]

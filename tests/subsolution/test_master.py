@@ -8,7 +8,7 @@ from mintime_jax.subsolution.master import Rows, solve_master
 
 
 @pytest.mark.parametrize(
-    ("blocks", "width", "symmetry"), [(1, 12, 2**19), (5, 4, 2**19), (2, 9, 0)]
+    ("blocks", "width", "symmetry"), [(1, 12, 2**19), (1, 12, 0), (5, 4, 2**19), (2, 9, 0)]
 )
 def test_agrees_with_qpax_on_the_dense_matrix(blocks, width, symmetry, float64, monkeypatch):
     monkeypatch.setattr(master, "_WORTH_SYMMETRY", symmetry)
@@ -27,6 +27,8 @@ def test_agrees_with_qpax_on_the_dense_matrix(blocks, width, symmetry, float64, 
     for block, offset, local in zip(dense, offsets, rows.blocks, strict=True):
         block[:, offset : offset + width] += local.T
     dense, hessian, gradient = dense.reshape(-1, size), 0.1 * np.eye(size), rng.normal(size=size)
+    if width == size:
+        rows = rows._replace(blocks=dense.T[None], anchors=None)
     outcome = solve_master(hessian, gradient, rows, rng.normal(size=size), 1e-8)
     expected = qpax.solve_qp(
         hessian, gradient, np.zeros((0, size)), np.zeros(0), dense, bounds.ravel(), solver_tol=1e-7
