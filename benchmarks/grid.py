@@ -1,8 +1,8 @@
 """hj_reachability: the coarsest grid that is accurate to 0.05%, and where six states stop fitting.
 
-It is given every advantage: its fifth-order scheme, float32, a grid cropped to the path, and the
-minimal time itself as the horizon, so that one solve is enough. Its value at the start is then
-its error. It gives no bound, and no control is extracted.
+It is given every advantage: its fifth-order scheme (the lower orders need far finer grids),
+float32, a grid cropped to the path, and the minimal time itself as the horizon, so that one solve
+is enough. Its value at the start is then its error. It gives no bound, and no control.
 """
 
 import math
@@ -18,7 +18,7 @@ from .harness import REPEATS, Row, fresh, median
 from .known import BEST
 from .speed import commands
 
-LONGEST = 100  # seconds; no finer grid is tried after a run that took this long
+LONGEST = 300  # seconds; no finer grid is tried after a run that took this long
 
 
 class Affine(hj.ControlAndDisturbanceAffineDynamics):
@@ -122,7 +122,7 @@ def _beside_ours(row: Row) -> Row:
 
 def table() -> Iterator[Row]:
     for name in ("zermelo", "brockett3"):
-        for points in (41, 61, 91, 111, 121, 135, 201, 301, 451, 675):
+        for points in (41, 61, 81, 91, 111, 121, 135, 201, 301, 451, 675):
             row = fresh(error, name, points)
             if row.get("error %", 0) <= 0.05 or row["process s"] > LONGEST:
                 break

@@ -5,7 +5,7 @@ from reference import line
 
 import mintime_jax as mt
 from mintime_jax import rehearsal
-from mintime_jax.ladder import Level, degrees_ahead
+from mintime_jax.ladder import Level, degrees_ahead, first_rung
 from mintime_jax.model.model import build_model
 from mintime_jax.options import Options
 
@@ -27,6 +27,22 @@ def test_degrees_that_cannot_close_the_gap_are_skipped(
 ):
     ahead = degrees_ahead(build_model(zermelo), Level(degree, 6), shortfall, 0.01, has_path)
     assert degree + ahead == following
+
+
+@pytest.mark.parametrize(
+    ("name", "capacity", "gap", "has_path", "degree"),
+    [
+        ("zermelo", 6, 1e-2, True, 1),
+        ("zermelo", 6, 5e-4, True, 5),
+        ("zermelo", 6, 1e-9, True, 6),
+        ("zermelo", 1, 5e-4, True, 1),
+        ("zermelo", 6, 5e-4, False, 1),
+        ("brockett6", 3, 5e-4, True, 1),
+    ],
+)
+def test_a_narrow_gap_skips_the_linear_level(float64, name, capacity, gap, has_path, degree):
+    model = build_model(mt.problems.get(name))
+    assert 1 + first_rung(model, Level(1, capacity), gap, has_path) == degree
 
 
 def test_a_large_problem_skips_no_degree(float64):

@@ -64,16 +64,16 @@ class Planner:
         self.searches += 1
         system = self.smooth.system
         plans = search(system, self.units, self.rng, clock.share(0.5), times, segments, substeps)
-        self.consider(plans, clock)
+        # If the first search misses the best route, the gap will show.
+        self.consider(plans, clock, hurry=self.searches == 1)
 
-    def consider(self, plans: list[Plan], clock: Clock) -> None:
+    def consider(self, plans: list[Plan], clock: Clock, *, hurry: bool = False) -> None:
         """Polish the first few of `plans` roughly, and the best of those in full."""
         rough: list[Polished] = []
         ranking = clock.share(0.5)
         for tried, plan in enumerate(plans):
             feasible = sum(result.violation < _FEASIBLE for result in rough)
-            # The first search is in a hurry; if it misses the best route, the gap will show.
-            is_enough = self.searches == 1 and feasible == tried and _is_decided(plans, rough)
+            is_enough = hurry and feasible == tried and _is_decided(plans, rough)
             if is_enough or tried >= (4 if feasible else 8):
                 break
             if (ranking if tried else clock).expired():
@@ -215,7 +215,7 @@ class Planner:
         """Whether one of `results` has become the best trajectory."""
         before = self.time
         for result in sorted(results, key=lambda r: r.plan.time * (1 + r.violation)):
-            promise = result.plan.time * (1 + result.violation + 2e-5)
+            promise = result.plan.time * (1 + result.violation + 5e-6)
             if result.violation < 10 * _FEASIBLE and promise < self.time:
                 self.offer(settle(self.smooth, self.units, result.plan, clock))
         return self.time < before
@@ -225,7 +225,8 @@ def _is_decided(plans: list[Plan], polished: list[Polished]) -> bool:
     """Whether two routes agree, or the search had the first right and the runner-up is slower."""
     times = [result.plan.time for result in polished]
     if len(times) == 1:
-        return abs(plans[0].time / times[0] - 1) < 1e-2 and plans[1].time > times[0]
+        is_ahead = all(runner_up.time > times[0] for runner_up in plans[1:2])
+        return is_ahead and abs(plans[0].time / times[0] - 1) < 1e-2
     return len(times) == 2 and abs(times[0] / times[1] - 1) < 1e-3
 
 

@@ -35,7 +35,9 @@ def test_kernels_lower_for_cuda(zermelo, monkeypatch):
 
     monkeypatch.setattr(Kernel, "on_device", spy)
     monkeypatch.setattr(branch_and_bound, "_BEFORE_COMPILING", 0)
-    assert mt.solve(zermelo, gap=0.2).gap <= 0.2
+    solution = mt.solve(zermelo, gap=0.2)
+    assert solution.gap <= 0.2
+    solution.simulate([[1.0, -0.01], [-1.0, -0.5]])  # the current presses this one to the bank
     for name in (
         "_oracle",
         "solve_master",
@@ -43,6 +45,7 @@ def test_kernels_lower_for_cuda(zermelo, monkeypatch):
         "_integrate",
         "hold",
         "steepest",
+        "feasible",
         "_inputs",
         "_verdicts",
     ):
