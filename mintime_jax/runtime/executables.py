@@ -20,7 +20,6 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jaxlib import xla_client
 
-from ..errors import InputError
 from .files import write_atomically
 
 folder: Path | None = None  # only the command sets one
@@ -95,13 +94,11 @@ def _kind(leaf: Any) -> Any:
 
 
 def _write(path: Path, executable: jax.stages.Compiled) -> None:
-    """A cache is a convenience: a full disk, or a backend that cannot serialise, is no error."""
     settings = jax.config.values
     if settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]:
         return  # one that JAX's cache has loaded is written without its code, and fails when run
-    with contextlib.suppress(
-        OSError, InputError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError
-    ):
+    # A cache is a convenience. The disk may be full, and pickle fails in many ways on a callback.
+    with contextlib.suppress(Exception):
         content = pickle.dumps(serialize_executable.serialize(executable))
         write_atomically(path, hashlib.sha256(content).digest() + content)
 

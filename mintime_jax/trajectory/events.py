@@ -68,7 +68,7 @@ def earliest(arcs: Arcs, paths: int, condition: Condition) -> np.ndarray:
         if len(kept) == 0:
             break
         points, owners = points[..., kept], owners[kept]
-        for _ in range(4 if len(kept) <= _FEW else 1):
+        for _ in range(4 if len(kept) <= _FEW and halving + 4 < _HALVINGS else 1):
             points, owners, halving = _halves(points), np.tile(owners, 2), halving + 1
     return found
 

@@ -69,6 +69,7 @@ def test_operations_that_a_jaxpr_only_names_are_never_stored(evaluate, tmp_path)
         mlir.register_lowering(mine, mlir.lower_fun(lambda x, k=factor: k * x, False))
         assert evaluate(mine.bind) == factor / 2
         assert evaluate(lambda x, k=factor: jax.pure_callback(lambda y: k * y, x, x)) == factor / 2
+    assert evaluate(lambda x: jax.debug.print("{}", x) or x) == 0.5
     assert not list(tmp_path.iterdir())
 
 
