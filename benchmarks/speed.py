@@ -61,7 +61,8 @@ def process_table() -> Iterator[Row]:
             | {key: run[key] for key in ("process s", "peak GB")}
             | {"ratio": run["process s"] / runs[0]["process s"]}
         )
-    yield {"run": "a new start in the same process; ratio to the first solve"} | fresh(new_start)
+    again = median([fresh(new_start) for _ in range(REPEATS)], lambda row: row["ratio"])
+    yield {"run": "a new start in the same process; ratio to the first solve"} | again
     yield {"run": "brockett6, degree 4, no proof"} | fresh(without_proof)
 
 
