@@ -115,7 +115,9 @@ class ProductBasis(Tree):
         matrix = self._matrix(coefficients).astype(z.dtype)
         weights = matrix @ second[0], matrix.T @ first[0]
         terms = [f * weights[0] for f in first] + [s * weights[1] for s in second[1:]]
-        return jnp.stack([term.sum(axis=0) for term in terms])
+        # One product sums them all. Separate sums are slower, to compile and to run.
+        sums = np.repeat(np.eye(len(terms), dtype=z.dtype), list(map(len, terms)), axis=1)
+        return sums @ jnp.concatenate(terms)
 
     def evaluate_pairs(
         self, coefficients: Array, left: Array, right: Array, dtype: Array
