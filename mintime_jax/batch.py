@@ -33,8 +33,9 @@ def solve_batch(
 ) -> list[Solution]:
     """One `Solution` per row of `starts`, computed together.
 
-    The first start lends its cuts and its basis to the rest, whose oracles and master problems
-    run as batches. A start that cannot be solved gets the status `failed`, and harms no other.
+    The first start lends its route, its cuts and its basis to the rest. On an accelerator, or on
+    several devices, their oracles and master problems run as batches. A start that cannot be
+    solved gets the status `failed`, and harms no other.
 
     Args:
         problem: Its own `start` is not used. Each solution's `problem` has the right one.

@@ -28,6 +28,7 @@ class Bracket:
     cut_short: bool = False  # by the time limit
     rung: int = 0  # of the ladder
     last_polynomial: int = 0  # the highest of its first rungs that was climbed
+    borrowed: Trajectory | None = None  # from another start, so only a guess
     cuts: Cuts | None = None
     latest: ValueFunction | None = None  # the last level's, from which the next one starts
 
@@ -48,6 +49,7 @@ class Bracket:
     def borrow(self, other: "Bracket") -> None:
         """Begin where the run for another start ended. No bound carries over."""
         self.cuts, self.latest, self.rung = other.cuts, other.latest, other.last_polynomial
+        self.borrowed = other.trajectory
 
     def consider(self, candidate: Candidate) -> None:
         if self.certificate is None and (self.value is None or candidate.promise >= self.promise):

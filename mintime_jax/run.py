@@ -25,6 +25,7 @@ from .subsolution.ascent import EXIT, PATH, TARGET
 from .subsolution.oracle import Found
 from .trajectory.guess import Guess
 from .trajectory.planner import Planner
+from .trajectory.shooting import Plan
 
 _BOXES_PER_SECOND = 150_000  # times their dimension; a nominal rate, to share out the time limit
 _NEAR_ENOUGH = 1e-3  # of a path to the best possible, however wide a gap was asked for
@@ -75,6 +76,11 @@ class Run:
     def execute(self, guess: Guess | None) -> None:
         if guess is not None and not self.clock.expired():
             self.planner.adopt(guess(self.planner.units, self.clock), self.clock)
+        # A neighbour's route, once mended, stands in for the first search. The gap will judge it.
+        if (borrowed := self.bracket.borrowed) is not None and guess is None:
+            plan = Plan(np.diff(borrowed.ts), borrowed.us)
+            self.planner.adopt([plan] * (plan.time > 0), self.clock.share(0.2))
+            self.bracket.record("search", trajectory=self.planner.best)
         if self.bracket.trajectory is None:
             for _ in range(2):
                 self._search(self.clock.share(0.7))

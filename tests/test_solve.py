@@ -11,6 +11,7 @@ from reference import assert_brackets, line, plane
 
 import mintime_jax as mt
 from benchmarks.known import BEST
+from mintime_jax.runtime import gather
 
 
 def test_first_problem_of_the_paper(zermelo, solved):
@@ -179,7 +180,10 @@ def test_features_of_ones_own(tmp_path):
     assert mt.verify(problem, loaded).ok
 
 
-def test_batch_with_a_failing_start():
+@pytest.mark.parametrize("width", [1, 2])
+def test_batch_with_a_failing_start(width, monkeypatch):
+    monkeypatch.setattr(gather, "concurrency", lambda tasks: (tasks, width))
+    gather.batched.cache_clear()
     starts = [0.0, 0.5, 7.0, -0.5, 1.0]
     solutions = mt.solve_batch(line(), starts)
     assert solutions[2].status is mt.Status.FAILED
@@ -187,7 +191,15 @@ def test_batch_with_a_failing_start():
     assert solutions[4].upper_bound == 0
     for i in (0, 1, 3):
         assert_brackets(solutions[i].problem, solutions[i], 1 - starts[i], gap=0.01)
+    assert gather.batched.cache_info().currsize == (2 if width > 1 else 0)  # oracle and master
     assert mt.solve_batch(line(), []) == []
+
+
+def test_a_borrowed_route_that_is_the_wrong_one_is_given_up():
+    """The first start passes above the obstacle. For the second, that is the long way round."""
+    problem = plane(obstacles=[mt.Ball([0, 0], 0.4)])
+    above, below = mt.solve_batch(problem, [[-1, 0.3], [-1, -0.3]], gap=0.02)
+    assert below.upper_bound == pytest.approx(above.upper_bound, rel=2e-3)
 
 
 def test_batch_whose_first_start_lends_a_perfect_function():

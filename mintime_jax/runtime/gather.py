@@ -45,7 +45,9 @@ class _Gatherer:
         self.launch = threading.Lock()
 
     def __call__(self, kernel: Kernel, args: Any, static: dict[str, Any]) -> Any:
-        if not kernel.batchable:
+        if not kernel.optimise:  # on one point, it is too brief to queue for
+            return kernel.on_host(*args, **static)
+        if not kernel.batchable or self.width == 1:
             return self._launch(kernel, args, static)
         leaves, structure = jax.tree.flatten(args)
         key = (kernel, tuple(static.items()), structure, tuple(map(np.shape, leaves)))
@@ -78,10 +80,12 @@ class _Gatherer:
 
 
 def concurrency(tasks: int) -> tuple[int, int]:
-    """How many tasks run at once, and how many calls make a batch. A CPU gains little by width."""
-    local = len(jax.local_devices())
-    width = min(tasks, (32 if devices.is_accelerator() else 2 if local == 1 else 1) * local)
-    return min(tasks, 3 * width), width
+    """How many tasks run at once, and how many calls make a batch.
+
+    A CPU gains less by width than it loses by padding and waiting, so each takes one call.
+    """
+    width = min(tasks, (32 if devices.is_accelerator() else 1) * len(jax.local_devices()))
+    return min(tasks, 3 * width if width > 1 else 2), width
 
 
 def run_together(
