@@ -18,7 +18,8 @@ from ..runtime import devices
 from ..runtime.kernel import batchable_kernel
 from ..value.function import ValueFunction
 from ..value.hamiltonian import explicit_minimum, pairing
-from .ascent import EXIT, PATH, TARGET, climb
+from .ascent import PATH, climb
+from .streams import Streams, deal, stretched
 
 STREAMS = 32
 _MOMENT = 1e-7  # of the value function's box
@@ -34,18 +35,6 @@ class Question(NamedTuple):
     focus: Array
 
 
-class Stream(NamedTuple):
-    """One device-sized share of the work. Stacked, the leading axis runs over streams."""
-
-    path: Boxes  # one box to sample each inequality in
-    target: Boxes
-    shift: Array  # of the quasi-random sequence
-    seeds: Array  # more points to climb from, `(1 + n + m, count)`; NaN leaves a control open
-    seed_boxes: Boxes
-    seed_kinds: Array
-    target_kind: Array
-
-
 class Found(NamedTuple):
     points: Array  # `(t, x, u)` in columns
     violations: Array  # -inf where the point is outside its set
@@ -58,14 +47,13 @@ def path_violation(question: Question, z: Any, jet: Any, hamiltonian: Array) -> 
 
 
 def quasi_random(shift: Array, first: Array, count: int, lower: Array, upper: Array) -> Array:
-    """Columns of a Kronecker sequence, stretched so that some land on each face."""
+    """Columns of a Kronecker sequence."""
     ratio = 2.0
     for _ in range(32):
         ratio = (1 + ratio) ** (1 / (len(shift) + 1))
     steps = ratio ** -np.arange(1.0, len(shift) + 1)[:, None]
     unit = shift[:, None] + steps * (first + jnp.arange(count))
-    unit = jnp.clip(1.2 * (unit - jnp.floor(unit)) - 0.1, 0, 1)
-    return lower[:, None] + unit * (upper - lower)[:, None]
+    return stretched(jnp, unit - jnp.floor(unit), lower[:, None], upper[:, None])
 
 
 def block_violations(question: Question, left: Array, right: Array, dtype: Any) -> Array:
@@ -89,11 +77,11 @@ def block_violations(question: Question, left: Array, right: Array, dtype: Any) 
 
 
 def screen(
-    question: Question, stream: Stream, blocks: Array, *, side: int, winners: int, dtype: Any
+    question: Question, stream: Streams, blocks: Array, *, side: int, winners: int, dtype: Any
 ) -> Array:
     """The best of `blocks * side**2` samples in each of `winners` groups, as columns."""
     split = question.value.basis.layout.split
-    (lower, upper), shift = stream.path, stream.shift
+    (lower, upper), shift = stream.boxes, stream.shifts
 
     def block(index: Array, best: Array) -> Array:
         # Steps of different lengths keep the two groups from moving together.
@@ -136,30 +124,16 @@ def _around(question: Question, z: Array, u: Sequence[Array]) -> tuple[Array, Ar
     return on_path, values, jnp.concatenate([centre, best[0]])
 
 
-def _search(question: Question, streams: Stream, blocks: Array, **screening: Any) -> Array:
+def _search(question: Question, streams: Streams, blocks: Array, **screening: Any) -> Array:
     system, controls, value = question.system, question.system.controls, question.value
     size, sampled = 1 + system.size, controls.sampled
     winners = jax.lax.map(lambda stream: screen(question, stream, blocks, **screening), streams)
-    # The target is small, so its samples go straight to the ascent.
-    fresh = jax.vmap(lambda s: quasi_random(s.shift, 0, 2, *s.target))(streams)
-
-    def join(*parts: Array) -> Array:
-        """From `(streams, rows, points)`, each part broadcast, to `(rows, all points)`."""
-        counts = [(*parts[-1].shape[:2], like.shape[2]) for like in (winners, fresh, streams.seeds)]
-        joined = jnp.concatenate(list(map(jnp.broadcast_to, parts, counts)), axis=2)
-        return joined.swapaxes(0, 1).reshape(joined.shape[1], -1)
-
-    z = join(winners, fresh, streams.seeds[:, :size])
-    given = join(jnp.array(np.nan), jnp.array(np.nan), streams.seeds[:, size:])
-    # Seeds are near their maxima already, so they take shorter steps.
-    stride = join(jnp.array(1.0), jnp.array(1.0), 0 * streams.seeds[:, :1] + 0.3)
-    kinds = join(jnp.array(PATH), streams.target_kind[:, None, None], streams.seed_kinds[:, None])[
-        0
-    ]
-    box = [
-        join(streams.path[end][..., None], streams.target[end][..., None], streams.seed_boxes[end])
-        for end in (0, 1)
-    ]
+    climbers = jax.lax.dynamic_update_slice(
+        streams.climbers, winners.swapaxes(1, 2), (0, 0, 2 + 2 * size)
+    )
+    (kinds, stride), *box, z, given = jnp.split(
+        climbers.reshape(-1, climbers.shape[2]).T, 2 + size * np.arange(4)
+    )
     chosen = jnp.broadcast_to(system.candidates[:1].T, (controls.size, z.shape[1]))
     if len(system.candidates) > 1:
         costs = explicit_minimum(system, z, value(z)[2:], system.candidates.T[..., None])[0]
@@ -185,9 +159,9 @@ def _search(question: Question, streams: Stream, blocks: Array, **screening: Any
 
 @batchable_kernel
 def _oracle(
-    question: Question, streams: Stream, blocks: Array, *, over: Any, **screening: Any
+    question: Question, streams: Streams, blocks: Array, *, over: Any, **screening: Any
 ) -> Array:
-    def search(shared: tuple[Question, Array], streams: Stream) -> Array:
+    def search(shared: tuple[Question, Array], streams: Streams) -> Array:
         return _search(shared[0], streams, shared[1], **screening)
 
     return devices.spread(search, over, (question, blocks), streams)
@@ -218,41 +192,16 @@ def find_violations(
     """Points before and after their ascent. `regions` holds the boxes of each kind of cut."""
     over, size = devices.mesh(), regions[PATH].lower.shape[1]
     count = devices.round_up(STREAMS, over)
-    present = [kind for kind in (TARGET, EXIT) if regions[kind].size] or [PATH]
-    ends = np.resize(present, count)
-    dealt = np.empty((2, 2, count, size))
-    for kind, slot, rows in [
-        (PATH, 0, np.arange(count)),
-        *((k, 1, np.flatnonzero(ends == k)) for k in present),
-    ]:
-        order = np.resize(rng.permutation(regions[kind].size), len(rows))
-        dealt[slot][:, rows] = np.stack(regions[kind])[:, order]
-    picked = np.resize(np.arange(len(seeds.kinds)), (count, 4))
-    points = seeds.points[:size].T[picked]
-    kinds = np.where(np.isin(seeds.kinds[picked], present), seeds.kinds[picked], PATH)
-    homes = np.empty((2, *points.shape))
-    for kind in np.unique(kinds):
-        homes[:, kinds == kind] = _nearest(regions[kind], points[kinds == kind])
-    points = np.concatenate([np.clip(points, *homes), seeds.points[size:].T[picked]], axis=2)
-    points, boxes = points.swapaxes(1, 2), Boxes(*homes.swapaxes(-1, -2))
-    shifts = rng.random((count, size))
-    streams = Stream(Boxes(*dealt[0]), Boxes(*dealt[1]), shifts, points, boxes, kinds, ends)
+    winners = int(np.clip(2 ** np.floor(np.log2(question.value.size / count) + 0.3), 4, 16))
     side = block_side(samples, count, size)
     records = _oracle(
         question,
-        streams,
+        deal(regions, seeds.points, seeds.kinds, rng, count=count, winners=winners),
         effort * -(-samples // (count * side**2)),
         over=over,
         side=side,
-        winners=int(np.clip(2 ** np.floor(np.log2(question.value.size / count) + 0.3), 4, 16)),
+        winners=winners,
         dtype=np.float32 if single_precision else np.float64,
     )
     before, after = (Found(r[1:-1], r[0], r[-1].astype(int)) for r in records.transpose(1, 2, 0))
     return before, after
-
-
-def _nearest(boxes: Boxes, points: np.ndarray) -> np.ndarray:
-    hull = boxes.hull()
-    outside = np.maximum(boxes.lower - points[..., None, :], points[..., None, :] - boxes.upper)
-    distance = (np.maximum(outside, 0) / (hull.upper - hull.lower + 1e-300)).clip(max=1e6).sum(-1)
-    return np.stack(boxes)[:, distance.argmin(axis=-1)]

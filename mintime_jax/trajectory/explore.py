@@ -10,11 +10,10 @@ from ..runtime.clock import Clock
 from .shooting import (
     SEGMENTS,
     Plan,
-    Shot,
     Units,
     batch_size,
+    integrate,
     random_controls,
-    shoot,
     target_residuals,
 )
 
@@ -45,18 +44,18 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
     controls = random_controls(system, rng, SEGMENTS, batch_size(system))
     plain = plain_units(model)
 
-    def run(time: float, substeps: int) -> Shot:
+    def run(time: float, substeps: int) -> np.ndarray:
         durations = np.full((SEGMENTS, controls.shape[-1]), time / SEGMENTS)
-        return shoot(system, plain, Plan(durations, controls), substeps)
+        return integrate(system, Plan(durations, controls), substeps)[1]
 
     needed = target_residuals(np, system, plain, np.zeros(1), system.start[:, None])[:, 0]
     sides = np.maximum(needed[: 2 * model.size], 0).reshape(2, -1).max(axis=0)
     time, substeps, worst = _shortest_time(model, sides), 1, np.inf
     trials: list[_Trial] = []
     while len(trials) < 48 and not (trials and clock.expired()):
-        states = run(time, substeps).states
+        states = run(time, substeps)
         spread = np.quantile(abs(states - states[:, :1]).max(axis=1), 0.8, axis=1)
-        error = abs(run(time, 2 * substeps).states - states).max(axis=1)
+        error = abs(run(time, 2 * substeps) - states).max(axis=1)
         before, worst = (
             worst,
             np.max(np.median(error, axis=1) / (np.minimum(spread, width) + 1e-9 * width)),

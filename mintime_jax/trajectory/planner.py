@@ -14,10 +14,10 @@ from .feedback import STEPS
 from .polish import Polished, polish
 from .program import Program
 from .refine import enough_substeps, resample, settle, snapped
-from .replay import replay
+from .replay import Replay, replay
 from .result import Simulation, Trajectory
 from .search import search
-from .shooting import SEGMENTS, Plan, batch_size, random_controls, shoot
+from .shooting import SEGMENTS, Plan, batch_size, integrate, random_controls
 from .smoothing import without_jumps
 
 _FEASIBLE = 1e-4
@@ -106,7 +106,8 @@ class Planner:
         """Keep the user's plans if they arrive as they are, and polish them."""
         for plan in plans:
             checked = replay(self.model, np.r_[0, np.cumsum(plan.durations)], plan.controls)
-            self.offer(checked.trajectory if checked.ok else None)
+            if checked.ok:
+                self._offer_replayed(checked)
         self.consider([self._fit(plan) for plan in plans], clock)
 
     def follow(self, value: ValueFunction, clock: Clock) -> Simulation:
@@ -133,11 +134,8 @@ class Planner:
         """Columns `(t, x, u)` at even times along the best path."""
         assert self.best is not None
         if self._path[0] is not self.best:
-            ts, us = self.best.ts, self.best.us
-            dense = replay(self.model, ts, us).points.reshape(1 + self.model.size, -1)
-            times = (np.arange(STEPS) + 0.5) * ts[-1] / STEPS
-            xs = self.model.system.wrap(np, [np.interp(times, dense[0], row) for row in dense[1:]])
-            self._path = self.best, np.vstack([times, *xs, us[np.searchsorted(ts, times) - 1].T])
+            checked = replay(self.model, self.best.ts, self.best.us)
+            self._path = self.best, _at_even_times(self.model, checked)
         return self._path[1]
 
     def hints(self) -> np.ndarray:
@@ -162,7 +160,7 @@ class Planner:
             controls = random_controls(system, self.rng, SEGMENTS, batch_size(system))
             plans = Plan(np.full((SEGMENTS, controls.shape[-1]), horizon / SEGMENTS), controls)
             substeps = min(int(np.ceil(self.substeps * horizon / self.units.time)), MOST_SUBSTEPS)
-            states = shoot(system, self.units, plans, substeps).states.reshape(system.size, -1)
+            states = integrate(system, plans, substeps)[1].reshape(system.size, -1)
             if self.best is not None:
                 states = np.hstack([states, self.best.xs.T])
             states = np.clip(np.nan_to_num(states).T, system.lower, system.upper)
@@ -179,6 +177,11 @@ class Planner:
         horizon = self.model.problem.horizon or np.inf
         if trajectory is not None and trajectory.ts[-1] < min(self.time, horizon * (1 + 1e-9)):
             self.best = trajectory
+
+    def _offer_replayed(self, checked: Replay) -> None:
+        self.offer(checked.trajectory)
+        if self.best is checked.trajectory:
+            self._path = self.best, _at_even_times(self.model, checked)
 
     def _polish(
         self, plan: Plan, clock: Clock, iterations: int, tolerance: float, retime: bool = True
@@ -217,8 +220,17 @@ class Planner:
         for result in sorted(results, key=lambda r: r.plan.time * (1 + r.violation)):
             promise = result.plan.time * (1 + result.violation + 5e-6)
             if result.violation < 10 * _FEASIBLE and promise < self.time:
-                self.offer(settle(self.smooth, self.units, result.plan, clock))
+                if (checked := settle(self.smooth, self.units, result.plan, clock)) is not None:
+                    self._offer_replayed(checked)
         return self.time < before
+
+
+def _at_even_times(model: Model, checked: Replay) -> np.ndarray:
+    ts, us = checked.trajectory.ts, checked.trajectory.us
+    dense = checked.points.reshape(1 + model.size, -1)
+    times = (np.arange(STEPS) + 0.5) * ts[-1] / STEPS
+    xs = model.system.wrap(np, [np.interp(times, dense[0], row) for row in dense[1:]])
+    return np.vstack([times, *xs, us[np.searchsorted(ts, times) - 1].T])
 
 
 def _is_decided(plans: list[Plan], polished: list[Polished]) -> bool:

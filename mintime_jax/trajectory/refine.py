@@ -10,7 +10,6 @@ from .explore import MOST_SUBSTEPS, is_accurate
 from .polish import restore
 from .program import Corrections, Program, roll
 from .replay import SAMPLES, Replay, replay
-from .result import Trajectory
 from .shooting import CHECKS, Plan, Units, path_residuals
 
 
@@ -56,7 +55,7 @@ def merged(plan: Plan, tolerance: float) -> Plan:
     return Plan(np.add.reduceat(durations, firsts), us[firsts])
 
 
-def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Trajectory | None:
+def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Replay | None:
     """Correct the plan by what the replay shows, until the replay accepts it."""
     corrections, accepted = enough_substeps(model, units, plan, 1e-6), None
     plan, violation, _ = restore(
@@ -66,7 +65,7 @@ def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Trajectory |
         plan = snapped(model, plan)
         checked = replay(model, np.r_[0, np.cumsum(plan.durations)], plan.controls)
         if checked.ok:
-            accepted = _without_empty_segments(checked.trajectory)
+            accepted = _without_empty_segments(checked)
             if checked.trajectory.miss < 1e-10 or attempt > 2:
                 break
         # Even past the limit a nearly finished plan is worth its last few corrections.
@@ -91,10 +90,12 @@ def snapped(model: Model, plan: Plan) -> Plan:
     return Plan(np.maximum(plan.durations, 0), controls.strictly_inside(us))
 
 
-def _without_empty_segments(trajectory: Trajectory) -> Trajectory:
-    kept = np.diff(trajectory.ts) > 0
-    ts, xs = (array[np.r_[True, kept]] for array in (trajectory.ts, trajectory.xs))
-    return dataclasses.replace(trajectory, ts=ts, xs=xs, us=trajectory.us[kept])
+def _without_empty_segments(checked: Replay) -> Replay:
+    path = checked.trajectory
+    kept = np.diff(path.ts) > 0
+    ts, xs = (array[np.r_[True, kept]] for array in (path.ts, path.xs))
+    path = dataclasses.replace(path, ts=ts, xs=xs, us=path.us[kept])
+    return checked._replace(trajectory=path, points=checked.points[:, kept])
 
 
 def _learn(

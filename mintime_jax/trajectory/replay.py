@@ -41,12 +41,12 @@ class Replay(NamedTuple):
 def replay(model: Model, ts: np.ndarray, us: np.ndarray) -> Replay:
     system = model.system
     points = np.full((1 + model.size, len(us), SAMPLES + 1), np.nan)
+    points[0] = np.linspace(ts[:-1], ts[1:], SAMPLES + 1, axis=1)
     rates = np.full((model.size, len(us), SAMPLES + 1), np.nan)
     xs = np.full((len(ts), model.size), np.nan)
     xs[0] = system.start
     advance = hold.for_points(1)
     for k, u in enumerate(us):
-        points[0, k] = np.linspace(ts[k], ts[k + 1], SAMPLES + 1)
         dense = advance(system, model.original, ts[k], ts[k + 1] - ts[k], xs[[k]], u[None], 1)
         states, rates[:, k] = dense[0][0], dense[1][0]
         points[1:, k], xs[k + 1] = states, states[:, -1]

@@ -94,6 +94,15 @@ class Shot(NamedTuple):
 
 def shoot(system: System, units: Units, plans: Plan, substeps: int, defects: Array = 0.0) -> Shot:
     """`defects`, shape `(n, points)`, is what a precise integrator found these states to lack."""
+    ts, xs = integrate(system, plans, substeps)
+    xs += np.asarray(defects)[..., None]
+    with np.errstate(all="ignore"):
+        path = path_residuals(np, system, units, ts, xs)
+        return Shot(xs, path, target_residuals(np, system, units, ts[-1], xs[:, -1]))
+
+
+def integrate(system: System, plans: Plan, substeps: int) -> tuple[np.ndarray, np.ndarray]:
+    """The times and the states at the start and at each check."""
     lengths = np.repeat(plans.durations, CHECKS, axis=0) / CHECKS
     ts = np.concatenate([np.zeros_like(lengths[:1]), np.cumsum(lengths, axis=0)])
     pieces = np.concatenate(
@@ -102,7 +111,8 @@ def shoot(system: System, units: Units, plans: Plan, substeps: int, defects: Arr
     # Tiles of two shapes serve every number of segments and of plans.
     count = ts.shape[-1]
     width = 1 if count == 1 else batch_size(system)
-    pieces = np.pad(pieces, [(0, 0), (0, 0), (0, -count % width)])
+    if count % width:
+        pieces = np.pad(pieces, [(0, 0), (0, 0), (0, -count % width)])
     xs = np.empty((len(ts), system.size, pieces.shape[-1]))
     xs[0] = system.start[:, None]
     for row, column in itertools.product(
@@ -111,10 +121,7 @@ def shoot(system: System, units: Units, plans: Plan, substeps: int, defects: Arr
         rows, columns = slice(row, row + SEGMENTS * CHECKS), slice(column, column + width)
         tile = _integrate(system, xs[row, :, columns], pieces[rows, :, columns], substeps)
         xs[1:][rows, :, columns] = tile
-    xs = xs[..., :count].swapaxes(0, 1) + np.asarray(defects)[..., None]
-    with np.errstate(all="ignore"):
-        path = path_residuals(np, system, units, ts, xs)
-        return Shot(xs, path, target_residuals(np, system, units, ts[-1], xs[:, -1]))
+    return ts, xs[..., :count].swapaxes(0, 1)
 
 
 @Kernel
