@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..runtime import flow
+
 Array = Any  # NumPy or JAX, whichever module `xp` is
 
 
@@ -63,6 +65,7 @@ class Grid:
         return quantity
 
 
+@flow.nested  # the search is a loop
 def _cell(xp: Any, axis: Array, z: Array, side: str = "right") -> Array:
     options = {} if xp is np or len(axis) > 64 else {"method": "compare_all"}
     return xp.clip(xp.searchsorted(axis, z, side=side, **options) - 1, 0, len(axis) - 2)

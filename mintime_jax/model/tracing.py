@@ -20,6 +20,7 @@ from ..expression.formula import Function
 from ..expression.grid import Array
 from ..expression.node import Node, variable
 from ..expression.walk import walk
+from ..runtime import flow
 from ..runtime.kernel import Kernel, numerics
 from ..runtime.tree import static
 
@@ -39,6 +40,7 @@ class Traced(Function):
     constants: list[Array]
     program: _Program = static()
 
+    @flow.nested
     def components(self, inputs: Sequence[Array]) -> list[Array]:
         inputs = jnp.broadcast_arrays(*inputs)
         size = self.program.jaxpr.invars[-1].aval.shape[0]

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 import importlib
+import inspect
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -99,7 +100,7 @@ class Kernel:
 
         if executables.folder is None:
             return jax.jit(function, compiler_options=self._options())
-        code = self.function.__code__
+        code = inspect.unwrap(self.function).__code__
         name = (self.function.__module__, code.co_qualname, code.co_firstlineno)
         return executables.Stored(function, (name, static, self.optimise), self._compile)
 

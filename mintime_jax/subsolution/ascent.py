@@ -7,12 +7,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..expression.grid import Array
 from ..model.system import System
+from ..runtime import flow
 from ..runtime.kernel import library
 
 PATH, TARGET, EXIT = 0, 1, 2  # the kinds of cut; the last two ask for `V <= 0`
@@ -53,7 +53,7 @@ def _into_set(
         length = jnp.sqrt(jnp.sum(slope**2, axis=0)) + 1e-200
         return z, jnp.clip(jnp.nan_to_num(levels[0] / length, nan=1), -1, 1), slope / length
 
-    return jax.lax.fori_loop(0, 4, newton, (z, jnp.zeros_like(z[0]), jnp.zeros_like(z)))
+    return flow.fori_loop(0, 4, newton, (z, jnp.zeros_like(z[0]), jnp.zeros_like(z)))
 
 
 def climb(
@@ -78,6 +78,6 @@ def climb(
         record = jnp.concatenate([jnp.where(usable, violations[0], -jnp.inf)[None], points])
         return (jnp.clip(z + rate * stride * update * (upper - lower), lower, upper), state), record
 
-    _, records = jax.lax.scan(step, (z, adam.init(z)), np.geomspace(0.06, 0.001, _CLIMBS))
+    _, records = flow.scan(step, (z, adam.init(z)), np.geomspace(0.06, 0.001, _CLIMBS))
     best = jnp.argmax(records[:, 0], axis=0)
     return records[0], jnp.take_along_axis(records, best[None, None], axis=0)[0]

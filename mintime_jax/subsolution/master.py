@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
 from ..expression.grid import Array
+from ..runtime import flow
 from ..runtime.kernel import batchable_kernel, library
 
 _MOST_STEPS = 40
@@ -103,7 +104,7 @@ class _Operator:
         mixed = self._from_blocks(weights * anchors) + jnp.sum(weights * anchors**2) / 2 * anchor
         matrix = jnp.outer(mixed, anchor) + jnp.outer(anchor, mixed)
         filled = jnp.sum(self.rows.used.any(axis=1))  # the empty blocks come last
-        return jax.lax.fori_loop(0, filled, add_block, matrix)
+        return flow.fori_loop(0, filled, add_block, matrix)
 
 
 def _gram(rows: Array, weights: Array) -> Array:
@@ -118,6 +119,7 @@ def _gram(rows: Array, weights: Array) -> Array:
 
 
 @batchable_kernel
+@flow.inlined
 def solve_master(hessian: Array, gradient: Array, rows: Rows, guess: Array, gap: Array) -> Outcome:
     """Minimise `x . hessian x / 2 + gradient . x` under `rows`, to a duality gap near `gap`.
 
@@ -146,7 +148,7 @@ def solve_master(hessian: Array, gradient: Array, rows: Rows, guess: Array, gap:
             return (products, moved), None
 
         # The predictor, then the corrector: as a loop, they compile once.
-        x, s, z, length = jax.lax.scan(direction, (s * z - aim, (x, s, z, 0.0)), length=2)[0][1]
+        x, s, z, length = flow.scan(direction, (s * z - aim, (x, s, z, 0.0)), length=2)[0][1]
         error = (1 - length) * jnp.maximum(abs(dual).max(), abs(primal).max())
         return _State(x, s, z, factors[0], factors[1][0], error, state.steps + 1)
 
@@ -158,7 +160,7 @@ def solve_master(hessian: Array, gradient: Array, rows: Rows, guess: Array, gap:
     broken = jnp.clip(-slack.min(), 0.03, 1)
     s = jnp.maximum(abs(slack), 0.1 * broken)
     z = jnp.maximum(aim, 5 * broken / len(s)) / s
-    last = jax.lax.while_loop(
+    last = flow.while_loop(
         unfinished, step, _State(guess, s, z, z / s, jnp.eye(len(guess)), 1.0, 0)
     )
     error = jnp.maximum(jnp.max(matrix @ last.x - bounds), jnp.sum(used * last.s * last.z) / 10)
@@ -179,4 +181,4 @@ def _quadratic_forms(matrix: _Operator, factor: Array) -> Array:
 
     through_anchor = inverse @ anchor
     mixed = 2 * matrix.by_blocks(through_anchor) + anchors * (anchor @ through_anchor)
-    return (jax.lax.map(local, (blocks, offsets)) + anchors * mixed).ravel()
+    return (flow.map(local, (blocks, offsets)) + anchors * mixed).ravel()

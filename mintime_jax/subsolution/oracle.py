@@ -14,7 +14,7 @@ import numpy as np
 from ..expression.grid import Array
 from ..model.domain import Boxes
 from ..model.system import System
-from ..runtime import devices
+from ..runtime import devices, flow
 from ..runtime.kernel import batchable_kernel
 from ..value.function import ValueFunction
 from ..value.hamiltonian import explicit_minimum, pairing
@@ -68,7 +68,7 @@ def block_violations(question: Question, left: Array, right: Array, dtype: Any) 
     if len(system.candidates) == 1:
         hamiltonian = explicit_minimum(system, z, jet[2:], system.candidates[0])[0]
     else:
-        hamiltonian = jax.lax.scan(lowest, jnp.full_like(jet[0], jnp.inf), system.candidates)[0]
+        hamiltonian = flow.scan(lowest, jnp.full_like(jet[0], jnp.inf), system.candidates)[0]
     violation = path_violation(question, z, jet, hamiltonian)
     usable = jnp.isfinite(violation)
     for level in system.path_levels(jnp, z[0], z[1:]):
@@ -94,7 +94,7 @@ def screen(
         new = jnp.concatenate([by_row.max(axis=1)[None], left[:, rows], right[:, columns]])
         return jnp.where(new[0] >= best[0], new, best)
 
-    return jax.lax.fori_loop(0, blocks, block, jnp.full((1 + len(lower), winners), -jnp.inf))[1:]
+    return flow.fori_loop(0, blocks, block, jnp.full((1 + len(lower), winners), -jnp.inf))[1:]
 
 
 def _around(question: Question, z: Array, u: Sequence[Array]) -> tuple[Array, Array, Array]:
@@ -115,7 +115,7 @@ def _around(question: Question, z: Array, u: Sequence[Array]) -> tuple[Array, Ar
         return moment * velocity, (jet, jnp.stack(best[1:]), moment)
 
     # At the centres, then a moment later along the best motion: as a loop, this compiles once.
-    (jet, later), best, moments = jax.lax.scan(probe, jnp.zeros_like(centre), length=2)[1]
+    (jet, later), best, moments = flow.scan(probe, jnp.zeros_like(centre), length=2)[1]
     curvature = jnp.nan_to_num((later[1:] - jet[1:]) / moments[0], posinf=0, neginf=0)
     moves = z - centre[:, None]
     values = jet[0] + pairing(jet[1:], moves)
@@ -124,16 +124,16 @@ def _around(question: Question, z: Array, u: Sequence[Array]) -> tuple[Array, Ar
     return on_path, values, jnp.concatenate([centre, best[0]])
 
 
+@flow.inlined
 def _search(question: Question, streams: Streams, blocks: Array, **screening: Any) -> Array:
     system, controls, value = question.system, question.system.controls, question.value
     size, sampled = 1 + system.size, controls.sampled
-    winners = jax.lax.map(lambda stream: screen(question, stream, blocks, **screening), streams)
+    winners = flow.map(lambda stream: screen(question, stream, blocks, **screening), streams)
     climbers = jax.lax.dynamic_update_slice(
         streams.climbers, winners.swapaxes(1, 2), (0, 0, 2 + 2 * size)
     )
-    (kinds, stride), *box, z, given = jnp.split(
-        climbers.reshape(-1, climbers.shape[2]).T, 2 + size * np.arange(4)
-    )
+    rows: Array = jnp.split(climbers.reshape(-1, climbers.shape[2]).T, 2 + size * np.arange(4))
+    (kinds, stride), *box, z, given = rows
     chosen = jnp.broadcast_to(system.candidates[:1].T, (controls.size, z.shape[1]))
     if len(system.candidates) > 1:
         costs = explicit_minimum(system, z, value(z)[2:], system.candidates.T[..., None])[0]

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..expression.grid import Array
 from ..model.system import System
+from ..runtime import flow
 from .shooting import near_domain, runge_kutta
 
 
@@ -24,7 +25,7 @@ def rollout(system: System, pieces: Array) -> Array:
         return point, point
 
     first = jnp.tile(jnp.pad(system.start, (1, 0))[:, None], pieces.shape[-1])
-    return jnp.concatenate([first[None], jax.lax.scan(advance, first, pieces)[1]])
+    return jnp.concatenate([first[None], flow.scan(advance, first, pieces)[1]])
 
 
 def _forward(system: System, pieces: Array) -> tuple[Array, tuple[System, Array, Array]]:
@@ -59,10 +60,10 @@ def _backward(saved: tuple[System, Array, Array], pulls: Array) -> tuple[None, A
         def term(pair: tuple[Array, Array], divisor: Array) -> tuple[tuple[Array, Array], None]:
             return (costate + pull_back(pair[0], step[1], range(size)) / divisor, pair[0]), None
 
-        return jax.lax.scan(term, (costate, costate), np.arange(4.0, 0, -1), unroll=True)[0]
+        return flow.scan(term, (costate, costate), np.arange(4.0, 0, -1), unroll=True)[0]
 
     values = [entry[2] for entry in entries]
-    means = jax.lax.scan(retreat, 0 * points[0], (pulls[1:], values), reverse=True)[1]
+    means = flow.scan(retreat, 0 * points[0], (pulls[1:], values), reverse=True)[1]
     means, rates = means.swapaxes(0, 1), system.dynamics(*inputs)
     by_length = means[0] + jnp.sum(jnp.where(jnp.isfinite(rates), rates, 0) * means[1:], axis=0)
     by_control = pull_back(means, values, range(size, len(inputs)))

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..expression.grid import Array
 from ..model.system import System
+from ..runtime import flow
 from ..value.function import ValueFunction
 from ..value.hamiltonian import best_control, minimum, pairing
 
@@ -39,13 +39,14 @@ def value_and_gradient(value: ValueFunction, t: Array, x: Array) -> Array:
 def feedback(system: System, value: ValueFunction, lattice: Array, t: Array, x: Array) -> Array:
     """One control for each column of `x`."""
     wish = steepest(system, value, t, x)
-    return jax.lax.cond(
+    return flow.cond(
         wish.is_blocked.any(),
         lambda: feasible(system, value, lattice, t, x, wish),
         lambda: wish.controls,
     )
 
 
+@flow.inlined
 def steepest(system: System, value: ValueFunction, t: Array, x: Array) -> Wish:
     """The law wherever no constraint is in the way."""
     gradient = value_and_gradient(value, t, x)[2:]
@@ -55,6 +56,7 @@ def steepest(system: System, value: ValueFunction, t: Array, x: Array) -> Wish:
     return Wish(_admissible(system, u), is_blocked, gradient)
 
 
+@flow.inlined
 def feasible(
     system: System, value: ValueFunction, lattice: Array, t: Array, x: Array, wish: Wish
 ) -> Array:

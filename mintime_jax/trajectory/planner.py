@@ -106,8 +106,7 @@ class Planner:
         """Keep the user's plans if they arrive as they are, and polish them."""
         for plan in plans:
             checked = replay(self.model, np.r_[0, np.cumsum(plan.durations)], plan.controls)
-            if checked.ok:
-                self._offer_replayed(checked)
+            self._offer_replayed(checked if checked.ok else None)
         self.consider([self._fit(plan) for plan in plans], clock)
 
     def follow(self, value: ValueFunction, clock: Clock) -> Simulation:
@@ -178,7 +177,9 @@ class Planner:
         if trajectory is not None and trajectory.ts[-1] < min(self.time, horizon * (1 + 1e-9)):
             self.best = trajectory
 
-    def _offer_replayed(self, checked: Replay) -> None:
+    def _offer_replayed(self, checked: Replay | None) -> None:
+        if checked is None:
+            return
         self.offer(checked.trajectory)
         if self.best is checked.trajectory:
             self._path = self.best, _at_even_times(self.model, checked)
@@ -220,8 +221,7 @@ class Planner:
         for result in sorted(results, key=lambda r: r.plan.time * (1 + r.violation)):
             promise = result.plan.time * (1 + result.violation + 5e-6)
             if result.violation < 10 * _FEASIBLE and promise < self.time:
-                if (checked := settle(self.smooth, self.units, result.plan, clock)) is not None:
-                    self._offer_replayed(checked)
+                self._offer_replayed(settle(self.smooth, self.units, result.plan, clock))
         return self.time < before
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..expression.grid import Array
 from ..model.system import System
+from ..runtime import flow
 from ..runtime.clock import Clock
 from ..runtime.devices import is_accelerator
 from ..runtime.kernel import Kernel, library
@@ -109,6 +110,7 @@ def _ranked(system: System, units: Units, plans: Plan, substeps: int) -> list[Pl
 
 
 @Kernel
+@flow.inlined
 def _descend(
     system: System,
     units: Units,
@@ -139,5 +141,5 @@ def _descend(
         inside = (jnp.stack(us, axis=1) - controls.center[:, None]) / half
         return (jnp.concatenate([inside, guess[:, -2:]], axis=1), state), None
 
-    guess, state = jax.lax.scan(iterate, (guess, optax.ScaleByAdamState(*state)), schedule)[0]
+    guess, state = flow.scan(iterate, (guess, optax.ScaleByAdamState(*state)), schedule)[0]
     return guess, tuple(state)

@@ -6,12 +6,12 @@ The last axis of every array runs over the controls being tried.
 import itertools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..expression.grid import Array
 from ..model.system import System
+from ..runtime import flow
 from ..runtime.kernel import Kernel
 
 SEGMENTS = 32  # every plan that is rolled out has a multiple of this many
@@ -53,7 +53,7 @@ def runge_kutta(system: System, t: Array, x: Array, u: Array, step: Array) -> Ar
         return (rate, carry[1] + weights[1] * step * rate), None
 
     tableau = np.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]])
-    return jax.lax.scan(stage, (jnp.zeros_like(x), x), tableau)[0][1]
+    return flow.scan(stage, (jnp.zeros_like(x), x), tableau)[0][1]
 
 
 def path_residuals(
@@ -125,15 +125,16 @@ def integrate(system: System, plans: Plan, substeps: int) -> tuple[np.ndarray, n
 
 
 @Kernel
+@flow.inlined
 def _integrate(system: System, start: Array, pieces: Array, substeps: Array) -> Array:
     def advance(x: Array, piece: Array) -> tuple[Array, Array]:
         def step(i: Array, x: Array) -> Array:
             return runge_kutta(system, piece[0] + i * piece[1], x, piece[2:], piece[1])
 
-        x = jax.lax.fori_loop(0, substeps, step, x)
+        x = flow.fori_loop(0, substeps, step, x)
         return x, x
 
-    return jax.lax.scan(advance, start, pieces)[1]
+    return flow.scan(advance, start, pieces)[1]
 
 
 def batch_size(system: System) -> int:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..expression.grid import Array
 from ..model.controls import Controls
 from ..model.system import System
+from ..runtime import flow
 
 _RIVALS = 4  # refined side by side, because the best sample may lie in the wrong basin
 _ROUNDS = 12
@@ -90,5 +90,5 @@ def best_control(
     spacing = 0.5 * (len(candidates) / len(controls.points)) ** (-1 / len(axes))
     steps = jnp.full(rivals.shape[1:], spacing, rivals.dtype)
     rounds = _ROUNDS * min(len(axes), 3)
-    u, _, values = jax.lax.fori_loop(0, rounds, compass, (rivals, steps, steps))
+    u, _, values = flow.fori_loop(0, rounds, compass, (rivals, steps, steps))
     return jnp.take_along_axis(u, jnp.argmin(values, axis=0)[None, None], axis=1)[:, 0]
