@@ -27,15 +27,17 @@ from .runtime.kernel import numerics, one_blas_thread
 from .solution import Solution, make_solution
 from .solver import read_inputs, solve_model
 
+_MOST_LENDERS = 128  # each keeps its cuts in memory
+
 
 def solve_batch(
     problem: Problem, starts: Any, *, time_limit: float | None = None, **options: Any
 ) -> list[Solution]:
     """One `Solution` per row of `starts`, computed together.
 
-    The first start lends its route, its cuts and its basis to the rest. On an accelerator, or on
-    several devices, their oracles and master problems run as batches. A start that cannot be
-    solved gets the status `failed`, and harms no other.
+    Each borrows the route, the cuts and the basis of the nearest start that is solved already. On
+    an accelerator, or on several devices, their oracles and master problems run as batches. A
+    start that cannot be solved gets the status `failed`, and harms no other.
 
     Args:
         problem: Its own `start` is not used. Each solution's `problem` has the right one.
@@ -70,20 +72,32 @@ class _Batch:
         asked = options.should_stop or bool
         self.clock = Clock.start(seconds, lambda: self.ended.is_set() or asked())
         self.count = count
-        self.lender: Bracket | None = None
+        self.lenders: list[tuple[np.ndarray, Bracket]] = []  # with their starts
 
     def solve(self, models: list[Model]) -> list[Solution]:
+        """In growing waves. Only earlier waves lend, so no result depends on who ends first."""
         solutions: list[Solution] = []
-        for group, gather in ((models[:1], False), (models[1:], True)):
-            if group:
-                self.ended.clear()
-                tasks = [
-                    functools.partial(self._one, m, len(solutions) + i) for i, m in enumerate(group)
-                ]
-                solutions += run_together(tasks, self.ended.set, gather=gather and len(group) > 1)
+        threads = concurrency(self.count - 1)[0]
+        while (done := len(solutions)) < self.count:
+            self.ended.clear()
+            wave = models[done : done + (threads * max(done // threads, 1) if done else 1)]
+            tasks = [functools.partial(self._one, m, done + i) for i, m in enumerate(wave)]
+            results = run_together(tasks, self.ended.set, self.count - 1 if done else 1)
+            for model, (solution, bracket) in zip(wave, results, strict=True):
+                solutions.append(solution)
+                if solution.trajectory is not None and solution.status is not Status.FAILED:
+                    self.lenders.append((model.system.start, bracket))
+            del self.lenders[_MOST_LENDERS:]
         return solutions
 
-    def _one(self, model: Model, index: int) -> Solution:
+    def _nearest(self, model: Model) -> Bracket:
+        starts, brackets = zip(*self.lenders, strict=True)
+        offsets = abs(np.array(starts) - model.system.start)
+        offsets = np.where(model.periods > 0, np.minimum(offsets, model.periods - offsets), offsets)
+        width = model.system.upper - model.system.lower
+        return brackets[np.linalg.norm(offsets / width, axis=1).argmin()]
+
+    def _one(self, model: Model, index: int) -> tuple[Solution, Bracket]:
         # The first start also pays for the compilation. The rest share the time by turns.
         threads = concurrency(self.count)[0]
         share = min(threads / (self.count - index), 1) if index else max(1 / self.count, 0.5)
@@ -92,8 +106,8 @@ class _Batch:
         )
         clock = Clock.start(seconds, self.clock.should_stop)
         bracket = Bracket(clock)
-        if self.lender is not None:
-            bracket.borrow(self.lender)
+        if self.lenders:
+            bracket.borrow(self._nearest(model))
         with numerics():
             try:
                 check_start(model)
@@ -101,10 +115,8 @@ class _Batch:
             except Exception as error:
                 solution = make_solution(model, self.options, bracket, Status.FAILED)
                 message = f"{solution.message} {type(error).__name__}: {error}"
-                return dataclasses.replace(solution, message=message)
-        if index == 0 and solution.trajectory is not None:
-            self.lender = bracket
-        return solution
+                solution = dataclasses.replace(solution, message=message)
+        return solution, bracket
 
 
 def _from_all_processes(mine: list[Solution], models: list[Model]) -> list[Solution]:

@@ -11,6 +11,7 @@ from reference import assert_brackets, line, plane
 
 import mintime_jax as mt
 from benchmarks.known import BEST
+from mintime_jax import batch
 from mintime_jax.runtime import gather
 
 
@@ -200,6 +201,19 @@ def test_a_borrowed_route_that_is_the_wrong_one_is_given_up():
     problem = plane(obstacles=[mt.Ball([0, 0], 0.4)])
     above, below = mt.solve_batch(problem, [[-1, 0.3], [-1, -0.3]], gap=0.02)
     assert below.upper_bound == pytest.approx(above.upper_bound, rel=2e-3)
+
+
+def test_each_start_borrows_from_the_nearest_of_an_earlier_wave(monkeypatch):
+    monkeypatch.setattr(batch, "concurrency", lambda tasks: (2, 1))  # waves of 1, 2 and 2
+    solve_model, lenders = batch.solve_model, {}
+
+    def spy(model, options, bracket):
+        lenders[model.system.start[0]] = bracket.borrowed and bracket.borrowed.xs[0, 0]
+        return solve_model(model, options, bracket)
+
+    monkeypatch.setattr(batch, "solve_model", spy)
+    mt.solve_batch(line(), [0.0, 0.5, -0.9, 0.6, -0.7])
+    assert lenders == {0.0: None, 0.5: 0.0, -0.9: 0.0, 0.6: 0.5, -0.7: -0.9}
 
 
 def test_batch_whose_first_start_lends_a_perfect_function():

@@ -89,11 +89,14 @@ def concurrency(tasks: int) -> tuple[int, int]:
 
 
 def run_together(
-    tasks: Sequence[Callable[[], Any]], stop: Callable[[], None], *, gather: bool
+    tasks: Sequence[Callable[[], Any]], stop: Callable[[], None], total: int
 ) -> list[Any]:
-    """The results of all tasks. After Ctrl-C, `stop` must make them return soon."""
-    threads, width = concurrency(len(tasks))
-    hub = _Gatherer(width) if gather else None
+    """The results of all tasks. After Ctrl-C, `stop` must make them return soon.
+
+    They are some of `total` that share their compiled kernels, and so their width.
+    """
+    threads, width = concurrency(total)
+    hub = _Gatherer(width) if total > 1 else None
 
     def run(task: Callable[[], Any]) -> Any:
         gatherer.set(hub)
