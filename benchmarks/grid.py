@@ -14,7 +14,7 @@ import hj_reachability as hj
 import jax
 import jax.numpy as jnp
 
-from .harness import REPEATS, Row, fresh, median
+from .harness import REPEATS, Row, by_median_ratio, fresh
 from .known import BEST
 from .speed import commands
 
@@ -110,21 +110,24 @@ def largest_six_state_grid() -> Row:
     }
 
 
-def _beside_ours(row: Row) -> Row:
+def _beside_ours(row: Row, turns: int) -> Row:
     """Take turns with our own cold command, to the same accuracy."""
     rows = []
-    for turn in range(REPEATS):
+    for turn in range(turns):
         theirs = fresh(error, row["problem"], row["points per axis"]) if turn else row
-        ours = commands(1)[0]["process s"]
-        rows.append(theirs | {"ours s": ours, "ratio": ours / theirs["process s"]})
-    return median(rows, lambda row: row["ratio"])
+        ours = commands(1, row["problem"])[0]
+        ratio = ours["process s"] / theirs["process s"]
+        rows.append(
+            theirs | {"our gap %": ours["gap %"], "ours s": ours["process s"], "ratio": ratio}
+        )
+    return by_median_ratio(rows) if turns > 1 else rows[0]
 
 
 def table() -> Iterator[Row]:
     for name in ("zermelo", "brockett3"):
-        for points in (41, 61, 81, 91, 111, 121, 135, 201, 301, 451, 675):
+        for points in (41, 61, 71, 81, 91, 101, 111, 121, 135, 201, 301, 451, 675):
             row = fresh(error, name, points)
             if row.get("error %", 0) <= 0.05 or row["process s"] > LONGEST:
                 break
-        yield _beside_ours(row) if name == "zermelo" else row
+        yield _beside_ours(row, REPEATS if row["process s"] < 30 else 1)
     yield fresh(largest_six_state_grid)

@@ -12,7 +12,7 @@ from typing import Any
 
 Row = dict[str, Any]
 
-REPEATS = 3  # of a pair of runs whose ratio matters; a machine's speed drifts
+REPEATS = 9  # of a pair of runs whose ratio matters; a machine's speed drifts
 
 
 def whole_process(words: list[str], environment: dict[str, str] | None = None) -> Row:
@@ -39,8 +39,10 @@ def fresh(function: Callable[..., Row], *arguments: Any) -> Row:
     return whole_process(["-m", __name__, *name, json.dumps(arguments)])
 
 
-def median(results: list[Any], key: Callable[[Any], float]) -> Any:
-    return sorted(results, key=key)[len(results) // 2]
+def by_median_ratio(rows: list[Row]) -> Row:
+    """The row with the median "ratio", and the range of all of them."""
+    rows = sorted(rows, key=lambda row: row["ratio"])
+    return rows[len(rows) // 2] | {"range": f"{rows[0]['ratio']:.2f} to {rows[-1]['ratio']:.2f}"}
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:

@@ -1,5 +1,6 @@
 """What compilation costs, and what a cache, a warm process and a batch save."""
 
+import compileall
 import dataclasses
 import tempfile
 from collections.abc import Iterator
@@ -10,9 +11,7 @@ import numpy as np
 import mintime_jax as mt
 from mintime_jax.runtime.devices import description
 
-from .harness import REPEATS, Row, fresh, median, timed, whole_process
-
-COMMAND = ["-m", "mintime_jax", "solve", "zermelo", "--gap", "5e-4", "--json"]
+from .harness import REPEATS, Row, by_median_ratio, fresh, timed, whole_process
 
 
 def device() -> Row:
@@ -41,27 +40,31 @@ def without_proof() -> Row:
     return {"estimate": solution.estimate, "solve s": solution.seconds}
 
 
-def commands(count: int) -> list[Row]:
+def commands(count: int, problem: str = "zermelo") -> list[Row]:
     """The first finds its cache empty."""
+    # As pip does for the peers. A checkout has no bytecode where Python is told to write none.
+    compileall.compile_dir(mt.__path__[0], quiet=2)
+    words = ["-m", "mintime_jax", "solve", problem, "--gap", "5e-4", "--json"]
     with tempfile.TemporaryDirectory() as cache:
-        return [whole_process(COMMAND, {"XDG_CACHE_HOME": cache}) for _ in range(count)]
+        runs = [whole_process(words, {"XDG_CACHE_HOME": cache}) for _ in range(count)]
+    return [
+        {"gap %": 100 * run["gap"], "solve s": run["seconds"]}
+        | {key: run[key] for key in ("process s", "peak GB")}
+        for run in runs
+    ]
 
 
 def process_table() -> Iterator[Row]:
     pairs = [commands(2) for _ in range(REPEATS)]
-    runs = median(pairs, lambda pair: pair[1]["process s"] / pair[0]["process s"])
-    for label, run in zip(("cold", "cache warm; ratio to cold"), runs, strict=True):
-        row = {
-            "run": f"zermelo to 0.05%, {label}",
-            "gap %": 100 * run["gap"],
-            "solve s": run["seconds"],
-        }
-        yield (
-            row
-            | {key: run[key] for key in ("process s", "peak GB")}
-            | {"ratio": run["process s"] / runs[0]["process s"]}
-        )
-    again = median([fresh(new_start) for _ in range(REPEATS)], lambda row: row["ratio"])
+    typical = by_median_ratio(
+        [
+            warm | {"ratio": warm["process s"] / cold["process s"], "cold": cold}
+            for cold, warm in pairs
+        ]
+    )
+    yield {"run": "zermelo to 0.05%, cold"} | typical.pop("cold")
+    yield {"run": "zermelo to 0.05%, cache warm; ratio to cold"} | typical
+    again = by_median_ratio([fresh(new_start) for _ in range(REPEATS)])
     yield {"run": "a new start in the same process; ratio to the first solve"} | again
     yield {"run": "brockett6, degree 4, no proof"} | fresh(without_proof)
 
@@ -71,16 +74,16 @@ def batch(count: int) -> Row:
     starts = np.random.default_rng(0).uniform([-0.3, -1], [0.1, -0.6], (count, 2))
     mt.solve_batch(problem, starts[:3])  # both ways are timed warm
     together, seconds = timed(lambda: mt.solve_batch(problem, starts))
-    few = [dataclasses.replace(problem, start=start) for start in starts[:6]]
-    _, loop = timed(lambda: [mt.solve(one) for one in few])
+    problems = [dataclasses.replace(problem, start=start) for start in starts]
+    _, loop = timed(lambda: [mt.solve(one) for one in problems])
     return {
         "starts": count,
         "certified": sum(solution.status is mt.Status.CERTIFIED for solution in together),
         "batch, s per start": seconds / count,
-        "loop over 6, s per start": loop / len(few),
-        "ratio": seconds / count / (loop / len(few)),
+        "loop, s per start": loop / count,
+        "ratio": seconds / loop,
     }
 
 
 def batch_table() -> Iterator[Row]:
-    yield fresh(batch, 32)
+    yield by_median_ratio([fresh(batch, 32) for _ in range(3)])
