@@ -51,6 +51,13 @@ def _find(shape: Shape, wanted: np.ndarray) -> np.ndarray:
     return np.array(rows).reshape(wanted.shape[:-1])
 
 
+@functools.cache
+def _lines(shape: Shape, axis: int) -> np.ndarray:
+    """For each power of one axis, the row of each exponent with that power in place of its own."""
+    powers = np.arange(shape[axis][1] + 1)[:, None, None]
+    return _find(shape, np.where(np.arange(len(shape)) == axis, powers, exponents(shape)))
+
+
 def rounding(shape: Shape) -> float:
     """Relative to `sizes`; it also covers an error of 2**-48 in each `y`."""
     return 2.0**-40 * (1 + int(exponents(shape).sum(axis=1).max()))
@@ -66,12 +73,8 @@ def to_pieces(basis: ProductBasis, coefficients: np.ndarray) -> Pieces:
     signed = coefficients[order[np.searchsorted(keys[order], wanted)]]
     absolute = abs(signed)
     for i, axis in enumerate(basis.axes):
-        sources = np.repeat(local[None], axis.degree + 1, axis=0)
-        sources[..., i] = np.arange(axis.degree + 1)[:, None]
-        rows, weights = (
-            _find(shape, sources),
-            axis.table[cells[:, i]][:, :, local[:, i]].transpose(1, 2, 0),
-        )
+        rows = _lines(shape, i)
+        weights = axis.table[cells[:, i]][:, :, local[:, i]].transpose(1, 2, 0)
         signed = np.sum(weights * np.pad(signed, [(0, 1), (0, 0)])[rows], axis=0)
         absolute = np.sum(abs(weights) * np.pad(absolute, [(0, 1), (0, 0)])[rows], axis=0)
     return Pieces(tuple(axis.breaks for axis in basis.axes), signed, absolute.sum(axis=0))
@@ -110,6 +113,7 @@ def least_value(pieces: Pieces, shape: Shape, point: np.ndarray) -> float:
 def jets(xp: Any, pieces: Pieces, lower: Array, upper: Array, shape: Shape) -> Array:
     """Packed models of the value, then of each derivative, on boxes that each lie in one cell."""
     local, size, dimension = exponents(shape), len(shape), len(lower)
+    sources, factors, shares = _selection(shape, dimension)
     cell, corner, width = locate(xp, pieces, lower)
     center, radius = taylor.coordinates(xp, lower[:size], upper[:size])
     y, half = 2 * (center - corner) / width - 1, xp.maximum(2 * radius / width, 2.0**-50)
@@ -117,22 +121,9 @@ def jets(xp: Any, pieces: Pieces, lower: Array, upper: Array, shape: Shape) -> A
     orders = np.arange(local.max() + 1)[:, None, None]
     terms *= _monomials(xp, _powers(xp, half, orders), local)
 
-    # Row 0 is the value; row `1 + i` takes its terms from those with one more power of `y[i]`.
-    unit = np.eye(dimension, dtype=int)
-    low = np.vstack([0 * unit[:1], unit, sum(unit[axes] for axes in taylor.pairs(dimension))])
-    extra = np.eye(1 + size, size, -1, dtype=int)
-    sources = low[:, :size] + extra[:, None]
-    factors = np.vstack([np.ones(len(low)), np.einsum("iqi->iq", sources[1:])])
-    factors *= ~low[:, size:].any(axis=1)
     scale = xp.concatenate([xp.ones_like(half[:1]), 2 / width / half])
-    kept = xp.pad(terms, [(0, 1), (0, 0)])[_find(shape, sources).T] * factors.T[..., None] * scale
-
-    rest = np.maximum(local - extra[:, None], 0)
-    weights = np.vstack([np.ones(len(local)), local.T]) * (rest.sum(axis=2) > 2)
-    shares = weights[..., None] * rest / np.maximum(rest.sum(axis=2, keepdims=True), 1)
-    blame = (shares.transpose(2, 0, 1).reshape(-1, len(local)) @ abs(terms)).reshape(
-        size, 1 + size, -1
-    ) * scale
+    kept = terms[sources] * factors[..., None] * scale
+    blame = (shares @ abs(terms)).reshape(size, 1 + size, -1) * scale
     error = rounding(shape) * pieces.sizes[cell] + 1e-250
     error = xp.concatenate([error[None], error * local.max() * 2 / width])
     remainder = taylor.sum_rows(blame) * (1 + 2.0**-36) + error
@@ -142,6 +133,24 @@ def jets(xp: Any, pieces: Pieces, lower: Array, upper: Array, shape: Shape) -> A
         xp, kept[0], kept[1 : 1 + dimension], kept[1 + dimension :], blame, remainder, anything
     )
     return taylor.pack(xp, model).swapaxes(0, 1)
+
+
+@functools.cache
+def _selection(shape: Shape, dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows and factors of the terms that each model keeps; each axis's share of the others."""
+    local, size = exponents(shape), len(shape)
+    # Model 0 is the value; model `1 + i` takes its terms from those with one more power of `y[i]`.
+    unit = np.eye(dimension, dtype=int)
+    low = np.vstack([0 * unit[:1], unit, sum(unit[axes] for axes in taylor.pairs(dimension))])
+    extra = np.eye(1 + size, size, -1, dtype=int)
+    sources = low[:, :size] + extra[:, None]
+    rows = _find(shape, sources)
+    factors = np.vstack([np.ones(len(low)), np.einsum("iqi->iq", sources[1:])])
+    factors *= ~low[:, size:].any(axis=1) & (rows < len(local))
+    rest = np.maximum(local - extra[:, None], 0)
+    weights = np.vstack([np.ones(len(local)), local.T]) * (rest.sum(axis=2) > 2)
+    shares = weights[..., None] * rest / np.maximum(rest.sum(axis=2, keepdims=True), 1)
+    return rows.T % len(local), factors.T, shares.transpose(2, 0, 1).reshape(-1, len(local))
 
 
 def _powers(xp: Any, y: Array, orders: np.ndarray) -> Array:
@@ -164,19 +173,31 @@ def _binomial_terms(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     return np.minimum(rows, len(local) - 1), 1.0 * binomials * (rows < len(local))
 
 
+@functools.cache
+def _divisions(shape: Shape) -> list[tuple[int, np.ndarray, np.ndarray]]:
+    """Each step's axis, its rows, and the rows with one more power of that axis."""
+    local, steps = exponents(shape), []
+    for i, unit in enumerate(np.eye(len(shape), dtype=int)):
+        higher = _find(shape, local + unit)
+        for least in reversed(range(local[:, i].max())):
+            rows = np.flatnonzero((local[:, i] >= least) & (higher < len(local)))
+            steps.append((i, rows, higher[rows]))
+    return steps
+
+
 def _shifted(xp: Any, coefficients: Array, cell: Array, y: Array, shape: Shape) -> Array:
-    """The Taylor coefficients at `y`, one axis at a time, by the binomial theorem."""
+    """The Taylor coefficients at `y`, one axis at a time."""
+    terms = coefficients[:, cell]
+    if xp is np:  # synthetic division takes the fewest steps
+        for i, rows, higher in _divisions(shape):
+            terms[rows] += y[i] * terms[higher]
+        return terms
     places, weights = map(xp.asarray, _binomial_terms(shape))
 
-    def along(i: Array, terms: Array) -> Array:
+    def along(i: Array, terms: Array) -> Array:  # the binomial theorem fuses into one pass
         result = xp.zeros_like(terms)
         for k in reversed(range(places.shape[1])):
-            if xp is np:  # most weights are zero, and these come last
-                rows = slice(np.flatnonzero(weights[i, k]).max(initial=0) + 1)
-                result[rows] *= y[i]
-                result[rows] += weights[i, k, rows, None] * terms[places[i, k, rows]]
-            else:
-                result = result * y[i] + weights[i, k, :, None] * terms[places[i, k]]
+            result = result * y[i] + weights[i, k, :, None] * terms[places[i, k]]
         return result
 
-    return loop(xp, 0, len(shape), along, coefficients[:, cell])
+    return loop(xp, 0, len(shape), along, terms)

@@ -108,6 +108,20 @@ def test_models_of_a_value_function(name, xp):
             )
 
 
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_shifted_polynomials_are_the_same_polynomials(xp):
+    shape = (("spline", 3), ("chebyshev", 4), ("periodic", 5), ("chebyshev", 4), ("chebyshev", 4))
+    rng, powers = np.random.default_rng(0), pieces.exponents(shape)[..., None]
+    coefficients, cell = rng.normal(size=(len(powers), 2)), np.array([1, 0, 1])
+    y, step = rng.uniform(-0.5, 0.5, (2, len(shape), 3))
+    terms = pieces._shifted(xp, xp.asarray(coefficients), cell, xp.asarray(y), shape)
+    np.testing.assert_allclose(
+        np.sum(terms * np.prod(step**powers, axis=1), axis=0),
+        np.sum(coefficients[:, cell] * np.prod((y + step) ** powers, axis=1), axis=0),
+        rtol=1e-12,
+    )
+
+
 def test_splines_are_scipys():
     breaks, z = np.array([0, 0.1, 0.7, 2]), np.linspace(0, 2, 17)
     basis = ProductBasis((make_axis("spline", 3, breaks), make_axis("chebyshev", 1, [-1, 1])))
