@@ -125,7 +125,7 @@ def _beside_ours(row: Row, turns: int) -> Row:
 
 def table() -> Iterator[Row]:
     for name in ("zermelo", "brockett3"):
-        for points in (41, 61, 71, 81, 91, 101, 111, 121, 135, 201, 301, 451, 675):
+        for points in (41, 61, 65, 67, 81, 101, 119, 121, 135, 201, 301, 451, 675):
             row = fresh(error, name, points)
             if row.get("error %", 0) <= 0.05 or row["process s"] > LONGEST:
                 break

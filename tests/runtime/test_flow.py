@@ -25,7 +25,7 @@ def test_loops_stay_loops_and_their_bodies_are_inlined():
 def test_a_table_is_still_searched_in_a_loop():
     axis = jnp.linspace(0, 1, 1000)
     lookup = flow.inlined(lambda z: interpolate(jnp, [axis], axis, [z]))
-    assert "scan[" in str(jax.make_jaxpr(lookup)(0.5))
+    assert "stablehlo.while" in jax.jit(lookup).lower(0.5).as_text()
 
 
 def test_a_loop_in_the_users_batching_rule_stays_a_loop(float64):
