@@ -72,7 +72,7 @@ class _Batch:
         asked = options.should_stop or bool
         self.clock = Clock.start(seconds, lambda: self.ended.is_set() or asked())
         self.count = count
-        self.lenders: list[tuple[np.ndarray, Bracket]] = []  # with their starts
+        self.lenders: list[Bracket] = []
 
     def solve(self, models: list[Model]) -> list[Solution]:
         """In growing waves. Only earlier waves lend, so no result depends on who ends first."""
@@ -82,20 +82,20 @@ class _Batch:
             self.ended.clear()
             wave = models[done : done + (threads * max(done // threads, 1) if done else 1)]
             tasks = [functools.partial(self._one, m, done + i) for i, m in enumerate(wave)]
-            results = run_together(tasks, self.ended.set, self.count - 1 if done else 1)
-            for model, (solution, bracket) in zip(wave, results, strict=True):
+            total = self.count - 1 if done else 1
+            for solution, bracket in run_together(tasks, self.ended.set, total):
                 solutions.append(solution)
                 if solution.trajectory is not None and solution.status is not Status.FAILED:
-                    self.lenders.append((model.system.start, bracket))
+                    self.lenders.append(bracket)
             del self.lenders[_MOST_LENDERS:]
         return solutions
 
     def _nearest(self, model: Model) -> Bracket:
-        starts, brackets = zip(*self.lenders, strict=True)
+        starts = [lender.trajectory.xs[0] for lender in self.lenders if lender.trajectory]
         offsets = abs(np.array(starts) - model.system.start)
         offsets = np.where(model.periods > 0, np.minimum(offsets, model.periods - offsets), offsets)
         width = model.system.upper - model.system.lower
-        return brackets[np.linalg.norm(offsets / width, axis=1).argmin()]
+        return self.lenders[np.linalg.norm(offsets / width, axis=1).argmin()]
 
     def _one(self, model: Model, index: int) -> tuple[Solution, Bracket]:
         # The first start also pays for the compilation. The rest share the time by turns.
