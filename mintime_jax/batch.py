@@ -14,6 +14,7 @@ from . import storage
 from .bracket import Bracket
 from .controller import read_starts
 from .errors import InputError
+from .model import periodic
 from .model.checks import check_start
 from .model.model import Model, build_model
 from .model.problem import Problem, require_problem
@@ -92,10 +93,10 @@ class _Batch:
 
     def _nearest(self, model: Model) -> Bracket:
         starts = [lender.trajectory.xs[0] for lender in self.lenders if lender.trajectory]
-        offsets = abs(np.array(starts) - model.system.start)
-        offsets = np.where(model.periods > 0, np.minimum(offsets, model.periods - offsets), offsets)
-        width = model.system.upper - model.system.lower
-        return self.lenders[np.linalg.norm(offsets / width, axis=1).argmin()]
+        offsets = np.array(starts) - model.system.start
+        for i in model.system.periodic:
+            offsets[:, i] = periodic.nearest(np.floor, offsets[:, i], 0, model.periods[i])
+        return self.lenders[np.linalg.norm(offsets / model.survey.size, axis=1).argmin()]
 
     def _one(self, model: Model, index: int) -> tuple[Solution, Bracket]:
         # The first start also pays for the compilation. The rest share the time by turns.

@@ -95,7 +95,7 @@ def spline_levels(
     if trajectory is not None:
         xs = unwrapped(model, trajectory)
         sweeps = abs(np.diff(xs, axis=0)).sum(axis=0) / np.maximum(np.ptp(xs, axis=0), 1e-300)
-        moving = np.ptp(xs, axis=0) > 1e-6 * (model.system.upper - model.system.lower)
+        moving = np.ptp(xs, axis=0) > 1e-6 * model.survey.size
         fewest = int(np.clip(2 * sweeps.max(where=moving, initial=0), 4, 48))
     for rung, size in enumerate(_SPLINE_SIZES):
         # Pieces in time are the cheaper kind, as they leave the master problem's band as it is.
@@ -121,7 +121,7 @@ def unwrapped(model: Model, trajectory: Trajectory) -> np.ndarray:
     return xs
 
 
-def choose_box(model: Model, level: Level, tube: Boxes, seen: Boxes, room: float) -> Boxes:
+def choose_box(model: Model, level: Level, tube: Boxes, seen: Boxes, room: float, unit: np.ndarray) -> Boxes:
     """The value function's box: the tube's, unless paths were `seen` to need far less.
 
     Interval bounds can be far too wide, as can the user's box. The proof stays valid on any
@@ -129,7 +129,7 @@ def choose_box(model: Model, level: Level, tube: Boxes, seen: Boxes, room: float
     """
     (lower, upper), system = (end[0] for end in tube.hull()), model.system
     whole = np.r_[0, system.lower], np.r_[upper[0], system.upper]
-    margin = (1e-6 if level.pieces else 0.5) * (upper - lower) + 1e-9 * (whole[1] - whole[0])
+    margin = (1e-6 if level.pieces else 0.5) * (upper - lower) + 1e-9 * np.r_[0, np.maximum(unit, abs(system.start))]
     reach = room * (seen.upper[0] - seen.lower[0])
     loose = (upper - lower > 4 * (1 + room) * reach / room) & (reach > 0)
     loose[[0, *(1 + i for i in system.periodic)]] = False

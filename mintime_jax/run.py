@@ -174,7 +174,7 @@ class Run:
         if not 0.99 * self.tube.upper[:, 0].max() <= horizon <= self.tube.upper[:, 0].max():
             self._enclose(horizon)
         seen = planner.reach(horizon)
-        box = ladder.choose_box(model, level, self.tube.until(horizon), seen, self.room)
+        box = ladder.choose_box(model, level, self.tube.until(horizon), seen, self.room, planner.units.state)
         fit = Fit(model, self.options, self.features, self.bracket, planner, level, self.tube, box)
         fit.converge(self.cutting_clock)
         return fit
@@ -186,7 +186,7 @@ class Run:
         try:
             self.tube = reachable_tube(model, horizon)
             if self.options.certifier is not None and not self.bracket.remark:
-                require_regular(model, horizon, self.clock)
+                require_regular(model, self.tube, self.clock)
                 self.certifier = self.certifier or make_certifier(self.options.certifier, model)
         except UnsupportedError as error:
             self._give_up_proving(error)

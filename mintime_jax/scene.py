@@ -22,8 +22,8 @@ def make_scene(model: Model) -> Scene:
     return Scene(
         model.system.start,
         problem.states,
-        problem.target if isinstance(problem.target, Box | Ball) else None,
-        problem.obstacles,
+        model.target,
+        model.obstacles,
         problem.state_names or tuple(f"x[{i}]" for i in range(model.size)),
         problem.control_names or tuple(f"u[{i}]" for i in range(controls)),
     )

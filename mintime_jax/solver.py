@@ -13,7 +13,7 @@ from .certify.claims import require_continuous
 from .errors import InputError, UnsupportedError
 from .expression.formula import Formula
 from .expression.node import total
-from .model.model import Model, build_model, expressions_of, sample_domain
+from .model.model import Model, build_model
 from .model.problem import Problem, require_problem
 from .model.tracing import trace
 from .options import Options, read_options
@@ -126,8 +126,7 @@ def _read_features(model: Model, options: Options) -> Formula | None:
     if options.features is None:
         return None
     traced = trace("features", options.features, model.size)
-    probes = sample_domain(model.problem, model.problem.horizon or 1.0, 256)[: 1 + model.size]
-    nodes = expressions_of("features", traced, probes)
+    nodes = traced.expressions()
     try:
         require_continuous(model, total(nodes))
     except UnsupportedError as error:

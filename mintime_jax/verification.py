@@ -98,12 +98,12 @@ def _prove_again(
     try:
         if not 0 < certificate.horizon <= certificate.tube_horizon < math.inf:
             return 0.0, "The stored horizon is not a positive time."
-        require_regular(model, certificate.horizon, clock)
         front = min(start_value(model, certificate.value), certificate.front)
         certificate, tube = (
             certificate._replace(front=front),
             reachable_tube(model, certificate.tube_horizon),
         )
+        require_regular(model, tube, clock)
         outcome = check(model, certificate, tube, make_certifier(certifier, model), clock, math.inf)
     except (UnsupportedError, InputError) as error:
         return 0.0, f"The problem cannot be bounded: {error}."

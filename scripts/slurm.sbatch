@@ -9,6 +9,7 @@
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=4
 #SBATCH --gpus-per-node=4
+#SBATCH --cpus-per-task=8
 #SBATCH --time=01:00:00
 #SBATCH --signal=TERM@120
 #SBATCH --requeue
@@ -16,5 +17,6 @@
 set -euo pipefail
 problem=${1:?name a gallery problem or a Python file}
 name=$(basename "$problem" .py)
-srun --kill-on-bad-exit=0 mintime solve "$problem" --distributed --json \
-    --time-limit 3300 --checkpoint "$name.npz" "${@:2}"
+# Some versions of srun do not inherit the CPUs per task.
+srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 mintime solve "$problem" \
+    --distributed --json --time-limit 3300 --checkpoint "$name.npz" "${@:2}"

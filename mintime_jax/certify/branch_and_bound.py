@@ -1,7 +1,7 @@
 """The Taylor certifier: split boxes until a claim holds on each.
 
 The search is depth first, a batch at a time, so it holds at most a batch of boxes for each
-halving; `_MOST_BOXES` caps that in turn. A claim holds only if no box is left.
+halving; that is capped in turn. A claim holds only if no box is left.
 """
 
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..errors import UnsupportedError
 from ..expression.calculus import variables
 from ..expression.grid import Array
 from ..model.model import Model
@@ -22,6 +23,7 @@ from .claims import Claim, Outcome
 from .judge import judge
 
 _MOST_BOXES = 2**22
+_MOST_BATCHES = 64  # where that is more: a batch grows with the devices
 _BEFORE_COMPILING = 3_000_000  # in the units of `_verdicts`, about as long as a compilation takes
 _SURVEYED = 512
 _NEARLY_FREE = 512  # boxes: a verdict on fewer costs about as much
@@ -73,8 +75,9 @@ class TaylorCertifier:
     def decide(self, claim: Claim, value: ValueFunction, clock: Clock, budget: float) -> Outcome:
         roots, split = self._prepare(claim, value)
         chunks, work, nowhere = [roots] * bool(roots.size), 0, np.zeros((self.size, 0))
+        room = max(_MOST_BOXES, _MOST_BATCHES * self._batch(value))
         while chunks:
-            if work >= budget or sum(c.shape[2] for c in chunks) > _MOST_BOXES or clock.expired():
+            if work >= budget or sum(c.shape[2] for c in chunks) > room or clock.expired():
                 return Outcome(False, nowhere, work)
             boxes = _pop(chunks, self._batch(value))
             parts, witnesses = split(boxes, 0 if chunks else _NEARLY_FREE)
@@ -103,6 +106,12 @@ class TaylorCertifier:
         program = (tables, code, len(claim.objectives), len(outputs), claim.band)
         cells = pieces.to_pieces(value.basis, value.coefficients)
         roots = np.stack(pieces.split_at_breaks(claim.boxes, cells.breaks)).transpose(0, 2, 1)
+        # Each process judges a part of every batch, so all must be proving the same thing.
+        if not devices.all_hold((self.machine[:4], program, cells, roots)):
+            raise UnsupportedError(
+                "the processes hold different claims; give each the same problem, options, "
+                "versions and kind of device"
+            )
         widths = np.ptp(roots, axis=(0, 2))[:, None] + 1e-300 if roots.size else np.ones(1)
         used = variables(outputs)
         matters = np.array(

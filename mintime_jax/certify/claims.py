@@ -13,7 +13,7 @@ from ..errors import UnsupportedError
 from ..expression.calculus import derivative, substitute
 from ..expression.interval import Enclosure
 from ..expression.node import ONE, TESTS, ZERO, Node, apply, constant, dot, norm, ordered, variable
-from ..model import geometry
+from ..model import geometry, periodic
 from ..model.domain import Boxes, exits, target_images
 from ..model.model import Model
 from ..model.sets import Ball
@@ -69,8 +69,8 @@ def _with_controls(model: Model, boxes: Boxes) -> Boxes:
 
 def path_constraints(model: Model) -> list[Node]:
     levels = list(model.constraint)
-    for obstacle in model.problem.obstacles:
-        for turns in geometry.images(obstacle, model.problem.states, model.system.periodic):
+    for obstacle in model.obstacles:
+        for turns in periodic.images(obstacle, model.states, model.system.periodic):
             levels.append(-geometry.level(obstacle, _turned(model, turns), squared=True))
     return levels
 
@@ -103,7 +103,7 @@ def target_claims(
     model: Model, value: ValueFunction, tube: Boxes, horizon: float, excess: float
 ) -> list[Claim]:
     """`V <= excess` on the target, and wherever a path could leave the value function's box."""
-    target = model.problem.target
+    target = model.target
     regions: list[tuple[list[Node], Boxes]] = [([], face) for face in exits(tube, *value.basis.box)]
     for turns, boxes in target_images(model, tube.within(*value.basis.box)):
         levels = list(model.target_function)

@@ -11,6 +11,8 @@ from ..expression.calculus import variables
 from ..expression.formula import Formula
 from ..expression.interval import Enclosure
 from ..model.checks import check_tables, where
+from ..model.domain import Boxes
+from ..model.fidelity import complaint
 from ..model.model import Model
 from ..runtime.clock import Clock
 from .claims import path_constraints
@@ -19,8 +21,19 @@ _FOLLOWED = 256
 _HALVINGS = 36
 
 
-def require_regular(model: Model, horizon: float, clock: Clock) -> None:
-    system, controls = model.system, model.system.controls
+def require_faithful(model: Model, tube: Boxes) -> None:
+    """Compare each formula with its function once more, where the proof will read it."""
+    (lower, upper), near = (end[0] for end in tube.hull()), model.survey
+    box = np.maximum(lower[1:], near.lower), np.minimum(upper[1:], near.upper)
+    for region in (box, (near.lower, near.upper)):
+        for name in model.unfaithful(upper[0], region):
+            raise UnsupportedError(complaint(name))
+
+
+def require_regular(model: Model, tube: Boxes, clock: Clock) -> None:
+    require_faithful(model, tube)
+    horizon = tube.upper[:, 0].max()
+    controls = model.system.controls
     enclosure, formula = (
         Enclosure([*model.dynamics, *path_constraints(model)]),
         Formula.of(model.dynamics),
@@ -29,8 +42,8 @@ def require_regular(model: Model, horizon: float, clock: Clock) -> None:
     lower, upper = (
         np.repeat(np.r_[time, state, control][:, None], len(controls.points), axis=1)
         for time, state, control in (
-            (0, system.lower, controls.lower),
-            (horizon, system.upper, controls.upper),
+            (0, model.survey.lower, controls.lower),
+            (horizon, model.survey.upper, controls.upper),
         )
     )
     listed = 1 + model.size + np.array(controls.listed, int)

@@ -4,7 +4,9 @@ It is as exact as SCIP's tolerances, about 1e-6, and no more. Every operation is
 restricted: SCIP would otherwise drop the points at which an unused branch is undefined.
 """
 
+import contextlib
 import math
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,7 @@ from .claims import Claim, Outcome
 _BOUND_IS_VALID = ("optimal", "duallimit", "gaplimit", "timelimit", "nodelimit", "primallimit")
 _LARGEST = 1e12
 _MOST_SPLITS = 256
+_POLL_SECONDS = 0.05
 
 
 class ScipCertifier:
@@ -76,18 +79,20 @@ class ScipCertifier:
         return Outcome(True, nowhere, work)
 
 
-class _Stop(scip.Eventhdlr):
-    """Python sees a signal only while it runs, so let it run at every node."""
-
-    def __init__(self, clock: Clock) -> None:
-        self.clock = clock
-
-    def eventinit(self) -> None:
-        self.model.catchEvent(scip.SCIP_EVENTTYPE.NODESOLVED, self)
-
-    def eventexec(self, event: Any) -> None:
-        if self.clock.should_stop is not None and self.clock.should_stop():
-            self.model.interruptSolve()
+def _optimise(model: scip.Model, clock: Clock) -> None:
+    """In a thread, because Python sees Ctrl-C only while its main thread runs."""
+    with ThreadPoolExecutor(1, "mintime SCIP") as pool:
+        running = pool.submit(model.optimizeNogil)
+        try:
+            while not wait([running], _POLL_SECONDS).done:
+                if clock.should_stop is not None and clock.should_stop():
+                    break
+        finally:
+            while not running.done():
+                with contextlib.suppress(Exception):  # SCIP refuses this in some of its stages
+                    model.interruptSolve()
+                wait([running], _POLL_SECONDS)
+        running.result()
 
 
 class _Program:
@@ -136,6 +141,11 @@ class _Program:
             self.model.addCons(new == expression * (1 / scale))
         return scale * new
 
+    def between(self, lower: float, expression: Any, upper: float) -> None:
+        """Two rows. In a ranged one, PySCIPOpt moves a constant term to one of the sides only."""
+        self.model.addCons(expression >= lower)
+        self.model.addCons(expression <= upper)
+
     def minimise(self, objective: Node, constraints: list[Node]) -> None:
         nodes = ordered([objective, *constraints])
         ends = [{n.data: np.array([r[i]]) for n, r in self.ranges.items()} for i in (0, 1)]
@@ -156,7 +166,9 @@ class _Program:
         if not max(abs(lower), abs(upper)) < _LARGEST:
             raise OverflowError
         if all(isinstance(arg, float) for arg in args) or lower == upper:
-            return (lower + upper) / 2
+            # A test or a floor of a rounded constant may be undecided, and is then left free.
+            is_sharp = upper - lower <= 1e-9 * max(abs(lower), abs(upper), 1e-3)
+            return (lower + upper) / 2 if is_sharp else self.variable(None, lower, upper)
         if op == "add":
             return args[0] + args[1]
         if op == "mul" and any(isinstance(arg, float) for arg in args):
@@ -189,13 +201,13 @@ class _Program:
         """tanh of an argument so large that its exponential would pass for infinite."""
         clipped = self.variable((abs(a + 10) - abs(a - 10)) / 2, -10, 10)
         result = self.variable(None, lower, upper)
-        self.model.addCons((result - 1 + 2 / (scip.exp(2 * clipped) + 1) >= -1e-8) <= 1e-8)
+        self.between(-1e-8, result - 1 + 2 / (scip.exp(2 * clipped) + 1), 1e-8)
         return result
 
     def inverse(self, op: str, a: Any, source: Interval, lower: float, upper: float) -> Any:
         result = self.variable(None, lower, upper, "I" if op == "floor" else "C")
         if op == "floor":
-            self.model.addCons((a - result >= 0) <= 1)
+            self.between(0, a - result, 1)
         elif op == "atan":
             self.model.addCons(scip.sin(result) == a * scip.cos(result))
         else:
@@ -208,10 +220,8 @@ class _Program:
         model = self.model
         model.setParams({"limits/dual": 1e-7, "limits/primal": -1e-6, "misc/catchctrlc": False})
         model.setParam("limits/time", min(clock.remaining, 1e9))
-        if clock.should_stop is not None:
-            model.includeEventhdlr(_Stop(clock), "stop", "ends the search on request")
         try:
-            model.optimize()
+            _optimise(model, clock)
         except Exception:  # PySCIPOpt raises nothing more specific, for numerical trouble too
             return False, None, 0
         status, point = model.getStatus(), None

@@ -58,6 +58,8 @@ class _Writer:
         self.inputs, self.grids = len(inputs), grids
         self.steps: list[tuple[Any, list[int], list[float]]] = []
         self.terms = {node: _Term(i) for i, node in enumerate(inputs)}
+        self.fixed: set[Node] = set()  # those that depend on no input
+        self.slots: dict[Node, int] = {}
 
     def emit(self, op: Any, slots: list[int], numbers: Sequence[float] = ()) -> int:
         self.steps.append((op, (slots * 3)[:3], [*numbers, *[0.0] * (6 - len(numbers))]))
@@ -71,6 +73,10 @@ class _Writer:
 
     def slot(self, node: Node) -> int:
         term = self.terms[node]
+        if node in self.fixed:  # its term stays a number, for the operations that can absorb one
+            if node not in self.slots:
+                self.slots[node] = self.linear(term, _Term(0, _ZERO))
+            return self.slots[node]
         if not (_is(term.scale, 1) and _is(term.offset, 0)):
             self.terms[node] = _Term(self.linear(term, _Term(0, _ZERO)))
         return self.terms[node].slot
@@ -79,10 +85,11 @@ class _Writer:
         return self.terms[node] if _is(self.terms[node].offset, 0) else _Term(self.slot(node))
 
     def write(self, node: Node) -> _Term:
-        fixed = [_is(self.terms[arg].scale, 0) for arg in node.args]
+        fixed = [arg in self.fixed for arg in node.args]
         if node.op == "variable":
             raise ValueError(f"variable {node.data} is not an input of the tape")
         if all(fixed):
+            self.fixed.add(node)
             ends = Enclosure([node])(np.zeros((0, 1)), np.zeros((0, 1)))
             number = Interval(*(end[0, 0] for end in ends))
             return _Term(
@@ -93,6 +100,8 @@ class _Writer:
             term, value = self.scaled(other), self.terms[known].offset
             if node.op == "add":
                 return term._replace(offset=value)
+            if _is(value, 0):  # as a scale it would drop the other factor, and its NaN
+                return _Term(self.emit("mul", [self.slot(known), self.slot(other)]))
             return term._replace(scale=interval.mul(np, term.scale, value))
         if node.op == "add":
             return _Term(self.linear(*(self.terms[arg] for arg in node.args)))

@@ -59,10 +59,12 @@ class _Step:
 
         The paths start in `box` and are known to stay in `known`.
         """
-        floor = _ROUNDING * (abs(box).max(axis=0) + known[1] - known[0]) + 1e-290
-        for attempt in range(7):
+        floor = _ROUNDING * abs(box).max(axis=0) + 1e-290
+        # Motion spreads along a chain of states by one link for each attempt.
+        last = 6 + self.model.size
+        for attempt in range(last + 1):
             guess = np.clip(box + self.OUTWARD * (margin + 4 * floor), *known)
-            guess = np.where((self.model.periods > 0) | (attempt == 6), known, guess)
+            guess = np.where((self.model.periods > 0) | (attempt == last), known, guess)
             outer, overall = self._speeds(box, guess)
             growth = self.length * np.maximum(outer, 0) * (1 + _ROUNDING) + floor
             # No path can be first to leave a guess whose faces none can reach.

@@ -10,6 +10,7 @@ import numpy as np
 from ..runtime.kernel import library
 from .elementwise import choose
 from .node import ONE, ZERO, Node, apply, constant, lift, maximum, minimum, select, total
+from .special import case_by_case, greater, product
 
 LARGEST_LINEAR_SYSTEM = 8
 
@@ -51,7 +52,7 @@ MOVES: dict[str, Callable[..., Any]] = {
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "stack": lambda *parts, axis: np.stack(parts, axis),
     "unstack": lambda a, axis: [a.take([i], axis).squeeze(axis) for i in range(a.shape[axis])],
-    **dict.fromkeys(("copy", "copy_p", "stop_gradient", "name", "real"), lambda a, **_: a),
+    **dict.fromkeys(("copy", "copy_p", "stop_gradient", "name"), lambda a, **_: a),
 }
 
 # Which operands hold data; the others are indices.
@@ -62,26 +63,33 @@ DATA_OPERANDS: dict[str, tuple[int, ...]] = {
 }
 
 
-def move(bind: Callable[..., list[np.ndarray]], data: Sequence[int], *operands: Any) -> list[Any]:
-    """Let JAX move serial numbers, and read off where each element went."""
-    elements, numbered = [constant(np.nan)], list(operands)
+def move(
+    bind: Callable[..., list[np.ndarray]],
+    data: Sequence[int],
+    operands: Sequence[np.ndarray],
+    fill: float | None = None,
+) -> list[np.ndarray] | None:
+    """Let JAX move serial numbers, and read off where each element went. Number 0 is `fill`."""
+    elements, numbered = [constant(np.nan if fill is None else fill)], list(operands)
     for i in data:
         numbered[i] = len(elements) + np.arange(operands[i].size, dtype=float)
         numbered[i] = numbered[i].reshape(operands[i].shape)
         elements.extend(symbolic(operands[i]).flat)
-    table = np.array(elements, dtype=object)
-    return [np.asarray(table[np.nan_to_num(out).astype(int)], object) for out in bind(*numbered)]
+    table, places = np.array(elements, dtype=object), bind(*numbered)
+    if fill is None and not all(np.all(place > 0) for place in places):
+        return None
+    return [np.asarray(table[place.astype(int)], object) for place in places]
 
 
 def scatter_combine(
-    bind: Callable[..., list[np.ndarray]], op: str, a: Any, indices: Any, updates: Any
+    add: Callable[[np.ndarray, np.ndarray], np.ndarray], op: str, a: np.ndarray, updates: np.ndarray
 ) -> np.ndarray:
-    """`.at[].add` and its kin: probe each update alone to see where it lands."""
+    """`.at[].add` and its kin: `add` each update alone, to see where it lands."""
     result = symbolic(a).copy()
     for position in np.ndindex(updates.shape):
-        probe = np.ones(updates.shape)
-        probe[position] = np.nan
-        for hit in np.argwhere(np.isnan(bind(np.ones(a.shape), indices, probe)[0])):
+        probe = np.zeros(updates.shape)
+        probe[position] = 1
+        for hit in np.argwhere(add(np.zeros(a.shape), probe)):
             result[tuple(hit)] = COMBINE[op](result[tuple(hit)], lift(updates[position]))
     return result
 
@@ -98,8 +106,8 @@ COMBINE: dict[str, Callable[[Node, Node], Node]] = {
     "sum": Node.__add__,
     "add": Node.__add__,
     "sub": Node.__sub__,
-    "prod": Node.__mul__,
-    "mul": Node.__mul__,
+    "prod": product,
+    "mul": product,
     "max": maximum,
     "or": maximum,
     "min": minimum,
@@ -108,7 +116,7 @@ COMBINE: dict[str, Callable[[Node, Node], Node]] = {
 
 
 def reduce(op: str, a: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-    combine = np.frompyfunc(COMBINE[op], 2, 1)
+    combine, a = np.frompyfunc(COMBINE[op], 2, 1), symbolic(a)
     for axis in sorted(axes, reverse=True):
         a = np.asarray(combine.reduce(a, axis=axis), object)
     return a
@@ -122,7 +130,7 @@ def accumulate(op: str, a: np.ndarray, axis: int, reverse: bool) -> np.ndarray:
 def position_of_greatest(*items: Node) -> Node:
     best, position = items[0], ZERO
     for i, item in enumerate(items[1:], start=1):
-        wins = maximum(apply("positive", item - best), apply("isnan", item))
+        wins = maximum(case_by_case(greater)(item, best), apply("isnan", item))
         position = select(minimum(wins, 1.0 - apply("isnan", best)), constant(i), position)
         best = maximum(best, item)
     return position
@@ -136,7 +144,7 @@ def dot_general(a: np.ndarray, b: np.ndarray, dimension_numbers: Any) -> np.ndar
         block = symbolic(array).transpose([*batch, *free, *summed])
         blocks.append(block.reshape([int(np.prod(shape)) for shape in shapes]))
         kept.append(shapes[1])
-    products = each(Node.__mul__, blocks[0][:, :, None], blocks[1][:, None])
+    products = each(product, blocks[0][:, :, None], blocks[1][:, None])
     return reduce("sum", products, [3]).reshape([*shapes[0], *kept[0], *kept[1]])
 
 

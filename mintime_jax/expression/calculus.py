@@ -5,13 +5,19 @@ from collections.abc import Collection, Mapping, Sequence
 
 from ..errors import UnsupportedError
 from .node import ONE, TESTS, ZERO, Node, apply, constant, ordered, select, total
+from .special import product
 
 
 def substitute(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    """A factor of zero removes its partner, unless a test could tell that from a NaN."""
     new: dict[Node, Node] = {}
-    for node in ordered(outputs):
+    nodes = ordered(outputs)
+    tested = set(ordered(node for node in nodes if node.op in TESTS))
+    for node in nodes:
         if node in replacements or not node.args:
             new[node] = replacements.get(node, node)
+        elif node.op == "mul" and node in tested:
+            new[node] = product(*(new[arg] for arg in node.args))
         else:
             new[node] = apply(node.op, *(new[arg] for arg in node.args), data=node.data)
     return [new[node] for node in outputs]
@@ -20,6 +26,10 @@ def substitute(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> li
 def variables(outputs: Sequence[Node]) -> set[int]:
     """Indices of the variables that `outputs` depend on."""
     return {node.data for node in ordered(outputs) if node.op == "variable"}
+
+
+def is_expressed(outputs: Sequence[Node]) -> bool:
+    return all(node.op != "opaque" for node in ordered(outputs))
 
 
 def require_expressed(outputs: Sequence[Node]) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 from .node import ONE, ZERO, Node, apply, constant, dot, maximum, minimum, norm, select
+from .special import at_least, case_by_case, equal, greater, is_finite, keeping_nan, product
 
 _exp, _log, _sqrt = partial(apply, "exp"), partial(apply, "log"), partial(apply, "sqrt")
 _positive, _abs = partial(apply, "positive"), partial(apply, "abs")
@@ -31,7 +32,7 @@ def _power(a: Node, b: Node) -> Node:
 
 
 def _sign(a: Node) -> Node:
-    return select(_positive(a), ONE, select(_positive(-a), -ONE, ZERO))
+    return keeping_nan(select(_positive(a), ONE, select(_positive(-a), -ONE, ZERO)), a)
 
 
 def truncate(a: Node) -> Node:
@@ -50,22 +51,23 @@ def _atan2(y: Node, x: Node) -> Node:
     half_turn = select(apply("nonnegative", y), constant(math.pi), constant(-math.pi))
     flat = apply("atan", y / x) + select(_positive(x), ZERO, half_turn)
     steep = select(apply("zero", y), ZERO, 0.5 * half_turn - apply("atan", x / y))
-    return select(_positive(_abs(x) - _abs(y)), flat, steep)
+    return keeping_nan(select(_positive(_abs(x) - _abs(y)), flat, steep), x, y)
 
 
-def _equal(a: Node, b: Node) -> Node:
-    return 1.0 - apply("isnan", a) if a is b else apply("zero", a - b)
+def _divide(a: Node, b: Node) -> Node:
+    return product(a, apply("reciprocal", b))
 
 
 FLOATING: dict[str, Callable[..., Node]] = {
     **{
         name: partial(apply, name)
-        for name in "add mul max square sqrt exp log sin cos asin atan tanh erf abs floor".split()
+        for name in "add max square sqrt exp log sin cos asin atan tanh erf abs floor".split()
     },
     "add_any": Node.__add__,
     "sub": Node.__sub__,
     "neg": Node.__neg__,
-    "div": Node.__truediv__,
+    "mul": product,
+    "div": _divide,
     "min": minimum,
     "clamp": lambda low, a, high: minimum(maximum(a, low), high),
     "pow": _power,
@@ -89,19 +91,23 @@ FLOATING: dict[str, Callable[..., Node]] = {
     "erfc": lambda a: 1.0 - apply("erf", a),
     "sign": _sign,
     "ceil": lambda a: -apply("floor", -a),
-    "rem": lambda a, b: a - b * truncate(a / b),
-    "gt": lambda a, b: _positive(a - b),
-    "lt": lambda a, b: _positive(b - a),
-    "ge": lambda a, b: apply("nonnegative", a - b),
-    "le": lambda a, b: apply("nonnegative", b - a),
-    "eq": _equal,
-    "ne": lambda a, b: apply("isnan", a) if a is b else 1.0 - _equal(a, b),
-    "is_finite": lambda a: 1.0 - apply("isnan", a),
+    "rem": lambda a, b: a - product(b, truncate(_divide(a, b))),
+    "gt": greater,
+    "lt": lambda a, b: greater(b, a),
+    "ge": at_least,
+    "le": lambda a, b: at_least(b, a),
+    "eq": equal,
+    "ne": lambda a, b: apply("isnan", a) if a is b else 1.0 - equal(a, b),
+    "is_finite": is_finite,
 }
+# These can turn an infinity into a finite number.
+for _name in "neg abs max min clamp div gt lt ge le eq ne is_finite".split():
+    FLOATING[_name] = case_by_case(FLOATING[_name])
 
 # Whole numbers are compared with half a unit to spare, which rounding cannot cross.
 INTEGER: dict[str, Callable[..., Node]] = {
-    **{name: FLOATING[name] for name in "add sub mul neg max min abs clamp".split()},
+    **{name: FLOATING[name] for name in "add sub neg max min abs clamp".split()},
+    "mul": Node.__mul__,
     "gt": lambda a, b: _positive(a - b - 0.5),
     "lt": lambda a, b: _positive(b - a - 0.5),
     "ge": lambda a, b: _positive(a - b + 0.5),

@@ -29,6 +29,7 @@ class Grid:
     def __init__(self, axes: Sequence[Array], values: Array, *, strict: bool) -> None:
         self.axes = tuple(np.asarray(axis, float) for axis in axes)
         self.values = np.asarray(values, float)
+        self.is_finite = bool(np.isfinite(self.values).all())
         self.strict = strict  # whether leaving the axes is the user's mistake
         content = b"".join(array.tobytes() for array in (*self.axes, self.values))
         self.content = (hashlib.sha256(content).hexdigest(), self.values.shape, strict)

@@ -91,8 +91,8 @@ def add(a: Node, b: Node) -> Node:
         a, b = b, a
     if a is ZERO or b is ZERO:
         return b if a is ZERO else a
-    if a.op == "constant" and math.isinf(a.data) and b.op != "constant":
-        return select(apply("isnan", b), constant(math.nan), a)
+    if a.op == b.op == "constant" and not (math.isfinite(a.data) and math.isfinite(b.data)):
+        return constant(a.data + b.data)
     if is_finite_constant(a) and is_finite_constant(b):
         return _if_exact(Fraction(a.data) + Fraction(b.data)) or _make("add", (a, b))
     return _make("add", (a, b))
@@ -110,14 +110,19 @@ def mul(a: Node, b: Node) -> Node:
         if not (math.isfinite(a.data) and math.isfinite(b.data)):
             return constant(a.data * b.data)
         return _if_exact(Fraction(a.data) * Fraction(b.data)) or _make("mul", (a, b))
-    if a is MINUS_ONE and b.op == "mul" and b.args[0].op == "constant":
+    if a is MINUS_ONE and b.op == "mul" and b.args[0].op == "constant" and b.args[0] is not ZERO:
         return mul(constant(-b.args[0].data), b.args[1])
     return _make("square", (a,)) if a is b else _make("mul", (a, b))
 
 
+def vanishing(a: Node) -> Node:
+    """`0 * a` as floats have it: NaN where `a` is not finite. `mul` would drop that."""
+    return constant(0 * a.data) if a.op == "constant" else _make("mul", (ZERO, a))
+
+
 def maximum(a: Node, b: Node) -> Node:
-    if is_finite_constant(a) and is_finite_constant(b):
-        return constant(max(a.data, b.data))
+    if a.op == b.op == "constant":
+        return a if a.data >= b.data or math.isnan(a.data) else b
     for this, other in ((a, b), (b, a)):
         if this is other or (this.op == "constant" and this.data == -math.inf):
             return other
@@ -151,6 +156,8 @@ def apply(op: str, *args: Node, data: Any = None) -> Node:
             return constant(outcomes[TESTS.index(op)])
         if op == "abs":
             return constant(abs(value))
+        if op == "reciprocal" and math.isinf(value):
+            return ZERO
         if op == "reciprocal" and math.isfinite(value) and value != 0:
             return _if_exact(1 / Fraction(value)) or _make(op, args)
     return _make(op, args, data)

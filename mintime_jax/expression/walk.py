@@ -4,27 +4,25 @@ Whatever does not depend on the inputs is evaluated on the spot, in float64. A p
 without a rule becomes an `opaque` node, which matters only if an output depends on it.
 """
 
-import functools
 import re
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax.extend import source_info_util
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
-from . import arrays, elementwise
+from . import arrays, elementwise, primitives
 from .arrays import each, is_symbolic, symbolic
 from .library import library_call
-from .node import ZERO, Node, apply, select
+from .node import apply
+from .primitives import Values, concrete, is_modelled
 
 LARGEST_WALK = 200_000  # scalar operations; no proof would finish on more
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "remat")
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr")
-_NUMPY: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative}
-
-Values = Sequence[np.ndarray]
+# The solvers of these modules are direct. Another, such as `cg`, need not solve its system.
+_DIRECT_SOLVERS = re.compile(r"jax[/\\]_src[/\\](lax|numpy|scipy)[/\\]linalg\.py")
 
 
 def walk(jaxpr: Any, constants: Sequence[Any], inputs: Values) -> list[np.ndarray]:
@@ -39,11 +37,11 @@ class _Walk:
 
     def call(self, closed: Any, inputs: Values, constants: Sequence[Any] = ()) -> list[np.ndarray]:
         jaxpr = getattr(closed, "jaxpr", closed)
-        constants = [_concrete(value) for value in constants or getattr(closed, "consts", ())]
+        constants = [concrete(value) for value in constants or getattr(closed, "consts", ())]
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
         def read(atom: Any) -> np.ndarray:
-            return _concrete(atom.val) if isinstance(atom, Literal) else known[atom]
+            return concrete(atom.val) if isinstance(atom, Literal) else known[atom]
 
         caller = self.place
         for equation in jaxpr.eqns:
@@ -53,27 +51,28 @@ class _Walk:
         return [read(atom) for atom in jaxpr.outvars]
 
     def equation(self, equation: Any, inputs: Values) -> Values:
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
         self.work += sum(value.size for value in inputs if is_symbolic(value))
         if name == "dot_general" and any(map(is_symbolic, inputs)):
             self.work += max(value.size for value in inputs)
-        result: Any = None
+        # An empty array holds nothing that could depend on the inputs.
+        inputs = [
+            np.zeros(value.shape, atom.aval.dtype) if value.size == 0 else value
+            for value, atom in zip(inputs, equation.invars, strict=True)
+        ]
+        result = None
         if self.work > LARGEST_WALK:
             self.place += f", beyond the limit of {LARGEST_WALK:,} scalar operations,"
-        elif name in arrays.MOVES and all(isinstance(value, np.ndarray) for value in inputs):
-            mixed = any(map(is_symbolic, inputs))
-            result = arrays.MOVES[name](*(map(symbolic, inputs) if mixed else inputs), **params)
-        elif not any(map(is_symbolic, inputs)):
-            # A callback may answer differently each time, so it is never a constant.
-            result = None if "callback" in name else _evaluate(equation, *inputs)
-        else:
+        elif any(map(is_symbolic, inputs)) or _is_fickle(equation):
             result = self.rule(equation, inputs)
-        if result is None:
-            return self.opaque(equation, name, inputs)
-        return [result] if isinstance(result, np.ndarray) else result
+        else:
+            result = primitives.evaluate(equation, *inputs)
+        return self.opaque(equation, name, inputs) if result is None else result
 
     def opaque(self, equation: Any, name: str, inputs: Values) -> Values:
-        message = f"`{name}` at {self.place} cannot be bounded"
+        atoms = [*equation.invars, *equation.outvars]
+        odd = next((f" on {a.aval.dtype} values" for a in atoms if not is_modelled([a])), "")
+        message = f"`{name}`{odd} at {self.place} cannot be bounded"
         sources = [node for value in inputs if is_symbolic(value) for node in value.flat]
         node = apply("opaque", *dict.fromkeys(sources), data=(message, object()))
         outputs = [np.empty(out.aval.shape, object) for out in equation.outvars]
@@ -82,25 +81,27 @@ class _Walk:
                 output[i] = apply("opaque", node, data=(message, object()))
         return outputs
 
-    def rule(self, equation: Any, inputs: Values) -> Any:
+    def rule(self, equation: Any, inputs: Values) -> Values | None:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS or name in _CUSTOM_CALLS:
             body = next(
                 params[key] for key in ("jaxpr", "call_jaxpr", "fun_jaxpr") if key in params
             )
             special = library_call(params.get("name"), body, inputs, self.call)
-            return self.call(body, inputs) if special is None else special
-        if name == "cond":
+            return self.call(body, inputs) if special is None else [special]
+        if name == "cond" and is_modelled(equation.outvars):
             branches = [self.call(branch, inputs[1:]) for branch in params["branches"]]
-            return [each(elementwise.choose, inputs[0], *o) for o in zip(*branches, strict=True)]
+            cases = list(zip(*branches, strict=True))
+            if not all(is_modelled([], case) for case in cases):
+                return None
+            return [each(elementwise.choose, inputs[0], *case) for case in cases]
         if name == "scan":
             return self.scan(equation, inputs)
-        if name == "custom_linear_solve":
+        if name == "custom_linear_solve" and is_modelled(equation.outvars):
             return self.linear_solve(params, inputs)
-        scalar = _scalar_rule(equation)
-        return each(scalar, *inputs) if scalar else _array_rule(equation, inputs)
+        return primitives.translate(equation, inputs) if any(map(is_symbolic, inputs)) else None
 
-    def scan(self, equation: Any, inputs: Values) -> Values:
+    def scan(self, equation: Any, inputs: Values) -> Values | None:
         body, length = equation.params["jaxpr"], equation.params["length"]
         # JAX versions count the operands differently; in all, a scanned one loses an axis.
         scanned = sum(a.ndim > b.ndim for a, b in zip(inputs, body.in_avals, strict=True))
@@ -112,14 +113,17 @@ class _Walk:
         for i in range(length)[:: -1 if equation.params["reverse"] else 1]:
             results = self.call(body, [*fixed, *carry, *(a[i, ...] for a in inputs[end:])])
             carry = results[:carried]
+            if not is_modelled(equation.outvars[carried:], results[carried:]):
+                return None
             for stack, result in zip(stacked, results[carried:], strict=True):
                 stack[i, ...] = symbolic(result)
         return [*carry, *stacked]
 
-    def linear_solve(self, params: Any, inputs: Values) -> np.ndarray | None:
+    def linear_solve(self, params: Any, inputs: Values) -> Values | None:
         """Recover the matrix from its products, as the pivoted factors have no closed form."""
         lengths = params["const_lengths"]
-        if len(inputs) != sum(lengths) + 1:
+        source = params["jaxprs"].solve.jaxpr.debug_info.func_src_info or ""
+        if len(inputs) != sum(lengths) + 1 or not _DIRECT_SOLVERS.search(source):
             return None
         right = symbolic(inputs[-1])
         columns = [
@@ -128,84 +132,13 @@ class _Walk:
         ]
         matrix = np.stack([symbolic(column).ravel() for column in columns], axis=1)
         solution = arrays.solve(matrix, right.ravel())
-        return None if solution is None else solution.reshape(right.shape)
+        return None if solution is None else [solution.reshape(right.shape)]
 
 
-def _concrete(value: Any) -> Any:
-    is_key = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
-    return value if is_key else np.asarray(value)
-
-
-def _evaluate(equation: Any, *inputs: np.ndarray, **changes: Any) -> list[np.ndarray]:
-    primitive = equation.primitive
-    if primitive.name == "convert_element_type":
-        return [inputs[0].astype(equation.params["new_dtype"])]
-    if primitive.name in _NUMPY:
-        return [np.asarray(_NUMPY[primitive.name](*inputs), equation.outvars[0].aval.dtype)]
-    params = primitive.get_bind_params(equation.params | changes)
-    functions, params = params if isinstance(params, tuple) else ((), params)
-    result = primitive.bind(*functions, *inputs, **params)
-    return [_concrete(out) for out in (result if primitive.multiple_results else [result])]
-
-
-def _scalar_rule(equation: Any) -> Any:
-    name, params = equation.primitive.name, equation.params
-    kind = np.dtype(equation.invars[0].aval.dtype).kind
-    if name == "select_n":
-        return (lambda c, no, yes: select(c, yes, no)) if kind == "b" else elementwise.choose
-    if name == "integer_pow":
-        return functools.partial(elementwise.integer_power, exponent=params["y"])
-    if name == "round":
-        return functools.partial(elementwise.nearest, to_even=bool(params["rounding_method"]))
-    if name == "convert_element_type":
-        new = np.dtype(params["new_dtype"])
-        if new.kind == "b" and kind != "b":
-            return lambda a: (elementwise.FLOATING if kind == "f" else elementwise.INTEGER)["ne"](
-                a, ZERO
-            )
-        if new.kind == "i" and new.itemsize >= 4 and kind == "f":
-            return lambda a: select(apply("isnan", a), ZERO, elementwise.truncate(a))
-        exact = new.kind == "f" or kind == "b" or (new.kind == kind == "i" and new.itemsize >= 4)
-        return (lambda a: a) if exact else None
-    rules = {"f": elementwise.FLOATING, "i": elementwise.INTEGER, "b": elementwise.BOOLEAN}
-    return rules.get(kind, {}).get(name)
-
-
-def _array_rule(equation: Any, inputs: Values) -> Any:
-    name, params = equation.primitive.name, equation.params
-    bind = functools.partial(_evaluate, equation)
-    if name == "dot_general":
-        return arrays.dot_general(inputs[0], inputs[1], params["dimension_numbers"])
-    if name == "polynomial":
-        return each(_horner, *inputs)
-    if name in ("argmax", "argmin"):
-        signed = inputs[0] if name == "argmax" else each(Node.__neg__, inputs[0])
-        return each(arrays.position_of_greatest, *np.moveaxis(signed, params["axes"][0], 0))
-    if name == "dynamic_slice" and any(map(is_symbolic, inputs[1:])):
-        small = inputs[0].size < 32  # each candidate position becomes a branch
-        return arrays.slice_at(inputs[0], inputs[1:], params["slice_sizes"]) if small else None
-    if name in arrays.DATA_OPERANDS:
-        data = arrays.DATA_OPERANDS[name]
-        if any(is_symbolic(a) for i, a in enumerate(inputs) if i not in data):
-            return None
-        if name == "gather":
-            bind = functools.partial(bind, fill_value=np.nan)
-            fill = params["fill_value"]
-            moved = arrays.move(bind, data, *inputs)[0]
-            filler = np.asarray(np.nan if fill is None else fill)
-            return each(
-                lambda a, b: b if a.op == "constant" and np.isnan(a.data) else a, moved, filler
-            )
-        return arrays.move(bind, data, *inputs)
-    match = re.fullmatch(r"(reduce_|cum|scatter[-_])(\w+)", name)
-    if match is None or match[2] not in arrays.COMBINE or inputs[0].size == 0:
-        return None
-    if match[1] == "reduce_":
-        return arrays.reduce(match[2], inputs[0], params["axes"])
-    if match[1] == "cum":
-        return arrays.accumulate(match[2], inputs[0], params["axis"], params["reverse"])
-    return None if is_symbolic(inputs[1]) else arrays.scatter_combine(bind, match[2], *inputs)
-
-
-def _horner(z: Node, *ascending: Node) -> Node:
-    return functools.reduce(lambda result, a: result * z + a, reversed(ascending), ZERO)
+def _is_fickle(equation: Any) -> bool:
+    """Whether it may answer differently each time, as a callback may. Then it is no constant."""
+    if "callback" in equation.primitive.name or equation.primitive.name == "rng_uniform":
+        return True
+    return any(
+        _is_fickle(inner) for jaxpr in jaxprs_in_params(equation.params) for inner in jaxpr.eqns
+    )

@@ -5,10 +5,9 @@ import numpy as np
 from ..errors import InputError
 from ..expression.formula import Formula
 from ..expression.node import Node, ordered
-from . import geometry
 from .inputs import show
 from .model import Model, sample_domain
-from .sets import Ball, Box, bounds, counted_axes
+from .sets import Ball, bounds, counted_axes
 
 
 def check_problem(model: Model) -> None:
@@ -43,8 +42,8 @@ def check_start(model: Model) -> None:
 
 
 def _check_target(model: Model) -> None:
-    target, states = model.problem.target, model.problem.states
-    if not isinstance(target, Box | Ball):
+    target, states = model.target, model.states
+    if target is None:
         return
     lower, upper = bounds(target, model.size)
     apart = np.maximum(np.maximum(lower - states.upper, states.lower - upper), 0)
@@ -53,7 +52,7 @@ def _check_target(model: Model) -> None:
         axes, center = counted_axes(target, model.size)
         offset = center - np.clip(center, states.lower[axes], states.upper[axes])
         outside |= np.linalg.norm(offset[model.periods[axes] == 0]) > target.radius
-    if outside or not geometry.images(target, states, model.system.periodic):
+    if outside:
         raise InputError(
             f"target={target!r} lies outside states={states!r}. Move the target, or widen the box."
         )
@@ -68,16 +67,19 @@ def _check_names(model: Model) -> None:
 
 def check_domain(model: Model, horizon: float) -> None:
     """Sample the domain up to `horizon` for values that no solver could use."""
-    points = sample_domain(model.problem, horizon, 1024)
+    whole = sample_domain(model.system, horizon, 1024)
+    check_tables(model, model.constraint + model.target_function, whole)
+    if np.any(is_free := np.all(model.path_levels(whole) <= 0, axis=0)):
+        check_tables(model, model.dynamics, whole[:, is_free])
+    # In the far corners of a generous box any function may overflow, and no path goes there.
+    points = sample_domain(model.system, horizon, 1024, (model.survey.lower, model.survey.upper))
     points[: 1 + model.size, :8] = np.r_[0, model.system.start][:, None]
     z = points[: 1 + model.size]
     levels = model.path_levels(z)
-    check_tables(model, model.constraint + model.target_function, points)
     for name, values in (("constraint", levels), ("target", model.system.target_levels.on_host(z))):
         _require_numbers(model, name, values, np.isnan(values), z)
     points = points[:, np.all(levels <= 0, axis=0)]
     if points.size:
-        check_tables(model, model.dynamics, points)
         rates = model.original.on_host(points)
         _require_numbers(model, "dynamics", rates, np.isnan(rates), points)
         _check_periodic(model, points, rates)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import geometry
+from . import periodic
 from .model import Model
-from .sets import Ball, Box, bounds
+from .sets import bounds
 
 
 class Boxes(NamedTuple):
@@ -50,14 +50,14 @@ def exits(tube: Boxes, lower: np.ndarray, upper: np.ndarray) -> list[Boxes]:
 
 def target_images(model: Model, domain: Boxes) -> list[tuple[np.ndarray, Boxes]]:
     """Where the target can meet `domain`, for each way of moving it by whole periods."""
-    target = model.problem.target
-    if not isinstance(target, Box | Ball):
+    target = model.target
+    if target is None:
         return [(np.zeros(model.size, int), domain)]
     lower, upper = bounds(target, model.size)
     found = []
-    for turns in geometry.images(target, model.problem.states, model.system.periodic):
+    for turns in periodic.images(target, model.states, model.system.periodic):
         shift = turns * model.periods
-        slack = 1e-14 * abs(shift)  # for the rounding of the shift
+        slack = 1e-14 * (abs(shift) + (turns != 0) * abs(model.system.lower))  # for the rounding of the shift
         boxes = domain.within(np.r_[0, lower + shift - slack], np.r_[np.inf, upper + shift + slack])
         found += [(turns, boxes)] if boxes.size else []
     return found

@@ -10,7 +10,10 @@ import numpy as np
 from ..expression.grid import Array
 from ..expression.node import Node, apply, constant, dot, maximum, norm
 from ..runtime.tree import Tree, static
+from . import periodic
 from .sets import Ball, Box, bounds, counted_axes
+
+_FAR = 16  # scales; a side of a box that is further off might as well be there
 
 
 def level(shape: Box | Ball, x: Sequence[Node], *, squared: bool = False) -> Node:
@@ -30,72 +33,61 @@ def faces(lower: np.ndarray, upper: np.ndarray, x: Sequence[Node]) -> list[Node]
     ]
 
 
-def middle(shape: Box | Ball, states: Box) -> np.ndarray:
-    """The centre of `shape`, with the state box standing in for infinite bounds."""
-    lower, upper = bounds(shape, states.lower.size)
-    lower = np.where(np.isfinite(lower), lower, states.lower)
-    return (lower + np.where(np.isfinite(upper), upper, states.upper)) / 2
-
-
-def nearest_image(x: Sequence[Node], around: np.ndarray, periods: np.ndarray) -> list[Node]:
-    """`x` moved by whole periods to lie nearest `around`. A period of 0 means none."""
+def nearest_image(
+    x: Sequence[Node], shape: Box | Ball, states: Box, periods: np.ndarray
+) -> list[Node]:
+    """`x` moved by whole periods to lie nearest `shape`. A period of 0 means none."""
+    around = periodic.middle(np, *bounds(shape, len(x)), (states.lower, states.upper))
+    floor = functools.partial(apply, "floor")
     return [
-        z - float(period) * apply("floor", (z - float(c)) / float(period) + 0.5) if period else z
+        periodic.nearest(floor, z, float(c), float(period)) if period else z
         for z, c, period in zip(x, around, periods, strict=True)
     ]
-
-
-def images(shape: Box | Ball, states: Box, periodic: Sequence[int]) -> list[np.ndarray]:
-    """The whole numbers of periods by which `shape` can be moved to meet the state box."""
-    lower, upper = bounds(shape, states.lower.size)
-    choices: list[Sequence[int]] = [[0]] * len(lower)
-    for i in periodic:
-        period = states.upper[i] - states.lower[i]
-        if np.isfinite(upper[i] - lower[i]):
-            first = int(np.ceil((states.lower[i] - upper[i]) / period - 1e-9))
-            last = int(np.floor((states.upper[i] - lower[i]) / period + 1e-9))
-            choices[i] = range(first, last + 1)
-        else:
-            choices[i] = [-1, 0, 1] if np.isfinite([lower[i], upper[i]]).any() else [0]
-    return [np.array(turns) for turns in itertools.product(*choices)]
 
 
 class Obstacle(Tree):
     """A ball or a box, as seen by a whole step, so that a thin one cannot be jumped."""
 
-    center: Array
-    extent: Array  # the radius, or the half-widths
+    lower: Array  # of a box; the centre of a ball
+    upper: Array  # likewise
+    radius: Array
     periods: Array
     axes: tuple[int, ...] = static()
+    periodic: tuple[int, ...] = static()  # positions in `axes`
     is_ball: bool = static()
 
     @classmethod
     def of(cls, shape: Box | Ball, states: Box, periods: np.ndarray) -> "Obstacle":
         if isinstance(shape, Ball):
             axes, center = counted_axes(shape, len(periods))
-            center, extent = center.copy(), np.array(shape.radius)
+            lower, upper, radius = center.copy(), center.copy(), shape.radius
         else:
-            axes = list(np.flatnonzero(np.isfinite(shape.lower) | np.isfinite(shape.upper)))
+            axes = list(np.flatnonzero(np.isfinite(shape.lower) | np.isfinite(shape.upper))) or [0]
             # A wall that reaches the edge of the state box must not seem to end there.
-            far = 2 * (states.upper - states.lower) * (periods == 0)
-            lower = np.where(shape.lower < states.lower, states.lower - far, shape.lower)
-            upper = np.where(shape.upper > states.upper, states.upper + far, shape.upper)
-            lower = np.where(np.isfinite(shape.lower) & (periods > 0), shape.lower, lower)
-            upper = np.where(np.isfinite(shape.upper) & (periods > 0), shape.upper, upper)
-            center, extent = (lower + upper)[axes] / 2, (upper - lower)[axes] / 2
-        return cls(center, extent, periods[axes], tuple(map(int, axes)), isinstance(shape, Ball))
+            lower = np.where((shape.lower < states.lower) & (periods == 0), -np.inf, shape.lower)
+            upper = np.where((shape.upper > states.upper) & (periods == 0), np.inf, shape.upper)
+            lower, upper, radius = lower[axes], upper[axes], 0.0
+        turning = tuple(k for k, i in enumerate(axes) if periods[i] and np.isfinite(lower[k]))
+        numbers = lower, upper, np.array(radius), periods[axes]
+        return cls(*numbers, tuple(map(int, axes)), turning, isinstance(shape, Ball))
 
     def depth(self, xp: Any, begin: Array, end: Array, scale: Array, thin: float = 0.02) -> Array:
         """How far the step must move to clear the obstacle, relative to `scale`.
 
         A box counts as a wall along the axes in which its half-width is below `thin`.
         """
-        offset, half = [], []
+        offset, half, extent = [], [], []
         for k, i in enumerate(self.axes):
-            d = (begin[i] + end[i]) / 2 - self.center[k]
-            period = self.periods[k]
-            offset.append(d - period * xp.round(d / xp.where(period > 0, period, 1)))
+            here, lower, upper = (begin[i] + end[i]) / 2, self.lower[k], self.upper[k]
+            if k in self.periodic:
+                here = periodic.nearest(xp.floor, here, (lower + upper) / 2, self.periods[k])
+            if not self.is_ball:  # a side at 1e20 would leave no digits for the near one
+                near = xp.clip(here, lower, upper)
+                lower = xp.maximum(lower, near - _FAR * scale[i])
+                upper = xp.minimum(upper, near + _FAR * scale[i])
+            offset.append(here - (lower + upper) / 2)
             half.append((end[i] - begin[i]) / 2)
+            extent.append((upper - lower) / 2)
         units = [scale[i] for i in self.axes]
         if self.is_ball:
             unit = functools.reduce(xp.maximum, units)
@@ -103,10 +95,10 @@ class Obstacle(Tree):
             along = sum(d * h for d, h in zip(offset, half, strict=True))
             along = xp.clip(along / (sum(h * h for h in half) + tiny), -1, 1)
             closest = sum((d - along * h) ** 2 for d, h in zip(offset, half, strict=True))
-            return (self.extent - xp.sqrt(closest + tiny)) / unit
+            return (self.radius - xp.sqrt(closest + tiny)) / unit
         # Separating axes: the faces, and the step's normal in each coordinate plane.
         d, h, e = (
-            [v / u for v, u in zip(vs, units, strict=True)] for vs in (offset, half, self.extent)
+            [v / u for v, u in zip(vs, units, strict=True)] for vs in (offset, half, extent)
         )
         faces = [e[i] + abs(h[i]) - abs(d[i]) for i in range(len(d))]
         normals = []

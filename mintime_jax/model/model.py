@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..expression.calculus import derivative
+from ..expression.calculus import derivative, is_expressed, substitute
 from ..expression.formula import Formula, Function
-from ..expression.node import Node, apply, ordered, variable
-from . import geometry
+from ..expression.node import Node, ordered, variable
+from . import fidelity, geometry, periodic, scales
 from .controls import control_set
 from .sets import Ball, Box, bounds
 from .system import System
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 # Beyond this a function, such as a network, compiles faster in its own array form.
 _LARGEST_UNROLLED = 500
+_PROBES = 256  # near the start, and as many over the whole state box
+_LIKELY_HORIZON = 64  # times the survey's time
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +33,11 @@ class Model:
 
     problem: "Problem"
     system: System
-    original: Traced  # the user's dynamics, untouched by the walk: the replay integrates these
+    states: Box
+    target: Box | Ball | None  # settled, like the obstacles; None if it is given by a function
+    obstacles: tuple[Box | Ball, ...]
+    horizon: float  # inf if the problem has none
+    functions: dict[str, Traced]  # the user's, untouched by the walk: the replay evaluates these
     dynamics: list[Node]
     constraint: list[Node]
     target_function: list[Node]
@@ -48,7 +54,15 @@ class Model:
 
     @property
     def periods(self) -> np.ndarray:
-        return _periods(self.problem)
+        return self.system.periods
+
+    @property
+    def original(self) -> Traced:
+        return self.functions["dynamics"]
+
+    @functools.cached_property
+    def survey(self) -> scales.Survey:
+        return scales.survey(self.system)
 
     @functools.cached_property
     def expressions(self) -> list[Node]:
@@ -56,9 +70,32 @@ class Model:
 
     def path_levels(self, points: np.ndarray) -> np.ndarray:
         """Obstacles, then the constraint, at the columns `(t, x)` of `points`."""
-        z = np.stack([points[0], *self.system.wrap(np, list(points[1 : 1 + self.size]))])
-        parts = (self.system.obstacle_levels, self.system.constraint)
-        return np.concatenate([part.on_host(z) for part in parts])
+        parts = [self.system.obstacle_levels.on_host(points), self.constraint_values(points)]
+        return np.concatenate(parts)
+
+    def constraint_values(self, points: np.ndarray) -> np.ndarray:
+        return self._of_state(self.functions.get("constraint", self.system.constraint), points)
+
+    def target_values(self, points: np.ndarray) -> np.ndarray:
+        """What the target asks beyond its box."""
+        return self._of_state(self.functions.get("target", self.system.target_levels), points)
+
+    def _of_state(self, function: Function, points: np.ndarray) -> np.ndarray:
+        xs = self.system.wrap(np, list(points[1 : 1 + self.size]))
+        return function.on_host(np.stack([points[0], *xs]))
+
+    def unfaithful(self, horizon: float, box: tuple[np.ndarray, np.ndarray]) -> list[str]:
+        """The functions that differ from their formulas, up to `horizon` and above all in `box`."""
+        formulas = {"dynamics": self.dynamics, "constraint": self.constraint}
+        near = sample_domain(self.system, horizon, _PROBES, box)
+        far = sample_domain(self.system, horizon, _PROBES)
+        names = []
+        for name, traced in self.functions.items():
+            rows = slice(None if name == "dynamics" else 1 + self.size)
+            nodes = formulas.get(name, self.target_function)
+            if not fidelity.is_faithful(traced, nodes, near[rows], far[rows]):
+                names.append(name)
+        return names
 
     def digest(self) -> str:
         """Equal for two models only if they are the same problem."""
@@ -79,42 +116,50 @@ class Model:
 
 def build_model(problem: "Problem") -> Model:
     """Trace afresh, so that the model is the function as it behaves now."""
-    states, target, size = problem.states, problem.target, problem.start.size
-    periods, x = _periods(problem), [variable(1 + i) for i in range(size)]
-    controls = control_set(problem.controls)
-    original = trace("dynamics", problem.dynamics, size, controls.size, outputs=size)
-    probes = sample_domain(problem, problem.horizon or 1.0, 256)
-    dynamics = expressions_of("dynamics", original, probes)
-    controls = control_set(problem.controls, dynamics)
-    fast = _fastest(original, dynamics)
-    gains = (
-        [g for i in controls.affine for g in derivative(dynamics, 1 + size + i)]
-        if fast is not original
-        else None
-    )
+    size, controls = problem.start.size, control_set(problem.controls).size
+    functions = {"dynamics": trace("dynamics", problem.dynamics, size, controls, outputs=size)}
+    if problem.constraint is not None:
+        functions["constraint"] = trace("constraint", problem.constraint, size)
+    if callable(problem.target):
+        functions["target"] = trace("target", _with_time(problem.target), size)
+    formulas = {name: traced.expressions() for name, traced in functions.items()}
+    model = _assemble(problem, functions, formulas)
+    # The horizon is only a guess here. Every proof compares them again, on its own.
+    horizon = problem.horizon or _LIKELY_HORIZON * model.survey.time
+    refused = model.unfaithful(horizon, (model.survey.lower, model.survey.upper))
+    for name in refused:
+        inputs = 1 + size + controls * (name == "dynamics")
+        formulas[name] = fidelity.unexpressed(name, len(formulas[name]), inputs)
+    return _assemble(problem, functions, formulas) if refused else model
 
-    def of_state(name: str, function: Callable[..., Any] | None) -> tuple[list[Node], Function]:
-        if function is None:
-            return [], Formula.of([])
-        traced = trace(name, function, size)
-        nodes = expressions_of(name, traced, probes[: 1 + size])
-        return nodes, _fastest(traced, nodes)
+
+def _assemble(
+    problem: "Problem", functions: dict[str, Traced], formulas: dict[str, list[Node]]
+) -> Model:
+    states, size = problem.states, problem.start.size
+    periods, x = periodic.periods_of(states, problem.periodic), [variable(1 + i) for i in range(size)]
+    dynamics, constraint, target_function = (
+        formulas.get(name, []) for name in ("dynamics", "constraint", "target")
+    )
+    controls = control_set(problem.controls, dynamics)
+    fast = {name: _fastest(traced, formulas[name]) for name, traced in functions.items()}
+    gains = None
+    if isinstance(fast["dynamics"], Formula):
+        gains = Formula.of([g for i in controls.affine for g in derivative(dynamics, 1 + size + i)])
 
     def level(shape: Box | Ball) -> Node:
-        around = geometry.middle(shape, states)
-        return geometry.level(shape, geometry.nearest_image(x, around, periods))
+        return geometry.level(shape, geometry.nearest_image(x, shape, states, periods))
 
-    constraint, constraint_function = of_state("constraint", problem.constraint)
-    obstacle_levels = [-level(obstacle) for obstacle in problem.obstacles]
-    target_function: list[Node] = []
-    if isinstance(target, Box | Ball):
-        target_box = bounds(target, size)
+    obstacles = tuple(
+        periodic.settled(f"obstacles[{i}]", obstacle, states, problem.periodic)
+        for i, obstacle in enumerate(problem.obstacles)
+    )
+    obstacle_levels = [-level(obstacle) for obstacle in obstacles]
+    target, target_levels = None, target_function
+    if isinstance(problem.target, Box | Ball):
+        target = periodic.settled("target", problem.target, states, problem.periodic)
         target_levels = [level(target)] if isinstance(target, Ball) and target.radius else []
-        target_formula: Function = Formula.of(target_levels, differentiable=True)
-    else:
-        target_box = np.full(size, -np.inf), np.full(size, np.inf)
-        target_function, target_formula = of_state("target", _with_time(target))
-        target_levels = target_function
+    target_box = bounds(target or Box(np.full(size, -np.inf), np.inf), size)
     system = System(
         start=problem.start,
         lower=states.lower.copy(),
@@ -123,40 +168,42 @@ def build_model(problem: "Problem") -> Model:
         target_upper=target_box[1].copy(),
         controls=controls,
         candidates=controls.lattice(controls.sampled, 16 * len(controls.sampled) ** 2),
-        dynamics=fast,
-        gains=None if gains is None else Formula.of(gains),
-        obstacles=tuple(geometry.Obstacle.of(o, states, periods) for o in problem.obstacles),
+        dynamics=fast["dynamics"],
+        gains=gains,
+        obstacles=tuple(geometry.Obstacle.of(o, states, periods) for o in obstacles),
         obstacle_levels=Formula.of(obstacle_levels),
-        constraint=constraint_function,
-        target_levels=target_formula,
+        constraint=fast.get("constraint") or Formula.of([]),
+        target_levels=fast.get("target") or Formula.of(target_levels, differentiable=True),
         periodic=problem.periodic,
     )
-    system = dataclasses.replace(system, start=np.array(system.wrap(np, list(problem.start))))
     return Model(
-        problem,
-        system,
-        original,
-        dynamics,
-        constraint,
-        target_function,
-        obstacle_levels,
-        target_levels,
+        problem=problem,
+        system=dataclasses.replace(system, start=np.array(system.wrap(np, list(problem.start)))),
+        states=states,
+        target=target,
+        obstacles=obstacles,
+        horizon=problem.horizon or np.inf,
+        functions=functions,
+        dynamics=dynamics,
+        constraint=constraint,
+        target_function=target_function,
+        obstacle_levels=obstacle_levels,
+        target_levels=target_levels,
     )
 
 
-def sample_domain(problem: "Problem", horizon: float, count: int) -> np.ndarray:
-    """Columns `(t, x, u)`, faces and corners among them. The same on every call."""
-    rng = np.random.default_rng(0)
-    lower, upper = np.r_[0, problem.states.lower], np.r_[horizon, problem.states.upper]
-    points = np.clip(
-        lower + rng.uniform(-0.2, 1.2, (count, len(lower))) * (upper - lower), lower, upper
+def sample_domain(
+    system: System, horizon: float, count: int, box: tuple[np.ndarray, np.ndarray] | None = None
+) -> np.ndarray:
+    """Columns `(t, x, u)`, faces, corners and every listed control among them. Always the same."""
+    rng, controls = np.random.default_rng(0), system.controls
+    lower, upper = (
+        np.r_[t, x] for t, x in zip((0, horizon), box or (system.lower, system.upper), strict=True)
     )
-    return np.concatenate([points.T, control_set(problem.controls).random(rng, count)])
-
-
-def _periods(problem: "Problem") -> np.ndarray:
-    widths = problem.states.upper - problem.states.lower
-    return np.where(np.isin(np.arange(len(widths)), problem.periodic), widths, 0.0)
+    shares = np.clip(rng.uniform(-0.2, 1.2, (count, len(lower))), 0, 1)
+    us = controls.random(rng, count)
+    us[list(controls.listed)] = controls.points[np.arange(count) % len(controls.points)].T
+    return np.concatenate([np.clip((1 - shares) * lower + shares * upper, lower, upper).T, us])
 
 
 def _with_time(target: Callable[..., Any]) -> Callable[..., Any]:
@@ -167,34 +214,7 @@ def _with_time(target: Callable[..., Any]) -> Callable[..., Any]:
     return lambda t, x: target(x)
 
 
-def _is_expressed(nodes: Sequence[Node]) -> bool:
-    return all(node.op != "opaque" for node in ordered(nodes))
-
-
-def expressions_of(name: str, traced: Traced, probes: np.ndarray) -> list[Node]:
-    """Walk the jaxpr, and refuse a result that does not compute what the function does."""
-    nodes = traced.expressions()
-    if not _is_expressed(nodes):
-        return nodes
-    theirs, ours = traced.on_host(probes), Formula.of(nodes).on_host(probes)
-    finite = np.isfinite(theirs)
-    size = np.max(abs(theirs), axis=1, keepdims=True, where=finite, initial=0)
-    # On a face of the domain, rounding may put the two on different sides of a jump.
-    interior = np.all(
-        (probes > probes.min(1, keepdims=True)) & (probes < probes.max(1, keepdims=True)), 0
-    )
-    with np.errstate(invalid="ignore"):
-        differs = (finite & ~(abs(theirs - ours) <= 1e-5 * size + 1e-12)).any(axis=0)
-    if not differs[interior].any() and differs.mean() < 0.5:
-        return nodes
-    message = (
-        f"`{name}` cannot be bounded: its operations, read as real arithmetic, give other values"
-    )
-    inputs = [variable(i) for i in range(len(probes))]
-    return [apply("opaque", *inputs, data=(message, object())) for _ in nodes]
-
-
 def _fastest(traced: Traced, nodes: Sequence[Node]) -> Function:
-    if _is_expressed(nodes) and len(ordered(nodes)) <= _LARGEST_UNROLLED:
-        return Formula.of(nodes, differentiable=True)
+    if is_expressed(nodes) and len(ordered(nodes)) <= _LARGEST_UNROLLED:
+        return Formula.of(substitute(nodes, {}), differentiable=True)
     return traced

@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ..expression.formula import Function
 from ..expression.grid import Array
 from ..runtime.tree import Tree, static
+from . import periodic as circle
 from .controls import Controls
 from .geometry import Obstacle
 
@@ -30,24 +33,34 @@ class System(Tree):
     def size(self) -> int:
         return self.start.shape[-1]
 
+    @property
+    def width(self) -> Array:
+        return self.upper - self.lower
+
+    @property
+    def periods(self) -> Array:
+        """0 for a state that is not periodic."""
+        return self.width * np.isin(np.arange(self.size), self.periodic)
+
     def wrap(self, xp: Any, x: Sequence[Array]) -> list[Array]:
         """The same state with its periodic components inside their intervals."""
         wrapped = list(x)
         for i in self.periodic:
-            inside = (self.lower[i] <= x[i]) & (x[i] <= self.upper[i])
-            turned = self.lower[i] + (x[i] - self.lower[i]) % (self.upper[i] - self.lower[i])
-            wrapped[i] = xp.where(inside, x[i], turned)
+            wrapped[i] = circle.wrapped(xp, x[i], self.lower[i], self.upper[i])
         return wrapped
+
+    def confined(self, xp: Any, x: Sequence[Array]) -> Array:
+        """The nearest state of the box. The first axis runs over the states."""
+        wrapped = xp.stack(self.wrap(xp, x))
+        return xp.clip(wrapped.T, self.lower, self.upper).T
 
     def near_target(self, xp: Any, x: Sequence[Array]) -> list[Array]:
         """The same state with its periodic components as near the target as they go."""
         near = list(x)
         for i in self.periodic:
-            lower, upper = self.target_lower[i], self.target_upper[i]
-            lower = xp.where(xp.isfinite(lower), lower, self.lower[i])
-            middle = (lower + xp.where(xp.isfinite(upper), upper, self.upper[i])) / 2
-            period = self.upper[i] - self.lower[i]
-            near[i] = x[i] - period * xp.round((x[i] - middle) / period)
+            whole = self.lower[i], self.upper[i]
+            middle = circle.middle(xp, self.target_lower[i], self.target_upper[i], whole)
+            near[i] = circle.nearest(xp.floor, x[i], middle, whole[1] - whole[0])
         return near
 
     def path_levels(self, xp: Any, t: Array, x: Sequence[Array]) -> list[Array]:

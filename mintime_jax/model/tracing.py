@@ -32,6 +32,7 @@ class _Program:
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
     digest: str
     foreign: tuple[str, ...]  # the addresses of operations whose meaning the jaxpr does not give
+    has_single_precision: bool
 
 
 class Traced(Function):
@@ -77,6 +78,10 @@ class Traced(Function):
         blocks = [_evaluate(self, block) for block in np.split(padded, padded.shape[1] // 512, 1)]
         return np.concatenate(blocks, 1)[:, : flat.shape[1]].reshape(-1, *points.shape[1:])
 
+    @property
+    def has_single_precision(self) -> bool:
+        return self.program.has_single_precision
+
     def expressions(self) -> list[Node]:
         size = self.program.jaxpr.invars[-1].aval.shape[0]
         inputs = np.array([variable(i) for i in range(size)], object)
@@ -112,9 +117,9 @@ def trace(
         except Exception as error:
             failures.append(error)
             continue
-        digest = hashlib.sha256(str(jaxpr).encode())
+        digest = hashlib.sha256((text := str(jaxpr)).encode())
         foreign = tuple(map(object.__repr__, _digest_numbers(jaxpr, digest)))
-        return Traced(constants, _Program(jaxpr, digest.hexdigest(), foreign))
+        return Traced(constants, _Program(jaxpr, digest.hexdigest(), foreign, "f32[" in text))
     specific = [e for e in failures if type(e).__module__.startswith("jax")] + failures
     raise _explain(signature, sizes, specific[0]) from specific[0]
 

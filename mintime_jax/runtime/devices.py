@@ -1,6 +1,7 @@
 """Spreading work over devices and hosts. Every process runs the same host code."""
 
 import contextvars
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -70,6 +71,16 @@ def gather_bytes(content: bytes) -> list[bytes]:
     padded = np.frombuffer(content.ljust(int(sizes.max()), b"\0"), np.uint8)
     rows = multihost_utils.process_allgather(padded)
     return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
+
+
+def all_hold(tree: Any) -> bool:
+    """Whether every process has the same numbers and text in `tree`, bit for bit."""
+    if jax.process_count() == 1 or confined.get():
+        return True
+    digest = hashlib.sha256()
+    for leaf in map(np.asarray, jax.tree.leaves(tree)):
+        digest.update(repr((leaf.shape, leaf.dtype)).encode() + leaf.tobytes())
+    return len(set(gather_bytes(digest.digest()))) == 1
 
 
 def description() -> str:

@@ -15,7 +15,7 @@ from ..runtime.kernel import Kernel
 from ..value.function import ValueFunction
 from . import events
 from .feedback import feasible, selection_lattice, steepest
-from .replay import SAMPLES, hold
+from .integrator import ACCURACY, EVENLY, SAMPLES, hold
 from .result import Simulation
 from .shooting import Plan, Units, target_residuals
 
@@ -73,7 +73,8 @@ def run_closed_loop(
             lost = np.isnan(xs[:, k, :1])
             here = np.where(lost, system.start, xs[:, k])
             us[:, k] = law(ts[k], here)
-            dense = advance(*fixed, ts[k], ts[k + 1] - ts[k], here, us[:, k], SAMPLES // 2)
+            step = ts[k], ts[k + 1] - ts[k], EVENLY, SAMPLES // 2
+            dense = advance(*fixed, (unit, ACCURACY), step, here, us[:, k])
             for kept, array in zip((states, rates), dense, strict=True):
                 kept.append(np.where(lost[..., None], np.nan, array[..., :: SAMPLES // 2]))
             xs[:, k + 1] = states[-1][..., -1]
@@ -114,11 +115,11 @@ def _arcs(ts: np.ndarray, states: np.ndarray, rates: np.ndarray) -> np.ndarray:
 
 
 def _arrival(model: Model, near: np.ndarray) -> events.Condition:
-    system, target = model.system, model.problem.target
+    system, target = model.system, model.target
     slack = np.where(system.target_lower == system.target_upper, near, 0)
     lower, upper = system.target_lower - slack, system.target_upper + slack
-    around = system.start if callable(target) else geometry.middle(target, model.problem.states)
-    faces = geometry.faces(lower, upper, geometry.nearest_image(model.state, around, model.periods))
+    nearest = geometry.nearest_image(model.state, target or model.states, model.states, model.periods)
+    faces = geometry.faces(lower, upper, nearest)
     worst = functools.reduce(
         maximum, faces + events.wrapped(model, model.target_levels), constant(-1)
     )

@@ -5,6 +5,7 @@ interval arithmetic tells which arcs could meet the set; those are halved until 
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -58,7 +59,8 @@ def earliest(arcs: Arcs, paths: int, condition: Condition) -> np.ndarray:
         if enclosure is None:  # nothing to steer by: sample ever more finely, for a while
             doubt = np.full(len(owners), 1.0 * (halving < 5))
         else:
-            doubt = enclosure(points.min(axis=0), points.max(axis=0)).upper[0]
+            _, upper, undefined = enclosure(points.min(axis=0), points.max(axis=0))
+            doubt = np.where(undefined[0], np.maximum(upper[0], 1e-300), upper[0])
         doubt[~(points[0, 0] < found[owners])] = 0
         # Arcs that are known to cross come first, to pin down when they do.
         doubt[holds & (doubt > 0)] = np.inf
@@ -69,11 +71,12 @@ def earliest(arcs: Arcs, paths: int, condition: Condition) -> np.ndarray:
             break
         points, owners = points[..., kept], owners[kept]
         for _ in range(4 if len(kept) <= _FEW and halving + 4 < _HALVINGS else 1):
-            points, owners, halving = _halves(points), np.tile(owners, 2), halving + 1
+            points, owners, halving = halves(points), np.tile(owners, 2), halving + 1
     return found
 
 
-def _halves(p: np.ndarray) -> np.ndarray:
+def halves(p: np.ndarray) -> np.ndarray:
+    """The first half of every arc, then the second."""
     a = (p[:-1] + p[1:]) / 2
     b = (a[:-1] + a[1:]) / 2
     middle = (b[0] + b[1]) / 2
@@ -82,19 +85,26 @@ def _halves(p: np.ndarray) -> np.ndarray:
 
 def wrapped(model: Model, nodes: Sequence[Node]) -> list[Node]:
     """`nodes` as functions of a state whose periodic components run on past their ends."""
-    middle = (model.system.lower + model.system.upper) / 2
-    inside = geometry.nearest_image(model.state, middle, model.periods)
+    inside = geometry.nearest_image(model.state, model.states, model.states, model.periods)
     return substitute(nodes, dict(zip(model.state, inside, strict=True)))
 
 
-def sensitivity(
-    function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, unit: np.ndarray
-) -> np.ndarray:
-    """How fast each output changes at the column `(t, x)`, per unit of the state."""
-    steps = 1e-6 * np.vstack([np.zeros(len(unit)), np.diag(unit)])
-    values = function(np.column_stack([point, point[:, None] + steps, point[:, None] - steps]))
-    changes = np.nan_to_num(abs(values[:, 1:] - values[:, :1]), posinf=0)
-    return 1e6 * changes.max(axis=1)
+def leeway(
+    function: Callable[[np.ndarray], np.ndarray], points: np.ndarray, step: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A function's values at the columns `(t, x)`, and how much of each one `step` excuses.
+
+    That is the drop from stepping along one state. It is judged point by point, so a jump excuses
+    only points that are next to it; and not on a crest, so a thin wall excuses nothing.
+    """
+    moves = np.vstack([np.zeros(len(step)), np.diag(step)])[:, None] * np.arange(-2, 3)[:, None]
+    values = function(points[:, None, None] + moves[..., None])  # (outputs, 5, n, points)
+    with np.errstate(invalid="ignore"):
+        drops, beyond = values[:, [2]] - values[:, [1, 3]], values[:, [0, 4]] - values[:, [1, 3]]
+        most, least = drops.max(axis=1), drops.min(axis=1)
+        # At the bottom of a valley, as of a distance, the slope of its sides counts.
+        excused = np.where(most < 0, beyond.min(axis=1), np.where(least <= 0, most, 0))
+    return values[:, 2, 0], np.nan_to_num(excused, posinf=0, neginf=0).max(axis=1).clip(0)
 
 
 def _condition(expression: Node) -> Condition:
@@ -106,20 +116,26 @@ def violations(
     model: Model, points: np.ndarray, unit: np.ndarray, tolerance: float
 ) -> list[Condition]:
     """Each way to break a path constraint by over `tolerance` units, near `points`."""
-    system, obstacles = model.system, model.problem.obstacles
+    system, obstacles = model.system, model.obstacles
     slack = np.where(model.periods > 0, np.inf, tolerance * unit)
     faces = geometry.faces(system.lower - slack, system.upper + slack, model.state)
     conditions = [_condition(face) for face in faces]
-    levels = np.nan_to_num(model.path_levels(points), nan=-np.inf)
-    for i, node in enumerate([*model.obstacle_levels, *wrapped(model, model.constraint)]):
-        allowed = tolerance * sensitivity(model.path_levels, points[:, levels[i].argmax()], unit)[i]
-        if i < len(obstacles):  # however thin the obstacle, its middle is out of bounds
-            shape = obstacles[i]
-            thickness = shape.radius if isinstance(shape, Ball) else min(shape.upper - shape.lower)
-            allowed = min(tolerance * unit[list(system.obstacles[i].axes)].min(), thickness / 8)
-
-        def excess(z: np.ndarray, i: int = i, allowed: float = allowed) -> np.ndarray:
-            return np.nan_to_num(model.path_levels(z)[i] - allowed, nan=np.inf)
-
-        conditions.append(Condition(excess, node - float(allowed)))
+    for shape, level, seen in zip(obstacles, model.obstacle_levels, system.obstacles, strict=True):
+        # However thin the obstacle, its middle is out of bounds.
+        thickness = shape.radius if isinstance(shape, Ball) else min(shape.upper - shape.lower)
+        allowed = min(tolerance * unit[list(seen.axes)].min(initial=np.inf), thickness / 8)
+        conditions.append(_condition(level - float(np.nan_to_num(allowed, posinf=0))))
+    if model.constraint:
+        some = points[:, np.linspace(0, points.shape[1] - 1, 64).astype(int)]
+        least = leeway(model.constraint_values, some, tolerance * unit)[1].min(axis=1)
+        for i, node in enumerate(wrapped(model, model.constraint)):
+            excess = functools.partial(_excess, model, i, tolerance * unit)
+            conditions.append(Condition(excess, node - float(least[i] / 2)))
     return conditions
+
+
+def _excess(model: Model, row: int, step: np.ndarray, points: np.ndarray) -> np.ndarray:
+    excess = model.constraint_values(points)[row]
+    if np.any(broken := excess > 0):
+        excess[broken] -= leeway(model.constraint_values, points[:, broken], step)[1][row]
+    return np.nan_to_num(excess, nan=np.inf)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.model import Model, sample_domain
+from ..model.model import Model
 from ..runtime.clock import Clock
 from .shooting import (
     SEGMENTS,
@@ -40,7 +40,7 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
 
     Each may do so on a different path, so this tends to fall short of the minimal time.
     """
-    system, width = model.system, model.system.upper - model.system.lower
+    system, width, size = model.system, model.system.width, model.survey.size
     controls = random_controls(system, rng, SEGMENTS, batch_size(system))
     plain = plain_units(model)
 
@@ -50,7 +50,7 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
 
     needed = target_residuals(np, system, plain, np.zeros(1), system.start[:, None])[:, 0]
     sides = np.maximum(needed[: 2 * model.size], 0).reshape(2, -1).max(axis=0)
-    time, substeps, worst = _shortest_time(model, sides), 1, np.inf
+    time, substeps, worst = min(model.survey.time, model.horizon / 4), 1, np.inf
     trials: list[_Trial] = []
     while len(trials) < 48 and not (trials and clock.expired()):
         states = run(time, substeps)
@@ -58,7 +58,7 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
         error = abs(run(time, 2 * substeps) - states).max(axis=1)
         before, worst = (
             worst,
-            np.max(np.median(error, axis=1) / (np.minimum(spread, width) + 1e-9 * width)),
+            np.max(np.median(error, axis=1) / (np.minimum(spread, width) + 1e-9 * size)),
         )
         if not is_accurate(worst, before, 1e-3):
             if substeps < MOST_SUBSTEPS:
@@ -76,8 +76,8 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
     best = max(trial.coverage for trial in trials)
     good = [trial for trial in trials if trial.coverage >= 0.7 * best > 0]
     _, time, spread, substeps, worst = good[0] if good else trials[min(12, len(trials) - 1)]
-    state = np.minimum(np.fmax(np.maximum(sides, 1e-12 * width), spread), width)
-    state = np.where(state > 1e-9 * width, state, width * max(np.max(state / width), 1e-6))
+    state = np.minimum(np.fmax(sides, spread), width)
+    state = np.where(state > 1e-9 * np.minimum(size, width), state, size)
     around = system.start[:, None] + state[:, None] * rng.uniform(-1, 1, (model.size, 64))
     around = np.clip(around, system.lower[:, None], system.upper[:, None])
     points = np.vstack([rng.uniform(0, time, 64), around])
@@ -95,15 +95,6 @@ def plain_units(model: Model) -> Units:
     system, start = model.system, np.r_[0, model.system.start][:, None]
     rows = [len(levels.on_host(start)) for levels in (system.constraint, system.target_levels)]
     return Units(1.0, np.ones(model.size), *map(np.ones, rows))
-
-
-def _shortest_time(model: Model, distances: np.ndarray) -> float:
-    """A time that is surely too short to be interesting."""
-    rates = abs(model.original.on_host(sample_domain(model.problem, 0.0, 256)))
-    speeds = np.max(rates, axis=1, where=np.isfinite(rates), initial=0)
-    distances = np.where(distances > 0, distances, 1e-3 * (model.system.upper - model.system.lower))
-    times = distances[speeds > 0] / speeds[speeds > 0]
-    return min(times.min() / 4 if len(times) else 1e-6, (model.problem.horizon or np.inf) / 4)
 
 
 def _coverage(model: Model, time: float, states: np.ndarray, sides: np.ndarray) -> float:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..expression.grid import Array
+from ..model.periodic import wrapped
 from ..model.system import System
 from ..runtime import flow
 from ..value.function import ValueFunction
@@ -33,7 +34,7 @@ def value_and_gradient(value: ValueFunction, t: Array, x: Array) -> Array:
     lower, upper = (end[:, None] for end in value.basis.box)
     periodic = np.array([axis.kind == "periodic" for axis in value.basis.axes])[:, None]
     nearest = jnp.where(z < lower, lower, jnp.where(z > upper, upper, z))
-    return value(jnp.where(periodic, lower + (z - lower) % (upper - lower), nearest))
+    return value(jnp.where(periodic, wrapped(jnp, z, lower, upper), nearest))
 
 
 def feedback(system: System, value: ValueFunction, lattice: Array, t: Array, x: Array) -> Array:

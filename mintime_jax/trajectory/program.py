@@ -41,7 +41,7 @@ class Program:
         self, model: Model, units: Units, plan: Plan, corrections: Corrections, retime: bool
     ) -> None:
         self.model, self.units, self.plan, self.corrections = model, units, plan, corrections
-        controls, target = model.system.controls, model.problem.target
+        controls, target = model.system.controls, model.target
         self.segments, self.axes, self.retime = len(plan.durations), controls.continuous, retime
         self.half = np.maximum(controls.upper - controls.lower, 1e-300)[self.axes] / 2
         self.ball = target if isinstance(target, Ball) and target.radius > 0 else None

@@ -7,9 +7,10 @@ import numpy as np
 from ..model.model import Model
 from ..runtime.clock import Clock
 from .explore import MOST_SUBSTEPS, is_accurate
+from .integrator import SAMPLES
 from .polish import restore
 from .program import Corrections, Program, roll
-from .replay import SAMPLES, Replay, replay
+from .replay import Replay, replay
 from .shooting import CHECKS, Plan, Units, path_residuals
 
 

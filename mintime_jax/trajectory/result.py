@@ -18,7 +18,7 @@ class Trajectory:
         ts: Times, shape `(k + 1,)`, from 0 to the arrival.
         xs: States at those times, shape `(k + 1, n)`. Periodic states are wrapped.
         us: Controls, shape `(k, m)`. `us[i]` is held on `[ts[i], ts[i + 1])`.
-        miss: How far from the target the path ends, relative to the state box.
+        miss: How far from the target the path ends, relative to its own extent.
         state_names: Labels for the columns of `xs`.
         control_names: Labels for the columns of `us`.
     """

@@ -1,0 +1,123 @@
+"""NaN and infinity, where they make the algebra of real numbers false.
+
+`0 * a` is not 0 if `a` is NaN, and `a - b` does not compare two infinities. An enclosure treats
+both values as "undefined, and anything", which is safe as long as no simplification drops them.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+from .node import ONE, TESTS, ZERO, Node, apply, maximum, minimum, mul, select, total, vanishing
+
+_CONTAGIOUS = ("add", "mul", "square", "abs", "floor", "sin", "cos")  # finite iff their arguments
+_PARTIAL = ("reciprocal", "sqrt", "power", "log", "asin", "opaque")
+
+
+def hazards(node: Node) -> list[Node]:
+    """Expressions that are all finite exactly where `node` is, overflow aside."""
+    found: dict[Node, None] = {}
+    seen, stack = {node}, [node]
+    while stack:
+        if (top := stack.pop()).op in _CONTAGIOUS:
+            stack += [arg for arg in top.args if arg not in seen]
+            seen.update(top.args)
+        elif may_be_special(top):
+            found[top] = None
+    return list(found)
+
+
+def may_be_special(node: Node) -> bool:
+    """Whether it could be NaN or infinite for some finite inputs, overflow aside."""
+    seen, stack = {node}, [node]
+    while stack:
+        top = stack.pop()
+        if top.op == "constant" and not math.isfinite(top.data):
+            return True
+        if top.op == "lookup" and not top.data.is_finite:
+            return True
+        if top.op in _PARTIAL and not (top.op != "opaque" and _is_safe_constant(top)):
+            return True
+        if top.op not in TESTS:
+            stack += [arg for arg in top.args if arg not in seen]
+            seen.update(top.args)
+    return False
+
+
+def _is_safe_constant(node: Node) -> bool:
+    a = node.args[0]
+    return node.op != "asin" and a.op == "constant" and 0 < a.data < math.inf
+
+
+def product(a: Node, b: Node) -> Node:
+    """`a * b`, in which a factor of zero hides no NaN."""
+    if a is ZERO or b is ZERO:
+        return total(map(vanishing, hazards(b if a is ZERO else a)))
+    return mul(a, b)
+
+
+def keeping_nan(result: Node, *args: Node) -> Node:
+    """`result`, but NaN where one of `args` is."""
+    for arg in filter(may_be_special, args):
+        result = select(apply("isnan", arg), arg, result)
+    return result
+
+
+def is_finite(a: Node) -> Node:
+    return 1.0 - apply("isnan", vanishing(a))
+
+
+def greater(a: Node, b: Node) -> Node:
+    if _is(a, -math.inf) or _is(b, math.inf):
+        return ZERO
+    if _is(a, math.inf):
+        return maximum(is_finite(b), apply("positive", -b))
+    return greater(-b, -a) if _is(b, -math.inf) else apply("positive", a - b)
+
+
+def at_least(a: Node, b: Node) -> Node:
+    if a is b or _is(a, math.inf) or _is(b, -math.inf):
+        return ONE - apply("isnan", b if _is(a, math.inf) else a)
+    if _is(b, math.inf):
+        return minimum(1.0 - is_finite(a), apply("positive", a))
+    return at_least(-b, -a) if _is(a, -math.inf) else apply("nonnegative", a - b)
+
+
+def equal(a: Node, b: Node) -> Node:
+    if a is b or _is_infinite(a) or _is_infinite(b):
+        return minimum(at_least(a, b), at_least(b, a))
+    return apply("zero", a - b)
+
+
+def case_by_case(rule: Callable[..., Node]) -> Callable[..., Node]:
+    """`rule`, taken into each branch of an argument that selects an infinite constant."""
+
+    @functools.wraps(rule)
+    def applied(*args: Node) -> Node:
+        for i, arg in enumerate(args):
+            if _selects_infinity(arg):
+                cases = (applied(*args[:i], case, *args[i + 1 :]) for case in arg.args[1:])
+                return select(arg.args[0], *cases)
+        return rule(*args)
+
+    return applied
+
+
+def _selects_infinity(node: Node) -> bool:
+    cases = [node] * (node.op == "select")
+    for _ in range(64):  # a chain of this many choices is no longer worth taking apart
+        if not cases:
+            break
+        branches = cases.pop().args[1:]
+        if any(map(_is_infinite, branches)):
+            return True
+        cases += [branch for branch in branches if branch.op == "select"]
+    return False
+
+
+def _is(node: Node, value: float) -> bool:
+    return node.op == "constant" and node.data == value
+
+
+def _is_infinite(node: Node) -> bool:
+    return node.op == "constant" and math.isinf(node.data)

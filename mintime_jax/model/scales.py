@@ -1,0 +1,131 @@
+"""The sizes that tolerances and first guesses are relative to.
+
+They come from the start, the target, the dynamics and the path. The state box may be 1e20 wide,
+meaning "no limit", so it only ever caps them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..expression.formula import Function
+from .system import System
+
+_POINTS = 32  # at which the rates are sampled; times `_TIMES`, one block of a traced function
+_TIMES = 16
+_OCTAVES = 160  # on either side of 1, in which the time is sought
+_PROGRESS = 0.25  # of the way to the target
+_SURROUNDINGS = 64  # sizes, on either side of the start
+_STILL = 1e-3  # of how far the controls could move a state: the least unit that it gets
+_ROUNDING = 1e-9  # of a state's magnitude; times a tolerance, that is a few units in the last place
+
+
+class Survey(NamedTuple):
+    """What can be told of a problem before any path is known. It proves nothing."""
+
+    time: float  # surely too short to arrive, but not by orders of magnitude
+    size: np.ndarray  # how far each state has to move, or could in that time
+    lower: np.ndarray  # the part of the state box that is not absurdly far from the start
+    upper: np.ndarray
+
+
+def survey(system: System) -> Survey:
+    needed = distance_to_target(system)
+    levels = system.target_levels.on_host(np.r_[0, system.start][:, None])[:, 0]
+    low, high, attainable = -_OCTAVES, _OCTAVES, None
+    for _ in range(4):
+        octaves = np.linspace(low, high, _TIMES)
+        reach, points = _reach(system, 2.0**octaves)
+        least = np.fmin.reduce(system.target_levels.on_host(points), axis=2)
+        has_come = np.vstack(
+            [
+                (reach >= _PROGRESS * needed[:, None])[needed > 0],
+                (least <= (1 - _PROGRESS) * levels[:, None])[(levels > 0) & ~needed.any()],
+            ]
+        )
+        has_come = np.logical_or.accumulate(has_come, axis=1)
+        attainable = has_come[:, -1] if attainable is None else attainable
+        first = int(np.clip(np.sum(~has_come[attainable].all(axis=0)), 1, _TIMES - 1))
+        low, high = octaves[first - 1], octaves[first]
+    time = float(2.0**low) if np.any(attainable) else 1.0
+    size, width = np.maximum(needed, _reach(system, np.array([time]))[0][:, 0]), system.width
+    size = np.where(size > 0, size, np.minimum(np.maximum(abs(system.start), 1), width))
+    room = np.where(system.periods > 0, width, _SURROUNDINGS * size)
+    lower, upper = system.start - room, system.start + room
+    return Survey(time, size, np.maximum(lower, system.lower), np.minimum(upper, system.upper))
+
+
+def distance_to_target(system: System) -> np.ndarray:
+    """From the start to the target's box, in each state."""
+    near = np.array(system.near_target(np, list(system.start)))
+    return np.maximum(np.maximum(system.target_lower - near, near - system.target_upper), 0)
+
+
+def _reach(system: System, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """About how far each state could get in each time, and columns `(t, x)` within that."""
+    rng = np.random.default_rng(0)
+    ts = times[:, None] * np.clip(rng.uniform(-0.2, 1.5, _POINTS), 0, 1)
+    pattern = np.clip(rng.uniform(-2, 2, (system.size, 1, _POINTS)), -1, 1)
+    us = np.repeat(system.controls.random(rng, 1, _POINTS), len(times), axis=1)
+    reach = np.zeros((system.size, len(times)))
+
+    def points() -> np.ndarray:
+        xs = system.confined(np, system.start[:, None, None] + reach[..., None] * pattern)
+        return np.concatenate([ts[None], xs])
+
+    for _ in range(system.size):  # motion spreads along a chain of states, one link at a time
+        speeds = abs(system.dynamics.on_host(np.concatenate([points(), us])))
+        with np.errstate(over="ignore"):
+            moved = times * np.max(speeds, axis=2, where=np.isfinite(speeds), initial=0)
+        reach = np.minimum(np.maximum(reach, moved), system.width[:, None])
+    return reach, points()
+
+
+def path_unit(system: System, points: np.ndarray) -> np.ndarray:
+    """The unit of each state along a path with the columns `(t, x, u)`: its extent.
+
+    A state that the path keeps still has none, and gets a small share of what steering could do.
+    """
+    xs = points[1 : 1 + system.size]
+    unit = np.minimum(np.ptp(xs, axis=1), system.width)
+    if np.any(unit < _STILL * system.width):
+        some = points[:, np.linspace(0, points.shape[1] - 1, _POINTS).astype(int)]
+        unit = np.maximum(unit, _STILL * _steering(system, some, unit))
+    return np.maximum(unit, _ROUNDING * abs(xs).max(axis=1) + 1e-150)
+
+
+def _steering(system: System, points: np.ndarray, extent: np.ndarray) -> np.ndarray:
+    """How far other controls would move each state, directly or through states that are still."""
+    rng, size, controls = np.random.default_rng(0), system.size, system.controls
+    duration, states = points[0, -1], slice(1, 1 + size)
+    base = _rates(system, system.dynamics, points)
+
+    def change(others: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            changes = abs(_rates(system, system.dynamics, others) - base)
+        return np.max(changes, axis=1, where=np.isfinite(changes), initial=0)
+
+    # A generous bound on a control must not count either, so the nearer of its two bounds does.
+    ends, us = abs(np.stack([controls.lower, controls.upper])), points[1 + size :]
+    step = np.maximum(np.where(ends > 0, ends, ends.max(axis=0)).min(axis=0), abs(us).max(axis=1))
+    others = np.clip(controls.random(rng, _POINTS), us - step[:, None], us + step[:, None])
+    speeds = change(np.vstack([points[: 1 + size], others]))
+    reach, has_driven = np.zeros(size), np.zeros(size, bool)
+    while True:
+        reach = np.maximum(reach, np.minimum(duration * speeds, system.width) * ~has_driven)
+        drivers = np.flatnonzero((_STILL * reach > extent) & ~has_driven)
+        if len(drivers) == 0:
+            return reach
+        for i in drivers:
+            nudged = points.copy()
+            nudged[states][i] += _STILL * reach[i] * rng.choice([-1, 1], _POINTS)
+            effect = change(nudged) / _STILL
+            # A stiff state is pulled back long before the path ends.
+            share = 1 / max(duration * effect[i] / reach[i], 1)
+            reach[i], has_driven[i] = share * reach[i], True
+            speeds = np.maximum(speeds, share * effect)
+
+
+def _rates(system: System, dynamics: Function, points: np.ndarray) -> np.ndarray:
+    xs = system.confined(np, points[1 : 1 + system.size])
+    return dynamics.on_host(np.vstack([points[0], xs, points[1 + system.size :]]))
