@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import mintime_jax as mt
-from mintime_jax.certify.branch_and_bound import TaylorCertifier
-from mintime_jax.certify.proof import Certificate, check, make_certifier, start_value
-from mintime_jax.certify.tube import reachable_tube
+from mintime_jax.certify.band.branch_and_bound import TaylorCertifier
+from mintime_jax.certify.band.proof import Certificate, check, make_certifier, start_value
+from mintime_jax.certify.reach import reachable_tube
 from mintime_jax.model.domain import Boxes
 from mintime_jax.model.model import build_model
 from mintime_jax.runtime.clock import Clock

@@ -11,7 +11,7 @@ __version__ = "0.1.0"
 
 if _typing.TYPE_CHECKING:
     from . import problems as problems
-    from .batch import solve_batch as solve_batch
+    from .solver.batch import solve_batch as solve_batch
     from .errors import InputError as InputError
     from .model.problem import Problem as Problem
     from .model.sets import Ball as Ball
@@ -19,13 +19,13 @@ if _typing.TYPE_CHECKING:
     from .model.sets import Finite as Finite
     from .model.sets import Product as Product
     from .model.table import Table as Table
-    from .records import Record as Record
-    from .records import Status as Status
-    from .solution import Solution as Solution
-    from .solver import solve as solve
-    from .storage import load as load
-    from .trajectory.result import Simulation as Simulation
-    from .trajectory.result import Trajectory as Trajectory
+    from .result.records import Record as Record
+    from .result.records import Status as Status
+    from .result.solution import Solution as Solution
+    from .solver.solve import solve as solve
+    from .result.storage import load as load
+    from .model.trajectory import Simulation as Simulation
+    from .model.trajectory import Trajectory as Trajectory
     from .verification import Verification as Verification
     from .verification import verify as verify
 

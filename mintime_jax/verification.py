@@ -3,18 +3,18 @@
 import dataclasses
 import math
 
-from .certify.proof import Certificate, check, make_certifier, start_value
+from .certify.band.proof import Certificate, check, make_certifier, start_value
 from .certify.regularity import require_regular
-from .certify.tube import reachable_tube
+from .certify.reach import reachable_tube
 from .errors import InputError, UnsupportedError, unknown
 from .model.inputs import scalar
 from .model.model import Model, build_model
 from .model.problem import Problem, require_problem
-from .options import CERTIFIERS
+from .solver.options import CERTIFIERS
 from .runtime.clock import Clock
 from .runtime.kernel import numerics, one_blas_thread
-from .solution import Solution
-from .trajectory.replay import replay
+from .result.solution import Solution
+from .certify.path.replay import replay
 
 _ROUNDING = 1e-12  # relative: another machine may round the value at the start differently
 

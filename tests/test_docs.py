@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import mintime_jax as mt
-from mintime_jax.cli import _parser
+from mintime_jax.command.cli import _parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}

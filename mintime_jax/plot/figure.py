@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from ..errors import unknown
 from ..runtime.files import write_atomically
 from ..runtime.kernel import numerics
-from ..solution import Solution
+from ..result.solution import Solution
 from .map import draw_map
 from .path import dense_path
 

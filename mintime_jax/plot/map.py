@@ -11,7 +11,7 @@ from ..errors import InputError, unknown
 from ..model.inputs import scalar
 from ..model.model import Model
 from ..model.sets import Ball, Box, counted_axes
-from ..solution import Solution
+from ..result.solution import Solution
 
 _OBSTACLE: dict[str, Any] = {"facecolor": "0.45", "edgecolor": "0.2", "zorder": 3}
 _TARGET: dict[str, Any] = {"facecolor": "#2ca02c99", "edgecolor": "darkgreen", "zorder": 4}

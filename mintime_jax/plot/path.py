@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..solution import Solution
-from ..trajectory.replay import replay
+from ..result.solution import Solution
+from ..certify.path.replay import replay
 
 
 def dense_path(solution: Solution) -> np.ndarray:

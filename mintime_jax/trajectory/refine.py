@@ -7,10 +7,10 @@ import numpy as np
 from ..model.model import Model
 from ..runtime.clock import Clock
 from .explore import MOST_SUBSTEPS, is_accurate
-from .integrator import SAMPLES
+from ..certify.path.integrator import SAMPLES
 from .polish import restore
 from .program import Corrections, Program, roll
-from .replay import Replay, replay
+from ..certify.path.replay import Replay, replay
 from .shooting import CHECKS, Plan, Units, path_residuals
 
 

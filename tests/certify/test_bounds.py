@@ -12,11 +12,12 @@ from reference import plane
 from scipy.interpolate import BSpline
 
 import mintime_jax as mt
-from mintime_jax.certify import pieces, tape, taylor
-from mintime_jax.certify.branch_and_bound import verdicts
-from mintime_jax.certify.claims import BAND
-from mintime_jax.certify.proof import Certificate
-from mintime_jax.certify.tube import reachable_tube
+from mintime_jax.certify.band import pieces
+from mintime_jax.certify import tape, taylor
+from mintime_jax.certify.band.branch_and_bound import verdicts
+from mintime_jax.certify.band.claims import BAND
+from mintime_jax.certify.band.proof import Certificate
+from mintime_jax.certify.reach import reachable_tube
 from mintime_jax.expression.formula import Formula
 from mintime_jax.expression.node import variable
 from mintime_jax.model.domain import Boxes

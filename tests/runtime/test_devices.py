@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import mintime_jax as mt
-from mintime_jax.certify import branch_and_bound
+from mintime_jax.certify.band import branch_and_bound
 from mintime_jax.runtime import devices
 from mintime_jax.runtime.kernel import Kernel, numerics
 from mintime_jax.subsolution.oracle import block_side

@@ -1,0 +1,1 @@
+"""The certificate that is a value function, and its checkers."""

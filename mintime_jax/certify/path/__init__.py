@@ -1,0 +1,1 @@
+"""The check behind `upper_bound`."""

@@ -1,0 +1,141 @@
+"""When a path first meets a set, however thin the set and however long the steps.
+
+A path is a chain of cubic Bezier arcs. Each arc lies in the box of its control points, so
+interval arithmetic tells which arcs could meet the set; those are halved until it shows.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import UnsupportedError
+from ...expression.calculus import substitute
+from ...expression.formula import Formula
+from ...expression.interval import Enclosure
+from ...expression.node import Node
+from ...model import geometry
+from ...model.model import Model
+from ...model.sets import Ball
+
+_HALVINGS = 32
+_FEW = 8  # arcs: sixteen times as many cost no more to look at
+_ARCS_FOLLOWED = 2048  # a path that slides along a boundary would keep every arc in doubt
+
+
+class Arcs(NamedTuple):
+    points: np.ndarray  # (4, 1 + n, arcs): control points in (t, x)
+    owners: np.ndarray  # which path each arc belongs to
+
+
+class Condition(NamedTuple):
+    """It holds where `evaluate` is positive. `expression` is the same function."""
+
+    evaluate: Callable[[np.ndarray], np.ndarray]
+    expression: Node
+
+
+def hermite(begin: np.ndarray, end: np.ndarray, *rates: np.ndarray) -> np.ndarray:
+    """Control points of the arcs between columns `(t, x)`, given `x'` at both ends."""
+    third = (end[0] - begin[0]) / 3
+    first, last = (third * np.concatenate([np.ones_like(r[:1]), r]) for r in rates)
+    return np.stack([begin, begin + first, end - last, end])
+
+
+def earliest(arcs: Arcs, paths: int, condition: Condition) -> np.ndarray:
+    """For each path, the first time found at which the condition holds; else `inf`."""
+    enclosure = None
+    with contextlib.suppress(UnsupportedError):
+        enclosure = Enclosure([condition.expression])
+    found = np.full(paths, np.inf)
+    points, owners = arcs
+    halving = 0
+    while halving < _HALVINGS:
+        for end in (points[0], points[3]):
+            holds = condition.evaluate(end) > 0
+            np.minimum.at(found, owners[holds], end[0, holds])
+        if enclosure is None:  # nothing to steer by: sample ever more finely, for a while
+            doubt = np.full(len(owners), 1.0 * (halving < 5))
+        else:
+            _, upper, undefined = enclosure(points.min(axis=0), points.max(axis=0))
+            doubt = np.where(undefined[0], np.maximum(upper[0], 1e-300), upper[0])
+        doubt[~(points[0, 0] < found[owners])] = 0
+        # Arcs that are known to cross come first, to pin down when they do.
+        doubt[holds & (doubt > 0)] = np.inf
+        kept = np.flatnonzero(doubt > 0)
+        if enclosure is not None and len(kept) > _ARCS_FOLLOWED + 64 * paths:
+            kept = kept[np.argsort(-doubt[kept])[: _ARCS_FOLLOWED + 64 * paths]]
+        if len(kept) == 0:
+            break
+        points, owners = points[..., kept], owners[kept]
+        for _ in range(4 if len(kept) <= _FEW and halving + 4 < _HALVINGS else 1):
+            points, owners, halving = halves(points), np.tile(owners, 2), halving + 1
+    return found
+
+
+def halves(p: np.ndarray) -> np.ndarray:
+    """The first half of every arc, then the second."""
+    a = (p[:-1] + p[1:]) / 2
+    b = (a[:-1] + a[1:]) / 2
+    middle = (b[0] + b[1]) / 2
+    return np.concatenate([[p[0], a[0], b[0], middle], [middle, b[1], a[2], p[3]]], axis=-1)
+
+
+def wrapped(model: Model, nodes: Sequence[Node]) -> list[Node]:
+    """`nodes` as functions of a state whose periodic components run on past their ends."""
+    inside = geometry.nearest_image(model.state, model.states, model.states, model.periods)
+    return substitute(nodes, dict(zip(model.state, inside, strict=True)))
+
+
+def leeway(
+    function: Callable[[np.ndarray], np.ndarray], points: np.ndarray, step: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A function's values at the columns `(t, x)`, and how much of each one `step` excuses.
+
+    That is the drop from stepping along one state. It is judged point by point, so a jump excuses
+    only points that are next to it; and not on a crest, so a thin wall excuses nothing.
+    """
+    moves = np.vstack([np.zeros(len(step)), np.diag(step)])[:, None] * np.arange(-2, 3)[:, None]
+    values = function(points[:, None, None] + moves[..., None])  # (outputs, 5, n, points)
+    with np.errstate(invalid="ignore"):
+        drops, beyond = values[:, [2]] - values[:, [1, 3]], values[:, [0, 4]] - values[:, [1, 3]]
+        most, least = drops.max(axis=1), drops.min(axis=1)
+        # At the bottom of a valley, as of a distance, the slope of its sides counts.
+        excused = np.where(most < 0, beyond.min(axis=1), np.where(least <= 0, most, 0))
+    return values[:, 2, 0], np.nan_to_num(excused, posinf=0, neginf=0).max(axis=1).clip(0)
+
+
+def _condition(expression: Node) -> Condition:
+    formula = Formula.of([expression])
+    return Condition(lambda points: formula.on_host(points)[0], expression)
+
+
+def violations(
+    model: Model, points: np.ndarray, unit: np.ndarray, tolerance: float
+) -> list[Condition]:
+    """Each way to break a path constraint by over `tolerance` units, near `points`."""
+    system, obstacles = model.system, model.obstacles
+    slack = np.where(model.periods > 0, np.inf, tolerance * unit)
+    faces = geometry.faces(system.lower - slack, system.upper + slack, model.state)
+    conditions = [_condition(face) for face in faces]
+    for shape, level, seen in zip(obstacles, model.obstacle_levels, system.obstacles, strict=True):
+        # However thin the obstacle, its middle is out of bounds.
+        thickness = shape.radius if isinstance(shape, Ball) else min(shape.upper - shape.lower)
+        allowed = min(tolerance * unit[list(seen.axes)].min(initial=np.inf), thickness / 8)
+        conditions.append(_condition(level - float(np.nan_to_num(allowed, posinf=0))))
+    if model.constraint:
+        some = points[:, np.linspace(0, points.shape[1] - 1, 64).astype(int)]
+        least = leeway(model.constraint_values, some, tolerance * unit)[1].min(axis=1)
+        for i, node in enumerate(wrapped(model, model.constraint)):
+            excess = functools.partial(_excess, model, i, tolerance * unit)
+            conditions.append(Condition(excess, node - float(least[i] / 2)))
+    return conditions
+
+
+def _excess(model: Model, row: int, step: np.ndarray, points: np.ndarray) -> np.ndarray:
+    excess = model.constraint_values(points)[row]
+    if np.any(broken := excess > 0):
+        excess[broken] -= leeway(model.constraint_values, points[:, broken], step)[1][row]
+    return np.nan_to_num(excess, nan=np.inf)

@@ -1,0 +1,92 @@
+"""Holding a control while Diffrax integrates the user's own function."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...expression.formula import Function
+from ...expression.grid import Array
+from ...model.system import System
+from ...runtime.kernel import Kernel, library
+
+SAMPLES = 32  # per call
+EVENLY = np.linspace(0, 1, SAMPLES + 1)
+ACCURACY = 1e-11  # of one step, relative to how far the state has moved
+_ABSOLUTE = 1e-14  # and relative to its scale, for a state that has not
+_MOST_STEPS = 100_000
+
+
+@Kernel
+def hold(
+    system: System,
+    dynamics: Function,
+    tolerances: tuple[Array, Array],
+    step: tuple[Array, Array, Array, Array],
+    xs: Array,
+    us: Array,
+) -> tuple[Array, Array]:
+    """Hold each row of `us` from each row of `xs`: states and rates, `(rows, n, SAMPLES + 1)`.
+
+    Args:
+        tolerances: The scale of each state, and the relative accuracy.
+        step: A segment's beginning and length; the shares of it at which to sample, the first
+            being where `xs` are; and a stride. Only every stride-th sample is filled in.
+
+    A run that fails ends in NaN.
+    """
+    one = functools.partial(_hold, system, dynamics, *tolerances, *step)
+    if len(xs) == 1:  # batching an adaptive solver doubles its compilation
+        return jax.tree.map(lambda result: result[None], one(xs[0], us[0]))
+    return jax.vmap(one)(xs, us)
+
+
+def _hold(
+    system: System,
+    dynamics: Function,
+    scale: Array,
+    accuracy: Array,
+    begin: Array,
+    length: Array,
+    shares: Array,
+    stride: Array,
+    x: Array,
+    u: Array,
+) -> tuple[Array, Array]:
+    """Step Diffrax's solver onto each sample. `diffeqsolve` would add a host callback."""
+    diffrax = library("diffrax")
+    solver = diffrax.Tsit5(scan_kind="lax")
+
+    def rate(s: Array, y: Array) -> Array:
+        # The state is clipped only by rounding error; a path that truly leaves is refused.
+        return dynamics(begin + s * length, *system.confined(jnp, y), *u)
+
+    term = diffrax.ODETerm(lambda s, moved, _: length * rate(s, x + scale * moved) / scale)
+    no_history = (jnp.array(True), jnp.zeros_like(x))
+
+    def attempt(carry: Any) -> Any:
+        s, moved, step, sample, samples, count = carry
+        end = jnp.minimum(s + step, shares[sample])
+        new, error, *_ = solver.step(term, s, end, moved, None, no_history, False)
+        ratio = jnp.max(abs(error) / (_ABSOLUTE + accuracy * abs(new)))
+        accepted, reached = ratio <= 1, (ratio <= 1) & (end == shares[sample])
+        proposal = (end - s) * jnp.clip(jnp.nan_to_num(0.9 * ratio**-0.2), 0.2, 5)
+        return (
+            jnp.where(accepted, end, s),
+            jnp.where(accepted, new, moved),
+            jnp.where(reached, jnp.maximum(step, proposal), proposal),
+            sample + reached * stride,
+            samples.at[sample].set(jnp.where(reached, new, jnp.nan)),
+            count + 1,
+        )
+
+    def unfinished(carry: Any) -> Array:
+        s, _, step, sample, _, count = carry
+        return (sample <= SAMPLES) & (count < _MOST_STEPS) & (s + step > s) & (step > 1e-20)
+
+    blank = jnp.full((SAMPLES + 1, len(x)), jnp.nan).at[0].set(0)
+    start = (shares[0], jnp.zeros_like(x), jnp.ones(()), stride, blank, 0)
+    states = x[:, None] + scale[:, None] * jax.lax.while_loop(unfinished, attempt, start)[4].T
+    return states, rate(shares, states)

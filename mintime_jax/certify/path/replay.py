@@ -1,0 +1,138 @@
+"""The check behind `upper_bound`: the user's own function, integrated tightly by Diffrax.
+
+A path is accepted if its controls are admissible, it ends in the target, and it breaks no
+constraint on the way; all to within tolerances that are relative to the path's own extent.
+The search and the polish share neither this integrator nor this reading of the dynamics.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...expression.calculus import is_expressed
+from ...expression.node import ordered
+from ...model.model import Model
+from ...model.scales import path_unit
+from ...model.sets import Ball
+from . import events
+from .integrator import ACCURACY, EVENLY, SAMPLES, hold
+from .narrow import narrow_features
+from ...model.trajectory import Trajectory
+
+PATH_TOLERANCE = 1e-7
+POINT_TOLERANCE = 1e-6  # for a coordinate that the target fixes
+SET_TOLERANCE = 1e-9
+_FINE_ACCURACY = 1e-14  # within a narrow feature, a tiny error in the state is a large one in time
+_TOO_COARSE = 1e4  # times the path's unit: a scale that would blunt the integrator's accuracy
+_MOST_PASSES = 40  # each gets past at least one more narrow feature
+_MOST_STOPS = 512  # added by one pass
+_CHEAP_TO_ENCLOSE = 500  # operations
+
+
+class Replay(NamedTuple):
+    trajectory: Trajectory
+    points: np.ndarray  # (1 + n, segments, SAMPLES + 1), with periodic states unwrapped
+    arrives: bool
+    violation_time: float
+    is_enclosed: bool = False  # or else it was checked by samples only
+
+    @property
+    def ok(self) -> bool:
+        return self.arrives and self.violation_time == np.inf
+
+
+class _Samples(NamedTuple):
+    even: np.ndarray  # as `Replay.points`
+    columns: np.ndarray  # (t, x, u) at every sample
+    arcs: np.ndarray  # (4, 1 + n, count): control points, from each sample to the next
+    controls: np.ndarray  # (m, count): held on each arc
+
+
+def replay(model: Model, ts: np.ndarray, us: np.ndarray, *, strictly: bool = False) -> Replay:
+    """Hold `us[k]` from `ts[k]` to `ts[k + 1]`. `strictly`, all is a hundred times tighter."""
+    system, share = model.system, 0.01 if strictly else 1.0
+    scale, stops = model.survey.size, np.zeros(0)
+    arrives, miss, violation_time, is_enclosed = False, np.inf, 0.0, False
+    is_admissible = ts[0] == 0 and np.all(np.diff(ts) >= 0) and system.controls.contains(us)
+    for _ in range(_MOST_PASSES):
+        accuracy = _FINE_ACCURACY if len(stops) or strictly else ACCURACY
+        samples = _integrate(model, ts, us, scale, stops, accuracy)
+        if not (is_admissible and np.isfinite(samples.columns).all()):
+            break
+        unit = path_unit(system, samples.columns)
+        if np.any((scale > _TOO_COARSE * unit) & (np.ptp(samples.columns, axis=1)[1:][: model.size] > 0)):
+            scale = np.minimum(scale, unit)
+            continue
+        is_there, miss = arrival(model, samples.columns[: 1 + model.size, -1], unit, share)
+        # A path that misses is refused anyway, but the polish learns from where it truly goes.
+        if is_there or len(stops) or len(ordered(model.dynamics)) <= _CHEAP_TO_ENCLOSE:
+            more, is_enclosed = narrow_features(model, samples.arcs, samples.controls, unit)
+            if len(more := np.setdiff1d(more, stops)):
+                stops = np.union1d(stops, more[:_MOST_STOPS])
+                continue
+        arcs = events.Arcs(samples.arcs, np.zeros(samples.arcs.shape[2], int))
+        columns = samples.columns[: 1 + model.size]
+        conditions = events.violations(model, columns, unit, share * PATH_TOLERANCE)
+        violation_time = min((events.earliest(arcs, 1, c)[0] for c in conditions), default=np.inf)
+        arrives = is_there
+        break
+    xs = np.column_stack([system.start, samples.even[1:, :, -1]])
+    names = model.problem.state_names or (), model.problem.control_names or ()
+    trajectory = Trajectory(ts, np.stack(system.wrap(np, list(xs)), 1), us, miss, *names)
+    is_enclosed = is_enclosed and is_expressed(model.constraint)
+    return Replay(trajectory, samples.even, arrives, float(violation_time), is_enclosed)
+
+
+def _integrate(
+    model: Model,
+    ts: np.ndarray,
+    us: np.ndarray,
+    scale: np.ndarray,
+    stops: np.ndarray,
+    accuracy: float,
+) -> _Samples:
+    """Sample each segment evenly, and at the times `stops`. What follows a failure is NaN."""
+    system, advance = model.system, hold.for_points(1)
+    even = np.full((1 + model.size, len(us), SAMPLES + 1), np.nan)
+    even[0] = np.linspace(ts[:-1], ts[1:], SAMPLES + 1, axis=1)
+    x, controls = system.start, [us[:0].T]
+    columns = [np.r_[0, x, us[0] if len(us) else system.candidates[0]][:, None]]
+    arcs = [np.zeros((4, 1 + model.size, 0))]
+    for k, u in enumerate(us):
+        length, inside = ts[k + 1] - ts[k], stops[(ts[k] < stops) & (stops < ts[k + 1])]
+        shares = np.union1d(EVENLY, (inside - ts[k]) / length)
+        padded = np.pad(shares, (0, -(len(shares) - 1) % SAMPLES), "edge")
+        parts = []
+        for first in range(0, len(padded) - 1, SAMPLES):
+            tolerances = np.maximum(scale, abs(x - system.start)), accuracy
+            step = ts[k], length, padded[first : first + SAMPLES + 1], 1
+            dense = advance(system, model.original, tolerances, step, x[None], u[None])
+            parts.append(np.stack(dense)[:, 0, :, first > 0 :])
+            x = parts[-1][0, :, -1]
+        states, rates = np.concatenate(parts, axis=2)[..., : len(shares)]
+        points = np.vstack([ts[k] + length * shares, states])
+        points[0, -1], held = ts[k + 1], np.repeat(u[:, None], len(shares), axis=1)
+        even[1:, k] = states[:, np.searchsorted(shares, EVENLY)]
+        columns.append(np.vstack([points, held]))
+        if not np.isfinite([states, rates]).all():
+            columns.append(np.nan * columns[0])
+            break
+        arcs.append(events.hermite(points[:, :-1], points[:, 1:], rates[:, :-1], rates[:, 1:]))
+        controls.append(held[:, 1:])
+    return _Samples(even, np.hstack(columns), np.concatenate(arcs, axis=2), np.hstack(controls))
+
+
+def arrival(model: Model, point: np.ndarray, unit: np.ndarray, share: float) -> tuple[bool, float]:
+    """Whether `(t, x)` is in the target, and how many units it is off."""
+    system = model.system
+    near = np.array(system.near_target(np, list(point[1:])))
+    outside = np.maximum(np.maximum(system.target_lower - near, near - system.target_upper), 0)
+    allowed = np.where(system.target_lower == system.target_upper, POINT_TOLERANCE, SET_TOLERANCE)
+    tolerance = SET_TOLERANCE if isinstance(model.target, Ball) else POINT_TOLERANCE / 10
+    level, leeway = (
+        part[:, 0]
+        for part in events.leeway(model.target_values, point[:, None], share * tolerance * unit)
+    )
+    arrives = np.all(outside <= share * allowed * unit) and np.all(level <= leeway)
+    off = np.where(level <= 0, 0, share * tolerance * level / np.maximum(leeway, 1e-200))
+    return bool(arrives), float(np.r_[outside / unit, np.fmin(off, 1)].max())

@@ -1,0 +1,105 @@
+"""The `mintime` command line. It parses without JAX; `commands` does the work."""
+
+import argparse
+import atexit
+import gc
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..errors import InputError, unknown
+
+_EXIT_CODES = """\
+exit codes:
+  0         solve: a bracket was found, or the target proved unreachable; verify: it holds
+  1         solve: no trajectory was found; verify: the bracket was not confirmed
+  2         a mistake in the command, the problem or a file
+  130, 143  stopped by Ctrl-C or SIGTERM, with the best bracket so far saved
+"""
+_PROBLEM = "a name from `mintime list`, or a Python file that defines `problem`"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}\nSee `{self.prog} --help`.")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        parsed, extra = super().parse_known_args(args, namespace)
+        for word in (word for word in extra if word.startswith("-")):
+            raise unknown("option", word.split("=")[0], self._option_string_actions)
+        return parsed, extra
+
+
+def _fraction(text: str) -> float:
+    try:
+        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number like 0.001 or 0.1%") from None
+
+
+def _parser() -> _Parser:
+    style: dict[str, Any] = {"epilog": _EXIT_CODES, "allow_abbrev": False}
+    style["formatter_class"] = argparse.RawDescriptionHelpFormatter
+    parser = _Parser(prog="mintime", description="Minimal-time control, with a proof.", **style)
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    solve = commands.add_parser("solve", help="bracket a problem's minimal time", **style)
+    add = solve.add_argument
+    add("problem", metavar="NAME_OR_FILE.py", help=_PROBLEM)
+    add("--degree", type=int, help="solve this degree alone (default: grow the basis)")
+    add("--gap", type=_fraction, default=1e-2, help="the relative gap to prove (default: 0.01)")
+    add("--time-limit", type=float, default=120.0, metavar="SECONDS", help="(default: 120)")
+    add("--certifier", choices=["taylor", "scip", "none"], default="taylor", type=str.lower)
+    add("--seed", type=int, default=0)
+    add("--samples", type=int, help="per iteration of the oracle (default: suits the device)")
+    add("--out", metavar="FILE.npz", help="save the solution")
+    add("--csv", metavar="FILE.csv", help="export the trajectory")
+    add(
+        "--plot", nargs="?", const="", metavar="FILE.png", help="save a picture (default: NAME.png)"
+    )
+    add("--checkpoint", metavar="FILE.npz", help="save as the run goes; resume if it exists")
+    add("--no-cache", action="store_true", help="do not keep compiled kernels on disk")
+    add("--distributed", action="store_true", help="join the other processes of a cluster job")
+
+    verify = commands.add_parser("verify", help="prove a saved bracket again", **style)
+    verify.add_argument("problem", metavar="NAME_OR_FILE.py", help=_PROBLEM)
+    verify.add_argument("solution", metavar="FILE.npz")
+    verify.add_argument("--certifier", choices=["taylor", "scip"], default="taylor", type=str.lower)
+    verify.add_argument("--time-limit", type=float, default=600.0, metavar="SECONDS")
+
+    plot = commands.add_parser("plot", help="draw a saved solution", **style)
+    plot.add_argument("solution", metavar="FILE.npz")
+    plot.add_argument(
+        "problem", nargs="?", metavar="NAME_OR_FILE.py", help="adds drift and constraints"
+    )
+    plot.add_argument("--out", metavar="FILE.png", help="(default: beside the solution)")
+    plot.add_argument("--axes", nargs=2, metavar="STATE", help="of the map, by index or name")
+    plot.add_argument("--time", type=float, help="of the slice through the value function")
+
+    listing = commands.add_parser("list", help="show the gallery", **style)
+    for command in (solve, verify, listing):
+        command.add_argument("--json", action="store_true", help="print JSON and nothing else")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    # Importing and tracing make many objects and little garbage. Looking for it takes a second.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
+    try:
+        arguments = _parser().parse_args(argv)
+        from .commands import dispatch
+
+        return dispatch(arguments)
+    except (InputError, OSError) as error:
+        print(f"mintime: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("mintime: interrupted", file=sys.stderr)
+        return 130
+    finally:
+        gc.set_threshold(*thresholds)

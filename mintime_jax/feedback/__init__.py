@@ -1,0 +1,1 @@
+"""The feedback law, and running it in closed loop."""

@@ -1,0 +1,192 @@
+"""Solutions on disk: one `.npz` without pickle. docs/file-format.md describes every entry."""
+
+import dataclasses
+import io
+import json
+import math
+import os
+import types
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..certify.band.proof import Certificate
+from ..errors import InputError, UnsupportedError
+from ..model.model import build_model
+from ..model.problem import Problem, require_problem
+from .records import Record, Status
+from ..runtime import devices
+from ..runtime.files import write_atomically
+from ..runtime.kernel import numerics
+from .scene import decode_scene, encode_scene
+from .solution import Solution
+from ..model.trajectory import Trajectory
+from ..value.encoding import decode_value, encode_value
+
+FORMAT = "mintime_jax solution"
+FORMAT_VERSION = 1
+_NUMBERS = ("lower_bound", "upper_bound", "estimate", "seconds")
+
+Arrays = Mapping[str, np.ndarray]
+
+
+def save(solution: Solution, path: str | os.PathLike[str], extra: Arrays | None = None) -> None:
+    if devices.is_writer():
+        write_atomically(path, encode(solution, extra))
+
+
+def encode(solution: Solution, extra: Arrays | None = None) -> bytes:
+    certificate, trajectory = solution._certificate, solution.trajectory
+    metadata = {
+        "status": solution.status.value,
+        "message": solution.message,
+        "feedback_time": solution.feedback_time,
+        "options": dict(solution.options),
+        "environment": dict(solution.environment),
+        "scene": encode_scene(solution._scene),
+        "basis": encode_value(solution._value),
+        "proof": certificate and dict(list(certificate._asdict().items())[1:]),
+        "history": [dataclasses.asdict(record) for record in solution.history],
+    }
+    arrays: dict[str, Any] = {name: float(getattr(solution, name)) for name in _NUMBERS}
+    arrays |= {"format": FORMAT, "format_version": FORMAT_VERSION, "metadata": json.dumps(metadata)}
+    arrays |= {"coefficients": solution._value.coefficients, **(extra or {})}
+    if trajectory is not None:
+        arrays |= {name: getattr(trajectory, name) for name in ("ts", "xs", "us", "miss")}
+    content = io.BytesIO()
+    np.savez_compressed(content, allow_pickle=False, **arrays)
+    return content.getvalue()
+
+
+def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Solution:
+    """Read a saved solution. With its `problem` it also has its policy.
+
+    The bounds are those that the file states; `verify` proves them again.
+
+    Raises:
+        InputError: If the file is missing, damaged, foreign, too large, or from a later release.
+    """
+    solution = decode(path, read_arrays(path))
+    if problem is None:
+        return solution
+    with numerics():
+        model = build_model(require_problem(problem))
+    stored = len(solution._scene.state_names), len(solution._scene.control_names)
+    if stored != (model.size, model.system.controls.size):
+        raise InputError(
+            f"{path} solves a problem with {stored[0]} states and {stored[1]} controls, but this "
+            f"one has {model.size} and {model.system.controls.size}. Pass the one that was solved."
+        )
+    return dataclasses.replace(solution, _model=model)
+
+
+def read_arrays(path: str | os.PathLike[str]) -> Arrays:
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise InputError(f"{path} does not exist, or is not a file. Check the path.")
+    foreign = InputError(
+        f"{path} is not a mintime_jax solution. Give a file written by Solution.save."
+    )
+    try:
+        with file.open("rb") as stream:
+            if not b"PK\x03\x04".startswith(stream.read(4)):
+                raise foreign
+        with zipfile.ZipFile(file) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            limits.require_at_most(
+                f"{path} is too large. Bytes unpacked", size, limits.FILE_BYTES, "No solution is."
+            )
+            if (
+                "format.npy" not in archive.namelist()
+                or str(_read(archive, "format.npy")) != FORMAT
+            ):
+                raise foreign
+            version = int(_read(archive, "format_version.npy"))
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, which is newer than this release's "
+                    f"{FORMAT_VERSION}. Upgrade mintime_jax."
+                )
+            return {name.removesuffix(".npy"): _read(archive, name) for name in archive.namelist()}
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        OSError,
+        RuntimeError,
+        KeyError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise _damaged(path, error) from None
+
+
+def _read(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Refuse a header that promises more than the entry holds, before NumPy allocates it."""
+    stream, formats = io.BytesIO(archive.read(name)), np.lib.format
+    is_old = formats.read_magic(stream) == (1, 0)
+    shape, _, dtype = (formats.read_array_header_1_0 if is_old else formats.read_array_header_2_0)(
+        stream
+    )
+    if math.prod(shape) * dtype.itemsize > archive.getinfo(name).file_size:
+        raise ValueError(f"{name} claims the oversized shape {shape}")
+    stream.seek(0)
+    return formats.read_array(stream, allow_pickle=False)
+
+
+def _damaged(path: str | os.PathLike[str], error: Exception) -> InputError:
+    return InputError(f"{path} is truncated or damaged ({error}). Copy it again, or solve again.")
+
+
+def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
+    try:
+        metadata = json.loads(str(arrays["metadata"]))
+        scene = decode_scene(metadata["scene"])
+        value = decode_value(
+            metadata["basis"], arrays["coefficients"].astype(float), len(scene.start)
+        )
+        trajectory, proof, feedback_time = None, metadata["proof"], metadata["feedback_time"]
+        if "ts" in arrays:
+            ts, xs, us = (arrays[name] for name in ("ts", "xs", "us"))
+            shapes = (
+                (len(us) + 1,),
+                (len(us) + 1, len(scene.start)),
+                (len(us), len(scene.control_names)),
+            )
+            if (ts.shape, xs.shape, us.shape) != shapes:
+                raise ValueError("the trajectory's arrays do not match")
+            trajectory = Trajectory(
+                ts, xs, us, float(arrays["miss"]), scene.state_names, scene.control_names
+            )
+        return Solution(
+            **{name: float(arrays[name]) for name in _NUMBERS},  # type: ignore[arg-type]
+            feedback_time=None if feedback_time is None else float(feedback_time),
+            status=Status(metadata["status"]),
+            message=str(metadata["message"]),
+            trajectory=trajectory,
+            history=tuple(Record(**record) for record in metadata["history"]),
+            options=types.MappingProxyType(metadata["options"]),
+            environment=types.MappingProxyType(metadata["environment"]),
+            _value=value,
+            _certificate=proof and Certificate(value, **{k: float(v) for k, v in proof.items()}),
+            _scene=scene,
+            _model=None,
+        )
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RecursionError,
+        UnsupportedError,
+    ) as error:
+        raise _damaged(path, error) from None

@@ -1,0 +1,131 @@
+"""Many starts of one problem."""
+
+import copy
+import dataclasses
+import functools
+import io
+import threading
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..result import storage
+from .bracket import Bracket
+from ..feedback.controller import read_starts
+from ..errors import InputError
+from ..model import periodic
+from ..model.checks import check_start
+from ..model.model import Model, build_model
+from ..model.problem import Problem, require_problem
+from ..model.sets import assign
+from .options import Options, read_options
+from ..result.records import Status
+from ..runtime import devices
+from ..runtime.clock import Clock
+from ..runtime.gather import concurrency, run_together
+from ..runtime.kernel import numerics, one_blas_thread
+from ..result.solution import Solution, make_solution
+from .solve import read_inputs, solve_model
+
+_MOST_LENDERS = 128  # each keeps its cuts in memory
+
+
+def solve_batch(
+    problem: Problem, starts: Any, *, time_limit: float | None = None, **options: Any
+) -> list[Solution]:
+    """One `Solution` per row of `starts`, computed together.
+
+    Each borrows the route, the cuts and the basis of the nearest start that is solved already. On
+    an accelerator, or on several devices, their oracles and master problems run as batches. A
+    start that cannot be solved gets the status `failed`, and harms no other.
+
+    Args:
+        problem: Its own `start` is not used. Each solution's `problem` has the right one.
+        starts: One state per row.
+        time_limit: In seconds, for the whole batch. By default each start has that of `solve`.
+        **options: As for `solve`, but for `checkpoint`.
+    """
+    rows: Any = read_starts(starts, require_problem(problem).start.size) if np.size(starts) else []
+    settings = read_options(options | ({} if time_limit is None else {"time_limit": time_limit}))
+    if settings.checkpoint is not None:
+        raise InputError("solve_batch takes no `checkpoint`. Save each solution, or use `solve`.")
+    with one_blas_thread(), numerics():
+        model = build_model(problem)
+        read_inputs(model, settings)
+        models = [_moved(model, row) for row in rows]
+        share = models[jax.process_index() :: jax.process_count()]
+        seconds = settings.time_limit * (len(share) if time_limit is None else 1)
+        solutions = _Batch(settings, seconds, len(share)).solve(share) if share else []
+        return solutions if jax.process_count() == 1 else _from_all_processes(solutions, models)
+
+
+def _moved(model: Model, start: np.ndarray) -> Model:
+    problem = copy.copy(model.problem)
+    assign(problem, start=start)
+    system = dataclasses.replace(model.system, start=np.array(model.system.wrap(np, list(start))))
+    return dataclasses.replace(model, problem=problem, system=system)
+
+
+class _Batch:
+    def __init__(self, options: Options, seconds: float, count: int) -> None:
+        self.options, self.ended = options, threading.Event()
+        asked = options.should_stop or bool
+        self.clock = Clock.start(seconds, lambda: self.ended.is_set() or asked())
+        self.count = count
+        self.lenders: list[Bracket] = []
+
+    def solve(self, models: list[Model]) -> list[Solution]:
+        """In growing waves. Only earlier waves lend, so no result depends on who ends first."""
+        solutions: list[Solution] = []
+        threads = concurrency(self.count - 1)[0]
+        while (done := len(solutions)) < self.count:
+            self.ended.clear()
+            wave = models[done : done + (threads * max(done // threads, 1) if done else 1)]
+            tasks = [functools.partial(self._one, m, done + i) for i, m in enumerate(wave)]
+            total = self.count - 1 if done else 1
+            for solution, bracket in run_together(tasks, self.ended.set, total):
+                solutions.append(solution)
+                if solution.trajectory is not None and solution.status is not Status.FAILED:
+                    self.lenders.append(bracket)
+            del self.lenders[_MOST_LENDERS:]
+        return solutions
+
+    def _nearest(self, model: Model) -> Bracket:
+        starts = [lender.trajectory.xs[0] for lender in self.lenders if lender.trajectory]
+        offsets = np.array(starts) - model.system.start
+        for i in model.system.periodic:
+            offsets[:, i] = periodic.nearest(np.floor, offsets[:, i], 0, model.periods[i])
+        return self.lenders[np.linalg.norm(offsets / model.survey.size, axis=1).argmin()]
+
+    def _one(self, model: Model, index: int) -> tuple[Solution, Bracket]:
+        # The first start also pays for the compilation. The rest share the time by turns.
+        threads = concurrency(self.count)[0]
+        share = min(threads / (self.count - index), 1) if index else max(1 / self.count, 0.5)
+        seconds = min(
+            share * self.clock.remaining, self.options.time_limit * (threads if index else 1)
+        )
+        clock = Clock.start(seconds, self.clock.should_stop)
+        bracket = Bracket(clock)
+        if self.lenders:
+            bracket.borrow(self._nearest(model))
+        with numerics():
+            try:
+                check_start(model)
+                solution = solve_model(model, self.options, bracket)
+            except Exception as error:
+                solution = make_solution(model, self.options, bracket, Status.FAILED)
+                message = f"{solution.message} {type(error).__name__}: {error}"
+                solution = dataclasses.replace(solution, message=message)
+        return solution, bracket
+
+
+def _from_all_processes(mine: list[Solution], models: list[Model]) -> list[Solution]:
+    """Process `p` solved the starts `p`, `p + count` and so on. Give every process all of them."""
+    count, solutions = jax.process_count(), []
+    for turn in range(-(-len(models) // count)):
+        files = devices.gather_bytes(storage.encode(mine[turn]) if turn < len(mine) else b"")
+        for content, model in zip(files, models[turn * count :], strict=False):
+            solution = storage.decode("a batch", dict(np.load(io.BytesIO(content))))
+            solutions.append(dataclasses.replace(solution, _model=model))
+    return solutions

@@ -1,0 +1,1 @@
+"""The strategy that fits and proves ever larger bases."""

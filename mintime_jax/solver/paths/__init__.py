@@ -1,0 +1,1 @@
+"""The strategies that lower the upper bound."""

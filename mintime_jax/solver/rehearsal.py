@@ -1,0 +1,92 @@
+"""Compiling the later kernels on spare cores, while the first trajectory is sought.
+
+Threads run each of them once on made-up data of the right shapes, and drop the results.
+"""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+from .ladder import levels as ladder
+from ..expression.formula import Formula
+from .ladder.fitting import blank_value, make_plane
+from ..model.domain import Boxes
+from ..model.model import Model
+from .options import Options
+from ..runtime import devices, executables
+from ..runtime.kernel import numerics
+from ..subsolution.cutting_plane import CuttingPlane
+from ..subsolution.oracle import Found
+from ..feedback.closed_loop import law_of
+from ..trajectory.explore import plain_units
+from ..trajectory.program import Corrections, roll
+from ..certify.path.replay import replay
+from ..trajectory.shooting import SEGMENTS, Plan
+
+_LARGEST = 500  # basis functions; beyond, a trial run costs more than the compilation it hides
+_rehearsed: set[int] = set()
+
+
+@contextlib.contextmanager
+def rehearsal(model: Model, options: Options, features: Formula | None) -> Iterator[None]:
+    """On leaving, it waits only for the stages that have begun."""
+    # Programs that span devices must start in one order; a batch keeps the cores busy itself.
+    has_room = jax.device_count() == 1 and not devices.confined.get() and _cores() > 1
+    if not (has_room and _is_new(model, options, features)):
+        yield
+        return
+
+    def run(stage: Callable[[], object]) -> None:
+        with numerics(), np.errstate(all="ignore"):
+            stage()
+
+    pool = ThreadPoolExecutor(2, "mintime rehearsal")
+    try:
+        # A real fault will show again, with its context, when the solver makes the same call.
+        for stage in stages(model, options, features):
+            pool.submit(run, stage)
+        yield
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def stages(model: Model, options: Options, features: Formula | None) -> list[Callable[[], object]]:
+    """Only one can be traced at a time, so those that soonest keep a compiler busy come first."""
+    system, extra = model.system, 0 if features is None else len(features.outputs)
+    level = ladder.polynomial_levels(model, options.degree, extra)[0]
+    if level.size(model) + extra > _LARGEST:
+        return []
+    box = Boxes(np.r_[0, system.lower][None], np.r_[1, system.upper][None])
+    no_hints = Found(np.zeros((1 + model.size + system.controls.size, 0)), None, np.zeros(0, int))
+
+    def plane() -> CuttingPlane:
+        return make_plane(model, options, features, level, box, box, np.random.default_rng(0))
+
+    def feedback() -> None:
+        value = blank_value(model, options, features, level, box)
+        law_of(model, value)(0.0, system.start[None])
+
+    standing = Plan(np.zeros(SEGMENTS), np.repeat(system.candidates[:1], SEGMENTS, axis=0))
+    return [
+        lambda: plane().advance(),
+        lambda: plane().step(no_hints, tolerance=1.0, effort=0),
+        lambda: replay(model, np.zeros(2), standing.controls[:1]),
+        lambda: roll(model, plain_units(model), standing, Corrections(1)),
+        feedback,
+    ]
+
+
+def _is_new(model: Model, options: Options, features: Formula | None) -> bool:
+    shapes = executables.signature((model.system, model.original, features))
+    key = hash((shapes, options.degree, options.basis, options.samples, options.screening))
+    is_new = key not in _rehearsed
+    _rehearsed.add(key)
+    return is_new
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
