@@ -10,7 +10,7 @@ import numpy as np
 
 import mintime_jax as mt
 from mintime_jax.certify.band.branch_and_bound import TaylorCertifier
-from mintime_jax.certify.band.proof import Certificate, check, make_certifier, start_value
+from mintime_jax.certify.band.proof import BandCertificate, check, make_certifier, start_value
 from mintime_jax.certify.reach import reachable_tube
 from mintime_jax.model.domain import Boxes
 from mintime_jax.model.model import build_model
@@ -84,7 +84,7 @@ def certifiers(degree: int, tolerance: float) -> Row:
     with numerics():
         model, value = build_model(problem), solution._value
         horizon = min(solution.upper_bound, value.basis.box[1][0])
-        certificate = Certificate(
+        certificate = BandCertificate(
             value, horizon, horizon, start_value(model, value), tolerance, tolerance
         )
         tube, compiled = reachable_tube(model, horizon), TaylorCertifier(model)

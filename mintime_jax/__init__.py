@@ -7,25 +7,25 @@ the package, and `mintime --help`, do not import JAX.
 import importlib as _importlib
 import typing as _typing
 
-__version__ = "0.1.0"
+from .runtime.version import __version__ as __version__
 
 if _typing.TYPE_CHECKING:
     from . import problems as problems
-    from .solver.batch import solve_batch as solve_batch
     from .errors import InputError as InputError
+    from .feedback.simulation import Simulation as Simulation
     from .model.problem import Problem as Problem
     from .model.sets import Ball as Ball
     from .model.sets import Box as Box
     from .model.sets import Finite as Finite
     from .model.sets import Product as Product
     from .model.table import Table as Table
+    from .model.trajectory import Trajectory as Trajectory
+    from .result.reading import load as load
     from .result.records import Record as Record
     from .result.records import Status as Status
     from .result.solution import Solution as Solution
+    from .solver.batch import solve_batch as solve_batch
     from .solver.solve import solve as solve
-    from .result.storage import load as load
-    from .model.trajectory import Simulation as Simulation
-    from .model.trajectory import Trajectory as Trajectory
     from .verification import Verification as Verification
     from .verification import verify as verify
 
@@ -36,16 +36,16 @@ _HOMES = {
     "InputError": "errors",
     "Problem": "model.problem",
     "Product": "model.sets",
-    "Record": "records",
-    "Simulation": "trajectory.result",
-    "Solution": "solution",
-    "Status": "records",
+    "Record": "result.records",
+    "Simulation": "feedback.simulation",
+    "Solution": "result.solution",
+    "Status": "result.records",
     "Table": "model.table",
-    "Trajectory": "trajectory.result",
+    "Trajectory": "model.trajectory",
     "Verification": "verification",
-    "load": "storage",
-    "solve": "solver",
-    "solve_batch": "batch",
+    "load": "result.reading",
+    "solve": "solver.solve",
+    "solve_batch": "solver.batch",
     "verify": "verification",
 }
 __all__ = [*_HOMES, "problems"]

@@ -15,7 +15,7 @@ from ..model.domain import Boxes
 from ..model.fidelity import complaint
 from ..model.model import Model
 from ..runtime.clock import Clock
-from .band.claims import path_constraints
+from .constraints import path_constraints
 
 _FOLLOWED = 256
 _HALVINGS = 36

@@ -7,8 +7,8 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .. import __version__
 from ..errors import InputError, unknown
+from ..runtime.version import __version__
 
 _EXIT_CODES = """\
 exit codes:

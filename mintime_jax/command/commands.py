@@ -14,16 +14,16 @@ from typing import Any
 
 from .. import problems
 from ..errors import InputError
-from .problem_file import find_problem
 from ..problems._gallery import GALLERY
-from .progress import progress_line
+from ..result.reading import load
 from ..result.records import Status
+from ..result.solution import Solution
 from ..runtime import devices, process
 from ..runtime.files import require_writable
-from ..result.solution import Solution
 from ..solver.solve import solve
-from ..result.storage import load
 from ..verification import verify
+from .problem_file import find_problem
+from .progress import progress_line
 
 
 def dispatch(arguments: Namespace) -> int:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -85,12 +85,12 @@ def scatter_combine(
     add: Callable[[np.ndarray, np.ndarray], np.ndarray], op: str, a: np.ndarray, updates: np.ndarray
 ) -> np.ndarray:
     """`.at[].add` and its kin: `add` each update alone, to see where it lands."""
-    result = symbolic(a).copy()
+    result, elements = symbolic(a).copy(), cast(Any, symbolic(updates))
     for position in np.ndindex(updates.shape):
         probe = np.zeros(updates.shape)
         probe[position] = 1
         for hit in np.argwhere(add(np.zeros(a.shape), probe)):
-            result[tuple(hit)] = COMBINE[op](result[tuple(hit)], lift(updates[position]))
+            result[tuple(hit)] = COMBINE[op](result[tuple(hit)], elements[position])
     return result
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from .node import ONE, ZERO, Node, apply, constant, dot, maximum, minimum, norm, select
+from .node import ONE, ZERO, Node, apply, constant, dot, maximum, minimum, norm, ordered, select
 from .special import at_least, case_by_case, equal, greater, is_finite, keeping_nan, product
 
 _exp, _log, _sqrt = partial(apply, "exp"), partial(apply, "log"), partial(apply, "sqrt")
@@ -48,7 +48,10 @@ def nearest(a: Node, to_even: bool) -> Node:
 
 
 def _atan2(y: Node, x: Node) -> Node:
-    half_turn = select(apply("nonnegative", y), constant(math.pi), constant(-math.pi))
+    # Where `y` is zero over a whole region, the sign of that zero decides; 1 / y has it.
+    is_flat = any(n.op in ("floor", "select", "max", "lookup") or n is ZERO for n in ordered([y]))
+    is_above = apply("nonnegative", ONE / y if is_flat else y)
+    half_turn = select(is_above, constant(math.pi), constant(-math.pi))
     flat = apply("atan", y / x) + select(_positive(x), ZERO, half_turn)
     steep = select(apply("zero", y), ZERO, 0.5 * half_turn - apply("atan", x / y))
     return keeping_nan(select(_positive(_abs(x) - _abs(y)), flat, steep), x, y)

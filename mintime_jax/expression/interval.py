@@ -93,7 +93,8 @@ def select(xp: Any, condition: Interval, a: Interval, b: Interval) -> Interval:
 def test(xp: Any, op: str, a: Interval) -> Interval:
     never = xp.zeros_like(a.undefined)
     if op == "isnan":
-        return Interval(xp.zeros_like(a.lower), 1.0 * a.undefined, never)
+        may_overflow = xp.isinf(a.lower) | xp.isinf(a.upper)
+        return Interval(xp.zeros_like(a.lower), 1.0 * (a.undefined | may_overflow), never)
     surely, possibly = {
         "positive": (a.lower > 0, a.upper > 0),
         "nonnegative": (a.lower >= 0, a.upper >= 0),

@@ -32,18 +32,16 @@ def library_call(name: str | None, body: Any, inputs: Values, call: Call) -> np.
     """The result of a nested call, or `None` if it is none of the functions known here."""
     jaxpr = getattr(body, "jaxpr", body)
     source, names = jaxpr.debug_info.func_src_info or "", _names(body)
+    is_named = len(names) == len(inputs)
     is_jax = bool(re.search(r"jax[/\\]_src[/\\]numpy", source))
-    count, rule = len(inputs) // 2, None
+    count = len(inputs) // 2
+    rule: Rule | None = None
     if name == TABLE_CALL and count and len(inputs) % 2:
         rule, axes, table = _table, range(count), count
     elif name == "hypot" and is_jax and len(inputs) == 2:
         rule, axes, table = _hypot, range(0), None
-    elif name == "_interp" and is_jax and names[:3] == ("x", "xp", "fp"):
-
-        def rule(values: Values) -> np.ndarray | None:
-            return _interp(dict(zip(names, values, strict=False)), body, call)
-
-        axes, table = range(1, 2), 2
+    elif name == "_interp" and is_jax and names[:3] == ("x", "xp", "fp") and is_named:
+        rule, axes, table = functools.partial(_interp, body, call), range(1, 2), 2
     if rule is None or len(jaxpr.outvars) != 1 or not is_modelled([*jaxpr.invars, *jaxpr.outvars]):
         return None
     if table is not None and not _is_grid([inputs[i] for i in axes], inputs[table]):
@@ -105,7 +103,8 @@ def _table(inputs: Values) -> np.ndarray | None:
     return _lookup(inputs[:count], inputs[count], inputs[count + 1 :], strict=True)
 
 
-def _interp(given: dict[str, np.ndarray], body: Any, call: Call) -> np.ndarray | None:
+def _interp(body: Any, call: Call, inputs: Values) -> np.ndarray | None:
+    given = dict(zip(_names(body), inputs, strict=True))
     z, knots, values = given["x"], given["xp"], given["fp"]
     if any(is_symbolic(value) for key, value in given.items() if key != "x"):
         return None

@@ -6,18 +6,18 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from ..certify.path import events
+from ..certify.path.integrator import ACCURACY, EVENLY, SAMPLES, hold
 from ..expression.formula import Function
 from ..expression.node import constant, maximum
 from ..model import geometry
 from ..model.model import Model
 from ..runtime.clock import Clock
 from ..runtime.kernel import Kernel
-from ..value.function import ValueFunction
-from ..certify.path import events
-from .law import feasible, selection_lattice, steepest
-from ..certify.path.integrator import ACCURACY, EVENLY, SAMPLES, hold
-from ..model.trajectory import Simulation
 from ..trajectory.shooting import Plan, Units, target_residuals
+from ..value.function import ValueFunction
+from .law import STEPS, feasible, selection_lattice, steepest
+from .simulation import Simulation
 
 Law = Callable[[float, np.ndarray], np.ndarray]  # from states in rows to controls in rows
 
@@ -42,6 +42,27 @@ def law_of(model: Model, value: ValueFunction) -> Law:
         return _feasible.for_points(len(xs))(system, function, lattice, np.float64(t), xs.T, wish).T
 
     return law
+
+
+def follow(model: Model, value: ValueFunction, clock: Clock) -> Simulation:
+    """Run the feedback of `value` from the start, for one and a half horizons."""
+    (lower, upper), start = value.basis.box, model.system.start[None]
+    ts = np.linspace(0, 1.5 * upper[0], 3 * STEPS // 2 + 1)
+    return run_closed_loop(model, law_of(model, value), start, ts, (upper - lower)[1:], clock)
+
+
+def feedback_time(model: Model, value: ValueFunction | None, clock: Clock) -> float | None:
+    """When that run arrives; `None` if there is no time to find out."""
+    if value is None or clock.expired():
+        return None
+    arrival = float(follow(model, value, clock).arrival_times[0])
+    return None if arrival == np.inf and clock.expired() else arrival
+
+
+def visited(model: Model, run: Simulation) -> np.ndarray:
+    """Columns `(t, x, u)` of the first run."""
+    points = np.vstack([run.ts[:-1], *model.system.wrap(np, list(run.xs[0, :-1].T)), run.us[0].T])
+    return points[:, np.isfinite(points).all(axis=0)]
 
 
 def run_closed_loop(
@@ -118,7 +139,9 @@ def _arrival(model: Model, near: np.ndarray) -> events.Condition:
     system, target = model.system, model.target
     slack = np.where(system.target_lower == system.target_upper, near, 0)
     lower, upper = system.target_lower - slack, system.target_upper + slack
-    nearest = geometry.nearest_image(model.state, target or model.states, model.states, model.periods)
+    nearest = geometry.nearest_image(
+        model.state, target or model.states, model.states, model.periods
+    )
     faces = geometry.faces(lower, upper, nearest)
     worst = functools.reduce(
         maximum, faces + events.wrapped(model, model.target_levels), constant(-1)

@@ -12,16 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError
-from ..model.inputs import numbers, scalar
+from ..model.inputs import numbers, scalar, whole_number
 from ..model.model import Model
 from ..model.tracing import trace
-from ..solver.options import whole_number
 from ..runtime.clock import Clock
 from ..runtime.kernel import numerics, one_blas_thread
+from ..value.function import ValueFunction
 from .closed_loop import law_of, run_closed_loop, tidy
 from .law import feedback, selection_lattice, value_and_gradient
-from ..model.trajectory import Simulation
-from ..value.function import ValueFunction
+from .simulation import Simulation
 
 _value = jax.jit(value_and_gradient)
 _feedback = jax.jit(feedback)

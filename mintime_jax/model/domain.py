@@ -57,7 +57,9 @@ def target_images(model: Model, domain: Boxes) -> list[tuple[np.ndarray, Boxes]]
     found = []
     for turns in periodic.images(target, model.states, model.system.periodic):
         shift = turns * model.periods
-        slack = 1e-14 * (abs(shift) + (turns != 0) * abs(model.system.lower))  # for the rounding of the shift
+        slack = 1e-14 * (
+            abs(shift) + (turns != 0) * abs(model.system.lower)
+        )  # for the rounding of the shift
         boxes = domain.within(np.r_[0, lower + shift - slack], np.r_[np.inf, upper + shift + slack])
         found += [(turns, boxes)] if boxes.size else []
     return found

@@ -97,9 +97,7 @@ class Obstacle(Tree):
             closest = sum((d - along * h) ** 2 for d, h in zip(offset, half, strict=True))
             return (self.radius - xp.sqrt(closest + tiny)) / unit
         # Separating axes: the faces, and the step's normal in each coordinate plane.
-        d, h, e = (
-            [v / u for v, u in zip(vs, units, strict=True)] for vs in (offset, half, extent)
-        )
+        d, h, e = ([v / u for v, u in zip(vs, units, strict=True)] for vs in (offset, half, extent))
         faces = [e[i] + abs(h[i]) - abs(d[i]) for i in range(len(d))]
         normals = []
         for i, j in itertools.combinations(range(len(d)), 2):

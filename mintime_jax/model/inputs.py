@@ -1,6 +1,7 @@
 """Numbers as people type them."""
 
 import operator
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,13 @@ def scalar(name: str, value: Any) -> float:
     if array.size != 1 or np.isnan(array).any():
         raise InputError(f"{name}={value!r} must be a single number.")
     return float(array.item())
+
+
+def whole_number(name: str, value: Any, least: int) -> Any:
+    number: Any = value if isinstance(value, Integral) else scalar(name, value)
+    if isinstance(value, bool) or not (least <= number < np.inf and number == int(number)):
+        raise InputError(f"{name}={value!r} is not allowed. Give a whole number >= {least}.")
+    return int(number)
 
 
 def indices(name: str, value: Any) -> tuple[int, ...]:

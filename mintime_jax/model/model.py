@@ -5,7 +5,7 @@ import functools
 import hashlib
 import inspect
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +15,9 @@ from ..expression.node import Node, ordered, variable
 from . import fidelity, geometry, periodic, scales
 from .controls import control_set
 from .sets import Ball, Box, bounds
+from .statement import Statement
 from .system import System
 from .tracing import Traced, trace
-
-if TYPE_CHECKING:
-    from .problem import Problem
 
 # Beyond this a function, such as a network, compiles faster in its own array form.
 _LARGEST_UNROLLED = 500
@@ -31,12 +29,13 @@ _LIKELY_HORIZON = 64  # times the survey's time
 class Model:
     """Expressions are in the variables `(t, *x, *u)`, numbered from 0."""
 
-    problem: "Problem"
+    problem: Statement  # for messages and results; the engines read the fields below
     system: System
     states: Box
     target: Box | Ball | None  # settled, like the obstacles; None if it is given by a function
     obstacles: tuple[Box | Ball, ...]
     horizon: float  # inf if the problem has none
+    names: tuple[tuple[str, ...], tuple[str, ...]]  # of the states and the controls, if given
     functions: dict[str, Traced]  # the user's, untouched by the walk: the replay evaluates these
     dynamics: list[Node]
     constraint: list[Node]
@@ -114,7 +113,7 @@ class Model:
         return digest.hexdigest()
 
 
-def build_model(problem: "Problem") -> Model:
+def build_model(problem: Statement) -> Model:
     """Trace afresh, so that the model is the function as it behaves now."""
     size, controls = problem.start.size, control_set(problem.controls).size
     functions = {"dynamics": trace("dynamics", problem.dynamics, size, controls, outputs=size)}
@@ -134,10 +133,13 @@ def build_model(problem: "Problem") -> Model:
 
 
 def _assemble(
-    problem: "Problem", functions: dict[str, Traced], formulas: dict[str, list[Node]]
+    problem: Statement, functions: dict[str, Traced], formulas: dict[str, list[Node]]
 ) -> Model:
     states, size = problem.states, problem.start.size
-    periods, x = periodic.periods_of(states, problem.periodic), [variable(1 + i) for i in range(size)]
+    periods, x = (
+        periodic.periods_of(states, problem.periodic),
+        [variable(1 + i) for i in range(size)],
+    )
     dynamics, constraint, target_function = (
         formulas.get(name, []) for name in ("dynamics", "constraint", "target")
     )
@@ -183,6 +185,7 @@ def _assemble(
         target=target,
         obstacles=obstacles,
         horizon=problem.horizon or np.inf,
+        names=(problem.state_names or (), problem.control_names or ()),
         functions=functions,
         dynamics=dynamics,
         constraint=constraint,

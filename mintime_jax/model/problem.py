@@ -13,10 +13,11 @@ from .checks import check_problem
 from .inputs import indices, scalar, show, vector
 from .model import build_model
 from .sets import Ball, Box, Finite, Product, assign
+from .statement import Statement
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
-class Problem:
+class Problem(Statement):
     """Steer `x' = dynamics(t, x, u)` from `start`, at time 0, into `target` in least time.
 
     Args:
@@ -33,18 +34,6 @@ class Problem:
         state_names: Labels for pictures and exported files.
         control_names: Likewise.
     """
-
-    dynamics: Callable[..., Any]
-    start: np.ndarray
-    states: Box
-    controls: Box | Ball | Finite | Product
-    target: Box | Ball | Callable[..., Any]
-    horizon: float | None
-    obstacles: tuple[Box | Ball, ...]
-    constraint: Callable[..., Any] | None
-    periodic: tuple[int, ...]
-    state_names: tuple[str, ...] | None
-    control_names: tuple[str, ...] | None
 
     def __init__(
         self,

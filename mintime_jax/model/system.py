@@ -49,7 +49,7 @@ class System(Tree):
             wrapped[i] = circle.wrapped(xp, x[i], self.lower[i], self.upper[i])
         return wrapped
 
-    def confined(self, xp: Any, x: Sequence[Array]) -> Array:
+    def confined(self, xp: Any, x: Array) -> Array:
         """The nearest state of the box. The first axis runs over the states."""
         wrapped = xp.stack(self.wrap(xp, x))
         return xp.clip(wrapped.T, self.lower, self.upper).T

@@ -11,14 +11,14 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from ..errors import unknown
+from ..result.contents import Contents
 from ..runtime.files import write_atomically
 from ..runtime.kernel import numerics
-from ..result.solution import Solution
 from .map import draw_map
 from .path import dense_path
 
 
-def draw(solution: Solution, axes: Any, time: float | None) -> Figure:
+def draw(solution: Contents, axes: Any, time: float | None) -> Figure:
     # Someone who has imported pyplot expects `plt.show()` to show this figure.
     make = sys.modules["matplotlib.pyplot"].figure if "matplotlib.pyplot" in sys.modules else Figure
     figure = make(figsize=(12, 6.4), layout="constrained")
@@ -66,7 +66,7 @@ def _draw_series(
     _legend(panel)
 
 
-def _draw_bounds(panel: Axes, solution: Solution) -> None:
+def _draw_bounds(panel: Axes, solution: Contents) -> None:
     panel.set(xlabel="seconds of computing", ylabel="minimal time")
     if not solution.history:
         return

@@ -8,17 +8,18 @@ from matplotlib.patches import Circle, Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from ..errors import InputError, unknown
+from ..feedback.controller import value
 from ..model.inputs import scalar
 from ..model.model import Model
 from ..model.sets import Ball, Box, counted_axes
-from ..result.solution import Solution
+from ..result.contents import Contents
 
 _OBSTACLE: dict[str, Any] = {"facecolor": "0.45", "edgecolor": "0.2", "zorder": 3}
 _TARGET: dict[str, Any] = {"facecolor": "#2ca02c99", "edgecolor": "darkgreen", "zorder": 4}
 
 
 def draw_map(
-    panel: Axes, solution: Solution, path: np.ndarray, axes: Any, time: float | None
+    panel: Axes, solution: Contents, path: np.ndarray, axes: Any, time: float | None
 ) -> None:
     """Rows of `path` and of the grid are `(t, x)`; with one state, the map is over time."""
     scene, (lower, upper) = solution._scene, solution._value.basis.box
@@ -33,7 +34,7 @@ def draw_map(
     if time is None:
         grid = _beside_path(plane, path_known, shown, np.ptp(view, axis=0))
     grid[shown] = plane
-    values = np.array(solution.value(grid[0], np.moveaxis(grid[1:], 0, -1)))
+    values = np.array(value(solution._value, grid[0], np.moveaxis(grid[1:], 0, -1)))
     values[np.any(((lower > grid.T) | (upper < grid.T)).T[1:], axis=0)] = np.nan
     if np.isfinite(values).any() and np.nanmax(values) > np.nanmin(values):
         least, top = np.nanmin(values), min(np.nanmax(values), 1.5 * upper[0])
@@ -102,7 +103,7 @@ def _chosen_rows(names: tuple[str, ...], axes: Any) -> list[int]:
     return rows
 
 
-def _view(solution: Solution, path: np.ndarray) -> np.ndarray:
+def _view(solution: Contents, path: np.ndarray) -> np.ndarray:
     """The path with room around it, within the state box."""
     states, (lower, upper) = solution._scene.states, solution._value.basis.box
     if path.shape[1] > 1:

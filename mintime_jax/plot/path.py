@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..result.solution import Solution
 from ..certify.path.replay import replay
+from ..result.contents import Contents
 
 
-def dense_path(solution: Solution) -> np.ndarray:
+def dense_path(solution: Contents) -> np.ndarray:
     """Columns `(t, x)`, with a NaN column wherever a periodic state wraps."""
     trajectory, model = solution.trajectory, solution._model
     if trajectory is None:

@@ -6,7 +6,8 @@ from math import inf, pi
 import jax.numpy as jnp
 from jax import Array
 
-from .. import Ball, Box, Finite, Problem
+from ..model.problem import Problem
+from ..model.sets import Ball, Box, Finite
 
 
 def zermelo() -> Problem:

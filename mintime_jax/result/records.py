@@ -16,6 +16,7 @@ class Status(enum.StrEnum):
     NO_TRAJECTORY = "no_trajectory"
     UNSUPPORTED = "unsupported"
     FAILED = "failed"
+    INCONSISTENT = "inconsistent"
 
     @property
     def message(self) -> str:
@@ -40,6 +41,10 @@ _MESSAGES = {
     Status.UNSUPPORTED: (
         "Nothing was proved, as the problem cannot be bounded; the estimate and the trajectory "
         "stand. Rewrite the part that is named, or pass certifier=None."
+    ),
+    Status.INCONSISTENT: (
+        "The two bounds crossed, so one was wrong. Look for dynamics that are not a pure function, "
+        "or a target that can only just be reached; and please report this."
     ),
     Status.FAILED: "This start of the batch could not be solved. Solve it alone to see the error.",
 }

@@ -1,39 +1,28 @@
 """The result of a run."""
 
 import dataclasses
-import functools
-import importlib.metadata
 import os
-import platform
-import types
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
 
-from ..feedback import controller
-from .. import __version__
-from ..solver.bracket import Bracket
-from ..certify.band.proof import Certificate
 from ..errors import InputError
+from ..feedback import controller
+from ..feedback.simulation import Simulation
 from ..model.model import Model
 from ..model.problem import Problem
-from ..solver.options import Options
-from .records import Record, Status, relative_gap
-from ..runtime import devices
-from .scene import Scene, make_scene
-from ..model.trajectory import Simulation, Trajectory
-from ..value.axis import make_axis
-from ..value.basis import ProductBasis
-from ..value.function import ValueFunction
+from ..runtime.kernel import library
+from . import writing
+from .contents import Contents
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution:
+class Solution(Contents):
     """A bracket on the minimal time, a control that attains its upper end, and a feedback law.
 
     Attributes:
@@ -51,31 +40,10 @@ class Solution:
         environment: The versions and devices that it ran on.
     """
 
-    lower_bound: float
-    upper_bound: float
-    estimate: float
-    feedback_time: float | None
-    status: Status
-    message: str
-    trajectory: Trajectory | None
-    history: tuple[Record, ...]
-    seconds: float
-    options: Mapping[str, Any]
-    environment: Mapping[str, str]
-    _value: ValueFunction
-    _certificate: Certificate | None
-    _scene: Scene
-    _model: Model | None
-
-    @property
-    def gap(self) -> float:
-        """`(upper_bound - lower_bound) / upper_bound`; 1 without a trajectory."""
-        return relative_gap(self.lower_bound, self.upper_bound)
-
     @property
     def problem(self) -> Problem | None:
         """`None` for a solution that was loaded without its problem."""
-        return None if self._model is None else self._model.problem
+        return None if self._model is None else cast(Problem, self._model.problem)
 
     def value(self, t: Any, x: Any) -> jax.Array:
         """The estimated time to go. docs/proof.md says where it is a proved bound."""
@@ -115,15 +83,12 @@ class Solution:
             time: Slice the value function at this time, with the other states as the path has
                 them then. By default each point of the map takes both from the nearby path.
         """
-        from ..plot import draw
-
-        return draw(self, axes, time)
+        # Bound late: Matplotlib is slow to import, and pictures are a layer above results.
+        return library("mintime_jax.plot").draw(self, axes, time)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one `.npz` file, atomically. With several processes, only the first writes."""
-        from .storage import save
-
-        save(self, path)
+        writing.save(self, path)
 
     def _require_model(self, what: str) -> Model:
         if self._model is None:
@@ -148,46 +113,3 @@ class Solution:
     def __repr__(self) -> str:
         bounds = f"lower_bound={self.lower_bound:.7g}, upper_bound={self.upper_bound:.7g}"
         return f"Solution({bounds}, status={self.status.value!r})"
-
-
-def make_solution(
-    model: Model,
-    options: Options,
-    bracket: Bracket,
-    status: Status,
-    feedback_time: float | None = None,
-) -> Solution:
-    remark = f" Cause: {bracket.remark}." if bracket.remark else ""
-    return Solution(
-        lower_bound=bracket.lower_bound,
-        upper_bound=bracket.upper_bound,
-        estimate=bracket.estimate,
-        feedback_time=feedback_time,
-        status=status,
-        message=status.message + remark,
-        trajectory=bracket.trajectory,
-        history=tuple(bracket.history),
-        seconds=bracket.seconds,
-        options=types.MappingProxyType(options.plain()),
-        environment=_environment(),
-        _value=bracket.value or _zero(model),
-        _certificate=bracket.certificate,
-        _scene=make_scene(model),
-        _model=model,
-    )
-
-
-def _zero(model: Model) -> ValueFunction:
-    ends = zip(np.r_[0, model.system.lower], np.r_[1, model.system.upper], strict=True)
-    basis = ProductBasis(tuple(make_axis("chebyshev", 1, pair) for pair in ends))
-    return ValueFunction(basis, np.zeros(basis.size))
-
-
-@functools.cache
-def _environment() -> Mapping[str, str]:
-    versions = {
-        name: importlib.metadata.version(name)
-        for name in ("jax", "numpy", "scipy", "diffrax", "qpax")
-    }
-    ours = {"mintime_jax": __version__, "python": platform.python_version()}
-    return types.MappingProxyType(ours | versions | {"device": devices.description()})

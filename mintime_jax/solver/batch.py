@@ -10,23 +10,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..result import storage
-from .bracket import Bracket
-from ..feedback.controller import read_starts
 from ..errors import InputError
+from ..feedback.controller import read_starts
 from ..model import periodic
 from ..model.checks import check_start
 from ..model.model import Model, build_model
 from ..model.problem import Problem, require_problem
 from ..model.sets import assign
-from .options import Options, read_options
+from ..result import reading, writing
 from ..result.records import Status
+from ..result.solution import Solution
 from ..runtime import devices
 from ..runtime.clock import Clock
 from ..runtime.gather import concurrency, run_together
 from ..runtime.kernel import numerics, one_blas_thread
-from ..result.solution import Solution, make_solution
-from .solve import read_inputs, solve_model
+from .options import Options, read_options
+from .report import History, make_solution
+from .run import Outcome, make_task, run
+from .strategy import Standing
+from .task import Task
 
 _MOST_LENDERS = 128  # each keeps its cuts in memory
 
@@ -52,7 +54,7 @@ def solve_batch(
         raise InputError("solve_batch takes no `checkpoint`. Save each solution, or use `solve`.")
     with one_blas_thread(), numerics():
         model = build_model(problem)
-        read_inputs(model, settings)
+        make_task(model, settings, Clock.start(0))  # a bad option is no failure of one start
         models = [_moved(model, row) for row in rows]
         share = models[jax.process_index() :: jax.process_count()]
         seconds = settings.time_limit * (len(share) if time_limit is None else 1)
@@ -73,7 +75,7 @@ class _Batch:
         asked = options.should_stop or bool
         self.clock = Clock.start(seconds, lambda: self.ended.is_set() or asked())
         self.count = count
-        self.lenders: list[Bracket] = []
+        self.lenders: list[Outcome] = []
 
     def solve(self, models: list[Model]) -> list[Solution]:
         """In growing waves. Only earlier waves lend, so no result depends on who ends first."""
@@ -84,21 +86,21 @@ class _Batch:
             wave = models[done : done + (threads * max(done // threads, 1) if done else 1)]
             tasks = [functools.partial(self._one, m, done + i) for i, m in enumerate(wave)]
             total = self.count - 1 if done else 1
-            for solution, bracket in run_together(tasks, self.ended.set, total):
-                solutions.append(solution)
+            for outcome in run_together(tasks, self.ended.set, total):
+                solutions.append(solution := outcome.solution)
                 if solution.trajectory is not None and solution.status is not Status.FAILED:
-                    self.lenders.append(bracket)
+                    self.lenders.append(outcome)
             del self.lenders[_MOST_LENDERS:]
         return solutions
 
-    def _nearest(self, model: Model) -> Bracket:
-        starts = [lender.trajectory.xs[0] for lender in self.lenders if lender.trajectory]
+    def _nearest(self, model: Model) -> Outcome:
+        starts = [lender.solution._scene.start for lender in self.lenders]
         offsets = np.array(starts) - model.system.start
         for i in model.system.periodic:
             offsets[:, i] = periodic.nearest(np.floor, offsets[:, i], 0, model.periods[i])
         return self.lenders[np.linalg.norm(offsets / model.survey.size, axis=1).argmin()]
 
-    def _one(self, model: Model, index: int) -> tuple[Solution, Bracket]:
+    def _one(self, model: Model, index: int) -> Outcome:
         # The first start also pays for the compilation. The rest share the time by turns.
         threads = concurrency(self.count)[0]
         share = min(threads / (self.count - index), 1) if index else max(1 / self.count, 0.5)
@@ -106,26 +108,24 @@ class _Batch:
             share * self.clock.remaining, self.options.time_limit * (threads if index else 1)
         )
         clock = Clock.start(seconds, self.clock.should_stop)
-        bracket = Bracket(clock)
-        if self.lenders:
-            bracket.borrow(self._nearest(model))
         with numerics():
             try:
                 check_start(model)
-                solution = solve_model(model, self.options, bracket)
+                loans = self._nearest(model).loans if self.lenders else None
+                return run(make_task(model, self.options, clock), loans=loans)
             except Exception as error:
-                solution = make_solution(model, self.options, bracket, Status.FAILED)
+                nothing = Standing(Task(model, self.options, clock))
+                solution = make_solution(nothing, History(), Status.FAILED)
                 message = f"{solution.message} {type(error).__name__}: {error}"
-                solution = dataclasses.replace(solution, message=message)
-        return solution, bracket
+                return Outcome(dataclasses.replace(solution, message=message), {})
 
 
 def _from_all_processes(mine: list[Solution], models: list[Model]) -> list[Solution]:
     """Process `p` solved the starts `p`, `p + count` and so on. Give every process all of them."""
     count, solutions = jax.process_count(), []
     for turn in range(-(-len(models) // count)):
-        files = devices.gather_bytes(storage.encode(mine[turn]) if turn < len(mine) else b"")
+        files = devices.gather_bytes(writing.encode(mine[turn]) if turn < len(mine) else b"")
         for content, model in zip(files, models[turn * count :], strict=False):
-            solution = storage.decode("a batch", dict(np.load(io.BytesIO(content))))
+            solution = reading.decode("a batch", dict(np.load(io.BytesIO(content))))
             solutions.append(dataclasses.replace(solution, _model=model))
     return solutions

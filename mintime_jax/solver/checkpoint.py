@@ -1,71 +1,65 @@
 """Saving a run as it goes, and taking it up again. A checkpoint is a solution file, with more."""
 
+import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from ..result import storage
-from .bracket import Bracket
+from ..certify.bracket import Bracket
+from ..certify.certificate import prove_again
+from ..certify.path.replay import replay
 from ..errors import InputError
 from ..model.model import Model
-from .options import Options
-from ..result.records import Status
+from ..result import reading, writing
+from ..result.contents import fits
+from ..result.solution import Solution
 from ..runtime.clock import Clock
-from ..result.solution import Solution, make_solution
-from ..subsolution.cuts import Cuts
-from ..verification import verify_model
+from .loop import Worker
+from .options import Options
 
-_SECONDS_BETWEEN_SAVES = 5.0
-
-
-class Saver:
-    def __init__(self, model: Model, options: Options) -> None:
-        self.model, self.options = model, options
-        self.saved_at = -np.inf
-
-    def update(self, bracket: Bracket, moved: bool) -> None:
-        due = moved or bracket.seconds > self.saved_at + _SECONDS_BETWEEN_SAVES
-        if self.options.checkpoint is not None and due:
-            self.save(make_solution(self.model, self.options, bracket, Status.INTERRUPTED), bracket)
-
-    def save(self, solution: Solution, bracket: Bracket) -> None:
-        if self.options.checkpoint is None:
-            return
-        extra = {
-            "resume_digest": np.array(self.model.digest()),
-            "resume_rung": np.array(bracket.rung),
-        }
-        if bracket.cuts is not None:
-            extra |= {f"resume_{name}": field for name, field in bracket.cuts._asdict().items()}
-        storage.save(solution, self.options.checkpoint, extra)
-        self.saved_at = bracket.seconds
+_PREFIX = "resume_"
+_TRUSTED_FROM = 2  # the format version; the release that wrote version 1 proved some false bounds
 
 
-def resume(model: Model, options: Options, bracket: Bracket) -> Solution | None:
-    """Fill `bracket` from the checkpoint, if there is one. Another problem's is left alone."""
+class Checkpoint(NamedTuple):
+    solution: Solution
+    bracket: Bracket  # as much of the solution's as still stands
+    saved: Mapping[str, np.ndarray]  # what the strategies added
+
+
+def save(solution: Solution, workers: Sequence[Worker], model: Model, options: Options) -> None:
+    if options.checkpoint is not None:
+        saved = {"digest": np.array(model.digest())}
+        for worker in workers:
+            saved |= worker.strategy.save(worker.state)
+        writing.save(solution, options.checkpoint, {_PREFIX + k: v for k, v in saved.items()})
+
+
+def read(model: Model, options: Options) -> Checkpoint | None:
+    """The run's checkpoint, if there is one. Another problem's is left alone."""
     path = options.checkpoint
     if path is None or not Path(path).expanduser().exists():
         return None
-    arrays = storage.read_arrays(path)
-    stored = storage.decode(path, arrays)
-    same_start = np.array_equal(stored._scene.start, model.system.start)
-    # Another version of JAX may trace the same problem differently; then the proof decides.
-    if str(arrays.get("resume_digest")) != model.digest() and not (
-        same_start and verify_model(model, stored, "taylor", Clock.start(np.inf)).ok
-    ):
-        raise InputError(
-            f"checkpoint={str(path)!r} belongs to another problem. "
-            "Choose another file, or delete this one to start afresh."
-        )
-    bracket.trajectory, bracket.certificate = stored.trajectory, stored._certificate
-    bracket.history, bracket.earlier_seconds = list(stored.history), stored.seconds
-    if stored._value.coefficients.any():
-        bracket.value = bracket.latest = stored._value
-        bracket.estimate = stored.estimate
-    bracket.promise = stored.lower_bound
-    if "resume_points" in arrays:
-        bracket.cuts = Cuts(*(arrays[f"resume_{name}"] for name in Cuts._fields))
-    # A level that was passed over for one request may serve another.
-    if all(stored.options.get(name) == getattr(options, name) for name in ("degree", "certifier")):
-        bracket.rung = int(arrays.get("resume_rung", 0))
-    return stored
+    arrays = reading.read_arrays(path)
+    stored = reading.decode(path, arrays)
+    saved = {k.removeprefix(_PREFIX): v for k, v in arrays.items() if k.startswith(_PREFIX)}
+    is_ours = str(saved.get("digest")) == model.digest()
+    foreign = InputError(
+        f"checkpoint={str(path)!r} belongs to another problem. "
+        "Choose another file, or delete this one to start afresh."
+    )
+    if not (fits(stored, model) and np.array_equal(stored._scene.start, model.system.start)):
+        raise foreign
+    trajectory, certificate, forever = stored.trajectory, stored._certificate, Clock.start(math.inf)
+    checked = None if trajectory is None else replay(model, trajectory.ts, trajectory.us)
+    is_trusted = is_ours and int(arrays["format_version"]) >= _TRUSTED_FROM
+    is_false = bool(
+        certificate and not is_trusted and prove_again(model, certificate, "taylor", forever)[1]
+    )
+    # Another version of JAX may trace the same problem differently; then the checks decide.
+    if not is_ours and (is_false or (checked is not None and not checked.ok)):
+        raise foreign
+    bracket = Bracket().narrowed(model, checked, None if is_false else certificate, forever)
+    return Checkpoint(stored, bracket, saved)

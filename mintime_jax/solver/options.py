@@ -2,18 +2,16 @@
 
 import dataclasses
 import math
-import numbers
 import os
 from collections.abc import Callable
 from typing import Any
 
+from ..certify.band.proof import CERTIFIERS
 from ..errors import InputError, unknown
-from ..model.inputs import scalar
+from ..model.inputs import scalar, whole_number
 from ..result.records import Record
 from ..runtime.files import require_writable
 from ..value.axis import POLYNOMIAL
-
-CERTIFIERS = ("taylor", "scip")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,10 +80,3 @@ def read_options(given: dict[str, Any]) -> Options:
     if options.checkpoint is not None:
         require_writable("checkpoint", options.checkpoint)
     return dataclasses.replace(options, **clean)
-
-
-def whole_number(name: str, value: Any, least: int) -> Any:
-    number: Any = value if isinstance(value, numbers.Integral) else scalar(name, value)
-    if isinstance(value, bool) or not (least <= number < math.inf and number == int(number)):
-        raise InputError(f"{name}={value!r} is not allowed. Give a whole number >= {least}.")
-    return int(number)

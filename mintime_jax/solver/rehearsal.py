@@ -11,32 +11,30 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
-from .ladder import levels as ladder
-from ..expression.formula import Formula
-from .ladder.fitting import blank_value, make_plane
+from ..certify.path.replay import replay
+from ..feedback.closed_loop import law_of
 from ..model.domain import Boxes
-from ..model.model import Model
-from .options import Options
 from ..runtime import devices, executables
 from ..runtime.kernel import numerics
 from ..subsolution.cutting_plane import CuttingPlane
 from ..subsolution.oracle import Found
-from ..feedback.closed_loop import law_of
 from ..trajectory.explore import plain_units
 from ..trajectory.program import Corrections, roll
-from ..certify.path.replay import replay
 from ..trajectory.shooting import SEGMENTS, Plan
+from .ladder import levels
+from .ladder.fitting import blank_value, make_plane
+from .task import Task
 
 _LARGEST = 500  # basis functions; beyond, a trial run costs more than the compilation it hides
 _rehearsed: set[int] = set()
 
 
 @contextlib.contextmanager
-def rehearsal(model: Model, options: Options, features: Formula | None) -> Iterator[None]:
+def rehearsal(task: Task, *, is_wanted: bool = True) -> Iterator[None]:
     """On leaving, it waits only for the stages that have begun."""
     # Programs that span devices must start in one order; a batch keeps the cores busy itself.
     has_room = jax.device_count() == 1 and not devices.confined.get() and _cores() > 1
-    if not (has_room and _is_new(model, options, features)):
+    if not (is_wanted and has_room and _is_new(task)):
         yield
         return
 
@@ -47,28 +45,27 @@ def rehearsal(model: Model, options: Options, features: Formula | None) -> Itera
     pool = ThreadPoolExecutor(2, "mintime rehearsal")
     try:
         # A real fault will show again, with its context, when the solver makes the same call.
-        for stage in stages(model, options, features):
+        for stage in stages(task):
             pool.submit(run, stage)
         yield
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def stages(model: Model, options: Options, features: Formula | None) -> list[Callable[[], object]]:
+def stages(task: Task) -> list[Callable[[], object]]:
     """Only one can be traced at a time, so those that soonest keep a compiler busy come first."""
-    system, extra = model.system, 0 if features is None else len(features.outputs)
-    level = ladder.polynomial_levels(model, options.degree, extra)[0]
+    model, system, extra = task.model, task.model.system, task.feature_count
+    level = levels.polynomial_levels(model, task.options.degree, extra)[0]
     if level.size(model) + extra > _LARGEST:
         return []
-    box = Boxes(np.r_[0, system.lower][None], np.r_[1, system.upper][None])
+    box = Boxes(np.r_[0, model.survey.lower][None], np.r_[1, model.survey.upper][None])
     no_hints = Found(np.zeros((1 + model.size + system.controls.size, 0)), None, np.zeros(0, int))
 
     def plane() -> CuttingPlane:
-        return make_plane(model, options, features, level, box, box, np.random.default_rng(0))
+        return make_plane(task, level, blank_value(task, level, box), box, np.random.default_rng(0))
 
     def feedback() -> None:
-        value = blank_value(model, options, features, level, box)
-        law_of(model, value)(0.0, system.start[None])
+        law_of(model, blank_value(task, level, box))(0.0, system.start[None])
 
     standing = Plan(np.zeros(SEGMENTS), np.repeat(system.candidates[:1], SEGMENTS, axis=0))
     return [
@@ -80,8 +77,9 @@ def stages(model: Model, options: Options, features: Formula | None) -> list[Cal
     ]
 
 
-def _is_new(model: Model, options: Options, features: Formula | None) -> bool:
-    shapes = executables.signature((model.system, model.original, features))
+def _is_new(task: Task) -> bool:
+    model, options = task.model, task.options
+    shapes = executables.signature((model.system, model.original, task.features))
     key = hash((shapes, options.degree, options.basis, options.samples, options.screening))
     is_new = key not in _rehearsed
     _rehearsed.add(key)

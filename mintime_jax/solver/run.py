@@ -1,269 +1,129 @@
-"""One run of the solver: the loop that moves the two bounds together."""
+"""One run, from its checkpoint or its neighbour's loans to its `Solution`."""
 
-import itertools
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .ladder import levels as ladder
-from .bracket import Bracket
-from ..certify.band.proof import Certifier, make_certifier
-from ..certify.regularity import require_regular
-from ..certify.reach import reachable_tube
-from ..errors import UnsupportedError
+from ..certify.band.claims import require_continuous
+from ..certify.path.replay import replay
+from ..errors import InputError, UnsupportedError
 from ..expression.formula import Formula
-from .ladder.fitting import MARGIN, Fit
-from .ladder.levels import Level
-from ..model.checks import check_domain
-from ..model.domain import Boxes
+from ..expression.node import total
+from ..feedback.closed_loop import feedback_time
 from ..model.model import Model
-from .options import Options
-from .ladder.proving import Candidate, Prover, is_large, is_small, proof_dimension
-from ..runtime import devices
+from ..model.scales import distance_to_target
+from ..model.tracing import trace
+from ..result.records import Status
+from ..result.solution import Solution
 from ..runtime.clock import Clock
-from ..subsolution.ascent import EXIT, PATH, TARGET
-from ..subsolution.oracle import Found
-from .paths.guess import Guess
-from .paths.planner import Planner
-from ..trajectory.shooting import Plan
+from . import checkpoint, loop
+from .guess import read_guess
+from .ladder import levels
+from .ladder.strategy import Ladder
+from .options import Options
+from .paths.polish import Polish
+from .paths.search import Search
+from .rehearsal import rehearsal
+from .report import History, make_solution, status_of, value_of
+from .strategy import Estimate, Findings, Standing, Strategy
+from .task import Task
 
-_BOXES_PER_SECOND = 150_000  # times their dimension; a nominal rate, to share out the time limit
-_NEAR_ENOUGH = 1e-3  # of a path to the best possible, however wide a gap was asked for
-_LONGEST = 4**5  # horizons tried without a trajectory, in units of the first
+# Among strategies that all want to go first, the earlier one does.
+STRATEGIES: tuple[Strategy[Any], ...] = (Polish(), Search(), Ladder())
+
+_SECONDS_BETWEEN_SAVES = 5.0
 
 
-class Run:
-    def __init__(
-        self,
-        model: Model,
-        options: Options,
-        features: Formula | None,
-        bracket: Bracket,
-        clock: Clock,
-    ) -> None:
-        self.model, self.options, self.features, self.bracket = model, options, features, bracket
-        self.clock = clock
-        # The cutting planes stop early enough for their result to be proved.
-        reserved = 0.12 if is_small(model) else 0.25
-        self.cutting_clock = clock if options.certifier is None else clock.share(1 - reserved)
-        # A resumed run must not repeat the searches that came before.
-        rng = np.random.default_rng([options.seed, len(bracket.history)])
-        self.planner = Planner(model, rng, clock)
-        self.planner.offer(bracket.trajectory)
-        self.certifier: Certifier | None = None
-        self.unproved: Candidate | None = None
-        self.stretch, self.room = 1.0, 0.5
-        self.shortfall = 1.0  # of the last estimate from the horizon, relative
-        self.tube = Boxes(np.zeros((1, 1)), np.zeros((1, 1)))
+class Outcome(NamedTuple):
+    solution: Solution
+    loans: Mapping[str, Any]  # by strategy, for a neighbouring start
 
-    @property
-    def horizon(self) -> float:
-        if self.planner.best is not None:
-            return self.planner.time
-        return min(8 * self.stretch * self.planner.units.time, self.model.problem.horizon or np.inf)
 
-    @property
-    def goal(self) -> float:
-        """The lower bound that would end the run, or show that the horizon is too short."""
-        return self.horizon * (1 if self.planner.best is None else 1 - 0.999 * self.options.gap)
+def make_task(model: Model, options: Options, clock: Clock) -> Task:
+    """Check the options that depend on the problem."""
+    guess = None if options.initial_guess is None else read_guess(model, options.initial_guess)
+    task = Task(model, options, clock, _read_features(model, options), guess)
+    levels.single_level(model, options.degree or 1, task.feature_count)
+    return task
 
-    @property
-    def is_done(self) -> bool:
-        bracket = self.bracket
-        reached = bracket.lower_bound if self.certifier is not None else bracket.promise
-        return reached >= self.goal
 
-    def execute(self, guess: Guess | None) -> None:
-        if guess is not None and not self.clock.expired():
-            self.planner.adopt(guess(self.planner.units, self.clock), self.clock)
-        # A neighbour's route, once mended, stands in for the first search. The gap will judge it.
-        if (borrowed := self.bracket.borrowed) is not None and guess is None:
-            plan = Plan(np.diff(borrowed.ts), borrowed.us)
-            self.planner.adopt([plan] * (plan.time > 0), self.clock.share(0.2))
-            self.bracket.record("search", trajectory=self.planner.best)
-        if self.bracket.trajectory is None:
-            for _ in range(2):
-                self._search(self.clock.share(0.7))
-                if self.planner.best is not None:
-                    break
-        while not self.clock.expired():
-            self._climb()
-            out_of_reach = self.planner.best is None and self.is_done
-            if (
-                not out_of_reach
-                or self.horizon == self.model.problem.horizon
-                or self.stretch >= _LONGEST
-            ):
-                break
-            self.stretch *= 4
-            self.bracket.rung = 0
-            if not self.model.problem.horizon or self.stretch <= 16:
-                self._search(self.clock.share(0.3))
-        is_close = (
-            self.bracket.lower_bound >= (1 - min(self.options.gap, _NEAR_ENOUGH)) * self.horizon
-        )
-        if not is_close or self.options.degree is not None:
-            self._finish_trajectory(self.clock.share(0.5))
-        self.bracket.cut_short = self.cutting_clock.expired()
-        if self.unproved is not None and not self.is_done and self.options.degree is None:
-            self._prove(self.unproved, self._budget(1.0), persist=True)
+def run(
+    task: Task,
+    strategies: Sequence[Strategy[Any]] = STRATEGIES,
+    loans: Mapping[str, Any] | None = None,
+) -> Outcome:
+    model, options = task.model, task.options
+    earlier = checkpoint.read(model, options)
+    history = History(earlier and earlier.solution)
+    task = dataclasses.replace(task, earlier_records=len(history.records))
+    workers = [loop.Worker(s, s.begin(task)) for s in strategies if s.applies(task)]
+    standing = _take_up(task, workers, earlier, loans or {})
+    saved_at, saved_bracket, has_worked = -np.inf, standing.bracket, False
+    no_motion = _stand_still(standing)
+    steps = no_motion or loop.run(workers, standing)
+    with rehearsal(task, is_wanted=not (no_motion or standing.bracket.certificate)):
+        for found, standing in steps:
+            has_worked = True
+            if not found.stage:
+                continue
+            record = history.note(found, standing)
+            is_due = record.seconds > saved_at + _SECONDS_BETWEEN_SAVES
+            if options.checkpoint is not None and (is_due or standing.bracket is not saved_bracket):
+                so_far = make_solution(standing, history, Status.INTERRUPTED)
+                checkpoint.save(so_far, workers, model, options)
+                saved_at, saved_bracket = record.seconds, standing.bracket
+            if options.callback is not None:
+                options.callback(record)
+        if standing.bracket.upper_bound == 0:
+            arrival: float | None = 0.0
+        elif earlier is not None and not has_worked:
+            arrival = earlier.solution.feedback_time
+        else:
+            arrival = feedback_time(model, value_of(standing)[0], task.clock)
+    solution = make_solution(standing, history, status_of(standing), arrival)
+    checkpoint.save(solution, workers, model, options)
+    return Outcome(solution, {w.strategy.name: w.strategy.lend(w.state, standing) for w in workers})
 
-    def _search(self, clock: Clock) -> None:
-        if not clock.expired():
-            self.planner.search(clock)
-        self.bracket.record("search", trajectory=self.planner.best)
 
-    def _finish_trajectory(self, clock: Clock) -> None:
-        self.planner.finish(clock)
-        if self.planner.time < self.bracket.upper_bound:
-            self.bracket.record("search", trajectory=self.planner.best)
+def _take_up(
+    task: Task,
+    workers: Sequence[loop.Worker],
+    earlier: checkpoint.Checkpoint | None,
+    loans: Mapping[str, Any],
+) -> Standing:
+    for worker in workers:
+        strategy = worker.strategy
+        if earlier is not None:
+            worker.state = strategy.resume(worker.state, task, earlier.saved, earlier.solution)
+        elif strategy.name in loans:
+            worker.state = strategy.borrow(worker.state, loans[strategy.name])
+    if earlier is None:
+        return Standing(task)
+    stored, estimate = earlier.solution, None
+    if stored._value.coefficients.any():
+        estimate = Estimate(stored._value, stored.estimate, earlier.bracket.lower_bound)
+    return Standing(task, earlier.bracket, estimate=estimate)
 
-    def _levels(self) -> Iterator[tuple[Level, bool]]:
-        """The levels still to do, and whether each is worth a proof even if it leaves a gap."""
-        extra = 0 if self.features is None else len(self.features.outputs)
-        polynomials = ladder.polynomial_levels(self.model, self.options.degree, extra)
-        if self.options.degree is not None:
-            yield polynomials[0], True
-            return
-        has_path, gap = self.planner.best is not None, self.options.gap
-        self.bracket.rung = self.bracket.rung or ladder.first_rung(
-            self.model, polynomials[0], gap, has_path
-        )
-        while (rung := self.bracket.rung) < len(polynomials):
-            self.bracket.last_polynomial = rung
-            yield polynomials[rung], rung == 0
-            has_path = self.planner.best is not None
-            self.bracket.rung += ladder.degrees_ahead(
-                self.model, polynomials[rung], self.shortfall, gap, has_path
-            )
-        self._finish_trajectory(self.cutting_clock.share(0.3))
-        if self.unproved is not None:
-            share = 0.3 if is_large(self.model) else 0.03  # those for splines may be out of reach
-            self._prove(self.unproved, self._budget(share), persist=True)
-        for rung in itertools.count(self.bracket.rung - len(polynomials)):
-            levels = list(ladder.spline_levels(self.model, self.planner.best, extra))
-            if rung >= len(levels):
-                return
-            if (level := levels[rung]) is not None:
-                # A gap may as well mean that there is a faster route.
-                if not self.is_done and (rung or self.bracket.promise < 0.99 * self.horizon):
-                    self._search(self.cutting_clock.share(0.25))
-                yield level, True
-            self.bracket.rung += 1
 
-    def _climb(self) -> None:
-        for level, worth_proving in self._levels():
-            if self.cutting_clock.expired() or (self.is_done and self.options.degree is None):
-                return
-            for _ in range(4):
-                fit = self._fit(level)
-                self.shortfall = fit.shortfall
-                # The feedback of a linear function, or of an unfinished one, has little to teach.
-                is_crude = level.degree == 1 < level.capacity or fit.is_stepping_stone
-                consult = self.planner.best is None or not is_crude
-                if fit.plane.is_confined:
-                    self.room *= 3
-                elif not (consult and self._improve_trajectory(fit)):
-                    break
-            self._certify(fit, worth_proving)
-            if self.is_done or self.cutting_clock.expired():
-                return
+def _stand_still(standing: Standing) -> list[tuple[Findings, Standing]]:
+    """The one step of a run that starts in its target. For any other, none."""
+    model = standing.task.model
+    start = np.r_[0, model.system.start][:, None]
+    if distance_to_target(model.system).any() or not np.all(model.target_values(start) <= 0):
+        return []
+    path = replay(model, np.zeros(1), np.zeros((0, model.system.controls.size)))
+    found = Findings(0.0, "search", path=path)
+    return [(found, standing.after(found))]
 
-    def _fit(self, level: Level) -> Fit:
-        model, planner, horizon = self.model, self.planner, self.horizon
-        if not 0.99 * self.tube.upper[:, 0].max() <= horizon <= self.tube.upper[:, 0].max():
-            self._enclose(horizon)
-        seen = planner.reach(horizon)
-        box = ladder.choose_box(model, level, self.tube.until(horizon), seen, self.room, planner.units.state)
-        fit = Fit(model, self.options, self.features, self.bracket, planner, level, self.tube, box)
-        fit.converge(self.cutting_clock)
-        return fit
 
-    def _enclose(self, horizon: float) -> None:
-        model, system = self.model, self.model.system
-        check_domain(model, horizon if self.planner.best is not None else 0.0)
-        self.tube = Boxes(np.r_[0, system.lower][None], np.r_[horizon, system.upper][None])
-        try:
-            self.tube = reachable_tube(model, horizon)
-            if self.options.certifier is not None and not self.bracket.remark:
-                require_regular(model, self.tube, self.clock)
-                self.certifier = self.certifier or make_certifier(self.options.certifier, model)
-        except UnsupportedError as error:
-            self._give_up_proving(error)
-
-    def _give_up_proving(self, error: UnsupportedError) -> None:
-        if self.options.certifier is not None:
-            self.certifier, self.unproved, self.bracket.remark = None, None, str(error)
-
-    def _improve_trajectory(self, fit: Fit) -> bool:
-        """Whether the horizon has changed so much that the level is worth redoing."""
-        plane, before = fit.plane, self.horizon
-        if (
-            self.shortfall > np.clip(MARGIN * self.options.gap, 1e-5, _NEAR_ENOUGH)
-            and not self.cutting_clock.expired()
-        ):
-            clock = self.cutting_clock.share(0.3)
-            self.planner.learn_from(self.planner.follow(plane.value, clock), clock)
-            self.planner.finish(clock)
-            if self.options.degree is not None and plane.progress.estimate < 0.99 * self.horizon:
-                self._search(clock)
-            if self.horizon != before:
-                self.bracket.record("search", trajectory=self.planner.best)
-        return not (0.97 * before < self.horizon <= before or self.cutting_clock.expired())
-
-    def _budget(self, share: float) -> float:
-        """The boxes that this share of the time limit would allow, at a nominal speed."""
-        seconds = devices.least(min(share * self.options.time_limit, 0.8 * self.clock.remaining))
-        speed = _BOXES_PER_SECOND * (100 if devices.is_accelerator() else 1)
-        return seconds * speed / proof_dimension(self.model)
-
-    def _certify(self, fit: Fit, worth_proving: bool) -> None:
-        """Prove the level's result. Where the proof finds a violation, cut it off and retry."""
-        for attempt in range(4):
-            if (candidate := fit.candidate()) is None:
-                return
-            self.bracket.consider(candidate)
-            if self.certifier is None:
-                return
-            if attempt or self.unproved is None or candidate.promise > self.unproved.promise:
-                self.unproved = candidate
-            closes, is_final = candidate.promise >= self.goal, self.options.degree is not None
-            if not (closes or worth_proving):
-                return
-            # A missed violation can be of any size, so a weaker claim is the last resort.
-            is_minor = fit.level.degree == 1 and not (closes or is_final or fit.level.pieces)
-            last = attempt == 3 or is_minor or self.cutting_clock.expired()
-            share = 0.5 if closes or is_final else 0.1 if fit.level.degree > 1 else 0.01
-            witnesses = self._prove(candidate, self._budget(share), persist=last)
-            if witnesses is None or last or (self.is_done and not is_final):
-                return
-            fit.converge(self.cutting_clock, witnesses)
-
-    def _prove(self, candidate: Candidate, budget: float, *, persist: bool) -> Found | None:
-        """Returns the points at which the candidate was found to fail."""
-        bracket = self.bracket
-        if self.certifier is None or self.clock.expired():
-            return None
-        try:
-            prover = Prover(self.model, candidate, self.certifier, self.clock)
-            frugal = self.options.degree is None
-            certificate = prover.prove(
-                bracket.lower_bound, self.goal, budget, persist=persist, frugal=frugal
-            )
-        except UnsupportedError as error:
-            self._give_up_proving(error)
-            return None
-        bracket.record("proof", certificate=certificate)
-        if self.unproved is not None:
-            left = self.unproved.promise - bracket.lower_bound
-            is_false = persist and not certificate and prover.refuted and self.unproved is candidate
-            if is_false or left <= 0.2 * (self.horizon - bracket.lower_bound):
-                self.unproved = None
-        if (refuted := prover.refuted) is None:
-            return None
-        size, controls = 1 + self.model.size, self.model.system.controls
-        us = np.full((controls.size, refuted.witnesses.shape[1]), np.nan)
-        us[controls.sampled] = refuted.witnesses[size:]
-        points = np.tile(np.vstack([refuted.witnesses[:size], us]), 2)
-        kinds = np.repeat([TARGET, EXIT] if refuted.on_target else [PATH] * 2, points.shape[1] // 2)
-        return Found(points, None, kinds)
+def _read_features(model: Model, options: Options) -> Formula | None:
+    if options.features is None:
+        return None
+    nodes = trace("features", options.features, model.size).expressions()
+    try:
+        require_continuous(model, total(nodes))
+    except UnsupportedError as error:
+        raise InputError(f"features={options.features!r} cannot be used: {error}.") from None
+    return Formula.of(nodes, differentiable=True)

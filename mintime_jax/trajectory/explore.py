@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..model.domain import Boxes
 from ..model.model import Model
+from ..model.system import System
 from ..runtime.clock import Clock
 from .shooting import (
     SEGMENTS,
@@ -68,11 +70,11 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
                 break
         coverage = _coverage(model, time, states, sides)
         trials.append(_Trial(coverage, time, spread, substeps, worst))
-        if coverage >= 1 or time >= (model.problem.horizon or np.inf):
+        if coverage >= 1 or time >= model.horizon:
             break
         # Far short of the target, and with accuracy to spare, one doubling would show nothing new.
         factor = 4 if 0 < coverage < 0.05 and worst < _GENTLE else 2
-        time, worst = min(factor * time, model.problem.horizon or np.inf), np.inf
+        time, worst = min(factor * time, model.horizon), np.inf
     best = max(trial.coverage for trial in trials)
     good = [trial for trial in trials if trial.coverage >= 0.7 * best > 0]
     _, time, spread, substeps, worst = good[0] if good else trials[min(12, len(trials) - 1)]
@@ -83,6 +85,19 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
     points = np.vstack([rng.uniform(0, time, 64), around])
     sizes = [_size(f.on_host, points, state) for f in (system.constraint, system.target_levels)]
     return Scales(Units(time, state, *sizes), substeps, substeps == 1 and worst < _GENTLE)
+
+
+def states_seen(
+    system: System, scales: Scales, horizon: float, rng: np.random.Generator, xs: np.ndarray | None
+) -> Boxes:
+    """The box of the rows `xs`, and of where random controls go in `horizon`. It proves nothing."""
+    controls = random_controls(system, rng, SEGMENTS, batch_size(system))
+    plans = Plan(np.full((SEGMENTS, controls.shape[-1]), horizon / SEGMENTS), controls)
+    substeps = min(int(np.ceil(scales.substeps * horizon / scales.units.time)), MOST_SUBSTEPS)
+    states = integrate(system, plans, substeps)[1].reshape(system.size, -1).T
+    states = states if xs is None else np.vstack([states, xs])
+    states = np.clip(np.nan_to_num(states), system.lower, system.upper)
+    return Boxes(np.r_[0, states.min(axis=0)][None], np.r_[horizon, states.max(axis=0)][None])
 
 
 def is_accurate(error: float, before: float, wanted: float) -> bool:

@@ -1,16 +1,10 @@
-"""From a rough plan to a checked trajectory."""
-
-import dataclasses
+"""Making a plan finer, and its cheap rollout truer."""
 
 import numpy as np
 
 from ..model.model import Model
-from ..runtime.clock import Clock
 from .explore import MOST_SUBSTEPS, is_accurate
-from ..certify.path.integrator import SAMPLES
-from .polish import restore
-from .program import Corrections, Program, roll
-from ..certify.path.replay import Replay, replay
+from .program import Corrections, roll
 from .shooting import CHECKS, Plan, Units, path_residuals
 
 
@@ -56,32 +50,6 @@ def merged(plan: Plan, tolerance: float) -> Plan:
     return Plan(np.add.reduceat(durations, firsts), us[firsts])
 
 
-def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Replay | None:
-    """Correct the plan by what the replay shows, until the replay accepts it."""
-    corrections, accepted = enough_substeps(model, units, plan, 1e-6), None
-    plan, violation, _ = restore(
-        Program(model, units, plan, corrections, retime=True), clock, snap=True
-    )
-    for attempt in range(8):
-        plan = snapped(model, plan)
-        checked = replay(model, np.r_[0, np.cumsum(plan.durations)], plan.controls)
-        if checked.ok:
-            accepted = _without_empty_segments(checked)
-            if checked.trajectory.miss < 1e-10 or attempt > 2:
-                break
-        # Even past the limit a nearly finished plan is worth its last few corrections.
-        if not np.isfinite(checked.points).all() or (attempt > 2 and clock.expired()):
-            break
-        corrections = _learn(model, units, plan, checked, corrections)
-        program = Program(model, units, plan, corrections, retime=True)
-        plan, violation, _ = restore(
-            program, Clock.start(np.inf), snap=attempt < 3 and violation < 1e-9
-        )
-        if violation > 1e-3:
-            break
-    return accepted
-
-
 def snapped(model: Model, plan: Plan) -> Plan:
     """With controls that are in the control set exactly."""
     controls, us = model.system.controls, plan.controls.copy()
@@ -91,20 +59,17 @@ def snapped(model: Model, plan: Plan) -> Plan:
     return Plan(np.maximum(plan.durations, 0), controls.strictly_inside(us))
 
 
-def _without_empty_segments(checked: Replay) -> Replay:
-    path = checked.trajectory
-    kept = np.diff(path.ts) > 0
-    ts, xs = (array[np.r_[True, kept]] for array in (path.ts, path.xs))
-    path = dataclasses.replace(path, ts=ts, xs=xs, us=path.us[kept])
-    return checked._replace(trajectory=path, points=checked.points[:, kept])
-
-
-def _learn(
-    model: Model, units: Units, plan: Plan, checked: Replay, known: Corrections
+def learn(
+    model: Model,
+    units: Units,
+    plan: Plan,
+    points: np.ndarray,
+    violation_time: float,
+    known: Corrections,
 ) -> Corrections:
-    points = checked.points
+    """From a precise path: `points` has the shape `(1 + n, segments, samples + 1)`."""
+    per_check = (points.shape[2] - 1) // CHECKS
     points = np.column_stack([points[:, 0, 0], points[..., 1:].reshape(len(points), -1)])
-    per_check = SAMPLES // CHECKS
     defects = points[1:, ::per_check] - roll(model, units, plan, Corrections(known.substeps)).states
     at_checks = roll(model, units, plan, Corrections(known.substeps, defects)).path
     between = path_residuals(np, model.system, units, points[0, :, None], points[1:, :, None])
@@ -113,8 +78,8 @@ def _learn(
     padded = np.pad(at_checks, [(0, 0), (1, 0)], mode="edge")
     bulge = np.maximum(between - np.maximum(padded[:, :-1], padded[:, 1:]), 0)
     bulge = np.where((between > 1e-9) & (bulge > 1e-10), 1.2 * bulge + 1e-8, 0)
-    if not bulge.any() and checked.violation_time < np.inf and between.max(initial=-1) < 1e-9:
-        check = np.searchsorted(points[0, per_check::per_check], checked.violation_time)
+    if not bulge.any() and violation_time < np.inf and between.max(initial=-1) < 1e-9:
+        check = np.searchsorted(points[0, per_check::per_check], violation_time)
         bulge[:, check] = np.where(between[:, check] > -1e-3, 1e-6 - 2 * between[:, check], 0)
     margins = np.maximum(bulge, np.pad(bulge[:, 1:], [(0, 0), (0, 1)]))
     margins[:, -1] = 0  # the target may lie on the boundary

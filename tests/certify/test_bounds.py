@@ -12,8 +12,8 @@ from reference import plane
 from scipy.interpolate import BSpline
 
 import mintime_jax as mt
-from mintime_jax.certify.band import pieces
 from mintime_jax.certify import tape, taylor
+from mintime_jax.certify.band import pieces
 from mintime_jax.certify.band.branch_and_bound import verdicts
 from mintime_jax.certify.band.claims import BAND
 from mintime_jax.certify.band.proof import Certificate

@@ -1,15 +1,18 @@
 """Nothing may slip between the samples of a replay or of a closed loop."""
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import line, plane
 
 import mintime_jax as mt
+from mintime_jax.certify.path.replay import replay
+from mintime_jax.feedback.closed_loop import run_closed_loop
 from mintime_jax.model.model import build_model
 from mintime_jax.runtime.clock import Clock
-from mintime_jax.feedback.closed_loop import run_closed_loop
-from mintime_jax.certify.path.replay import replay
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -21,7 +24,7 @@ def straight(problem, time=2.0, u=(1.0, 0.0)):
 def test_accepts_the_right_control_only():
     assert straight(plane()).ok
     assert not straight(plane(), 1.9999).ok
-    assert straight(plane(), 1.9999).trajectory.miss == pytest.approx(1e-4 / 4)
+    assert straight(plane(), 1.9999).trajectory.miss == pytest.approx(1e-4 / 1.9999)
     assert not straight(plane(), 2 / (1 + 1e-12), (1 + 1e-12, 0)).ok
     assert not straight(plane(), np.nan).ok
 
@@ -62,3 +65,59 @@ def test_violation_before_the_target_decides_the_same_step():
     run = closed_loop(line(target=mt.Box(1.2, 1.3), obstacles=[mt.Box(1.1, 1.1001)]))
     assert run.arrival_times[0] == np.inf
     assert run.violation_times[0] == pytest.approx(1.1, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("extra", "moved"),
+    [
+        (lambda t, x: jnp.where(abs(x[0] - 0.3123) < 1e-7, 1e-6 - 1, 0), -0.2),
+        (lambda t, x: jnp.where(abs(x[0] - 1 / 32) < 1e-7, 1e-6 - 1, 0), -0.2),
+        (lambda t, x: jnp.where(abs(t - 0.7123) < 1e-8, 1e6, 0), 0.02),
+        (lambda t, x: -1e4 / (1 + ((t - 0.7123) / 1e-7) ** 2), -np.pi * 1e-3),
+        (lambda t, x: jnp.where(jnp.cos(10 * t - 1) > np.cos(1e-5), 1e3, 0), 8e-3),
+        (lambda t, x: mt.Table([-1, 0.7, 0.700001, 0.700002, 9], [0, 0, 1e3, 0, 0])(t), 1e-3),
+        (lambda t, x: jnp.where(abs(t - 0.7123) < 1e-8, 1e6, 0) + jnp.cos(np.pi * t), 0.02),
+    ],
+)
+def test_narrow_feature_of_the_dynamics_is_not_stepped_over(extra, moved):
+    checked = straight(plane(lambda t, x, u: u + jnp.array([extra(t, x), 0])))
+    assert not checked.ok
+    assert checked.trajectory.xs[-1, 0] - 1 == pytest.approx(moved, rel=1e-3)
+
+
+def test_narrow_nan_is_not_stepped_over():
+    assert not straight(plane(lambda t, x, u: u + 0 * jnp.sqrt(abs(t - 0.7123) - 1e-8))).ok
+
+
+def test_without_a_formula_the_check_is_by_samples():
+    assert straight(plane()).is_enclosed
+    checked = straight(plane(lambda t, x, u: u + 1e-20 * jax.scipy.special.gammaln(5 + x)))
+    assert checked.ok
+    assert not checked.is_enclosed
+
+
+@pytest.mark.parametrize("bound", [2, 1e9, 1e20])
+def test_tolerances_do_not_grow_with_the_box(bound):
+    problem = plane(states=mt.Box([-bound] * 2, [bound] * 2))
+    assert straight(problem, u=(1, 1e-12)).ok  # the second state is still, up to rounding
+    assert not straight(problem, 1.9999).ok
+    assert not straight(problem, u=(1 - 1e-12, 1e-6)).ok
+    assert not straight(dataclasses.replace(problem, obstacles=[mt.Ball([0, 0.999], 1)])).ok
+
+
+@pytest.mark.parametrize(
+    "level",
+    [
+        lambda x: jnp.where(x[0] <= 1 + 1e-8, x[0] - 0.9, -1e6),
+        lambda x: jnp.where(x[0] <= 1 + 1e-8, x[0] - 0.9, 1e6),
+        lambda x: jnp.maximum(x[0] - 0.9, 1e9 * (x[0] - 1) + 1),
+        lambda x: jnp.where(abs(x[0] - 1) < 1e-9, 0.1, -1e6),
+    ],
+)
+def test_a_jump_excuses_nothing_that_is_not_next_to_it(level):
+    assert not straight(plane(constraint=lambda t, x: level(x))).ok
+
+
+def test_a_jump_in_the_target_excuses_no_miss():
+    assert not straight(plane(target=lambda x: jnp.where(x[0] <= 1 + 1e-8, 0.1, 1e9))).ok
+    assert straight(plane(target=lambda x: jnp.hypot(x[0] - 1, x[1])), 2 - 1e-9).ok

@@ -10,12 +10,11 @@ import pytest
 from reference import assert_brackets, line, plane
 
 import mintime_jax as mt
-from mintime_jax.solver.ladder import levels as ladder
 from mintime_jax.certify.band import proof
 from mintime_jax.model.domain import Boxes
 from mintime_jax.model.model import build_model
-from mintime_jax.solver.run import Run
 from mintime_jax.runtime.clock import Clock
+from mintime_jax.solver.ladder import levels as ladder
 from mintime_jax.value.axis import make_axis
 from mintime_jax.value.basis import ProductBasis
 from mintime_jax.value.function import ValueFunction
@@ -25,10 +24,10 @@ from mintime_jax.value.function import ValueFunction
 def mechanism(request, monkeypatch):
     """Force each way of proving in turn."""
     level = ladder.Level(2, 2, 4) if request.param == "spline" else ladder.Level(2, 6)
-    monkeypatch.setattr(Run, "_levels", lambda self: iter([(level, True)]))
+    monkeypatch.setattr(ladder, "level_at", lambda _, rung, path: (rung, None if rung else level))
     if request.param == "small box":
 
-        def around_the_start(model, level, tube, seen, room):
+        def around_the_start(model, level, tube, seen, room, unit):
             start, (lower, upper) = model.system.start, tube.hull()
             return Boxes(lower, upper).within(np.r_[0, start - 0.3], np.r_[np.inf, start + 0.3])
 
@@ -91,6 +90,7 @@ def test_what_cannot_be_bounded_gets_no_proof_but_the_rest(speed, cause):
     solution = mt.solve(problem)
     assert (solution.lower_bound, solution.status) == (0, mt.Status.UNSUPPORTED)
     assert re.search(cause, solution.message)
+    assert ("samples only" in solution.message) == ("lgamma" in cause)
     assert solution.upper_bound == pytest.approx(1, abs=1e-5)
     assert solution.estimate == pytest.approx(1, abs=0.01)
 
@@ -171,7 +171,7 @@ def test_certifiers_agree(speed, float64):
             (worst + 0.3 * (speed(1.0) > worst + 1.01) + 1e-3, True),
             (worst - 1e-3, False),
         ):
-            certificate = proof.Certificate(value, 1.0, 1.0, 1 - 1e-9, float(deficit), 1e-5)
+            certificate = proof.BandCertificate(value, 1.0, 1.0, 1 - 1e-9, float(deficit), 1e-5)
             outcome = proof.check(
                 model, certificate, tube, proof.make_certifier(name, model), Clock.start(99), np.inf
             )

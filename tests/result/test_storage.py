@@ -3,6 +3,7 @@ import json
 import zipfile
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import line
@@ -10,7 +11,7 @@ from reference import line
 import mintime_jax as mt
 from mintime_jax import limits
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 @pytest.fixture
@@ -87,7 +88,7 @@ def with_lying_header(path):
         (lambda path: path.write_bytes(b""), "truncated or damaged"),
         (lambda path: path.write_text("t,x\n"), "not a mintime_jax solution"),
         (lambda path: rewritten(path, format="other"), "not a mintime_jax solution"),
-        (lambda path: rewritten(path, format_version=2), "version 2, which is newer.*Upgrade"),
+        (lambda path: rewritten(path, format_version=3), "version 3, which is newer.*Upgrade"),
         (lambda path: rewritten(path, coefficients=np.zeros(3)), "coefficients do not match"),
         (lambda path: rewritten(path, coefficients=np.array([{}])), "damaged.*pickle"),
         (lambda path: rewritten(path, us=np.zeros((2, 2))), "arrays do not match"),
@@ -142,3 +143,33 @@ def test_checkpoint_resumes_and_refuses_another_problem(tmp_path):
     with pytest.raises(mt.InputError, match="belongs to another problem"):
         mt.solve(line(lambda t, x, u: 2 * u), checkpoint=path)
     assert path.read_bytes() == before
+
+
+def with_a_feature():
+    options = {"degree": 1, "gap": 1e-3, "features": lambda t, x: jnp.log(2 + x)}
+    return line(lambda t, x, u: u * (2 + x)), options
+
+
+def test_version_1_features_still_open_and_verify():
+    solution = mt.load(DATA / "version-1-features.npz")
+    assert solution.value(np.log(1.25), [0.5]) == pytest.approx(np.log(3 / 2.5), abs=5e-3)
+    assert mt.verify(with_a_feature()[0], solution).ok
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["features", "zermelo", "dubins-wrap", pytest.param("race-car", marks=pytest.mark.slow)],
+)
+def test_version_1_checkpoints_still_resume(name, tmp_path):
+    """With features, a polynomial, a periodic state and a spline."""
+    path = tmp_path / "run.npz"
+    path.write_bytes((DATA / f"version-1-checkpoint-{name}.npz").read_bytes())
+    problem, options = with_a_feature() if name == "features" else (mt.problems.get(name), {})
+    stored, resumed = mt.load(path), mt.solve(problem, checkpoint=path, **options)
+    assert (stored.status, resumed.status) == (mt.Status.INTERRUPTED, mt.Status.CERTIFIED)
+    assert resumed.history[: len(stored.history)] == stored.history
+    following = resumed.history[len(stored.history) :]
+    assert following[0].lower_bound >= stored.lower_bound
+    assert following[0].upper_bound <= stored.upper_bound
+    sizes = [record.basis_size for record in following if record.stage == "cuts"]
+    assert min(sizes, default=np.inf) >= stored.history[-1].basis_size

@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -158,3 +159,21 @@ def test_batch_over_two_processes(cluster):
         assert process.wait(300) == 0
         times = json.loads(process.stdout.read().splitlines()[-1])
         assert times == pytest.approx(np.log(3 / np.array([2, 2.5, 1.5])))
+
+
+def test_processes_that_hold_different_claims_prove_nothing(cluster):
+    """Each would judge half of the boxes, of its own problem."""
+    code = "from mintime_jax.runtime.process import join_cluster; join_cluster()\n" + SOURCE
+    code += """\
+import dataclasses, sys, jax
+solution = mt.load(sys.argv[1])
+other = dataclasses.replace(problem, dynamics=lambda t, x, u: u * (1.9 + x))
+print(mt.verify(problem, solution).message)
+print(mt.verify([problem, other][jax.process_index()], solution).message)
+"""
+    stored = Path(__file__).parents[1] / "data" / "version-1-features.npz"
+    for process in cluster("-c", code, str(stored)):
+        assert process.wait(300) == 0
+        same, different = process.stdout.read().decode().splitlines()[-2:]
+        assert same == "The bracket holds."
+        assert "hold different claims" in different

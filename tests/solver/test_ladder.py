@@ -4,10 +4,12 @@ import pytest
 from reference import line
 
 import mintime_jax as mt
+from mintime_jax.model.model import build_model
+from mintime_jax.runtime.clock import Clock
 from mintime_jax.solver import rehearsal
 from mintime_jax.solver.ladder.levels import Level, degrees_ahead, first_rung
-from mintime_jax.model.model import build_model
 from mintime_jax.solver.options import Options
+from mintime_jax.solver.task import Task
 
 
 @pytest.mark.parametrize(
@@ -61,7 +63,7 @@ def test_the_rehearsal_compiles_what_the_solver_calls(float64, caplog):
             name for name in ("_oracle", "solve_master", "hold", "steepest") if name in str(lines)
         }
 
-    stages = rehearsal.stages(build_model(problem), Options(), None)
+    stages = rehearsal.stages(Task(build_model(problem), Options(), Clock.start(99)))
     assert compiled(lambda: [stage() for stage in stages]) >= {"_oracle", "hold", "steepest"}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(rehearsal, "_cores", lambda: 1)

@@ -11,8 +11,8 @@ from reference import assert_brackets, line, plane
 
 import mintime_jax as mt
 from benchmarks.known import BEST
-from mintime_jax.solver import batch
 from mintime_jax.runtime import gather
+from mintime_jax.solver import batch
 
 
 def test_first_problem_of_the_paper(zermelo, solved):
@@ -163,7 +163,7 @@ def test_out_of_time_claims_nothing():
 
 @pytest.mark.parametrize("guess", [lambda t, x: 0.5, 0.5, [0.2, 0.9], ([0, 1, 2], [0.5, 0.5])])
 def test_initial_guess_is_polished(guess, monkeypatch):
-    monkeypatch.setattr("mintime_jax.trajectory.planner.search", lambda *args: [])
+    monkeypatch.setattr("mintime_jax.solver.paths.search.search", lambda *args: [])
     first = []
     mt.solve(line(), initial_guess=guess, callback=first.append, should_stop=lambda: bool(first))
     assert first[0].upper_bound == pytest.approx(1, rel=1e-6)
@@ -205,13 +205,13 @@ def test_a_borrowed_route_that_is_the_wrong_one_is_given_up():
 
 def test_each_start_borrows_from_the_nearest_of_an_earlier_wave(monkeypatch):
     monkeypatch.setattr(batch, "concurrency", lambda tasks: (2, 1))  # waves of 1, 2 and 2
-    solve_model, lenders = batch.solve_model, {}
+    run, lenders = batch.run, {}
 
-    def spy(model, options, bracket):
-        lenders[model.system.start[0]] = bracket.borrowed and bracket.borrowed.xs[0, 0]
-        return solve_model(model, options, bracket)
+    def spy(task, loans):
+        lenders[task.model.system.start[0]] = loans and loans["polish"].xs[0, 0]
+        return run(task, loans=loans)
 
-    monkeypatch.setattr(batch, "solve_model", spy)
+    monkeypatch.setattr(batch, "run", spy)
     mt.solve_batch(line(), [0.0, 0.5, -0.9, 0.6, -0.7])
     assert lenders == {0.0: None, 0.5: 0.0, -0.9: 0.0, 0.6: 0.5, -0.7: -0.9}
 
@@ -223,5 +223,5 @@ def test_batch_whose_first_start_lends_a_perfect_function():
 
 
 def test_import_has_no_side_effect():
-    code = "import sys, mintime_jax.cli; assert not {'jax', 'numpy'} & set(sys.modules)"
+    code = "import sys, mintime_jax.command.cli; assert not {'jax', 'numpy'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -18,9 +18,8 @@ from ...runtime import devices
 from ...runtime.clock import Clock
 from ...runtime.kernel import Kernel
 from ...value.function import ValueFunction
-from . import claims
-from . import pieces
 from .. import tape, taylor
+from . import claims, pieces
 from .claims import Claim, Outcome
 from .judge import judge
 

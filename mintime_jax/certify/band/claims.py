@@ -13,11 +13,12 @@ from ...errors import UnsupportedError
 from ...expression.calculus import derivative, substitute
 from ...expression.interval import Enclosure
 from ...expression.node import ONE, TESTS, ZERO, Node, apply, constant, dot, norm, ordered, variable
-from ...model import geometry, periodic
+from ...model import geometry
 from ...model.domain import Boxes, exits, target_images
 from ...model.model import Model
 from ...model.sets import Ball
 from ...value.function import ValueFunction
+from ..constraints import path_constraints, target_constraints
 
 BAND = 1e-7  # its thickness, relative to the horizon; any positive one would do
 _MOST_CORNERS = 4
@@ -67,20 +68,6 @@ def _with_controls(model: Model, boxes: Boxes) -> Boxes:
     return Boxes(np.hstack([boxes.lower, ends[0]]), np.hstack([boxes.upper, ends[1]]))
 
 
-def path_constraints(model: Model) -> list[Node]:
-    levels = list(model.constraint)
-    for obstacle in model.obstacles:
-        for turns in periodic.images(obstacle, model.states, model.system.periodic):
-            levels.append(-geometry.level(obstacle, _turned(model, turns), squared=True))
-    return levels
-
-
-def _turned(model: Model, turns: np.ndarray) -> list[Node]:
-    ends = zip(model.system.lower.tolist(), model.system.upper.tolist(), strict=True)
-    periods = [constant(upper) - lower for lower, upper in ends]
-    return [x - float(k) * period for x, k, period in zip(model.state, turns, periods, strict=True)]
-
-
 def require_continuous(model: Model, features: Node) -> None:
     """A jump in the value function would let a path gain time unseen."""
     for node in ordered([features]):
@@ -103,13 +90,9 @@ def target_claims(
     model: Model, value: ValueFunction, tube: Boxes, horizon: float, excess: float
 ) -> list[Claim]:
     """`V <= excess` on the target, and wherever a path could leave the value function's box."""
-    target = model.target
     regions: list[tuple[list[Node], Boxes]] = [([], face) for face in exits(tube, *value.basis.box)]
     for turns, boxes in target_images(model, tube.within(*value.basis.box)):
-        levels = list(model.target_function)
-        if isinstance(target, Ball) and target.radius > 0:
-            levels.append(geometry.level(target, _turned(model, turns), squared=True))
-        regions.append((levels, boxes))
+        regions.append((target_constraints(model, turns), boxes))
     objective = (excess - _value_and_gradient(model, value)[0]) * (1 / horizon)
     return [
         Claim([objective], levels + path_constraints(model), _with_controls(model, boxes))

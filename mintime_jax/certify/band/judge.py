@@ -9,9 +9,9 @@ from ...expression.grid import Array
 from ...expression.interval import TINY
 from .. import taylor
 from ..backend import loop, once
+from ..taylor import SLACK, Taylor, sum_rows
 from .claims import BAND
 from .semidefinite import semidefinite_bound
-from ..taylor import SLACK, Taylor, sum_rows
 
 
 class Verdict(NamedTuple):

@@ -1,8 +1,13 @@
-"""From claims that hold to a lower bound. docs/proof.md gives the argument."""
+"""The certificate that is a value function `V`, and the bound that its claims give:
+
+    minimal time >= min(horizon, front - horizon * deficit - excess)
+
+docs/proof.md gives the argument.
+"""
 
 import math
 from fractions import Fraction
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,13 +17,16 @@ from ...model.domain import Boxes
 from ...model.model import Model
 from ...runtime.clock import Clock
 from ...value.function import ValueFunction
-from . import claims
-from . import pieces
+from ..reach import reachable_tube
+from ..regularity import require_regular
+from . import claims, pieces
 from .branch_and_bound import TaylorCertifier
 from .claims import Claim, Outcome
 
+CERTIFIERS = ("taylor", "scip")
 
-class Certificate(NamedTuple):
+
+class BandCertificate(NamedTuple):
     """All that is needed, beside the problem, to run a proof again."""
 
     value: ValueFunction
@@ -36,6 +44,20 @@ class Certificate(NamedTuple):
         )
         exact = max(min(horizon, front - horizon * deficit - excess), Fraction(0))
         return float(exact) if float(exact) <= exact else math.nextafter(float(exact), 0)
+
+    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+        if not 0 < self.horizon <= self.tube_horizon < math.inf:
+            return None
+        # Another machine may round the value at the start differently.
+        here = self._replace(front=min(start_value(model, self.value), self.front))
+        tube = reachable_tube(model, self.tube_horizon)
+        require_regular(model, tube, clock)
+        outcome = check(model, here, tube, make_certifier(certifier, model), clock, math.inf)
+        return here.lower_bound if outcome.holds else None
+
+    def encode(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Without its value function, which is the solution's own."""
+        return {"kind": "band"} | {name: getattr(self, name) for name in self._fields[1:]}, {}
 
 
 class Certifier(Protocol):
@@ -64,7 +86,7 @@ def start_value(model: Model, value: ValueFunction) -> float:
 
 
 def claims_of(
-    model: Model, certificate: Certificate, tube: Boxes
+    model: Model, certificate: BandCertificate, tube: Boxes
 ) -> tuple[list[Claim], list[Claim]]:
     """Those about the target, and those about the path."""
     value, horizon, _, front, deficit, excess = certificate
@@ -77,7 +99,7 @@ def claims_of(
 
 def check(
     model: Model,
-    certificate: Certificate,
+    certificate: BandCertificate,
     tube: Boxes,
     certifier: Certifier,
     clock: Clock,

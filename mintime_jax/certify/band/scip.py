@@ -6,6 +6,7 @@ restricted: SCIP would otherwise drop the points at which an unused branch is un
 
 import contextlib
 import math
+import threading
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -19,8 +20,7 @@ from ...model.model import Model
 from ...runtime.clock import Clock
 from ...runtime.devices import any_process
 from ...value.function import ValueFunction
-from . import claims
-from . import pieces
+from . import claims, pieces
 from .claims import Claim, Outcome
 
 # After any other status, such as an error or "unbounded", the dual bound is not to be trusted.
@@ -83,8 +83,10 @@ class ScipCertifier:
 def _optimise(model: scip.Model, clock: Clock) -> None:
     """In a thread, because Python sees Ctrl-C only while its main thread runs."""
     with ThreadPoolExecutor(1, "mintime SCIP") as pool:
-        running = pool.submit(model.optimizeNogil)
+        may_start = threading.Event()  # not before Ctrl-C would be passed on
+        running = pool.submit(lambda: may_start.wait(1) and model.optimizeNogil())
         try:
+            may_start.set()
             while not wait([running], _POLL_SECONDS).done:
                 if clock.should_stop is not None and clock.should_stop():
                     break

@@ -90,13 +90,18 @@ def _evaluators(
         return formula.on_host(np.vstack([points[0], system.confined(np, points[1:]), us]))
 
     def block_width(arcs: np.ndarray, us: np.ndarray) -> np.ndarray:
-        lower, upper = np.inf, -np.inf
+        lower, upper = np.array(np.inf), np.array(-np.inf)
         # An arc that crosses the seam of a periodic state has a part at each end of the range.
         for end in (arcs[0], arcs[-1])[: 1 + bool(system.periodic)]:
             moved = arcs + (np.stack([end[0], *system.wrap(np, list(end[1:]))]) - end)
-            box = (np.vstack([np.clip(pick(moved, axis=0), *ends), us]) for pick in (np.min, np.max))
+            box = (
+                np.vstack([np.clip(pick(moved, axis=0), *ends), us]) for pick in (np.min, np.max)
+            )
             low, high, undefined = enclosure(*box)
-            lower, upper = np.minimum(lower, low), np.maximum(upper, np.where(undefined, np.inf, high))
+            lower, upper = (
+                np.minimum(lower, low),
+                np.maximum(upper, np.where(undefined, np.inf, high)),
+            )
         with np.errstate(over="ignore"):
             return upper - lower
 

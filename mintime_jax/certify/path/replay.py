@@ -14,10 +14,10 @@ from ...expression.node import ordered
 from ...model.model import Model
 from ...model.scales import path_unit
 from ...model.sets import Ball
+from ...model.trajectory import Trajectory
 from . import events
 from .integrator import ACCURACY, EVENLY, SAMPLES, hold
 from .narrow import narrow_features
-from ...model.trajectory import Trajectory
 
 PATH_TOLERANCE = 1e-7
 POINT_TOLERANCE = 1e-6  # for a coordinate that the target fixes
@@ -40,6 +40,17 @@ class Replay(NamedTuple):
     def ok(self) -> bool:
         return self.arrives and self.violation_time == np.inf
 
+    @property
+    def time(self) -> float:
+        return float(self.trajectory.ts[-1])
+
+    def at_even_times(self, model: Model, count: int) -> np.ndarray:
+        """Columns `(t, x, u)`, in the middles of `count` equal parts of the path."""
+        ts, dense = self.trajectory.ts, self.points.reshape(1 + model.size, -1)
+        times = (np.arange(count) + 0.5) * ts[-1] / count
+        xs = model.system.wrap(np, [np.interp(times, dense[0], row) for row in dense[1:]])
+        return np.vstack([times, *xs, self.trajectory.us[np.searchsorted(ts, times) - 1].T])
+
 
 class _Samples(NamedTuple):
     even: np.ndarray  # as `Replay.points`
@@ -60,7 +71,8 @@ def replay(model: Model, ts: np.ndarray, us: np.ndarray, *, strictly: bool = Fal
         if not (is_admissible and np.isfinite(samples.columns).all()):
             break
         unit = path_unit(system, samples.columns)
-        if np.any((scale > _TOO_COARSE * unit) & (np.ptp(samples.columns, axis=1)[1:][: model.size] > 0)):
+        moves = np.ptp(samples.columns[1 : 1 + model.size], axis=1) > 0
+        if np.any(moves & (scale > _TOO_COARSE * unit)):
             scale = np.minimum(scale, unit)
             continue
         is_there, miss = arrival(model, samples.columns[: 1 + model.size, -1], unit, share)
@@ -74,11 +86,10 @@ def replay(model: Model, ts: np.ndarray, us: np.ndarray, *, strictly: bool = Fal
         columns = samples.columns[: 1 + model.size]
         conditions = events.violations(model, columns, unit, share * PATH_TOLERANCE)
         violation_time = min((events.earliest(arcs, 1, c)[0] for c in conditions), default=np.inf)
-        arrives = is_there
+        arrives = is_there and ts[-1] <= model.horizon * (1 + SET_TOLERANCE)
         break
     xs = np.column_stack([system.start, samples.even[1:, :, -1]])
-    names = model.problem.state_names or (), model.problem.control_names or ()
-    trajectory = Trajectory(ts, np.stack(system.wrap(np, list(xs)), 1), us, miss, *names)
+    trajectory = Trajectory(ts, np.stack(system.wrap(np, list(xs)), 1), us, miss, *model.names)
     is_enclosed = is_enclosed and is_expressed(model.constraint)
     return Replay(trajectory, samples.even, arrives, float(violation_time), is_enclosed)
 

@@ -13,16 +13,12 @@ import numpy as np
 from ... import limits
 from ...model.domain import Boxes
 from ...model.model import Model
-from .proving import is_large, is_small
 from ...model.trajectory import Trajectory
 from ...value.axis import make_axis
 from ...value.basis import ProductBasis
-
-_FOCUS = 10.0
-_NARROW = 1e-3  # a gap that a linear function seldom closes
-_LINEAR_SHORTFALL = 0.15  # what one typically leaves
-_SHARED_SIZE = 130  # polynomials up to this size share one compiled shape
-_SPLINE_SIZES = (200, 400, 800, 1600)
+from ..task import Task
+from .proving import is_large, is_small
+from .settings import SETTINGS
 
 
 class Level(NamedTuple):
@@ -55,17 +51,34 @@ def polynomial_levels(model: Model, degree: int | None, extra: int) -> list[Leve
         return [single_level(model, degree, extra)]
     turns = single_level(model, 1, extra).turns
     capacity = max(
-        d for d in range(1, 7) if d == 1 or Level(d, d, 0, turns).size(model) <= _SHARED_SIZE
+        d
+        for d in range(1, 7)
+        if d == 1 or Level(d, d, 0, turns).size(model) <= SETTINGS.shared_size
     )
-    focus = _FOCUS * is_small(model)
+    focus = SETTINGS.focus if is_small(model) else 0.0
     return [Level(d, capacity, 0, turns, focus * (d > 1)) for d in range(1, capacity + 1)]
+
+
+def level_at(task: Task, rung: int, trajectory: Trajectory | None) -> tuple[int, Level | None]:
+    """The first level from `rung` up that is worth fitting, and its rung; `None` past the top."""
+    model, options = task.model, task.options
+    polynomials = polynomial_levels(model, options.degree, task.feature_count)
+    if options.degree is not None:
+        return 0, polynomials[0]
+    rung = rung or first_rung(model, polynomials[0], options.gap, trajectory is not None)
+    if rung < len(polynomials):
+        return rung, polynomials[rung]
+    splines = enumerate(spline_levels(model, trajectory, task.feature_count), len(polynomials))
+    return next(((k, level) for k, level in splines if k >= rung and level), (rung, None))
 
 
 def first_rung(model: Model, linear: Level, gap: float, has_path: bool) -> int:
     """A linear function is worth having for a wide gap, for its feedback, or for a cheap proof."""
-    if gap > _NARROW or not (has_path and is_small(model)):
+    if gap > SETTINGS.narrow_gap or not (has_path and is_small(model)):
         return 0
-    return min(degrees_ahead(model, linear, _LINEAR_SHORTFALL, gap, True), linear.capacity - 1)
+    return min(
+        degrees_ahead(model, linear, SETTINGS.linear_shortfall, gap, True), linear.capacity - 1
+    )
 
 
 def is_last_degree(model: Model, level: Level, shortfall: float, gap: float) -> bool:
@@ -73,7 +86,8 @@ def is_last_degree(model: Model, level: Level, shortfall: float, gap: float) -> 
 
     On a large problem proofs for splines may be out of reach, so every degree gets its turn.
     """
-    left, luck = level.capacity - level.degree, 0.2 if level.degree > 2 else 0.1
+    left = level.capacity - level.degree
+    luck = SETTINGS.gain_per_degree if level.degree > 2 else SETTINGS.gain_of_low_degrees
     return left == 0 or (level.degree > 1 and not is_large(model) and shortfall * luck**left > gap)
 
 
@@ -83,8 +97,9 @@ def degrees_ahead(model: Model, level: Level, shortfall: float, gap: float, has_
     if is_last_degree(model, level, shortfall, gap):
         return left + 1
     # Without a path each degree's feedback is worth a try; in many dimensions, its proof.
-    may_skip = has_path and is_small(model)
-    return next((k for k in range(1, left) if not may_skip or shortfall * 0.2**k <= gap), left)
+    if not (has_path and is_small(model)):
+        return 1
+    return next((k for k in range(1, left) if shortfall * SETTINGS.gain_per_degree**k <= gap), left)
 
 
 def spline_levels(
@@ -97,11 +112,12 @@ def spline_levels(
         sweeps = abs(np.diff(xs, axis=0)).sum(axis=0) / np.maximum(np.ptp(xs, axis=0), 1e-300)
         moving = np.ptp(xs, axis=0) > 1e-6 * model.survey.size
         fewest = int(np.clip(2 * sweeps.max(where=moving, initial=0), 4, 48))
-    for rung, size in enumerate(_SPLINE_SIZES):
+    for rung, size in enumerate(SETTINGS.spline_sizes):
         # Pieces in time are the cheaper kind, as they leave the master problem's band as it is.
         turns = 4 + 2 * rung
         levels = [
-            Level(d, d, max(fewest, 2 * d), max(6, 2 * d, turns), _FOCUS) for d in range(1, 11)
+            Level(d, d, max(fewest, 2 * d), max(6, 2 * d, turns), SETTINGS.focus)
+            for d in range(1, 11)
         ]
         fitting = [
             level for level in levels if level.size(model) <= min(size, limits.BASIS - extra)
@@ -121,7 +137,9 @@ def unwrapped(model: Model, trajectory: Trajectory) -> np.ndarray:
     return xs
 
 
-def choose_box(model: Model, level: Level, tube: Boxes, seen: Boxes, room: float, unit: np.ndarray) -> Boxes:
+def choose_box(
+    model: Model, level: Level, tube: Boxes, seen: Boxes, room: float, unit: np.ndarray
+) -> Boxes:
     """The value function's box: the tube's, unless paths were `seen` to need far less.
 
     Interval bounds can be far too wide, as can the user's box. The proof stays valid on any
@@ -129,7 +147,9 @@ def choose_box(model: Model, level: Level, tube: Boxes, seen: Boxes, room: float
     """
     (lower, upper), system = (end[0] for end in tube.hull()), model.system
     whole = np.r_[0, system.lower], np.r_[upper[0], system.upper]
-    margin = (1e-6 if level.pieces else 0.5) * (upper - lower) + 1e-9 * np.r_[0, np.maximum(unit, abs(system.start))]
+    margin = (1e-6 if level.pieces else 0.5) * (upper - lower) + 1e-9 * np.r_[
+        0, np.maximum(unit, abs(system.start))
+    ]
     reach = room * (seen.upper[0] - seen.lower[0])
     loose = (upper - lower > 4 * (1 + room) * reach / room) & (reach > 0)
     loose[[0, *(1 + i for i in system.periodic)]] = False

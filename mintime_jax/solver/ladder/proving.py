@@ -10,14 +10,17 @@ import numpy as np
 
 from ...certify.band.branch_and_bound import TaylorCertifier
 from ...certify.band.claims import Outcome, coordinates
-from ...certify.band.proof import Certificate, Certifier, check, claims_of, start_value
+from ...certify.band.proof import BandCertificate, Certifier, check, claims_of, start_value
 from ...model.domain import Boxes
 from ...model.model import Model
+from ...runtime import devices
 from ...runtime.clock import Clock
+from ...subsolution.ascent import EXIT, PATH, TARGET
 from ...subsolution.cutting_plane import Progress
+from ...subsolution.oracle import Found
 from ...value.function import ValueFunction
-
-_CHEAP = 15_000  # boxes: about what a forecast costs
+from ..task import Task
+from .settings import SETTINGS
 
 
 def proof_dimension(model: Model) -> int:
@@ -32,6 +35,17 @@ def is_small(model: Model) -> bool:
 def is_large(model: Model) -> bool:
     """Whether proofs, not the cutting planes, are what limits the bound."""
     return proof_dimension(model) > 5
+
+
+def affordable_boxes(task: Task, share: float) -> float:
+    """The boxes that this share of the time limit would allow, at a nominal speed."""
+    seconds = devices.least(min(share * task.options.time_limit, 0.8 * task.clock.remaining))
+    return seconds * _boxes_per_second(task.model)
+
+
+def _boxes_per_second(model: Model) -> float:
+    speedup = SETTINGS.accelerator_speedup if devices.is_accelerator() else 1
+    return SETTINGS.boxes_per_second * speedup / proof_dimension(model)
 
 
 class Candidate(NamedTuple):
@@ -54,12 +68,29 @@ class Prover:
     ) -> None:
         self.model, self.candidate, self.certifier, self.clock = model, candidate, certifier, clock
         self.front = start_value(model, candidate.value)
-        self.least = 1.1 * candidate.progress.violation + 1e-8
+        self.least = SETTINGS.safety * candidate.progress.violation + 1e-8
         self.refuted: Outcome | None = None  # the last claim that proved false
+        self.boxes = 0.0  # judged so far
+
+    @property
+    def effort(self) -> float:
+        return self.boxes / _boxes_per_second(self.model)
+
+    def witnesses(self) -> Found | None:
+        """Where the last claim that proved false fails, as seeds for the oracle."""
+        if (refuted := self.refuted) is None:
+            return None
+        size, controls = 1 + self.model.size, self.model.system.controls
+        count = refuted.witnesses.shape[1]
+        us = np.full((controls.size, count), np.nan)
+        us[controls.sampled] = refuted.witnesses[size:]
+        points = np.tile(np.vstack([refuted.witnesses[:size], us]), 2)
+        kinds = [TARGET, EXIT] if refuted.on_target else [PATH, PATH]
+        return Found(points, None, np.repeat(kinds, count))
 
     def prove(
         self, known: float, goal: float, budget: float, *, persist: bool, frugal: bool
-    ) -> Certificate | None:
+    ) -> BandCertificate | None:
         """Improve on the `known` bound, up to `goal` if the candidate allows.
 
         A claim that proves false ends the attempt, unless we are to `persist` with weaker ones.
@@ -69,7 +100,8 @@ class Prover:
         if not least < most:
             return None
         # Where it is cheap, prove more than was asked; but digits beyond these are seldom cheap.
-        spare = min(enough, 5e-4) if frugal else min(0.2 * enough, 1e-4)
+        few, many = SETTINGS.spare_digits
+        spare = min(enough, few) if frugal else min(0.2 * enough, many)
         tight = 1.5 * least + max(0.1 * (1 - self.front / horizon), spare, 1e-6)
         wanted = enough if enough > least else min(tight, (least + most) / 2)
         count = max(int(np.log(0.8 * most / wanted) / np.log(2)), 0)
@@ -78,7 +110,9 @@ class Prover:
             return self._coarse_to_fine(losses[::2][::-1])
         for loss in sorted({tight, wanted}) if 2 * tight < wanted else [wanted]:
             self.refuted = None
-            if certificate := self._check(loss, _CHEAP * (1 if is_large(self.model) else 4)):
+            if certificate := self._check(
+                loss, SETTINGS.cheap_boxes * (1 if is_large(self.model) else 4)
+            ):
                 return certificate
             if self.refuted is None:
                 break
@@ -90,19 +124,20 @@ class Prover:
                 break
         return None
 
-    def _certificate(self, loss: float) -> Certificate:
+    def _certificate(self, loss: float) -> BandCertificate:
         value, progress, horizon, tube = self.candidate
-        excess = 1.1 * progress.target_violation + 0.1 * (loss - self.least) + 5e-9
+        excess = SETTINGS.safety * progress.target_violation + 0.1 * (loss - self.least) + 5e-9
         tube_horizon = float(tube.upper[:, 0].max())
-        return Certificate(
+        return BandCertificate(
             value, horizon, tube_horizon, self.front, loss - excess, horizon * excess
         )
 
-    def _check(self, loss: float, budget: float) -> Certificate | None:
+    def _check(self, loss: float, budget: float) -> BandCertificate | None:
         certificate = self._certificate(float(loss))
         outcome = check(
             self.model, certificate, self.candidate.tube, self.certifier, self.clock, budget
         )
+        self.boxes += outcome.work
         self.refuted = outcome if outcome.witnesses.size else self.refuted
         return certificate if outcome.holds else None
 
@@ -116,6 +151,7 @@ class Prover:
                 self.model, self._certificate(losses[probe]), self.candidate.tube
             )[1]:
                 outcome = self.certifier.forecast(claim, value, self.clock, budget - work)
+                self.boxes += min(outcome.work, SETTINGS.cheap_boxes)
                 work += np.inf if outcome.witnesses.size else outcome.work
                 if outcome.witnesses.size and not persist:
                     self.refuted = outcome
@@ -124,7 +160,7 @@ class Prover:
             probe = (low + high) // 2
         return losses[high:]
 
-    def _coarse_to_fine(self, losses: list[float]) -> Certificate | None:
+    def _coarse_to_fine(self, losses: list[float]) -> BandCertificate | None:
         """Without forecasts, have a weaker bound in hand before each harder attempt."""
         best = None
         for loss in losses:

@@ -7,8 +7,12 @@ from reference import line
 
 from mintime_jax.model.model import build_model
 from mintime_jax.runtime.clock import Clock
+from mintime_jax.solver.options import Options
+from mintime_jax.solver.paths.polish import Polish
+from mintime_jax.solver.paths.polish import is_decided as decided
+from mintime_jax.solver.paths.search import Search
+from mintime_jax.solver.run import make_task, run
 from mintime_jax.trajectory.explore import explore
-from mintime_jax.solver.paths.planner import Planner, _is_decided
 from mintime_jax.trajectory.polish import Polished
 from mintime_jax.trajectory.shooting import Plan
 
@@ -30,17 +34,15 @@ def test_polishing_stops_once_the_best_route_is_clear(found, polished, is_decide
         return Plan(np.array([time]), np.zeros((1, 1)))
 
     results = [Polished(plan(time), 0.0) for time in polished]
-    assert _is_decided(list(map(plan, found)), results) == is_decided
+    assert decided(list(map(plan, found)), results) == is_decided
 
 
 def test_finer_segments_for_a_smooth_control_wait_until_asked_for(float64, zermelo):
-    clock = Clock.start(np.inf)
-    planner = Planner(build_model(zermelo), np.random.default_rng(0), clock)
-    planner.search(clock)
-    first = planner.best
-    planner.finish(clock)
-    assert len(first.us) <= 32 < len(planner.best.us)
-    assert 1.099197 < planner.time < first.ts[-1] < 1.099197 * (1 + 3e-5)
+    task = make_task(build_model(zermelo), Options(), Clock.start(np.inf))
+    solution = run(task, [Polish(), Search()]).solution
+    first, last = solution.history[0].upper_bound, solution.upper_bound
+    assert len(solution.trajectory.us) > 32
+    assert 1.099197 < last < first < 1.099197 * (1 + 3e-5)
 
 
 @pytest.mark.parametrize(

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
-from ...model.inputs import numbers
-from ...model.model import Model
-from ...model.tracing import trace
-from ...runtime.clock import Clock
-from ...feedback.closed_loop import as_plan, run_closed_loop
-from ...feedback.law import STEPS
-from ...trajectory.refine import snapped
-from ...model.trajectory import Trajectory
-from ...trajectory.shooting import Plan, Units
+from ..errors import InputError
+from ..feedback.closed_loop import as_plan, run_closed_loop
+from ..feedback.law import STEPS
+from ..model.inputs import numbers
+from ..model.model import Model
+from ..model.tracing import trace
+from ..model.trajectory import Trajectory
+from ..runtime.clock import Clock
+from ..trajectory.refine import snapped
+from ..trajectory.shooting import Plan, Units
 
 Guess = Callable[[Units, Clock], list[Plan]]
 

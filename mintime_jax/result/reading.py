@@ -1,4 +1,4 @@
-"""Solutions on disk: one `.npz` without pickle. docs/file-format.md describes every entry."""
+"""Reading a solution of any release. Nothing in the file is taken to be well formed."""
 
 import dataclasses
 import io
@@ -8,59 +8,26 @@ import os
 import types
 import zipfile
 import zlib
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import limits
-from ..certify.band.proof import Certificate
+from ..certify.band.proof import BandCertificate
+from ..certify.certificate import Certificate
 from ..errors import InputError, UnsupportedError
 from ..model.model import build_model
 from ..model.problem import Problem, require_problem
-from .records import Record, Status
-from ..runtime import devices
-from ..runtime.files import write_atomically
-from ..runtime.kernel import numerics
-from .scene import decode_scene, encode_scene
-from .solution import Solution
 from ..model.trajectory import Trajectory
-from ..value.encoding import decode_value, encode_value
-
-FORMAT = "mintime_jax solution"
-FORMAT_VERSION = 1
-_NUMBERS = ("lower_bound", "upper_bound", "estimate", "seconds")
-
-Arrays = Mapping[str, np.ndarray]
-
-
-def save(solution: Solution, path: str | os.PathLike[str], extra: Arrays | None = None) -> None:
-    if devices.is_writer():
-        write_atomically(path, encode(solution, extra))
-
-
-def encode(solution: Solution, extra: Arrays | None = None) -> bytes:
-    certificate, trajectory = solution._certificate, solution.trajectory
-    metadata = {
-        "status": solution.status.value,
-        "message": solution.message,
-        "feedback_time": solution.feedback_time,
-        "options": dict(solution.options),
-        "environment": dict(solution.environment),
-        "scene": encode_scene(solution._scene),
-        "basis": encode_value(solution._value),
-        "proof": certificate and dict(list(certificate._asdict().items())[1:]),
-        "history": [dataclasses.asdict(record) for record in solution.history],
-    }
-    arrays: dict[str, Any] = {name: float(getattr(solution, name)) for name in _NUMBERS}
-    arrays |= {"format": FORMAT, "format_version": FORMAT_VERSION, "metadata": json.dumps(metadata)}
-    arrays |= {"coefficients": solution._value.coefficients, **(extra or {})}
-    if trajectory is not None:
-        arrays |= {name: getattr(trajectory, name) for name in ("ts", "xs", "us", "miss")}
-    content = io.BytesIO()
-    np.savez_compressed(content, allow_pickle=False, **arrays)
-    return content.getvalue()
+from ..runtime.kernel import numerics
+from ..value.encoding import decode_value
+from ..value.function import ValueFunction
+from .contents import fits
+from .records import Record, Status
+from .scene import decode_scene
+from .solution import Solution
+from .writing import FORMAT, FORMAT_VERSION, NUMBERS, Arrays
 
 
 def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Solution:
@@ -77,7 +44,7 @@ def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Soluti
     with numerics():
         model = build_model(require_problem(problem))
     stored = len(solution._scene.state_names), len(solution._scene.control_names)
-    if stored != (model.size, model.system.controls.size):
+    if not fits(solution, model):
         raise InputError(
             f"{path} solves a problem with {stored[0]} states and {stored[1]} controls, but this "
             f"one has {model.size} and {model.system.controls.size}. Pass the one that was solved."
@@ -147,6 +114,13 @@ def _damaged(path: str | os.PathLike[str], error: Exception) -> InputError:
     return InputError(f"{path} is truncated or damaged ({error}). Copy it again, or solve again.")
 
 
+def _certificate(proof: dict[str, Any], value: ValueFunction, arrays: Arrays) -> Certificate:
+    kind = proof.pop("kind", "band")  # version 1 had no other
+    if kind == "band":
+        return BandCertificate(value, **{name: float(number) for name, number in proof.items()})
+    raise ValueError(f"no proof is of kind {kind!r}")
+
+
 def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
     try:
         metadata = json.loads(str(arrays["metadata"]))
@@ -168,7 +142,7 @@ def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
                 ts, xs, us, float(arrays["miss"]), scene.state_names, scene.control_names
             )
         return Solution(
-            **{name: float(arrays[name]) for name in _NUMBERS},  # type: ignore[arg-type]
+            **{name: float(arrays[name]) for name in NUMBERS},  # type: ignore[arg-type]
             feedback_time=None if feedback_time is None else float(feedback_time),
             status=Status(metadata["status"]),
             message=str(metadata["message"]),
@@ -177,7 +151,7 @@ def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
             options=types.MappingProxyType(metadata["options"]),
             environment=types.MappingProxyType(metadata["environment"]),
             _value=value,
-            _certificate=proof and Certificate(value, **{k: float(v) for k, v in proof.items()}),
+            _certificate=proof and _certificate(proof, value, arrays),
             _scene=scene,
             _model=None,
         )

@@ -1,0 +1,42 @@
+"""What every proof of a lower bound has in common.
+
+    lower_bound <= minimal time,   if `check` finds no fault
+
+A certificate is plain data, and may come from any heuristic. Its `check` trusts none of it.
+"""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..errors import InputError, UnsupportedError
+from ..model.model import Model
+from ..runtime.clock import Clock
+
+
+class Certificate(Protocol):
+    @property
+    def lower_bound(self) -> float:
+        """What it claims."""
+
+    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+        """The bound that it proves for `model`; `None` if it is false, or time ran out."""
+
+    def encode(self) -> tuple[dict[str, Any], Mapping[str, np.ndarray]]:
+        """JSON with its `"kind"`, and any large arrays."""
+
+
+def prove_again(
+    model: Model, certificate: Certificate, certifier: str, clock: Clock
+) -> tuple[float, str]:
+    """The bound that was proved; or 0, and what went wrong."""
+    try:
+        bound = certificate.check(model, certifier, clock)
+    except (UnsupportedError, InputError) as error:
+        return 0.0, f"The problem cannot be bounded: {error}."
+    if bound is not None:
+        return bound, ""
+    if clock.expired():
+        return 0.0, "The proof did not finish. Raise `time_limit`."
+    return 0.0, "The stored certificate does not prove the stored lower bound."

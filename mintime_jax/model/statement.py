@@ -1,0 +1,24 @@
+"""The fields of a problem, apart from the checks that need a model to be built from them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .sets import Ball, Box, Finite, Product
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class Statement:
+    dynamics: Callable[..., Any]
+    start: np.ndarray
+    states: Box
+    controls: Box | Ball | Finite | Product
+    target: Box | Ball | Callable[..., Any]
+    horizon: float | None
+    obstacles: tuple[Box | Ball, ...]
+    constraint: Callable[..., Any] | None
+    periodic: tuple[int, ...]
+    state_names: tuple[str, ...] | None
+    control_names: tuple[str, ...] | None

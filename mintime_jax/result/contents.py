@@ -1,0 +1,42 @@
+"""What a solution holds. Pictures and files need only this, so `Solution` can call on them."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from ..certify.certificate import Certificate
+from ..model.model import Model
+from ..model.trajectory import Trajectory
+from ..value.function import ValueFunction
+from .records import Record, Status, relative_gap
+from .scene import Scene
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Contents:
+    lower_bound: float
+    upper_bound: float
+    estimate: float
+    feedback_time: float | None
+    status: Status
+    message: str
+    trajectory: Trajectory | None
+    history: tuple[Record, ...]
+    seconds: float
+    options: Mapping[str, Any]
+    environment: Mapping[str, str]
+    _value: ValueFunction
+    _certificate: Certificate | None
+    _scene: Scene
+    _model: Model | None
+
+    @property
+    def gap(self) -> float:
+        """`(upper_bound - lower_bound) / upper_bound`; 1 without a trajectory."""
+        return relative_gap(self.lower_bound, self.upper_bound)
+
+
+def fits(contents: Contents, model: Model) -> bool:
+    """Whether the numbers of states and of controls agree."""
+    sizes = len(contents._scene.state_names), len(contents._scene.control_names)
+    return sizes == (model.size, model.system.controls.size)

@@ -1,0 +1,52 @@
+"""Writing a solution: one `.npz` without pickle. docs/file-format.md describes every entry."""
+
+import dataclasses
+import io
+import json
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..runtime import devices
+from ..runtime.files import write_atomically
+from ..value.encoding import encode_value
+from .contents import Contents
+from .scene import encode_scene
+
+FORMAT = "mintime_jax solution"
+FORMAT_VERSION = 2
+NUMBERS = ("lower_bound", "upper_bound", "estimate", "seconds")
+
+Arrays = Mapping[str, np.ndarray]
+
+
+def save(solution: Contents, path: str | os.PathLike[str], extra: Arrays | None = None) -> None:
+    if devices.is_writer():
+        write_atomically(path, encode(solution, extra))
+
+
+def encode(solution: Contents, extra: Arrays | None = None) -> bytes:
+    certificate, trajectory = solution._certificate, solution.trajectory
+    proof, proof_arrays = (None, {}) if certificate is None else certificate.encode()
+    metadata = {
+        "status": solution.status.value,
+        "message": solution.message,
+        "feedback_time": solution.feedback_time,
+        "options": dict(solution.options),
+        "environment": dict(solution.environment),
+        "scene": encode_scene(solution._scene),
+        "basis": encode_value(solution._value),
+        "proof": proof,
+        "history": [dataclasses.asdict(record) for record in solution.history],
+    }
+    arrays: dict[str, Any] = {name: float(getattr(solution, name)) for name in NUMBERS}
+    arrays |= {"format": FORMAT, "format_version": FORMAT_VERSION, "metadata": json.dumps(metadata)}
+    arrays |= {"coefficients": solution._value.coefficients, **(extra or {})}
+    arrays |= {f"proof_{name}": array for name, array in proof_arrays.items()}
+    if trajectory is not None:
+        arrays |= {name: getattr(trajectory, name) for name in ("ts", "xs", "us", "miss")}
+    content = io.BytesIO()
+    np.savez_compressed(content, allow_pickle=False, **arrays)
+    return content.getvalue()

@@ -1,0 +1,55 @@
+"""From a polished plan to a path that the replay accepts."""
+
+import dataclasses
+
+import numpy as np
+
+from ...certify.path.replay import Replay, replay
+from ...model.model import Model
+from ...runtime.clock import Clock
+from ...trajectory.polish import restore
+from ...trajectory.program import Program
+from ...trajectory.refine import enough_substeps, learn, snapped
+from ...trajectory.shooting import Plan, Units
+
+_ROUNDS = 8
+_EAGER_ROUNDS = 3  # in these, a nearly finished plan is worth correcting even past the time limit
+_ROLLOUT_ACCURACY = 1e-6  # the replay's corrections take care of the rest
+_EXACT = 1e-10  # a miss that no correction would improve
+_SNAPPED = 1e-9  # a violation that shows that the controls can stay on their bounds
+_HOPELESS = 1e-3
+
+
+def replay_plan(model: Model, plan: Plan) -> Replay:
+    return replay(model, np.r_[0, np.cumsum(plan.durations)], plan.controls)
+
+
+def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Replay | None:
+    """Correct the plan by what the replay shows, until the replay accepts it."""
+    corrections, accepted = enough_substeps(model, units, plan, _ROLLOUT_ACCURACY), None
+    program = Program(model, units, plan, corrections, retime=True)
+    plan, violation, _ = restore(program, clock, snap=True)
+    for attempt in range(_ROUNDS):
+        plan, is_eager = snapped(model, plan), attempt < _EAGER_ROUNDS
+        checked = replay_plan(model, plan)
+        if checked.ok:
+            accepted = _without_empty_segments(checked)
+            if checked.trajectory.miss < _EXACT or not is_eager:
+                break
+        if not np.isfinite(checked.points).all() or (not is_eager and clock.expired()):
+            break
+        corrections = learn(model, units, plan, checked.points, checked.violation_time, corrections)
+        program = Program(model, units, plan, corrections, retime=True)
+        snap = is_eager and violation < _SNAPPED
+        plan, violation, _ = restore(program, Clock.start(np.inf), snap=snap)
+        if violation > _HOPELESS:
+            break
+    return accepted
+
+
+def _without_empty_segments(checked: Replay) -> Replay:
+    path = checked.trajectory
+    kept = np.diff(path.ts) > 0
+    ts, xs = (array[np.r_[True, kept]] for array in (path.ts, path.xs))
+    path = dataclasses.replace(path, ts=ts, xs=xs, us=path.us[kept])
+    return checked._replace(trajectory=path, points=checked.points[:, kept])

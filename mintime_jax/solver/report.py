@@ -1,0 +1,112 @@
+"""What users see of a run: its history, its status and its `Solution`."""
+
+import functools
+import importlib.metadata
+import platform
+import types
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..certify.band.proof import BandCertificate
+from ..model.model import Model
+from ..result.records import Record, Status, relative_gap
+from ..result.scene import make_scene
+from ..result.solution import Solution
+from ..runtime import devices
+from ..runtime.version import __version__
+from ..value.axis import make_axis
+from ..value.basis import ProductBasis
+from ..value.function import ValueFunction
+from .strategy import Findings, Iterate, Standing
+
+_SAMPLED = "The path was checked by samples only, so a narrow feature of the problem may be missed."
+
+
+class History:
+    def __init__(self, earlier: Solution | None = None) -> None:
+        self.records = [] if earlier is None else list(earlier.history)
+        self.earlier_seconds = 0.0 if earlier is None else earlier.seconds
+
+    def seconds(self, standing: Standing) -> float:
+        return self.earlier_seconds + standing.task.clock.elapsed
+
+    def note(self, found: Findings, standing: Standing) -> Record:
+        """Without an iterate of its own, a step repeats the last."""
+        iterate = found.iterate or Iterate()
+        if found.iterate is None and self.records:
+            iterate = Iterate(*(getattr(self.records[-1], name) for name in Iterate._fields))
+        bounds = standing.bracket.lower_bound, standing.bracket.upper_bound
+        self.records.append(Record(found.stage, self.seconds(standing), *iterate, *bounds))
+        return self.records[-1]
+
+
+def status_of(standing: Standing) -> Status:
+    task, bracket = standing.task, standing.bracket
+    if bracket.dispute:
+        return Status.INCONSISTENT
+    if relative_gap(bracket.lower_bound, bracket.upper_bound) <= task.options.gap:
+        return Status.CERTIFIED
+    if bracket.path is None and bracket.lower_bound >= task.model.horizon:
+        return Status.UNREACHABLE
+    if task.clock.stopped():
+        return Status.INTERRUPTED
+    if standing.obstacle and bracket.path is not None:
+        return Status.UNSUPPORTED
+    if task.clock.expired() or standing.is_cut_short:
+        return Status.TIME_LIMIT
+    if bracket.path is None:
+        return Status.NO_TRAJECTORY
+    return Status.ESTIMATED if task.options.certifier is None else Status.GAP_OPEN
+
+
+def value_of(standing: Standing) -> tuple[ValueFunction | None, float]:
+    """The value function to show, and the estimate. A certificate's own comes first."""
+    certificate, estimate = standing.bracket.certificate, standing.estimate
+    if isinstance(certificate, BandCertificate):
+        return certificate.value, certificate.front
+    return (None, 0.0) if estimate is None else (estimate.value, estimate.at_start)
+
+
+def make_solution(
+    standing: Standing, history: History, status: Status, feedback_time: float | None = None
+) -> Solution:
+    task, bracket, (value, estimate) = standing.task, standing.bracket, value_of(standing)
+    remarks = [status.message, bracket.dispute]
+    if standing.obstacle:
+        remarks.append(f"Cause: {standing.obstacle}.")
+    if bracket.path is not None and not bracket.path.is_enclosed:
+        remarks.append(_SAMPLED)
+    return Solution(
+        lower_bound=bracket.lower_bound,
+        upper_bound=bracket.upper_bound,
+        estimate=estimate,
+        feedback_time=feedback_time,
+        status=status,
+        message=" ".join(filter(None, remarks)),
+        trajectory=None if bracket.path is None else bracket.path.trajectory,
+        history=tuple(history.records),
+        seconds=history.seconds(standing),
+        options=types.MappingProxyType(task.options.plain()),
+        environment=_environment(),
+        _value=value or _zero(task.model),
+        _certificate=bracket.certificate,
+        _scene=make_scene(task.model),
+        _model=task.model,
+    )
+
+
+def _zero(model: Model) -> ValueFunction:
+    ends = zip(np.r_[0, model.survey.lower], np.r_[1, model.survey.upper], strict=True)
+    basis = ProductBasis(tuple(make_axis("chebyshev", 1, pair) for pair in ends))
+    return ValueFunction(basis, np.zeros(basis.size))
+
+
+@functools.cache
+def _environment() -> Mapping[str, str]:
+    versions = {
+        name: importlib.metadata.version(name)
+        for name in ("jax", "numpy", "scipy", "diffrax", "qpax")
+    }
+    ours = {"mintime_jax": __version__, "python": platform.python_version()}
+    return types.MappingProxyType(ours | versions | {"device": devices.description()})

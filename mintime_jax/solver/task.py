@@ -1,0 +1,78 @@
+"""What one run is asked to do, and what its strategies would otherwise each work out."""
+
+import dataclasses
+import functools
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+from ..certify.reach import reachable_tube
+from ..certify.regularity import require_regular
+from ..errors import UnsupportedError
+from ..expression.formula import Formula
+from ..model.checks import check_domain
+from ..model.domain import Boxes
+from ..model.model import Model
+from ..runtime.clock import Clock
+from ..trajectory.explore import Scales, explore
+from ..trajectory.smoothing import without_jumps
+from .guess import Guess
+from .options import Options
+
+_HORIZONS = 8 * 4.0 ** np.arange(6)  # tried without a path, in the problem's unit of time
+_REUSE = 0.99  # a tube serves down to this share of the horizon that it was made for
+
+
+class Region(NamedTuple):
+    tube: Boxes  # it holds every path that arrives within the horizon
+    obstacle: str  # why nothing can be proved on it
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    model: Model
+    options: Options
+    clock: Clock
+    features: Formula | None = None
+    guess: Guess | None = None
+    earlier_records: int = 0  # a resumed run must not repeat the random choices that came before
+    _regions: dict[float, Region] = dataclasses.field(default_factory=dict, init=False)
+
+    def random(self, purpose: str) -> np.random.Generator:
+        """A stream of its own for each purpose, so that one strategy does not disturb another."""
+        key = zlib.crc32(purpose.encode())
+        return np.random.default_rng([self.options.seed, self.earlier_records, key])
+
+    @property
+    def feature_count(self) -> int:
+        return 0 if self.features is None else len(self.features.outputs)
+
+    @functools.cached_property
+    def scales(self) -> Scales:
+        return explore(self.model, self.random("scales"), self.clock)
+
+    @functools.cached_property
+    def smooth(self) -> Model:
+        return without_jumps(self.model, self.scales.units, self.random("smoothing"))
+
+    @functools.cached_property
+    def trial_horizons(self) -> list[float]:
+        horizons = np.minimum(_HORIZONS * self.scales.units.time, self.model.horizon)
+        return np.unique(horizons).tolist()
+
+    def region(self, horizon: float, *, has_path: bool) -> Region:
+        for made_for, region in self._regions.items():
+            if _REUSE * made_for <= horizon <= made_for:
+                return region
+        model, system, obstacle = self.model, self.model.system, ""
+        # A horizon that is only a guess must not make the user's tables seem too short.
+        check_domain(model, horizon if has_path else 0.0)
+        tube = Boxes(np.r_[0, system.lower][None], np.r_[horizon, system.upper][None])
+        try:
+            tube = reachable_tube(model, horizon)
+            if self.options.certifier is not None:
+                require_regular(model, tube, self.clock)
+        except UnsupportedError as error:
+            obstacle = "" if self.options.certifier is None else str(error)
+        return self._regions.setdefault(horizon, Region(tube, obstacle))

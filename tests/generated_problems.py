@@ -1,0 +1,134 @@
+"""Seeded problems with a known minimal time, in disguise.
+
+Each family is written in plain units. `generate` then gives it other units, another origin, a
+looser box and a short time limit.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from numpy import inf, pi
+
+import mintime_jax as mt
+
+
+class Plain(NamedTuple):
+    rate: Any
+    start: list
+    target: tuple  # its lower and its upper corner
+    time: float
+    controls: Any = mt.Box(-1, 1)
+    periodic: tuple = ()
+    walls: tuple = ()  # pairs of corners
+    constraint: Any = None
+
+
+def slider(rng):
+    distance = rng.uniform(0.2, 3)
+    return Plain(lambda t, x, u: [x[1], u[0]], [-distance, 0], ([0, 0], [0, 0]), 2 * distance**0.5)
+
+
+def current(rng):
+    """The reachable set is a disc that drifts and grows. One state may hardly have to move."""
+    drift = rng.uniform(-0.5, 0.5, 2) * [1, rng.choice([0, 1])]
+    goal = np.array([rng.uniform(0.5, 2), rng.choice([0, 1e-8, 1]) * rng.uniform(-1, 1)])
+    time = np.roots([drift @ drift - 1, -2 * goal @ drift, goal @ goal]).max()
+    return Plain(lambda t, x, u: u + drift, [0, 0], (goal, goal), time, mt.Ball([0, 0], 1))
+
+
+def circle(rng):
+    """Turning left is slower. A wall may bar either way, and each set may be any of its images."""
+    left, first = rng.uniform(0.3, 1), rng.uniform(1, 2.5)
+    ways = {"right": first, "left": (2 * pi - first - 0.2) / left}
+    turns = 2 * pi * rng.integers(-3, 4, 2)
+    target, walls = ([first + turns[0]], [first + 0.2 + turns[0]]), ()
+    if rng.random() < 0.3:
+        target, ways["left"] = ([first], [inf]), pi / left
+    if (barred := rng.choice(["right", "left", "neither"])) != "neither":
+        del ways[barred]
+        near = (0.5 if barred == "right" else -0.5) + turns[1]
+        walls = (([near], [near + 10 ** rng.uniform(-5, -1)]),)
+    return Plain(lambda t, x, u: u, [0], target, min(ways.values()), mt.Box(-left, 1), (0,), walls)
+
+
+def strip(rng):
+    """A narrow stretch of the road is much slower, or much faster."""
+    place, half = rng.uniform(0.1, 0.9), 10 ** rng.uniform(-6, -2)
+    speed = rng.choice([half, 30 * half, 50.0])
+
+    def rate(t, x, u):
+        return u * jnp.where(abs(x - place) < half, speed, 1.0)
+
+    return Plain(rate, [0], ([1], [inf]), 1 - 2 * half + 2 * half / speed)
+
+
+def gust(rng):
+    """A brief push, forward or back."""
+    moment, width, push = rng.uniform(0.1, 0.5), 10 ** rng.uniform(-6, -2), rng.uniform(-0.4, 0.4)
+
+    def rate(t, x, u):
+        return u + push / (width * pi**0.5) * jnp.exp(-(((t - moment) / width) ** 2))
+
+    return Plain(rate, [0], ([1], [inf]), 1 - push)
+
+
+def saturating(rng):
+    """The state can never pass 1."""
+    goal = rng.choice([rng.uniform(0.2, 0.9), 1 + 10 ** rng.uniform(-3, 0)])
+    time = -np.log(1 - goal) if goal < 1 else inf
+    return Plain(lambda t, x, u: u - x, [0], ([goal], [goal]), time)
+
+
+def speed_limit(rng):
+    """The limit ends with a jump, just past the target."""
+    speed, drop = rng.uniform(0.4, 1.2), 10 ** rng.uniform(0, 6)
+
+    def limit(t, x):
+        return jnp.where(x[0] <= 1 + 1e-7, x[1] - speed, -drop)
+
+    target = [1, -inf], [inf, inf]
+    return Plain(
+        lambda t, x, u: [x[1], u[0]], [0, 0], target, speed / 2 + 1 / speed, constraint=limit
+    )
+
+
+def swing(rng):
+    """The speed depends on a heading, which has to turn first."""
+    angle, distance = rng.uniform(0.3, 1.4), rng.uniform(1.5, 3)
+    target = [distance, -inf], [inf, inf]
+    time = angle + distance - np.sin(angle)
+    return Plain(lambda t, x, u: [jnp.cos(x[1]), u[0]], [0, angle], target, time, periodic=(1,))
+
+
+FAMILIES = [slider, current, circle, strip, gust, saturating, speed_limit, swing]
+
+
+def generate(seed):
+    """A problem, its minimal time, and options for `solve`."""
+    rng = np.random.default_rng(seed)
+    plain = FAMILIES[seed % len(FAMILIES)](rng)
+    size = len(plain.start)
+    unit, tick = 10 ** rng.uniform(-6, 9, size), 10 ** rng.uniform(-6, 9)
+    origin = unit * rng.choice([0, 1, 100]) * rng.uniform(-1, 1, size)
+    room = 5 * 10 ** rng.choice([0, 3, 9, 20], size).astype(float)
+    room[list(plain.periodic)] = pi
+
+    def box(lower, upper):
+        return mt.Box(origin + unit * np.array(lower), origin + unit * np.array(upper))
+
+    def rate(t, x, u):
+        return unit / tick * jnp.asarray(plain.rate(t / tick, (x - origin) / unit, u))
+
+    problem = mt.Problem(
+        rate,
+        origin + unit * np.array(plain.start),
+        box(-room, room),
+        plain.controls,
+        box(*plain.target),
+        periodic=plain.periodic,
+        obstacles=[box(*wall) for wall in plain.walls],
+        constraint=plain.constraint and (lambda t, x: plain.constraint(t, (x - origin) / unit)),
+    )
+    options = {"time_limit": float(rng.choice([0.05, 0.3, 1, 3, 3])), "seed": seed}
+    return problem, tick * plain.time, options

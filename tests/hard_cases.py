@@ -1,0 +1,108 @@
+"""Small problems at the edges of the package, each with its true minimal time."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy import inf, pi
+
+import mintime_jax as mt
+
+UNIT = mt.Box(-1, 1)
+
+
+class Case(NamedTuple):
+    problem: mt.Problem
+    time: float
+
+
+def slider(t, x, u):
+    return [x[1], u[0]]
+
+
+def along_a_line(rate, controls=UNIT, **more):
+    return mt.Problem(rate, [0], mt.Box(-0.5, 1.5), controls, mt.Box(1, inf), **more)
+
+
+def on_a_circle(target, **more):
+    return mt.Problem(lambda t, x, u: u, [0], mt.Box(-pi, pi), UNIT, target, periodic=[0], **more)
+
+
+def huge_box(bound=1e10):
+    return Case(mt.Problem(slider, [-1, 0], mt.Box([-bound] * 2, [bound] * 2), UNIT, [0, 0]), 2.0)
+
+
+def false_arrival(target=1.5):
+    """The state can never pass 1."""
+    problem = mt.Problem(lambda t, x, u: u - x, [0], mt.Box(-1e9, 1e9), UNIT, [target])
+    return Case(problem, -np.log(1 - target) if target < 1 else inf)
+
+
+def wall_on_a_circle():
+    return Case(on_a_circle(mt.Box(-1.1, -1), obstacles=[mt.Box(2, inf)], horizon=3), 1.0)
+
+
+def target_on_a_circle():
+    return Case(on_a_circle(mt.Box(2, inf)), 2.0)
+
+
+def scatter_with_a_function():
+    def rate(t, x, u):
+        return 1 + u * jnp.array([jnp.minimum(3 * (1 - t), 0.0)]).at[0].apply(jnp.abs)
+
+    return Case(mt.Problem(rate, [0], mt.Box(-1, 5), mt.Box(0, 1), mt.Box(3.5, inf)), 2.0)
+
+
+def infinite_constant():
+    limits = np.array([1.0, 1.0, 1.0, inf, inf])
+
+    def rate(t, x, u):
+        limit = jnp.asarray(limits)[jnp.clip(x[0] * 5, 0, 4).astype(int)]
+        return u * jnp.where(jnp.isinf(limit), 10.0, 1.0)
+
+    return Case(along_a_line(rate, mt.Finite([0, 1]), horizon=0.9), 0.64)
+
+
+def slow_strip():
+    problem = along_a_line(lambda t, x, u: u * jnp.where(abs(x - 0.4321) < 1e-4, 1e-4, 1.0))
+    return Case(problem, 2.9998)
+
+
+def counter_current():
+    return Case(along_a_line(lambda t, x, u: u - 5 * jnp.exp(-(((x - 0.4321) / 2e-5) ** 2))), inf)
+
+
+def scip_floor():
+    def rate(t, x, u):
+        return u * jnp.array([1 + 4 * (jnp.floor(x[1] + 1e-6) - jnp.floor(x[1])), 1.0])
+
+    states, target = mt.Box([-0.1, -3.3], [1.1, -2.5]), mt.Box([1, -3.3], [1.1, -2.5])
+    return Case(mt.Problem(rate, [0, -2.9], states, mt.Box([-1, -1], [1, 1]), target), 0.28)
+
+
+def constraint_with_a_jump(speed=0.5):
+    def limit(t, x):
+        return jnp.where(x[0] <= 1 + 1e-7, x[1] - speed, -10.0)
+
+    states, target = mt.Box([-1, -3], [2, 3]), mt.Box([1, -inf], [inf, inf])
+    time = speed / 2 + 1 / speed if speed**2 < 2 else 2**0.5
+    return Case(mt.Problem(slider, [0, 0], states, UNIT, target, constraint=limit), time)
+
+
+def empty_product():
+    return Case(along_a_line(lambda t, x, u: u + jnp.zeros((1, 0)) @ x[:0]), 1.0)
+
+
+def complex_inside():
+    return Case(along_a_line(lambda t, x, u: jnp.zeros(1, complex).at[0].add(u[0]).real), 1.0)
+
+
+def gradient_of_a_known_call():
+    slope = jax.grad(lambda z: jnp.hypot(z[0] + 1, 0.0))
+    return Case(along_a_line(lambda t, x, u: u - 0.1 * slope(x)), 1 / 0.9)
+
+
+def factor_of_zero():
+    problem = along_a_line(lambda t, x, u: 1 + jnp.maximum(jnp.cos(u), 0) * x, mt.Finite([0, pi]))
+    return Case(problem, np.log(2))
