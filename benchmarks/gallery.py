@@ -18,6 +18,11 @@ REQUESTS = dict.fromkeys(BEST, (5e-3, 120)) | {
     "island": (0.01, 300),
     "race-car": (0.01, 300),
     "f8": (0.01, 300),
+    "quadrotor": (1e-3, 120),
+    "robot-arm": (5e-3, 120),
+    "cart-pole": (0.01, 300),
+    "pendulum": (0.05, 300),
+    "reeds-shepp": (0.01, 300),
 }
 
 

@@ -15,4 +15,9 @@ BEST = {
     "dubins-wrap": 5.000945,
     "f8": 3.78086,
     "particle": 0.554571,
+    "quadrotor": 1.131859,
+    "robot-arm": 9.140936,
+    "cart-pole": 0.90908,
+    "pendulum": 12.56721,
+    "reeds-shepp": 2.63623,
 }

@@ -6,7 +6,7 @@ on a target:           level(x - turns * period) <= 0,  for one of its images
 
 import numpy as np
 
-from ..expression.node import Node, constant
+from ..expression.node import Node, constant, variable
 from ..model import geometry, periodic
 from ..model.model import Model
 from ..model.sets import Ball
@@ -17,6 +17,18 @@ def path_constraints(model: Model) -> list[Node]:
     for obstacle in model.obstacles:
         for turns in periodic.images(obstacle, model.states, model.system.periodic):
             levels.append(-geometry.level(obstacle, _turned(model, turns), squared=True))
+    return levels
+
+
+def control_constraints(model: Model) -> list[Node]:
+    """The balls of controls that have no explicit minimum, and so range over their boxes."""
+    controls, levels = model.system.controls, []
+    for axes, radius in zip(controls.balls, controls.radii, strict=True):
+        if axes[0] not in controls.affine:
+            u = [variable(1 + model.size + i) for i in axes]
+            levels.append(
+                geometry.level(Ball(controls.center[list(axes)], radius), u, squared=True)
+            )
     return levels
 
 

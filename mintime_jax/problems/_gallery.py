@@ -168,6 +168,93 @@ def particle() -> Problem:
     return Problem(dynamics, [0] * 4, states, Box(-pi / 2, pi / 2), target)
 
 
+def quadrotor() -> Problem:
+    """A planar quadrotor flies five metres sideways, from hover to hover."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        return jnp.array([x[2], x[3], u[0] * jnp.sin(x[4]), u[0] * jnp.cos(x[4]) - 9.81, u[1]])
+
+    return Problem(
+        dynamics,
+        start=[0] * 5,
+        states=Box([-2, -3, -15, -15, -pi], [7, 3, 15, 15, pi]),
+        controls=Box([1, -10], [20, 10]),
+        target=[5, 0, 0, 0, 0],
+        periodic=[4],
+        state_names=["x", "z", "x speed", "z speed", "pitch"],
+        control_names=["thrust", "pitch rate"],
+    )
+
+
+def robot_arm() -> Problem:
+    """An arm that slides through its pivot swings a third of a turn."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        inertia = ((5 - x[0]) ** 3 + x[0] ** 3) / 3
+        turning = u[1] / (inertia * jnp.sin(x[4]) ** 2)
+        return jnp.array([x[1], u[0] / 5, x[3], turning, x[5], u[2] / inertia])
+
+    return Problem(
+        dynamics,
+        start=[4.5, 0, 0, 0, pi / 4, 0],
+        states=Box([0, -2, -pi, -2, 0.2, -2], [5, 2, pi, 2, pi - 0.2, 2]),
+        controls=Box([-1] * 3, [1] * 3),
+        target=[4.5, 0, 2 * pi / 3, 0, pi / 4, 0],
+        state_names=["length", "length rate", "azimuth", "azimuth rate", "tilt", "tilt rate"],
+    )
+
+
+def cart_pole() -> Problem:
+    """A cart moves one metre and swings its pole upright."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        s, c = jnp.sin(x[2]), jnp.cos(x[2])
+        push, mass = u[0] + 0.15 * s * x[3] ** 2, 1 + 0.3 * s**2
+        swing = -(push * c + 1.3 * 9.81 * s) / (0.5 * mass)
+        return jnp.array([x[1], (push + 0.3 * 9.81 * c * s) / mass, x[3], swing])
+
+    return Problem(
+        dynamics,
+        start=[0] * 4,
+        states=Box([-2, -10, -pi, -20], [2, 10, pi, 20]),
+        controls=Box(-20, 20),
+        target=[1, 0, pi, 0],
+        periodic=[2],
+        state_names=["position", "speed", "angle", "angular speed"],
+        control_names=["force"],
+    )
+
+
+def pendulum() -> Problem:
+    """A weak motor pumps a pendulum upright."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        return jnp.array([x[1], u[0] - jnp.sin(x[0])])
+
+    states, names = Box([-pi, -3], [pi, 3]), ["angle", "angular speed"]
+    return Problem(
+        dynamics, [0, 0], states, Box(-0.3, 0.3), [pi, 0], periodic=[0], state_names=names
+    )
+
+
+def reeds_shepp() -> Problem:
+    """A car that can reverse parks one turning radius to its side."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        return jnp.array([u[0] * jnp.cos(x[2]), u[0] * jnp.sin(x[2]), u[0] * u[1]])
+
+    return Problem(
+        dynamics,
+        start=[0] * 3,
+        states=Box([-3, -3, -pi], [3, 3, pi]),
+        controls=Box([-1, -1], [1, 1]),
+        target=[0, 1, 0],
+        periodic=[2],
+        state_names=["x", "y", "heading"],
+        control_names=["speed", "curvature"],
+    )
+
+
 GALLERY: dict[str, Callable[[], Problem]] = {
     build.__name__.replace("_", "-"): build
     for build in (
@@ -185,5 +272,10 @@ GALLERY: dict[str, Callable[[], Problem]] = {
         dubins_wrap,
         f8,
         particle,
+        quadrotor,
+        robot_arm,
+        cart_pole,
+        pendulum,
+        reeds_shepp,
     )
 }

@@ -21,6 +21,11 @@ class Worker:
     effort: float = 0.0
     gains: list[tuple[float, float]] = dataclasses.field(default_factory=list)  # at which effort
 
+    def debt(self, fastest: float) -> float:
+        """The effort that it has had, for each of its shares. The least goes next."""
+        shares = self.strategy.share * (1 + _BOOST * self.pace / fastest)
+        return self.effort / shares if self.effort else self.strategy.handicap
+
     @property
     def pace(self) -> float:
         """How fast it has been closing the gap, over the later part of its effort."""
@@ -42,18 +47,14 @@ def run(workers: Sequence[Worker], standing: Standing) -> Iterator[tuple[Finding
 
 
 def _choose(workers: Sequence[Worker], standing: Standing) -> Worker | None:
-    willing, most = [], Priority.NONE
-    for worker in workers:
-        priority = worker.strategy.priority(worker.state, standing)
-        if priority is Priority.FIRST:
-            return worker
-        if priority is not Priority.NONE:
-            willing.append(worker)
-            most = max(most, priority)
-    if most < Priority.SHARED or standing.is_met:
+    priorities = [worker.strategy.priority(worker.state, standing) for worker in workers]
+    if Priority.FIRST in priorities:
+        return workers[priorities.index(Priority.FIRST)]
+    if Priority.SHARED not in priorities or standing.is_met:
         return None
+    willing = [worker for worker, priority in zip(workers, priorities, strict=True) if priority]
     fastest = max(worker.pace for worker in willing) or 1.0
-    return min(willing, key=lambda w: w.effort / w.strategy.share / (1 + _BOOST * w.pace / fastest))
+    return min(willing, key=lambda worker: worker.debt(fastest))
 
 
 def _gap(standing: Standing) -> float:

@@ -29,9 +29,10 @@ from .rehearsal import rehearsal
 from .report import History, make_solution, status_of, value_of
 from .strategy import Estimate, Findings, Standing, Strategy
 from .task import Task
+from .tube.strategy import Tube
 
 # Among strategies that all want to go first, the earlier one does.
-STRATEGIES: tuple[Strategy[Any], ...] = (Polish(), Search(), Ladder())
+STRATEGIES: tuple[Strategy[Any], ...] = (Polish(), Search(), Ladder(), Tube())
 
 _SECONDS_BETWEEN_SAVES = 5.0
 

@@ -139,6 +139,9 @@ class Standing:
 class Strategy(abc.ABC, Generic[State]):
     name: ClassVar[str]
     share: ClassVar[float] = 1.0  # of the effort, relative to the others, while none is gaining
+    handicap: ClassVar[float] = (
+        0.0  # the effort per share that the others get before its first step
+    )
 
     def applies(self, task: Task) -> bool:
         return True

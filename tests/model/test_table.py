@@ -5,10 +5,14 @@ from scipy.interpolate import RegularGridInterpolator
 
 import mintime_jax as mt
 from mintime_jax.certify.regularity import require_regular
+from mintime_jax.model.domain import Boxes
 from mintime_jax.model.model import build_model
 from mintime_jax.runtime.clock import Clock
 
 AXES = [np.array([0, 0.1, 0.5, 2]), np.array([3.0, 1, 0.5]), np.array([-1.0, 1])]
+
+
+WHOLE = Boxes(np.array([[0, -2, -2]]), np.array([[1, 2, 2]]))
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])
@@ -51,6 +55,6 @@ def test_missing_values_are_located(float64):
     values[250, 300] = np.nan  # too small for sampling to meet
     table = mt.Table([grid, grid], values)
     with pytest.raises(mt.InputError, match=r"NaN.* in the cell of \[0\.(49|5)\d*, (0\.99|1)"):
-        require_regular(build_model(plane(lambda t, x, u: u * table(x))), 1.0, Clock.start(60))
+        require_regular(build_model(plane(lambda t, x, u: u * table(x))), WHOLE, Clock.start(60))
     covered = plane(lambda t, x, u: u * table(x), obstacles=[mt.Ball([0.5, 1], 0.1)])
-    require_regular(build_model(covered), 1.0, Clock.start(60))
+    require_regular(build_model(covered), WHOLE, Clock.start(60))

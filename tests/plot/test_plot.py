@@ -5,7 +5,7 @@ from reference import plane
 
 import mintime_jax as mt
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 def labels(figure):

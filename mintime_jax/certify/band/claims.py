@@ -13,12 +13,10 @@ from ...errors import UnsupportedError
 from ...expression.calculus import derivative, substitute
 from ...expression.interval import Enclosure
 from ...expression.node import ONE, TESTS, ZERO, Node, apply, constant, dot, norm, ordered, variable
-from ...model import geometry
 from ...model.domain import Boxes, exits, target_images
 from ...model.model import Model
-from ...model.sets import Ball
 from ...value.function import ValueFunction
-from ..constraints import path_constraints, target_constraints
+from ..constraints import control_constraints, path_constraints, target_constraints
 
 BAND = 1e-7  # its thickness, relative to the horizon; any positive one would do
 _MOST_CORNERS = 4
@@ -112,13 +110,7 @@ def path_claims(
     pace = ONE + deficit
     ahead = (here + pace * variable(0) - front) * (1 / horizon)
     base, constraints = by_time + pace, [ahead, -ahead - BAND, *path_constraints(model)]
-    controls = model.system.controls
-    for axes, radius in zip(controls.balls, controls.radii, strict=True):
-        if axes[0] not in controls.affine:
-            u = [variable(1 + model.size + i) for i in axes]
-            constraints.append(
-                geometry.level(Ball(controls.center[list(axes)], radius), u, squared=True)
-            )
+    constraints += control_constraints(model)
     boxes = _with_controls(model, tube.within(*value.basis.box))
     return [
         Claim(

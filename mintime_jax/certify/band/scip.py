@@ -84,7 +84,8 @@ def _optimise(model: scip.Model, clock: Clock) -> None:
     """In a thread, because Python sees Ctrl-C only while its main thread runs."""
     with ThreadPoolExecutor(1, "mintime SCIP") as pool:
         may_start = threading.Event()  # not before Ctrl-C would be passed on
-        running = pool.submit(lambda: may_start.wait(1) and model.optimizeNogil())
+        pool.submit(may_start.wait, 1)
+        running = pool.submit(model.optimizeNogil)
         try:
             may_start.set()
             while not wait([running], _POLL_SECONDS).done:

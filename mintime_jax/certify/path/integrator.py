@@ -16,6 +16,8 @@ SAMPLES = 32  # per call
 EVENLY = np.linspace(0, 1, SAMPLES + 1)
 ACCURACY = 1e-11  # of one step, relative to how far the state has moved
 _ABSOLUTE = 1e-14  # and relative to its scale, for a state that has not
+_SHORTEST = 1e-15  # step, relative to how far into the segment it is
+_AT_A_JUMP = 1e-8  # the error of such a step, relative to the scale
 _MOST_STEPS = 100_000
 
 
@@ -71,8 +73,12 @@ def _hold(
         end = jnp.minimum(s + step, shares[sample])
         new, error, *_ = solver.step(term, s, end, moved, None, no_history, False)
         ratio = jnp.max(abs(error) / (_ABSOLUTE + accuracy * abs(new)))
-        accepted, reached = ratio <= 1, (ratio <= 1) & (end == shares[sample])
+        # At a jump in the rate no step is accurate enough, so one as short as floats allow will do.
+        shortest = _SHORTEST * s
+        accepted = (ratio <= 1) | ((step <= shortest) & (jnp.max(abs(error)) <= _AT_A_JUMP))
+        reached = accepted & (end == shares[sample])
         proposal = (end - s) * jnp.clip(jnp.nan_to_num(0.9 * ratio**-0.2), 0.2, 5)
+        proposal = jnp.where(accepted | (step > shortest), jnp.maximum(proposal, shortest), 0)
         return (
             jnp.where(accepted, end, s),
             jnp.where(accepted, new, moved),

@@ -1,0 +1,1 @@
+"""The certificate that no path arrives in time, because no room is left for one."""

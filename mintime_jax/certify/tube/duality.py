@@ -1,0 +1,74 @@
+"""What a dual vector proves, whoever supplied it (Neumaier and Shcherbina, 2004).
+
+Add any multiples of the relaxation's equations to an objective, and non-positive multiples of its
+constraints. That cannot lower it on a true path, and the sum falls apart into terms that are each
+bounded alone:
+
+    objective <= sum over knots of   max over the box of   price . x
+               + sum over means of   max over the hull of  slopes . x + weights . f
+"""
+
+import math
+
+import numpy as np
+
+from ...expression.interval import TINY
+from ...value.relaxation import (
+    Graph,
+    Ranges,
+    Relaxation,
+    box_support,
+    mean_support,
+    prices,
+    support,
+)
+
+_ROUNDING = 2.0**-42  # of the absolute terms; the long sums are exact, and the others under 2,048
+
+
+class Judge:
+    """Bounds from dual vectors, for one relaxation."""
+
+    def __init__(self, relaxation: Relaxation) -> None:
+        self.relaxation = relaxation
+        self.sizes = [_output_sizes(graph) for graph in (relaxation.flow, relaxation.end)]
+        self.reach = abs(relaxation.flow.boxes).max(axis=0)
+
+    def __call__(self, knots: Ranges, knot: int, state: int, side: int, dual: np.ndarray) -> float:
+        """A bound on one state at one knot: from below for side 0, and from above for side 1."""
+        sign = 1.0 if side else -1.0
+        with np.errstate(all="ignore"):
+            bound = self._most(knots, knot, state, sign, dual.astype(float))
+        return sign * (math.inf if math.isnan(bound) else bound)
+
+    def _most(self, knots: Ranges, knot: int, state: int, sign: float, dual: np.ndarray) -> float:
+        relaxation, price = self.relaxation, prices(self.relaxation, dual)
+        price.knots[knot, state] += sign
+        means = mean_support(relaxation, *price.flow)
+        parts = means, support(relaxation.end, *price.end), box_support(knots, price.knots)
+        terms = np.concatenate([part.ravel() for part in parts])
+        reach = np.maximum(
+            self.reach, np.maximum(*(abs(knots[:, part]).max(axis=0) for part in np.s_[:-1, 1:]))
+        )
+        costates = dual[: np.prod(relaxation.shapes[0])].reshape(relaxation.shapes[0])[
+            ..., : reach.shape[1]
+        ]
+        size = 4 * (relaxation.degree + 1) * np.sum(abs(costates) * reach[:, None])
+        size += 2 * abs(price.end[0][0, 0]) @ abs(relaxation.end.boxes[:, 0]).max(axis=0)
+        size += abs(knots[:, knot, state]).max()
+        for (_, weights), sizes in zip((price.flow, price.end), self.sizes, strict=True):
+            size += np.sum(abs(weights) * sizes[:, None])
+        if not (np.all(terms < np.inf) and size < 1e300):
+            return math.inf
+        return math.fsum(terms) + _ROUNDING * size + TINY
+
+
+def _output_sizes(graph: Graph) -> np.ndarray:
+    """For each slab and output, the absolute terms; and the doubt in the matrix, as if rounding."""
+    structure = graph.structure
+    reach = np.pad(abs(graph.boxes).max(axis=0), [(0, 0), (0, 1)], constant_values=1)
+    with np.errstate(all="ignore"):
+        sizes = reach @ (abs(structure.affine) + structure.rounding / _ROUNDING).T
+    for hull in graph.hulls:
+        sizes[:, hull.block.outputs] += (abs(hull.middle).sum(axis=2) + hull.radius).max(axis=2)
+    return sizes

@@ -1,0 +1,195 @@
+"""The certificate that shrinks a corridor of paths, and the bound that is left:
+
+    minimal time >= min over the leaves of (the earliest arrival in that leaf's corridor)
+
+An empty leaf counts as the horizon. The certificate is a list of steps, depth first through its
+tree. docs/proof.md gives the argument.
+"""
+
+import enum
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...expression.calculus import substitute
+from ...expression.node import ONE, Node
+from ...model import geometry
+from ...model.model import Model
+from ...model.sets import Ball
+from ...model.structure import structure_of
+from ...runtime.clock import Clock
+from ...value.relaxation import Relaxation
+from ..constraints import control_constraints, path_constraints
+from ..reach import reachable_tube
+from ..regularity import require_regular
+from .corridor import Corridor, Propagator, first_corridor
+from .duality import Judge
+from .hull import Encloser
+
+MOST_SLABS = 1024
+_MOST_DEGREE = 4
+_MOST_LIMITS = 16  # each adds a row to every slab; leaving the others out only relaxes
+
+
+class Op(enum.IntEnum):
+    BOUND = 0  # one state at one knot, which the step's dual vector proves
+    SETTLE = 1  # propagate the new bounds; later dual vectors are about the smaller boxes
+    HALVE = 2  # the slab that begins at `knot`
+    SPLIT = 3  # go on with the state at most `value`; after that branch, with it at least `value`
+    LEAF = 4
+
+
+class Step(NamedTuple):
+    op: Op
+    knot: int = 0
+    state: int = 0
+    side: int = 0  # 0 for a lower bound, and 1 for an upper one
+    value: float = 0.0
+    dual: np.ndarray = np.zeros(0, np.float32)
+
+
+class Checker:
+    """What stays the same for all corridors of one problem."""
+
+    def __init__(self, model: Model, degree: int) -> None:
+        self.model, self.degree, system = model, degree, model.system
+        limits = [*control_constraints(model), *path_constraints(model)][:_MOST_LIMITS]
+        outputs = substitute([ONE, *model.dynamics, *limits], {})
+        self.structure = structure_of(system, outputs[: 1 + model.size], outputs[1 + model.size :])
+        self.flow = Encloser(system, self.structure)
+        self.end = Encloser(system, structure_of(system, [], _target_levels(model)))
+        whole = np.stack([np.r_[0, system.lower], np.r_[np.inf, system.upper]])
+        self.limits = np.where(np.r_[0, model.periods] > 0, [[-np.inf], [np.inf]], whole)
+        self.propagate = Propagator(model, self.structure)
+
+    def first(self, certificate: "TubeCertificate") -> "Cursor":
+        tube = reachable_tube(self.model, certificate.tube_horizon)
+        corridor = first_corridor(self.model, tube, certificate.horizon, certificate.slabs)
+        return Cursor(self, self.propagate(corridor))
+
+    def relax(self, corridor: Corridor) -> Relaxation:
+        times, knots, slabs = corridor
+        waiting = np.stack([np.maximum(slabs[0], knots[0, -1]), np.minimum(slabs[1], knots[1, -1])])
+        may_wait = corridor.may_wait & np.all(waiting[0] <= waiting[1], axis=1)
+        graphs = self.flow(corridor.flowing), self.end(knots[:, -1:])
+        return Relaxation(
+            self.degree, np.diff(times), *graphs, waiting, corridor.may_flow, may_wait
+        )
+
+
+def _target_levels(model: Model) -> list[Node]:
+    if not (isinstance(model.target, Ball) and model.target.radius > 0):
+        return substitute(model.target_function[:_MOST_LIMITS], {})
+    nearest = geometry.nearest_image(model.state, model.target, model.states, model.periods)
+    return [geometry.level(model.target, nearest, squared=True)]
+
+
+class Cursor:
+    """One corridor, and the only ways to change it. The search moves it too, so both agree."""
+
+    def __init__(self, checker: Checker, corridor: Corridor) -> None:
+        self.checker, self.corridor = checker, corridor
+        self._judge: Judge | None = None
+
+    @property
+    def judge(self) -> Judge:
+        """For the boxes as they were when it was first needed after the last `SETTLE`."""
+        if self._judge is None:
+            self._judge = Judge(self.checker.relax(self.corridor))
+        return self._judge
+
+    def proved(self, knot: int, state: int, side: int, dual: np.ndarray) -> float:
+        return self.judge(self.corridor.knots, knot, state, side, dual)
+
+    def take(self, step: Step) -> bool:
+        """Whether the step holds. After a `SPLIT` this is its first branch."""
+        corridor, (op, knot, state, side, value, dual) = self.corridor, step
+        slabs, size = corridor.slabs.shape[1:]
+        if not (0 <= knot <= slabs and 0 <= state < size and side in (0, 1)) or math.isnan(value):
+            return False
+        if corridor.is_empty:  # whatever is said of no path is true
+            return True
+        if op == Op.BOUND:
+            if dual.shape != (self.judge.relaxation.dual_size,):
+                return False
+            bound = self.proved(knot, state, side, dual)
+            self.corridor = corridor.bounded(knot, state, side, value)
+            return bound <= value if side else bound >= value
+        if op == Op.HALVE:
+            if not knot < slabs < MOST_SLABS:
+                return False
+            self.corridor = corridor.halved(knot)
+        elif op == Op.SPLIT:
+            self.corridor = corridor.bounded(knot, state, 1, value)
+        else:
+            self.corridor = self.checker.propagate(corridor)
+        self._judge = None
+        return True
+
+    def second_branch(self, split: Step) -> "Cursor":
+        """Call it before taking the `SPLIT`."""
+        if self.corridor.is_empty:
+            return Cursor(self.checker, self.corridor)
+        return Cursor(self.checker, self.corridor.bounded(split.knot, split.state, 0, split.value))
+
+
+class TubeCertificate(NamedTuple):
+    lower_bound: float
+    horizon: float  # it speaks of the paths that arrive by then
+    tube_horizon: float  # its first boxes were computed for this time, which is no shorter
+    slabs: int  # at first
+    degree: int
+    steps: tuple[Step, ...]
+
+    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+        """No program is solved, so `certifier` plays no part."""
+        leaves = self.leaves(model, clock)
+        if leaves is None or not self.lower_bound <= min(leaf.earliest for leaf in leaves):
+            return None
+        return self.lower_bound
+
+    def leaves(self, model: Model, clock: Clock) -> list[Corridor] | None:
+        """They hold every path that arrives by the horizon. `None` if a step fails."""
+        is_sane = 1 <= self.slabs <= MOST_SLABS and 1 <= self.degree <= _MOST_DEGREE
+        if not (is_sane and 0 < self.horizon <= self.tube_horizon < math.inf):
+            return None
+        require_regular(model, reachable_tube(model, self.tube_horizon), clock)
+        pending, leaves = [Checker(model, self.degree).first(self)], []
+        for step in self.steps:
+            if not pending or (step.op == Op.SETTLE and clock.expired()):
+                return None
+            cursor = pending.pop()
+            if step.op == Op.LEAF:
+                leaves.append(cursor.corridor)
+                continue
+            before = Cursor(cursor.checker, cursor.corridor)
+            if not cursor.take(step):
+                return None
+            pending += [before.second_branch(step), cursor] if step.op == Op.SPLIT else [cursor]
+        return None if pending else leaves
+
+    def encode(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        numbers = {name: getattr(self, name) for name in self._fields[:-1]}
+        return {"kind": "tube"} | numbers, {
+            "steps": np.array([(*step[:4], len(step.dual)) for step in self.steps], np.int32),
+            "values": np.array([step.value for step in self.steps]),
+            "duals": np.concatenate([step.dual for step in self.steps]),
+        }
+
+    @classmethod
+    def decode(
+        cls, numbers: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+    ) -> "TubeCertificate":
+        table, duals = arrays["steps"].astype(int), arrays["duals"].astype(np.float32)
+        parts: Iterable[np.ndarray] = np.split(duals.ravel(), np.cumsum(table[:-1, 4]))
+        rows = zip(table.tolist(), arrays["values"].tolist(), parts, strict=True)
+        return cls(
+            float(numbers["lower_bound"]),
+            float(numbers["horizon"]),
+            float(numbers["tube_horizon"]),
+            int(numbers["slabs"]),
+            int(numbers["degree"]),
+            tuple(Step(Op(r[0]), r[1], r[2], r[3], float(value), dual) for r, value, dual in rows),
+        )

@@ -1,0 +1,125 @@
+"""Which variables a function is linear in, and which of the rest act independently.
+
+    outputs = offset + matrix (t, x) + sum over blocks of (g0(axes) + sum_j v_j g_j(axes))
+
+No two blocks share a variable. Each `v_j` is an affine control, scaled so that its interval or its
+ball has the radius 1. All of this is exact, and is read off the formula.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..expression.calculus import derivative, is_affine, substitute, variables
+from ..expression.interval import Enclosure
+from ..expression.node import ONE, ZERO, Node, apply, constant, ordered, total, variable
+from .system import System
+
+_MOST_JOINED = 3  # axes of a block, if it takes that many to see a constraint whole
+
+Terms = dict[Node, Node]  # the constant factor of each term
+
+
+class Block(NamedTuple):
+    axes: tuple[int, ...]  # the variables that it is not affine in, numbered as in `(t, x, u)`
+    groups: tuple[tuple[int, ...], ...]  # affine controls that share an interval or a ball
+    outputs: tuple[int, ...]  # those that it adds to
+    formulas: tuple[Node, ...]  # for each of them: `g0`, then every `g_j`
+    limits: tuple[Node, ...]  # whole constraints that depend on its axes alone
+
+
+class Structure(NamedTuple):
+    affine: Float[np.ndarray, "outputs 2+n"]  # the matrix, and then the offset
+    rounding: Float[np.ndarray, "outputs 2+n"]  # how far each entry may be off
+    blocks: tuple[Block, ...]
+
+    @property
+    def bent(self) -> list[int]:
+        """The components of `(t, x)` that some block depends on. The others enter linearly."""
+        size = self.affine.shape[1] - 1
+        return sorted(i for block in self.blocks for i in block.axes if i < size)
+
+
+def structure_of(system: System, rates: Sequence[Node], limits: Sequence[Node]) -> Structure:
+    """Of the outputs `(*rates, *limits)`, where the `limits` must be `<= 0`."""
+    size, outputs = 1 + system.size, [*rates, *limits]
+    # A periodic state is read after wrapping, so even `x` itself is not linear in it.
+    straight = {variable(i): i for i in range(size) if i - 1 not in system.periodic} | {ONE: size}
+    affine, rounding = np.zeros((2, len(outputs), size + 1))
+    curved: list[Terms] = []
+    for row, terms in enumerate(_terms(outputs)):
+        for term in terms.keys() & straight.keys():
+            lower, upper, _ = Enclosure([terms[term]])(*np.zeros((2, 0, 1)))
+            affine[row, straight[term]] = lower.item() / 2 + upper.item() / 2
+            rounding[row, straight[term]] = upper.item() - lower.item()
+        curved.append({term: factor for term, factor in terms.items() if term not in straight})
+    controls = system.controls
+    sets = [variables([term]) for terms in curved for term in terms]
+    used = set().union(*sets)
+    sets += [{size + i for i in tied} for tied in (*controls.balls, controls.listed)]
+    parts = _components(sets)
+    for limit, terms in zip(limits, curved[len(rates) :], strict=True):
+        joined = _components([*parts, needed := variables([limit])])
+        if terms and max(len(part) for part in joined if part & needed) <= _MOST_JOINED:
+            parts = joined
+    blocks = tuple(_block(system, part, curved, limits) for part in parts if part & used)
+    return Structure(affine, rounding, blocks)
+
+
+def _terms(outputs: Sequence[Node]) -> list[Terms]:
+    """Each output as a sum. A constant is a multiple of the term `ONE`."""
+    sums: dict[Node, Terms] = {}
+    fixed: set[Node] = set()
+    for node in ordered(outputs):
+        if node.op != "variable" and fixed.issuperset(node.args):
+            fixed.add(node)
+            sums[node] = {ONE: node}
+        elif node.op == "add":
+            a, b = (sums[arg] for arg in node.args)
+            sums[node] = {term: a.get(term, ZERO) + b.get(term, ZERO) for term in a | b}
+        elif node.op == "mul" and fixed.intersection(node.args):
+            factor, other = node.args if node.args[0] in fixed else node.args[::-1]
+            sums[node] = {term: factor * scale for term, scale in sums[other].items()}
+        else:
+            sums[node] = {node: ONE}
+    return [{term: k for term, k in sums[node].items() if k is not ZERO} for node in outputs]
+
+
+def _components(sets: Sequence[set[int]]) -> list[set[int]]:
+    parts: list[set[int]] = []
+    for members in filter(None, sets):
+        touched = [part for part in parts if part & members]
+        parts = [part for part in parts if not part & members] + [members.union(*touched)]
+    return sorted(parts, key=min)
+
+
+def _block(system: System, part: set[int], curved: list[Terms], limits: Sequence[Node]) -> Block:
+    size, controls = 1 + system.size, system.controls
+    sums = [
+        total(factor * term for term, factor in terms.items() if variables([term]) <= part)
+        for terms in curved
+    ]
+    outputs = tuple(row for row, node in enumerate(sums) if node is not ZERO)
+    sums = [sums[row] for row in outputs]
+    alone = [(i,) for i in controls.continuous if not any(i in ball for ball in controls.balls)]
+    radii = {ball: constant(r) for ball, r in zip(controls.balls, controls.radii, strict=True)}
+    for (i,) in alone:
+        center = constant(controls.center[i])
+        radii[i,] = apply("max", center - controls.lower[i], controls.upper[i] - center)
+    groups: list[tuple[int, ...]] = []
+    for group in radii:
+        indices = [size + i for members in (*groups, group) for i in members]
+        if size + group[0] in part and is_affine(sums, indices):
+            groups.append(group)
+    centers = {variable(size + i): constant(controls.center[i]) for g in groups for i in g}
+    columns = [sums] + [
+        [radii[group] * gain for gain in derivative(sums, size + i)]
+        for group in groups
+        for i in group
+    ]
+    formulas = substitute([node for row in zip(*columns, strict=True) for node in row], centers)
+    axes = tuple(sorted(part - {node.data for node in centers}))
+    whole = tuple(limit for limit in limits if variables([limit]) <= set(axes))
+    return Block(axes, tuple(groups), outputs, tuple(formulas), whole)

@@ -1,0 +1,33 @@
+"""The tube's thresholds. None bears on whether a bound is true, only on how soon it comes."""
+
+import dataclasses
+
+
+@dataclasses.dataclass(frozen=True)
+class TubeSettings:
+    degree: int = 2  # of the costate in each slab; 2 is exact for chains of three integrators
+    first_slabs: int = 12  # wide boxes gain nothing from more, and programs cost their square
+    most_slabs: int = 256
+    futile: float = 0.03  # of a box's width: a bound that a relaxed path comes this near is kept
+    accuracy: float = 0.02  # of a box's width, to which a new bound is sought
+    arrival_accuracy: float = 0.002  # likewise, of the time between the bound and the goal
+    stalled: float = 0.85  # a round that leaves this share of the width is not worth repeating
+    motion_share: float = 0.4  # of the losses: if shorter slabs could remove it, they come first
+    barred_price: float = 2.0  # what passing through an obstacle counts as, in shares of the slack
+    widest: float = 1e6  # units; a program over wider boxes has no digits left
+    overshoot: float = (
+        0.2  # of the gap: how far past the goal a tree may aim before it is replanted
+    )
+    least_gap: float = 1e-4  # for that purpose
+    worth_telling: float = 0.02  # of the gap: a smaller gain is not worth writing a checkpoint
+    poor_estimate: float = 0.97  # of the bound: below it, the costate gives the better estimate
+    effort_before_stages: float = 15.0  # most trees are done by then, and stages would only repeat
+    stage: float = 0.65  # of what is left to the goal
+    shortest_stage: float = 0.03  # of the goal; nearer than this, it is the aim itself
+    effort_per_step: float = 0.3
+    work_per_second: float = 9e6  # simplex iterations times rows; nominal
+    numbers_per_second: float = 3e6  # of the hulls, as they are built; nominal
+    most_dual_numbers: int = 40_000_000  # so that the certificate fits in a file
+
+
+SETTINGS = TubeSettings()
