@@ -7,6 +7,8 @@ from .errors import InputError
 STATES = 16
 CONTROLS = 16
 FINITE_CONTROLS = 256
+OBSTACLES = 100_000
+OBSTACLES_IN_FORMULAS = 8  # with more, they are data, and only paths are held to them
 DEGREE = 20
 BASIS = 2_000  # the master problem holds about eight dense rows per function
 TABLE_VALUES = 1_000_000

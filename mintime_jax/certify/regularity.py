@@ -64,7 +64,7 @@ def require_regular(model: Model, tube: Boxes, clock: Clock) -> None:
         admissible = np.all(
             np.array(controls.project(np, list(us))).round(12) == us.round(12), axis=0
         )
-        admissible &= np.all(model.path_levels(middle) <= 0, axis=0)
+        admissible &= model.is_free(middle)
         for column in np.flatnonzero(admissible & np.isnan(formula.on_host(middle)).any(axis=0))[
             :1
         ]:

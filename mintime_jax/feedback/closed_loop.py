@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..certify.path import events
-from ..certify.path.integrator import ACCURACY, EVENLY, SAMPLES, hold
+from ..certify.path.integrator import ACCURACY, EVENLY, SAMPLES, holder
 from ..expression.formula import Function
 from ..expression.node import constant, maximum
 from ..model import geometry
@@ -83,7 +83,7 @@ def run_closed_loop(
     xs[:, 0] = starts
     arrivals, violations = np.full(count, np.inf), np.full(count, np.inf)
     arrived, first = _arrival(model, near * unit), 0
-    fixed, advance = jax.device_put((system, plant or model.original)), hold.for_points(count)
+    fixed, advance = jax.device_put((system, plant or model.original)), holder(model, ts[-1], count)
     while first < len(ts) - 1 and not clock.expired():
         ended = (arrivals < np.inf) | np.isnan(xs[:, first, 0])
         if ended.all():
@@ -113,8 +113,8 @@ def run_closed_loop(
         arcs = events.Arcs(points[..., ~broken], owners[~broken])
         if len(arcs.owners):
             arrivals = np.minimum(arrivals, events.earliest(arcs, count, arrived))
-            for condition in events.violations(model, arcs.points[0], unit, _SLIDING):
-                violations = np.minimum(violations, events.earliest(arcs, count, condition))
+            found = events.first_violations(model, arcs, count, unit, _SLIDING)
+            violations = np.minimum(violations, found)
     # Whichever comes first decides, even within one step.
     failed = violations < arrivals
     return Simulation(

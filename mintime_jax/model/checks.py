@@ -26,15 +26,17 @@ def check_start(model: Model) -> None:
             "Move the start, or widen the box."
         )
     # A start on a boundary may be off it by rounding, so compare with a nudge of that size.
-    nudges = 1e-12 * abs(start).max() * np.vstack([np.zeros(model.size), np.eye(model.size)])
-    levels = model.path_levels(np.vstack([np.zeros(len(nudges)), (start + nudges).T]))
-    slack = np.nansum(abs(levels - levels[:, :1]), axis=1)
-    for i in np.flatnonzero(~(levels[:, 0] <= slack)):
-        if i < len(problem.obstacles):
+    nudge = 1e-12 * abs(start).max()
+    for i, depth in model.obstacle_depths(start[None]).items():
+        if depth > model.size * nudge:
             raise InputError(
                 f"start={show(start)} lies inside obstacles[{i}]={problem.obstacles[i]!r}. "
                 "Move the start, or shrink the obstacle."
             )
+    nudges = nudge * np.vstack([np.zeros(model.size), np.eye(model.size)])
+    levels = model.constraint_values(np.vstack([np.zeros(len(nudges)), (start + nudges).T]))
+    slack = np.nansum(abs(levels - levels[:, :1]), axis=1)
+    for i in np.flatnonzero(~(levels[:, 0] <= slack)):
         raise InputError(
             f"start={show(start)} breaks the constraint: constraint(0, start) is "
             f"{levels[i, 0]:g}, and must be <= 0. Move the start, or check the sign."
@@ -69,7 +71,7 @@ def check_domain(model: Model, horizon: float) -> None:
     """Sample the domain up to `horizon` for values that no solver could use."""
     whole = sample_domain(model.system, horizon, 1024)
     check_tables(model, model.constraint + model.target_function, whole)
-    if np.any(is_free := np.all(model.path_levels(whole) <= 0, axis=0)):
+    if np.any(is_free := model.is_free(whole)):
         check_tables(model, model.dynamics, whole[:, is_free])
     # In the far corners of a generous box any function may overflow, and no path goes there.
     points = sample_domain(model.system, horizon, 1024, (model.survey.lower, model.survey.upper))
@@ -78,7 +80,7 @@ def check_domain(model: Model, horizon: float) -> None:
     levels = model.path_levels(z)
     for name, values in (("constraint", levels), ("target", model.system.target_levels.on_host(z))):
         _require_numbers(model, name, values, np.isnan(values), z)
-    points = points[:, np.all(levels <= 0, axis=0)]
+    points = points[:, model.is_free(points)]
     if points.size:
         rates = model.original.on_host(points)
         _require_numbers(model, "dynamics", rates, np.isnan(rates), points)

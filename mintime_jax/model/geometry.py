@@ -45,6 +45,10 @@ def nearest_image(
     ]
 
 
+def nearest_level(shape: Box | Ball, x: Sequence[Node], states: Box, periods: np.ndarray) -> Node:
+    return level(shape, nearest_image(x, shape, states, periods))
+
+
 class Obstacle(Tree):
     """A ball or a box, as seen by a whole step, so that a thin one cannot be jumped."""
 

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from .. import limits
 from ..expression.calculus import derivative, is_expressed, substitute
 from ..expression.formula import Formula, Function
 from ..expression.node import Node, ordered, variable
 from . import fidelity, geometry, periodic, scales
+from .crowd import Crowd, Shapes
 from .controls import control_set
 from .sets import Ball, Box, bounds
 from .statement import Statement
@@ -67,8 +69,37 @@ class Model:
     def expressions(self) -> list[Node]:
         return [*self.dynamics, *self.constraint, *self.target_function]
 
+    @functools.cached_property
+    def crowd(self) -> Crowd:
+        return Crowd(Shapes.of(self.obstacles, self.size), self.system.periodic)
+
+    @property
+    def few_obstacles(self) -> tuple[Box | Ball, ...]:
+        """Those that kernels and formulas hold: all of them, or none if they are many."""
+        return self.obstacles[: len(self.obstacle_levels)]
+
+    def obstacle_level(self, index: int) -> Node:
+        """Positive inside it. The periodic states may be unwrapped."""
+        return -geometry.nearest_level(self.obstacles[index], self.state, self.states, self.periods)
+
+    def obstacle_depths(self, xs: np.ndarray) -> dict[int, float]:
+        """How deep the rows `xs` get into each obstacle that is near one of them."""
+        rows, shapes = self.crowd.near(xs, xs)
+        points = np.vstack([np.zeros(len(xs)), xs.T])
+        return {
+            i: float(Formula.of([self.obstacle_level(i)]).on_host(points[:, rows[shapes == i]]).max())
+            for i in np.unique(shapes).tolist()
+        }
+
+    def is_free(self, points: np.ndarray) -> np.ndarray:
+        """Whether the columns `(t, x)` are clear of the constraint and of every obstacle."""
+        is_free, xs = np.all(self.path_levels(points) <= 0, axis=0), points[1 : 1 + self.size].T
+        if len(self.few_obstacles) < len(self.obstacles):
+            is_free[self.crowd.near(xs, xs)[0]] = False
+        return is_free
+
     def path_levels(self, points: np.ndarray) -> np.ndarray:
-        """Obstacles, then the constraint, at the columns `(t, x)` of `points`."""
+        """The few obstacles, then the constraint, at the columns `(t, x)` of `points`."""
         parts = [self.system.obstacle_levels.on_host(points), self.constraint_values(points)]
         return np.concatenate(parts)
 
@@ -110,6 +141,8 @@ class Model:
         structure = [system.periodic, controls.balls, controls.listed, self.problem.horizon]
         structure += [len(self.constraint), len(self.obstacle_levels)]
         digest.update(repr([[array.tolist() for array in arrays], structure]).encode())
+        if len(self.few_obstacles) < len(self.obstacles):
+            digest.update(b"".join(array.tobytes() for array in self.crowd.shapes))
         return digest.hexdigest()
 
 
@@ -150,13 +183,14 @@ def _assemble(
         gains = Formula.of([g for i in controls.affine for g in derivative(dynamics, 1 + size + i)])
 
     def level(shape: Box | Ball) -> Node:
-        return geometry.level(shape, geometry.nearest_image(x, shape, states, periods))
+        return geometry.nearest_level(shape, x, states, periods)
 
     obstacles = tuple(
         periodic.settled(f"obstacles[{i}]", obstacle, states, problem.periodic)
         for i, obstacle in enumerate(problem.obstacles)
     )
-    obstacle_levels = [-level(obstacle) for obstacle in obstacles]
+    few = obstacles if len(obstacles) <= limits.OBSTACLES_IN_FORMULAS else ()
+    obstacle_levels = [-level(obstacle) for obstacle in few]
     target, target_levels = None, target_function
     if isinstance(problem.target, Box | Ball):
         target = periodic.settled("target", problem.target, states, problem.periodic)
@@ -172,7 +206,7 @@ def _assemble(
         candidates=controls.lattice(controls.sampled, 16 * len(controls.sampled) ** 2),
         dynamics=fast["dynamics"],
         gains=gains,
-        obstacles=tuple(geometry.Obstacle.of(o, states, periods) for o in obstacles),
+        obstacles=tuple(geometry.Obstacle.of(o, states, periods) for o in few),
         obstacle_levels=Formula.of(obstacle_levels),
         constraint=fast.get("constraint") or Formula.of([]),
         target_levels=fast.get("target") or Formula.of(target_levels, differentiable=True),

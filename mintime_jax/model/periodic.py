@@ -47,6 +47,8 @@ def middle(xp: Any, lower: Array, upper: Array, whole: tuple[Array, Array]) -> A
 
 def settled(name: str, shape: Box | Ball, states: Box, periodic: Sequence[int]) -> Box | Ball:
     """The same set, with each periodic coordinate either free or within less than one turn."""
+    if not periodic:
+        return shape
     lower, upper = (end.copy() for end in bounds(shape, states.lower.size))
     for i in periodic:
         first, last = states.lower[i], states.upper[i]

@@ -25,6 +25,7 @@ class Survey(NamedTuple):
 
     time: float  # surely too short to arrive, but not by orders of magnitude
     size: np.ndarray  # how far each state has to move, or could in that time
+    decay: float  # the fastest rate at which a disturbance of the state dies out, typically
     lower: np.ndarray  # the part of the state box that is not absurdly far from the start
     upper: np.ndarray
 
@@ -52,7 +53,20 @@ def survey(system: System) -> Survey:
     size = np.where(size > 0, size, np.minimum(np.maximum(abs(system.start), 1), width))
     room = np.where(system.periods > 0, width, _SURROUNDINGS * size)
     lower, upper = system.start - room, system.start + room
-    return Survey(time, size, np.maximum(lower, system.lower), np.minimum(upper, system.upper))
+    lower, upper = np.maximum(lower, system.lower), np.minimum(upper, system.upper)
+    return Survey(time, size, _decay(system, time, size), lower, upper)
+
+
+def _decay(system: System, time: float, size: np.ndarray) -> float:
+    rng, steps = np.random.default_rng(0), 1e-6 * size
+    xs = system.start[:, None] + size[:, None] * rng.uniform(-1, 1, (system.size, _POINTS))
+    xs = np.clip(system.confined(np, xs).T, None, system.upper - steps).T
+    points = np.vstack([rng.uniform(0, time, _POINTS), xs, system.controls.random(rng, _POINTS)])
+    moves = np.eye(len(points), 1 + system.size) * np.r_[0, steps]
+    rates = system.dynamics.on_host(points[:, None] + moves[..., None])
+    with np.errstate(all="ignore"):
+        jacobians = np.nan_to_num((rates[:, 1:] - rates[:, :1]).T / steps[:, None], posinf=0, neginf=0)
+    return float(np.median(-np.linalg.eigvals(jacobians).real.min(axis=1)))
 
 
 def distance_to_target(system: System) -> np.ndarray:

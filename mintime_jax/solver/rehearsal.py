@@ -53,7 +53,7 @@ def rehearsal(task: Task, *, is_wanted: bool = True) -> Iterator[None]:
 
 
 def stages(task: Task) -> list[Callable[[], object]]:
-    """Only one can be traced at a time, so those that soonest keep a compiler busy come first."""
+    """The first path waits for the replay. Then come those that soonest keep a compiler busy."""
     model, system, extra = task.model, task.model.system, task.feature_count
     level = levels.polynomial_levels(model, task.options.degree, extra)[0]
     if level.size(model) + extra > _LARGEST:
@@ -69,9 +69,9 @@ def stages(task: Task) -> list[Callable[[], object]]:
 
     standing = Plan(np.zeros(SEGMENTS), np.repeat(system.candidates[:1], SEGMENTS, axis=0))
     return [
+        lambda: replay(model, np.zeros(2), standing.controls[:1]),
         lambda: plane().advance(),
         lambda: plane().step(no_hints, tolerance=1.0, effort=0),
-        lambda: replay(model, np.zeros(2), standing.controls[:1]),
         lambda: roll(model, plain_units(model), standing, Corrections(1)),
         feedback,
     ]

@@ -18,6 +18,7 @@ from ..runtime.version import __version__
 from ..value.axis import make_axis
 from ..value.basis import ProductBasis
 from ..value.function import ValueFunction
+from . import miss
 from .strategy import Findings, Iterate, Standing
 
 _SAMPLED = "The path was checked by samples only, so a narrow feature of the problem may be missed."
@@ -75,6 +76,8 @@ def make_solution(
     remarks = [status.message, bracket.dispute]
     if standing.obstacle:
         remarks.append(f"Cause: {standing.obstacle}.")
+    if bracket.path is None and standing.attempt is not None:
+        remarks.append(miss.describe(task.model, standing.attempt))
     if bracket.path is not None and not bracket.path.is_enclosed:
         remarks.append(_SAMPLED)
     return Solution(

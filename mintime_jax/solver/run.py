@@ -23,6 +23,7 @@ from .guess import read_guess
 from .ladder import levels
 from .ladder.strategy import Ladder
 from .options import Options
+from .paths.direct import Direct
 from .paths.polish import Polish
 from .paths.search import Search
 from .rehearsal import rehearsal
@@ -32,7 +33,7 @@ from .task import Task
 from .tube.strategy import Tube
 
 # Among strategies that all want to go first, the earlier one does.
-STRATEGIES: tuple[Strategy[Any], ...] = (Polish(), Search(), Ladder(), Tube())
+STRATEGIES: tuple[Strategy[Any], ...] = (Polish(), Direct(), Search(), Ladder(), Tube())
 
 _SECONDS_BETWEEN_SAVES = 5.0
 

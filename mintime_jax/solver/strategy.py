@@ -14,6 +14,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
 from ..certify.bracket import Bracket
 from ..certify.certificate import Certificate
@@ -21,6 +22,7 @@ from ..certify.path.replay import Replay
 from ..result.solution import Solution
 from ..trajectory.shooting import Plan
 from ..value.function import ValueFunction
+from . import miss
 from .task import Task
 
 State = TypeVar("State")
@@ -34,9 +36,11 @@ class Priority(enum.IntEnum):
 
 
 class Lead(NamedTuple):
-    """Controls that may become a faster path, the most promising first."""
+    """Something that may become a faster path."""
 
-    plans: list[Plan]
+    plans: list[Plan] | None = None  # the most promising first
+    sketch: Float[np.ndarray, "1+n points"] | None = None  # columns `(t, x)`, without controls
+    controls: Float[np.ndarray, "count m"] | None = None  # single ones, that may be better somewhere
     is_from_search: bool = False  # then their segments already suit the polish
     is_first_look: bool = False  # a better route may yet turn up, so polish no more than needed
 
@@ -65,6 +69,7 @@ class Findings(NamedTuple):
         effort: In nominal seconds, worked out from counts of iterations and boxes. Real seconds
             would make the order of steps, and so the result, differ from run to run.
         stage: That of the step's `Record` in the history. Without one it leaves no record.
+        path: One that its replay did not accept only serves to explain a failure.
         certificate: It must have passed its checker.
         obstacle: Why nothing can be proved.
         is_cut_short: Whether the strategy gave up for lack of time.
@@ -91,9 +96,11 @@ class Standing:
     estimate: Estimate | None = None
     obstacle: str = ""
     is_cut_short: bool = False
+    attempt: Replay | None = None  # the nearest miss
 
     def after(self, found: Findings) -> "Standing":
         task = self.task
+        misses = [path for path in (self.attempt, found.path) if path is not None and not path.ok]
         return Standing(
             task,
             self.bracket.narrowed(task.model, found.path, found.certificate, task.clock),
@@ -101,6 +108,7 @@ class Standing:
             found.estimate or self.estimate,
             self.obstacle or found.obstacle,
             self.is_cut_short or found.is_cut_short,
+            min(misses, key=miss.distance, default=None),
         )
 
     @property

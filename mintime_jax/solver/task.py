@@ -21,6 +21,7 @@ from .guess import Guess
 from .options import Options
 
 _HORIZONS = 8 * 4.0 ** np.arange(6)  # tried without a path, in the problem's unit of time
+_MOST_TIME_CONSTANTS = 500  # in the survey's time; explicit steps must follow each
 _REUSE = 0.99  # a tube serves down to this share of the horizon that it was made for
 
 
@@ -47,6 +48,13 @@ class Task:
     @property
     def feature_count(self) -> int:
         return 0 if self.features is None else len(self.features.outputs)
+
+    @property
+    def suits_shooting(self) -> bool:
+        """Whether explicit steps can follow the dynamics, and a kernel hold the obstacles."""
+        model, survey = self.model, self.model.survey
+        is_stiff = survey.decay * survey.time > _MOST_TIME_CONSTANTS
+        return not is_stiff and len(model.few_obstacles) == len(model.obstacles)
 
     @functools.cached_property
     def scales(self) -> Scales:

@@ -17,7 +17,8 @@ from .shooting import Units
 _RAMP = 0.02  # its width, relative to the range of the quantity that switches
 
 
-def without_jumps(model: Model, units: Units, rng: np.random.Generator) -> Model:
+def without_jumps(model: Model, units: Units, rng: np.random.Generator, sharper: float = 1.0) -> Model:
+    """The ramps are narrower than usual by the factor `sharper`."""
     system = model.system
     switches = [node for node in ordered(model.dynamics) if node.op in ("positive", "nonnegative")]
     switches = [s for s in switches if min(variables([s]), default=np.inf) <= model.size]
@@ -35,7 +36,7 @@ def without_jumps(model: Model, units: Units, rng: np.random.Generator) -> Model
     for node in ordered(model.dynamics):
         args = [new[arg] for arg in node.args]
         if node in widths:
-            share = minimum(maximum(args[0] / widths[node] + 0.5, ZERO), ONE)
+            share = minimum(maximum(args[0] / (sharper * widths[node]) + 0.5, ZERO), ONE)
             new[node] = share * share * (3.0 - 2.0 * share)
         elif node.op == "select" and args[0] is not node.args[0]:
             blend = args[2] + args[0] * (args[1] - args[2])

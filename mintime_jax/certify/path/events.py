@@ -112,19 +112,33 @@ def _condition(expression: Node) -> Condition:
     return Condition(lambda points: formula.on_host(points)[0], expression)
 
 
-def violations(
-    model: Model, points: np.ndarray, unit: np.ndarray, tolerance: float
-) -> list[Condition]:
-    """Each way to break a path constraint by over `tolerance` units, near `points`."""
-    system, obstacles = model.system, model.obstacles
+def first_violations(
+    model: Model, arcs: Arcs, paths: int, unit: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """For each path, when it first breaks a constraint by over `tolerance` units; else `inf`."""
+    found = np.full(paths, np.inf)
+    if len(arcs.owners) == 0:
+        return found
+    for condition in _limits(model, arcs.points[0], unit, tolerance):
+        found = np.minimum(found, earliest(arcs, paths, condition))
+    near, shapes = model.crowd.near(arcs.points[:, 1:].min(axis=0).T, arcs.points[:, 1:].max(axis=0).T)
+    for i in np.unique(shapes):
+        lower, upper, radius = (array[i] for array in model.crowd.shapes)
+        # However thin the obstacle, its middle is out of bounds.
+        thickness = radius or np.min(upper - lower)
+        axes = np.isfinite(lower) | np.isfinite(upper)
+        allowed = min(tolerance * unit[axes].min(initial=unit.max()), thickness / 8)
+        own = Arcs(arcs.points[..., near[shapes == i]], arcs.owners[near[shapes == i]])
+        found = np.minimum(found, earliest(own, paths, _condition(model.obstacle_level(i) - float(allowed))))
+    return found
+
+
+def _limits(model: Model, points: np.ndarray, unit: np.ndarray, tolerance: float) -> list[Condition]:
+    """Each way to leave the state box or to break the constraint, near `points`."""
+    system = model.system
     slack = np.where(model.periods > 0, np.inf, tolerance * unit)
     faces = geometry.faces(system.lower - slack, system.upper + slack, model.state)
     conditions = [_condition(face) for face in faces]
-    for shape, level, seen in zip(obstacles, model.obstacle_levels, system.obstacles, strict=True):
-        # However thin the obstacle, its middle is out of bounds.
-        thickness = shape.radius if isinstance(shape, Ball) else min(shape.upper - shape.lower)
-        allowed = min(tolerance * unit[list(seen.axes)].min(initial=np.inf), thickness / 8)
-        conditions.append(_condition(level - float(np.nan_to_num(allowed, posinf=0))))
     if model.constraint:
         some = points[:, np.linspace(0, points.shape[1] - 1, 64).astype(int)]
         least = leeway(model.constraint_values, some, tolerance * unit)[1].min(axis=1)

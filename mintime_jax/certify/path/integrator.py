@@ -1,6 +1,7 @@
 """Holding a control while Diffrax integrates the user's own function."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 
 from ...expression.formula import Function
 from ...expression.grid import Array
+from ...model.model import Model
 from ...model.system import System
 from ...runtime.kernel import Kernel, library
 
@@ -16,9 +18,16 @@ SAMPLES = 32  # per call
 EVENLY = np.linspace(0, 1, SAMPLES + 1)
 ACCURACY = 1e-11  # of one step, relative to how far the state has moved
 _ABSOLUTE = 1e-14  # and relative to its scale, for a state that has not
+STIFF = 5e4  # time constants in a path; an explicit solver needs a step for every three
 _SHORTEST = 1e-15  # step, relative to how far into the segment it is
 _AT_A_JUMP = 1e-8  # the error of such a step, relative to the scale
 _MOST_STEPS = 100_000
+
+
+def holder(model: Model, duration: float, rows: int) -> Callable[..., tuple[Array, Array]]:
+    """`hold`, with the solver that suits a path of this duration."""
+    is_stiff = bool(model.survey.decay * duration > STIFF)
+    return functools.partial(hold.for_points(rows), is_stiff=is_stiff)
 
 
 @Kernel
@@ -29,6 +38,8 @@ def hold(
     step: tuple[Array, Array, Array, Array],
     xs: Array,
     us: Array,
+    *,
+    is_stiff: bool,
 ) -> tuple[Array, Array]:
     """Hold each row of `us` from each row of `xs`: states and rates, `(rows, n, SAMPLES + 1)`.
 
@@ -39,13 +50,14 @@ def hold(
 
     A run that fails ends in NaN.
     """
-    one = functools.partial(_hold, system, dynamics, *tolerances, *step)
+    one = functools.partial(_hold, is_stiff, system, dynamics, *tolerances, *step)
     if len(xs) == 1:  # batching an adaptive solver doubles its compilation
         return jax.tree.map(lambda result: result[None], one(xs[0], us[0]))
     return jax.vmap(one)(xs, us)
 
 
 def _hold(
+    is_stiff: bool,
     system: System,
     dynamics: Function,
     scale: Array,
@@ -60,19 +72,24 @@ def _hold(
     """Step Diffrax's solver onto each sample. `diffeqsolve` would add a host callback."""
     diffrax = library("diffrax")
     solver = diffrax.Tsit5(scan_kind="lax")
+    if is_stiff:
+        newton = diffrax.VeryChord(rtol=ACCURACY, atol=ACCURACY / 100, kappa=0.1)
+        solver = diffrax.Kvaerno5(root_finder=newton, scan_kind="lax")
 
     def rate(s: Array, y: Array) -> Array:
         # The state is clipped only by rounding error; a path that truly leaves is refused.
         return dynamics(begin + s * length, *system.confined(jnp, y), *u)
 
     term = diffrax.ODETerm(lambda s, moved, _: length * rate(s, x + scale * moved) / scale)
+    absolute = ACCURACY / 10 if is_stiff else _ABSOLUTE  # no finer than its Newton steps
     no_history = (jnp.array(True), jnp.zeros_like(x))
 
     def attempt(carry: Any) -> Any:
         s, moved, step, sample, samples, count = carry
         end = jnp.minimum(s + step, shares[sample])
-        new, error, *_ = solver.step(term, s, end, moved, None, no_history, False)
-        ratio = jnp.max(abs(error) / (_ABSOLUTE + accuracy * abs(new)))
+        new, error, *_, result = solver.step(term, s, end, moved, None, no_history, False)
+        error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
+        ratio = jnp.max(abs(error) / (absolute + accuracy * abs(new)))
         # At a jump in the rate no step is accurate enough, so one as short as floats allow will do.
         shortest = _SHORTEST * s
         accepted = (ratio <= 1) | ((step <= shortest) & (jnp.max(abs(error)) <= _AT_A_JUMP))

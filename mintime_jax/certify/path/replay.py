@@ -16,7 +16,7 @@ from ...model.scales import path_unit
 from ...model.sets import Ball
 from ...model.trajectory import Trajectory
 from . import events
-from .integrator import ACCURACY, EVENLY, SAMPLES, hold
+from .integrator import ACCURACY, EVENLY, SAMPLES, holder
 from .narrow import narrow_features
 
 PATH_TOLERANCE = 1e-7
@@ -83,9 +83,7 @@ def replay(model: Model, ts: np.ndarray, us: np.ndarray, *, strictly: bool = Fal
                 stops = np.union1d(stops, more[:_MOST_STOPS])
                 continue
         arcs = events.Arcs(samples.arcs, np.zeros(samples.arcs.shape[2], int))
-        columns = samples.columns[: 1 + model.size]
-        conditions = events.violations(model, columns, unit, share * PATH_TOLERANCE)
-        violation_time = min((events.earliest(arcs, 1, c)[0] for c in conditions), default=np.inf)
+        violation_time = events.first_violations(model, arcs, 1, unit, share * PATH_TOLERANCE)[0]
         arrives = is_there and ts[-1] <= model.horizon * (1 + SET_TOLERANCE)
         break
     xs = np.column_stack([system.start, samples.even[1:, :, -1]])
@@ -103,7 +101,7 @@ def _integrate(
     accuracy: float,
 ) -> _Samples:
     """Sample each segment evenly, and at the times `stops`. What follows a failure is NaN."""
-    system, advance = model.system, hold.for_points(1)
+    system, advance = model.system, holder(model, ts[-1], 1)
     even = np.full((1 + model.size, len(us), SAMPLES + 1), np.nan)
     even[0] = np.linspace(ts[:-1], ts[1:], SAMPLES + 1, axis=1)
     x, controls = system.start, [us[:0].T]

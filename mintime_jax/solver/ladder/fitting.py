@@ -136,7 +136,7 @@ class Fit:
         plane = self.plane
         samples = default_samples(self.task.model.size, has_pieces=False) > 2**15
         return (
-            0.02 + 1.5e-6 * plane.value.size * plane.pool.width + 0.03 * samples * self.thoroughness
+            0.03 + 5e-6 * plane.value.size * plane.pool.width + 0.03 * samples * self.thoroughness
         )
 
     @property

@@ -18,6 +18,7 @@ from ...feedback.closed_loop import as_plan, follow, visited
 from ...feedback.simulation import Simulation
 from ...result.solution import Solution
 from ...runtime.clock import Clock
+from ...subsolution.ascent import PATH
 from ...subsolution.cuts import Cuts
 from ...subsolution.oracle import Found
 from ...trajectory.explore import states_seen
@@ -288,5 +289,16 @@ def _prove(
         is_false = persist and not certificate and prover.refuted and unproved is candidate
         is_spent = unproved.promise - known <= SETTINGS.worth_returning * (standing.horizon - known)
         state = replace(state, unproved=None if is_false or is_spent else unproved)
-    found = Findings(prover.effort, "proof", certificate=certificate, estimate=estimate)
-    return found, state, prover.witnesses()
+    witnesses = prover.witnesses()
+    lead = None if witnesses is None else _lead_from(standing, witnesses)
+    found = Findings(prover.effort, "proof", certificate=certificate, lead=lead, estimate=estimate)
+    return found, state, witnesses
+
+
+def _lead_from(standing: Standing, witnesses: Found) -> Lead | None:
+    """A claim fails where some control does better than sampling knew of."""
+    controls = standing.task.model.system.controls
+    us = np.unique(witnesses.points[-controls.size :, :_HINTS].T, axis=0)
+    if not controls.sampled or controls.listed or np.any(witnesses.kinds != PATH):
+        return None
+    return Lead(controls=controls.strictly_inside(np.where(np.isnan(us), controls.center, us)))

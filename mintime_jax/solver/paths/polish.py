@@ -61,7 +61,7 @@ class Polish(Strategy[Polishes]):
         return Polishes(task.random(self.name), has_guess=task.guess is not None)
 
     def priority(self, state: Polishes, standing: Standing) -> Priority:
-        if state.has_guess or state.borrowed or state.leads_read < len(standing.leads):
+        if state.has_guess or state.borrowed or _unread(state, standing):
             return Priority.FIRST
         if state.put_off is None:
             return Priority.NONE
@@ -80,21 +80,27 @@ class Polish(Strategy[Polishes]):
         elif state.borrowed is not None:
             plan = Plan(np.diff(state.borrowed.ts), state.borrowed.us)
             work.adopt([plan] if plan.time > 0 else [])
-        elif leads_read < len(standing.leads):
-            lead, leads_read = standing.leads[leads_read], leads_read + 1
+        elif unread := _unread(state, standing):
+            lead, leads_read = standing.leads[unread[0]], unread[0] + 1
             work.consider(lead)
             if not lead.is_first_look:  # the gap has shown that it needs a better path
                 work.finish()
         else:
             work.finish()
         state = Polishes(state.rng, leads_read, refined=tuple(work.refined), put_off=work.put_off)
-        return Findings(self.settings.effort, "search", path=work.best), state
+        path = work.best or work.attempt
+        return Findings(self.settings.effort, "search", path=path, lead=work.lead), state
 
     def lend(self, state: Polishes, standing: Standing) -> Trajectory | None:
         return standing.bracket.path and standing.bracket.path.trajectory
 
     def borrow(self, state: Polishes, loan: Any) -> Polishes:
         return state if state.has_guess else dataclasses.replace(state, borrowed=loan)
+
+
+def _unread(state: Polishes, standing: Standing) -> list[int]:
+    leads = range(state.leads_read, len(standing.leads)) if standing.task.suits_shooting else []
+    return [k for k in leads if standing.leads[k].plans is not None]
 
 
 class _Work:
@@ -104,6 +110,8 @@ class _Work:
         self.settings, self.task, self.rng = settings, standing.task, state.rng
         self.best, self.refined = standing.bracket.path, list(state.refined)
         self.put_off = state.put_off
+        self.attempt: Replay | None = None  # the best, while none is a path
+        self.lead: Lead | None = None  # its states, for collocation
         # Nothing matters more than a first path.
         self.clock = self.task.clock.share(0.8 if self.best is None else settings.clock_share)
 
@@ -114,8 +122,9 @@ class _Work:
     def adopt(self, plans: list[Plan]) -> None:
         """Keep given plans if they arrive as they are, and polish them."""
         for plan in plans:
-            self._offer(replay_plan(self.task.model, plan))
-        self.consider(Lead(plans))
+            self._try(plan)
+        if self.task.suits_shooting:
+            self.consider(Lead(plans))
 
     def consider(self, lead: Lead) -> None:
         """Polish the first few plans roughly, and the best of those in full."""
@@ -133,6 +142,15 @@ class _Work:
                 self._refine(plan)
                 if self.time < before:
                     self.refined.append(plan.time)
+        if self.best is None and rough:
+            self._try(min(rough, key=lambda result: result.violation).plan)
+
+    def _try(self, plan: Plan) -> None:
+        self.attempt = replay_plan(self.task.model, snapped(self.task.model, plan))
+        self._offer(self.attempt)
+        points = self.attempt.points.reshape(len(self.attempt.points), -1)
+        if not self.attempt.ok and np.isfinite(points).all() and plan.time > 0:
+            self.lead = Lead(sketch=points)
 
     def finish(self) -> None:
         """Complete a polish that was put off, unless a better route has turned up since."""
@@ -145,9 +163,9 @@ class _Work:
         # Only switching times can change how long a listed control acts.
         retime = bool(self.task.model.system.controls.listed)
         results: list[Polished] = []
-        for tried, plan in enumerate(lead.plans):
+        for tried, plan in enumerate(plans := lead.plans or []):
             feasible = sum(result.violation < settings.feasible for result in results)
-            if lead.is_first_look and feasible == tried and is_decided(lead.plans, results):
+            if lead.is_first_look and feasible == tried and is_decided(plans, results):
                 break
             if tried >= settings.most_routes[0 if feasible else 1]:
                 break

@@ -21,7 +21,7 @@ class SearchSettings:
     stretches: tuple[float, ...] = (1, 5, 1, 25, 0.2, 125)  # of that window, search by search
     # With a path, in its time. A faster route is often found only by first allowing a slower one.
     shortest: float = 0.4
-    longest: tuple[float, ...] = (0.95, 0.8, 1.2)
+    longest: tuple[float, ...] = (1.2, 0.8, 0.95)
     past_horizon: float = 1.5  # a route that is a little late may be polished to be in time
     blind_searches: int = 2  # before the other strategies get a turn, even without a path
     long_steps: int = 4 * SEGMENTS  # a motion that needs this many gets more segments, on a retry
@@ -43,6 +43,9 @@ class Searches:
 class Search(Strategy[Searches]):
     name, share = "search", 0.4
     settings: SearchSettings = dataclasses.field(default_factory=SearchSettings)
+
+    def applies(self, task: Task) -> bool:
+        return task.suits_shooting
 
     def begin(self, task: Task) -> Searches:
         return Searches(task.random(self.name))

@@ -33,7 +33,7 @@ def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Replay | Non
         plan, is_eager = snapped(model, plan), attempt < _EAGER_ROUNDS
         checked = replay_plan(model, plan)
         if checked.ok:
-            accepted = _without_empty_segments(checked)
+            accepted = without_empty_segments(checked)
             if checked.trajectory.miss < _EXACT or not is_eager:
                 break
         if not np.isfinite(checked.points).all() or (not is_eager and clock.expired()):
@@ -47,7 +47,7 @@ def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Replay | Non
     return accepted
 
 
-def _without_empty_segments(checked: Replay) -> Replay:
+def without_empty_segments(checked: Replay) -> Replay:
     path = checked.trajectory
     kept = np.diff(path.ts) > 0
     ts, xs = (array[np.r_[True, kept]] for array in (path.ts, path.xs))

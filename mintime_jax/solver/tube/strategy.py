@@ -12,7 +12,7 @@ import numpy as np
 from ...certify.tube.proof import Checker, Op, TubeCertificate
 from ...errors import UnsupportedError
 from ...result.solution import Solution
-from ..strategy import Estimate, Findings, Priority, Standing, Strategy
+from ..strategy import Estimate, Findings, Lead, Priority, Standing, Strategy
 from ..task import Task
 from .branch import Branch, regrow
 from .costate import value_along
@@ -151,4 +151,12 @@ def _findings(state: Tree, standing: Standing, effort: float) -> Findings:
     if shown < SETTINGS.poor_estimate * bound and state.guide and state.guide.relaxed:
         value = value_along(task.model, state.guide.relaxed, bound, state.root.unit)
         estimate = None if value is None else Estimate(value, bound, standing.promise)
-    return Findings(effort, "proof", certificate=certificate, estimate=estimate)
+    return Findings(effort, "proof", certificate=certificate, estimate=estimate, lead=_lead(state))
+
+
+def _lead(state: Tree) -> Lead | None:
+    """An open branch shows where a faster route may be."""
+    if state.guide is None or state.guide.relaxed is None or state.guide.is_closed:
+        return None
+    states = state.guide.relaxed.states
+    return Lead(sketch=states[np.r_[True, np.diff(states[:, 0]) > 1e-9 * states[-1, 0]]].T)

@@ -1,0 +1,275 @@
+"""Radau collocation of order five, with one control held on each interval.
+
+The states are unknowns too, so a straight line serves as a guess, and an unstable motion does no
+harm. The scheme is implicit and L-stable, so neither does stiffness.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float, Int
+
+from ..expression.calculus import variables
+from ..model.model import Model
+from ..model.sets import Ball, counted_axes
+from .shooting import Plan
+from .sparse import Nlp, Pointwise
+
+NODES = np.array([0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
+_TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
+SLOPES = (np.arange(4) * NODES[1:, None] ** np.arange(-1.0, 3)) @ _TO_POWERS  # at the last three
+_INSIDE = 1e-8  # units: how far into a target with an interior the path aims
+_LONGEST_SHARE = 3.0  # times its first, of a free duration; more would exploit integration error
+
+
+class Motion(NamedTuple):
+    """Periodic states are unwrapped. An interval begins where the last one ends."""
+
+    nodes: Float[np.ndarray, "intervals 4 1+n"]
+    controls: Float[np.ndarray, "intervals m"]
+
+    @property
+    def durations(self) -> np.ndarray:
+        return np.maximum(self.nodes[:, -1, 0] - self.nodes[:, 0, 0], 0)
+
+    @property
+    def time(self) -> float:
+        return float(self.nodes[-1, -1, 0])
+
+    @property
+    def plan(self) -> Plan:
+        return Plan(self.durations, self.controls)
+
+    @classmethod
+    def through(cls, points: np.ndarray, ts: np.ndarray, us: np.ndarray) -> "Motion":
+        """On the intervals between `ts`, along a path given by its columns `(t, x)`."""
+        times = ts[:-1, None] + np.diff(ts)[:, None] * NODES
+        return cls(np.stack([np.interp(times, points[0], row) for row in points], axis=2), us)
+
+    def at(self, intervals: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """The cubics of these intervals, at a row of shares of each."""
+        return shares[..., None] ** np.arange(4) @ _TO_POWERS @ self.nodes[intervals]
+
+
+class Planes(NamedTuple):
+    """Half-spaces `normal . x >= offset`, each for all the nodes of one interval."""
+
+    intervals: Int[np.ndarray, " planes"]
+    normals: Float[np.ndarray, "planes n"]
+    offsets: Float[np.ndarray, " planes"]
+
+
+class Adjustments(NamedTuple):
+    """What precise integration has taught. Margins are in units, and hold the nodes back."""
+
+    defects: Float[np.ndarray, "intervals 3 1+n"]
+    box: Float[np.ndarray, "2 intervals 1+n"]
+    constraint: Float[np.ndarray, "intervals constraints"]
+    obstacles: Float[np.ndarray, " intervals"]
+
+
+class Transcription:
+    """The variables are in units, from the start: the nodes, the controls, then the durations."""
+
+    def __init__(self, model: Model, unit: np.ndarray, limits: list[int], near: Motion) -> None:
+        """`limits` are the rows of the constraint to impose. `near` fixes the mesh and the scales."""
+        system, controls = model.system, model.system.controls
+        self.model, self.near, self.limits = model, near, limits
+        self.unit, self.origin = np.r_[near.time, unit], np.r_[0, system.start]
+        self.half = np.maximum(controls.upper - controls.lower, 1e-300) / 2
+        count, size = len(near.controls), 1 + model.size
+        places = np.arange((3 * count + 1) * size).reshape(-1, size)
+        self.nodes = places[3 * np.arange(count)[:, None] + np.arange(4)]
+        self.steering = places.size + np.arange(count * controls.size).reshape(count, -1)
+        self.lengths = places.size + self.steering.size + np.arange(count)
+        self.size = int(self.lengths[-1]) + 1
+        self.equations = np.arange(count * 3 * size).reshape(count, 3, size)
+        points = np.repeat(near.controls.T[..., None], 3, axis=2)
+        self.points = np.concatenate([near.nodes[:, 1:].transpose(2, 0, 1), points]).reshape(size + controls.size, -1)
+        self.limit_unit = self._unit_of(self.constraint, self.points)
+
+    def pack(self, motion: Motion) -> np.ndarray:
+        v = np.empty(self.size)
+        v[self.nodes] = (motion.nodes - self.origin) / self.unit
+        v[self.steering] = (motion.controls - self.model.system.controls.center) / self.half
+        v[self.lengths] = motion.durations / self.unit[0] * len(self.lengths)
+        return v
+
+    def unpack(self, v: np.ndarray) -> Motion:
+        controls = self.model.system.controls
+        us = controls.strictly_inside(controls.center + self.half * v[self.steering])
+        us[:, list(controls.listed)] = self.near.controls[:, list(controls.listed)]
+        return Motion(self.origin + self.unit * v[self.nodes], us)
+
+    def no_adjustments(self) -> Adjustments:
+        count, size = len(self.lengths), len(self.unit)
+        shapes = (count, 3, size), (2, count, size), (count, len(self.limits)), count
+        return Adjustments(*map(np.zeros, shapes))
+
+    def rates(self, points: np.ndarray) -> np.ndarray:
+        """Of `(t, x)`, in units, at columns `(t, x, u)`."""
+        rates = self.model.system.dynamics.on_host(self._wrapped(points))
+        return (np.concatenate([np.ones_like(rates[:1]), rates]).T / self.unit).T
+
+    def constraint(self, points: np.ndarray) -> np.ndarray:
+        return self.model.system.constraint.on_host(self._wrapped(points))[self.limits]
+
+    def defects(self, motion: Motion) -> Float[np.ndarray, "intervals 3 1+n"]:
+        """How far the nodes of `motion` are from meeting the collocation equations."""
+        us = np.repeat(motion.controls.T[..., None], 3, axis=2)
+        rates = self.rates(np.concatenate([motion.nodes[:, 1:].transpose(2, 0, 1), us]))
+        moves = SLOPES @ ((motion.nodes - motion.nodes[:, :1]) / self.unit)
+        return moves - motion.durations[:, None, None] * rates.transpose(1, 2, 0)
+
+    def nlp(self, planes: Planes, adjustments: Adjustments, span: tuple[float, float]) -> Nlp:
+        """The time must lie within `span`. With listed controls, each duration is free."""
+        rows, last = _Rows(self.size), self.nodes[-1, -1]
+        indices = np.repeat(self.nodes.transpose(0, 2, 1)[:, None], 3, axis=1)
+        defects = adjustments.defects
+        rows.linear(indices, np.broadcast_to(SLOPES[:, None], indices.shape), defects, defects)
+        self._add_dynamics(rows, adjustments)
+        self._add_durations(rows)
+        self._add_planes(rows, planes, adjustments)
+        for ball in self.model.system.controls.balls:
+            rows.pointwise(_squared_norm, self.steering[:, ball].T, np.ones((1, len(self.lengths))))
+        if len(self.model.target_levels):
+            self._add_target(rows)
+        bounds, cost = self._bounds(adjustments), np.zeros(self.size)
+        bounds[:, last[0]], cost[last[0]] = np.array(span) / self.unit[0], 1
+        return rows.finished(cost, bounds)
+
+    def _wrapped(self, points: np.ndarray) -> np.ndarray:
+        states, points = slice(1, len(self.unit)), points.copy()
+        points[states] = self.model.system.wrap(np, list(points[states]))
+        return points
+
+    def _real(self, scaled: np.ndarray) -> np.ndarray:
+        """From variables to the first rows of `(t, x, u)`."""
+        shift, scale = np.r_[self.origin, self.model.system.controls.center], np.r_[self.unit, self.half]
+        return (scaled.T * scale[: len(scaled)] + shift[: len(scaled)]).T
+
+    def _unit_of(self, function: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+        """How much each output changes over one unit of the state, typically."""
+        steps = 1e-2 * np.diag(np.r_[self.unit, self.half])[: len(points)]
+        with np.errstate(invalid="ignore"):
+            changes = abs(function(points[:, None] + steps[..., None]) - function(points)[:, None])
+        slope = 1e2 * np.median(np.nan_to_num(changes, posinf=0).max(axis=1), axis=1)
+        return np.where(slope > 0, slope, 1.0)
+
+    def _add_dynamics(self, rows: "_Rows", adjustments: Adjustments) -> None:
+        count, size, controls = len(self.lengths), len(self.unit), self.model.system.controls
+
+        def function(v: np.ndarray) -> np.ndarray:
+            points = self._real(v[:-1])
+            moves = -v[-1] * self.unit[0] / count * self.rates(points)
+            return np.concatenate([moves, (self.constraint(points).T / self.limit_unit).T])
+
+        own = np.repeat(np.column_stack([self.steering, self.lengths]), 3, axis=0)
+        inputs = np.hstack([self.nodes[:, 1:].reshape(-1, size), own]).T
+        margins = _at_nodes(adjustments.constraint).reshape(3 * count, -1).T
+        used = variables([*self.model.dynamics, *self.model.constraint]) - {size + i for i in controls.listed}
+        outputs = np.vstack([self.equations.reshape(-1, size).T, rows.add(-np.inf, -margins)])
+        rows.parts.append(Pointwise(function, inputs, outputs, [*sorted(used), len(inputs) - 1]))
+
+    def _add_durations(self, rows: "_Rows") -> None:
+        shares = self.near.durations / self.near.time * len(self.lengths)
+        indices = np.column_stack([self.lengths, np.full(len(shares), self.nodes[-1, -1, 0])])
+        if self.model.system.controls.listed:
+            longest = _LONGEST_SHARE * np.maximum(shares, 1)
+            rows.linear(indices, np.column_stack([np.ones(len(shares)), -longest]), -np.inf, 0)
+        else:  # the last follows from the others
+            rows.linear(indices[:-1], np.column_stack([np.ones(len(shares)), -shares])[:-1], 0, 0)
+
+    def _add_planes(self, rows: "_Rows", planes: Planes, adjustments: Adjustments) -> None:
+        normals = planes.normals * self.unit[1:]
+        lengths = np.linalg.norm(normals, axis=1)
+        least = (planes.offsets - planes.normals @ self.origin[1:]) / lengths
+        least = np.tile((least + adjustments.obstacles[planes.intervals])[:, None], 4)
+        # The start is given, and the target may lie on an obstacle.
+        least[planes.intervals == 0, 0] = -np.inf
+        is_last = planes.intervals == len(self.lengths) - 1
+        least[is_last, -1] -= adjustments.obstacles[-1]
+        indices = self.nodes[planes.intervals, :, 1:]
+        rows.linear(indices, np.broadcast_to((normals / lengths[:, None])[:, None], indices.shape), least, np.inf)
+
+    def _add_target(self, rows: "_Rows") -> None:
+        model, end = self.model, self.near.nodes[-1, -1]
+
+        def levels(points: np.ndarray) -> np.ndarray:
+            if not isinstance(model.target, Ball):
+                return model.system.target_levels.on_host(self._wrapped(points))
+            axes, center = counted_axes(model.target, model.size)
+            offsets = np.array(model.system.near_target(np, list(points[1:])))[axes].T - center
+            return (np.sum(offsets**2, axis=-1).T[None] - model.target.radius**2) / (2 * model.target.radius)
+
+        unit = self._unit_of(levels, end[:, None])
+        inside = np.full((len(unit), 1), _INSIDE)
+        if isinstance(model.target, Ball):
+            unit = self.unit[1:][counted_axes(model.target, model.size)[0]].max(keepdims=True)
+            inside = np.minimum(inside, model.target.radius / unit / 4)
+        rows.pointwise(lambda v: (levels(self._real(v)).T / unit).T, self.nodes[-1, -1:].T, -inside)
+
+    def _bounds(self, adjustments: Adjustments) -> np.ndarray:
+        system, bounds = self.model.system, np.empty((2, self.size))
+        outward, listed = np.array([[-1.0], [1.0]]), list(system.controls.listed)
+        box = np.where(system.periods > 0, outward * np.inf, [system.lower, system.upper])
+        box = (np.hstack([[[0], [np.inf]], box]) - self.origin) / self.unit
+        for side in (0, 1):
+            bounds[side, self.nodes[:, 1:]] = box[side] - outward[side] * _at_nodes(adjustments.box[side])
+        end = self.near.nodes[-1, -1, 1:]
+        turns = end - np.array(system.near_target(np, list(end)))
+        target = (np.stack([system.target_lower, system.target_upper]) + turns - system.start) / self.unit[1:]
+        if self.model.target_levels:  # its box only says which image is meant
+            target += outward
+        target -= outward * np.minimum((target[1] - target[0]) / 2, _INSIDE)
+        bounds[:, self.nodes[-1, -1, 1:]] = np.sort(np.clip(target, *box[:, 1:]), axis=0)
+        bounds[:, self.nodes[0, 0]], bounds[:, self.lengths] = 0, [[0], [np.inf]]
+        bounds[:, self.steering] = outward[..., None]
+        for ball in system.controls.balls:  # bounds that touch the ball would be degenerate
+            bounds[:, self.steering[:, ball]] *= 1.1
+        bounds[:, self.steering[:, listed]] = self.pack(self.near)[self.steering[:, listed]]
+        return np.where(abs(bounds) < 1e9, bounds, outward * np.inf)
+
+
+def _at_nodes(margins: np.ndarray) -> np.ndarray:
+    """From intervals to their last three nodes. The very last may have to be on the boundary."""
+    result = np.repeat(margins[:, None], 3, axis=1)
+    result[:-1, -1], result[-1, -1] = np.maximum(margins[:-1], margins[1:]), 0
+    return result
+
+
+def _squared_norm(u: np.ndarray) -> np.ndarray:
+    return np.sum(u**2, axis=0, keepdims=True)
+
+
+class _Rows:
+    def __init__(self, variables: int) -> None:
+        self.variables, self.count = variables, 0
+        self.ends: list[np.ndarray] = []
+        self.entries: list[list[np.ndarray]] = []
+        self.parts: list[Pointwise] = []
+
+    def add(self, lower: np.ndarray | float, upper: np.ndarray | float) -> np.ndarray:
+        """The numbers of the new rows, in the shape of their bounds."""
+        ends = np.stack(np.broadcast_arrays(lower, upper))
+        self.ends.append(ends.reshape(2, -1))
+        self.count += ends[0].size
+        return np.arange(self.count - ends[0].size, self.count).reshape(ends.shape[1:])
+
+    def linear(
+        self, indices: np.ndarray, weights: np.ndarray, lower: np.ndarray | float, upper: np.ndarray | float
+    ) -> None:
+        """The last axis runs over the terms of a row."""
+        rows = self.add(np.broadcast_to(lower, indices.shape[:-1]), upper)
+        rows, is_used = np.broadcast_to(rows[..., None], indices.shape), weights != 0
+        self.entries.append([array[is_used] for array in (weights, rows, indices)])
+
+    def pointwise(self, function: Callable[[np.ndarray], np.ndarray], inputs: np.ndarray, upper: np.ndarray) -> None:
+        self.parts.append(Pointwise(function, inputs, self.add(-np.inf, upper), list(range(len(inputs)))))
+
+    def finished(self, cost: np.ndarray, bounds: np.ndarray) -> Nlp:
+        weights, rows, columns = map(np.concatenate, zip(*self.entries, strict=True))
+        linear = scipy.sparse.coo_array((weights, (rows, columns)), (self.count, self.variables))
+        return Nlp(cost, linear, self.parts, bounds, np.hstack(self.ends))

@@ -1,0 +1,52 @@
+"""A mesh in time that follows the solution.
+
+By Pontryagin's principle the best control minimises `costate . f` at every instant. What a held
+control loses against that minimum is what splitting its interval could gain.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from .collocation import NODES, Motion, Transcription
+
+_CANDIDATES = 64
+_NUDGE = 1e-2  # of a control's range; a lattice is too coarse to show a smooth optimum's drift
+
+
+def control_losses(
+    problem: Transcription, motion: Motion, multipliers: np.ndarray, extra: np.ndarray
+) -> tuple[Float[np.ndarray, " intervals"], Float[np.ndarray, "intervals m"]]:
+    """Each interval's loss, relative to the time; and its best held control, `extra` ones included."""
+    controls = problem.model.system.controls
+    count, weights = len(motion.controls), -multipliers[problem.equations]
+    weights = (weights * motion.durations[:, None, None]).transpose(2, 0, 1)
+
+    def costs(us: Float[np.ndarray, "m options intervals 3"]) -> np.ndarray:
+        nodes = motion.nodes[:, 1:].transpose(2, 0, 1)[:, None]
+        us = np.broadcast_to(us, (*us.shape[:2], count, 3))
+        points = np.concatenate([np.broadcast_to(nodes, (len(nodes), *us.shape[1:])), us])
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(np.sum(weights[:, None] * problem.rates(points), axis=0), nan=np.inf)
+
+    lattice = np.vstack([controls.lattice(controls.continuous, _CANDIDATES), extra]).T
+    held = motion.controls.T[:, None, :, None]
+    own, others = costs(held)[0], costs(lattice[..., None, None])
+    best = np.minimum(own, others.min(axis=0))
+    steps = np.diag(problem.half)[:, controls.continuous, None, None]
+    slopes = (costs(held + 1e-3 * _NUDGE * steps) - own) / (1e-3 * _NUDGE)
+    downhill = -np.einsum("mc,cks->mks", steps[..., 0, 0], np.nan_to_num(slopes, posinf=0, neginf=0))
+    downhill /= np.linalg.norm(downhill.T / problem.half, axis=2).T + 1e-300
+    reach = _NUDGE * 3.0 ** np.arange(-1, 5)[:, None, None]
+    nudged = np.stack(controls.project(np, list(held + reach * downhill[:, None])))
+    best = np.minimum(best, costs(nudged).min(axis=0))
+    totals = others.sum(axis=2)
+    is_better = totals.min(axis=0) < own.sum(axis=1) - 0.1 * abs(own.sum(axis=1))
+    return (own - best).sum(axis=1), np.where(is_better[:, None], lattice.T[totals.argmin(axis=0)], motion.controls)
+
+
+def split(motion: Motion, pieces: np.ndarray) -> Motion:
+    """The same motion, with each interval in this many equal pieces."""
+    owners = np.repeat(np.arange(len(pieces)), pieces)
+    places = np.arange(len(owners)) - np.searchsorted(owners, owners)
+    shares = (places[:, None] + NODES) / pieces[owners, None]
+    return Motion(motion.at(owners, shares), motion.controls[owners])
