@@ -138,6 +138,11 @@ def _scalar_rule(equation: Any) -> Callable[..., Node] | None:
 def _moved(equation: Any, inputs: Values) -> Any:
     name, params = equation.primitive.name, equation.params
     bind, data = functools.partial(evaluate, equation), arrays.DATA_OPERANDS[name]
+    indices = [atom for i, atom in enumerate(equation.invars) if i not in data]
+    if any(
+        atom.aval.dtype.kind == "u" for atom in indices
+    ):  # under `vmap` JAX reads them as signed
+        return None
     if name == "dynamic_slice" and any(map(is_symbolic, inputs[1:])):
         small = inputs[0].size < 32  # each candidate position becomes a branch
         return arrays.slice_at(inputs[0], inputs[1:], params["slice_sizes"]) if small else None

@@ -36,7 +36,7 @@ def check_start(model: Model) -> None:
     nudges = nudge * np.vstack([np.zeros(model.size), np.eye(model.size)])
     levels = model.constraint_values(np.vstack([np.zeros(len(nudges)), (start + nudges).T]))
     slack = np.nansum(abs(levels - levels[:, :1]), axis=1)
-    for i in np.flatnonzero(~(levels[:, 0] <= slack)):
+    for i in np.flatnonzero(~(levels[:, 0] <= slack)).tolist():
         raise InputError(
             f"start={show(start)} breaks the constraint: constraint(0, start) is "
             f"{levels[i, 0]:g}, and must be <= 0. Move the start, or check the sign."

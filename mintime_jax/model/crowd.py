@@ -46,12 +46,15 @@ class Crowd:
         boxes[0][:, self.periodic], boxes[1][:, self.periodic] = -np.inf, np.inf  # every image
         depth = (len(self) - 1).bit_length()
         order = np.minimum(np.arange(2**depth), len(self) - 1)
-        centres = np.clip(boxes, -1e150, 1e150).mean(axis=0)
-        centres /= np.ptp(centres, axis=0) + 1e-300
+        is_finite = np.isfinite(boxes)
+        centres = np.where(is_finite, boxes, 0).sum(axis=0) / np.maximum(is_finite.sum(axis=0), 1)
+        centres /= np.where(np.ptp(centres, axis=0) > 0, np.ptp(centres, axis=0), 1)
         for level in range(depth):  # halve each node along the axis in which it is widest
             nodes = order.reshape(2**level, -1)
             axes = np.ptp(centres[nodes], axis=1).argmax(axis=1)
-            order = np.take_along_axis(nodes, centres[nodes, axes[:, None]].argsort(axis=1), 1).ravel()
+            order = np.take_along_axis(
+                nodes, centres[nodes, axes[:, None]].argsort(axis=1), 1
+            ).ravel()
         levels = [boxes[:, order].reshape(2, 2**k, -1, boxes.shape[2]) for k in range(depth + 1)]
         return order, [np.stack([low.min(axis=1), high.max(axis=1)]) for low, high in levels]
 

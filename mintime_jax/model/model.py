@@ -14,8 +14,8 @@ from ..expression.calculus import derivative, is_expressed, substitute
 from ..expression.formula import Formula, Function
 from ..expression.node import Node, ordered, variable
 from . import fidelity, geometry, periodic, scales
-from .crowd import Crowd, Shapes
 from .controls import control_set
+from .crowd import Crowd, Shapes
 from .sets import Ball, Box, bounds
 from .statement import Statement
 from .system import System
@@ -87,7 +87,9 @@ class Model:
         rows, shapes = self.crowd.near(xs, xs)
         points = np.vstack([np.zeros(len(xs)), xs.T])
         return {
-            i: float(Formula.of([self.obstacle_level(i)]).on_host(points[:, rows[shapes == i]]).max())
+            i: float(
+                Formula.of([self.obstacle_level(i)]).on_host(points[:, rows[shapes == i]]).max()
+            )
             for i in np.unique(shapes).tolist()
         }
 

@@ -65,7 +65,9 @@ def _decay(system: System, time: float, size: np.ndarray) -> float:
     moves = np.eye(len(points), 1 + system.size) * np.r_[0, steps]
     rates = system.dynamics.on_host(points[:, None] + moves[..., None])
     with np.errstate(all="ignore"):
-        jacobians = np.nan_to_num((rates[:, 1:] - rates[:, :1]).T / steps[:, None], posinf=0, neginf=0)
+        jacobians = np.nan_to_num(
+            (rates[:, 1:] - rates[:, :1]).T / steps[:, None], posinf=0, neginf=0
+        )
     return float(np.median(-np.linalg.eigvals(jacobians).real.min(axis=1)))
 
 

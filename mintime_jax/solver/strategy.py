@@ -40,7 +40,9 @@ class Lead(NamedTuple):
 
     plans: list[Plan] | None = None  # the most promising first
     sketch: Float[np.ndarray, "1+n points"] | None = None  # columns `(t, x)`, without controls
-    controls: Float[np.ndarray, "count m"] | None = None  # single ones, that may be better somewhere
+    controls: Float[np.ndarray, "count m"] | None = (
+        None  # single ones, that may be better somewhere
+    )
     is_from_search: bool = False  # then their segments already suit the polish
     is_first_look: bool = False  # a better route may yet turn up, so polish no more than needed
 

@@ -20,8 +20,11 @@ from .sparse import Nlp, Pointwise
 NODES = np.array([0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
 _TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
 SLOPES = (np.arange(4) * NODES[1:, None] ** np.arange(-1.0, 3)) @ _TO_POWERS  # at the last three
+# The inner two control points of an interval's cubic, which stays within the hull of all four.
+_INNER = np.array([[1, 1 / 3, 0, 0], [1, 2 / 3, 1 / 3, 0]]) @ _TO_POWERS
+_NEAR_A_FACE = 2.0  # units; a face that is further from the guess gets no rows for those
 _INSIDE = 1e-8  # units: how far into a target with an interior the path aims
-_LONGEST_SHARE = 3.0  # times its first, of a free duration; more would exploit integration error
+_LONGEST_SHARE = 2.0  # times its first, of a free duration; more would exploit integration error
 
 
 class Motion(NamedTuple):
@@ -74,7 +77,7 @@ class Transcription:
     """The variables are in units, from the start: the nodes, the controls, then the durations."""
 
     def __init__(self, model: Model, unit: np.ndarray, limits: list[int], near: Motion) -> None:
-        """`limits` are the rows of the constraint to impose. `near` fixes the mesh and the scales."""
+        """`limits` are the rows of the constraint to impose. `near` gives mesh and scales."""
         system, controls = model.system, model.system.controls
         self.model, self.near, self.limits = model, near, limits
         self.unit, self.origin = np.r_[near.time, unit], np.r_[0, system.start]
@@ -87,7 +90,9 @@ class Transcription:
         self.size = int(self.lengths[-1]) + 1
         self.equations = np.arange(count * 3 * size).reshape(count, 3, size)
         points = np.repeat(near.controls.T[..., None], 3, axis=2)
-        self.points = np.concatenate([near.nodes[:, 1:].transpose(2, 0, 1), points]).reshape(size + controls.size, -1)
+        self.points = np.concatenate([near.nodes[:, 1:].transpose(2, 0, 1), points]).reshape(
+            size + controls.size, -1
+        )
         self.limit_unit = self._unit_of(self.constraint, self.points)
 
     def pack(self, motion: Motion) -> np.ndarray:
@@ -105,8 +110,8 @@ class Transcription:
 
     def no_adjustments(self) -> Adjustments:
         count, size = len(self.lengths), len(self.unit)
-        shapes = (count, 3, size), (2, count, size), (count, len(self.limits)), count
-        return Adjustments(*map(np.zeros, shapes))
+        shapes = (count, 3, size), (2, count, size), (count, len(self.limits)), (count,)
+        return Adjustments(*(np.zeros(shape) for shape in shapes))
 
     def rates(self, points: np.ndarray) -> np.ndarray:
         """Of `(t, x)`, in units, at columns `(t, x, u)`."""
@@ -116,22 +121,25 @@ class Transcription:
     def constraint(self, points: np.ndarray) -> np.ndarray:
         return self.model.system.constraint.on_host(self._wrapped(points))[self.limits]
 
-    def defects(self, motion: Motion) -> Float[np.ndarray, "intervals 3 1+n"]:
-        """How far the nodes of `motion` are from meeting the collocation equations."""
+    def defects(self, motion: Motion, rated: Motion) -> Float[np.ndarray, "intervals 3 1+n"]:
+        """How far the nodes of `motion` are from the equations, with the rates of `rated`."""
         us = np.repeat(motion.controls.T[..., None], 3, axis=2)
-        rates = self.rates(np.concatenate([motion.nodes[:, 1:].transpose(2, 0, 1), us]))
+        rates = self.rates(np.concatenate([rated.nodes[:, 1:].transpose(2, 0, 1), us]))
         moves = SLOPES @ ((motion.nodes - motion.nodes[:, :1]) / self.unit)
         return moves - motion.durations[:, None, None] * rates.transpose(1, 2, 0)
 
-    def nlp(self, planes: Planes, adjustments: Adjustments, span: tuple[float, float]) -> Nlp:
-        """The time must lie within `span`. With listed controls, each duration is free."""
+    def nlp(
+        self, planes: Planes, adjustments: Adjustments, span: tuple[float, float], *, retime: bool
+    ) -> Nlp:
+        """The time must lie within `span`. Without `retime`, the durations keep their shares."""
         rows, last = _Rows(self.size), self.nodes[-1, -1]
         indices = np.repeat(self.nodes.transpose(0, 2, 1)[:, None], 3, axis=1)
         defects = adjustments.defects
         rows.linear(indices, np.broadcast_to(SLOPES[:, None], indices.shape), defects, defects)
         self._add_dynamics(rows, adjustments)
-        self._add_durations(rows)
+        self._add_durations(rows, retime)
         self._add_planes(rows, planes, adjustments)
+        self._add_faces(rows, adjustments)
         for ball in self.model.system.controls.balls:
             rows.pointwise(_squared_norm, self.steering[:, ball].T, np.ones((1, len(self.lengths))))
         if len(self.model.target_levels):
@@ -147,10 +155,15 @@ class Transcription:
 
     def _real(self, scaled: np.ndarray) -> np.ndarray:
         """From variables to the first rows of `(t, x, u)`."""
-        shift, scale = np.r_[self.origin, self.model.system.controls.center], np.r_[self.unit, self.half]
+        shift, scale = (
+            np.r_[self.origin, self.model.system.controls.center],
+            np.r_[self.unit, self.half],
+        )
         return (scaled.T * scale[: len(scaled)] + shift[: len(scaled)]).T
 
-    def _unit_of(self, function: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+    def _unit_of(
+        self, function: Callable[[np.ndarray], np.ndarray], points: np.ndarray
+    ) -> np.ndarray:
         """How much each output changes over one unit of the state, typically."""
         steps = 1e-2 * np.diag(np.r_[self.unit, self.half])[: len(points)]
         with np.errstate(invalid="ignore"):
@@ -169,14 +182,16 @@ class Transcription:
         own = np.repeat(np.column_stack([self.steering, self.lengths]), 3, axis=0)
         inputs = np.hstack([self.nodes[:, 1:].reshape(-1, size), own]).T
         margins = _at_nodes(adjustments.constraint).reshape(3 * count, -1).T
-        used = variables([*self.model.dynamics, *self.model.constraint]) - {size + i for i in controls.listed}
+        used = variables([*self.model.dynamics, *self.model.constraint]) - {
+            size + i for i in controls.listed
+        }
         outputs = np.vstack([self.equations.reshape(-1, size).T, rows.add(-np.inf, -margins)])
         rows.parts.append(Pointwise(function, inputs, outputs, [*sorted(used), len(inputs) - 1]))
 
-    def _add_durations(self, rows: "_Rows") -> None:
+    def _add_durations(self, rows: "_Rows", retime: bool) -> None:
         shares = self.near.durations / self.near.time * len(self.lengths)
         indices = np.column_stack([self.lengths, np.full(len(shares), self.nodes[-1, -1, 0])])
-        if self.model.system.controls.listed:
+        if retime:
             longest = _LONGEST_SHARE * np.maximum(shares, 1)
             rows.linear(indices, np.column_stack([np.ones(len(shares)), -longest]), -np.inf, 0)
         else:  # the last follows from the others
@@ -192,7 +207,31 @@ class Transcription:
         is_last = planes.intervals == len(self.lengths) - 1
         least[is_last, -1] -= adjustments.obstacles[-1]
         indices = self.nodes[planes.intervals, :, 1:]
-        rows.linear(indices, np.broadcast_to((normals / lengths[:, None])[:, None], indices.shape), least, np.inf)
+        rows.linear(
+            indices,
+            np.broadcast_to((normals / lengths[:, None])[:, None], indices.shape),
+            least,
+            np.inf,
+        )
+
+    def _add_faces(self, rows: "_Rows", adjustments: Adjustments) -> None:
+        """Bounds at the nodes alone would invite a path that rings about a face of the box."""
+        system, seen = self.model.system, self.pack(self.near)[self.nodes[..., 1:]]
+        for i in np.flatnonzero(system.periods == 0):
+            lower, upper = (
+                np.array([system.lower[i], system.upper[i]]) - system.start[i]
+            ) / self.unit[1 + i]
+            lower = lower if lower > seen[..., i].min() - _NEAR_A_FACE else -np.inf
+            upper = upper if upper < seen[..., i].max() + _NEAR_A_FACE else np.inf
+            if np.isfinite([lower, upper]).any():
+                indices = np.repeat(self.nodes[1:-1, None, :, 1 + i], 2, axis=1)
+                margins = adjustments.box[:, 1:-1, 1 + i, None]
+                rows.linear(
+                    indices,
+                    np.broadcast_to(_INNER, indices.shape),
+                    lower + margins[0],
+                    upper - margins[1],
+                )
 
     def _add_target(self, rows: "_Rows") -> None:
         model, end = self.model, self.near.nodes[-1, -1]
@@ -202,7 +241,9 @@ class Transcription:
                 return model.system.target_levels.on_host(self._wrapped(points))
             axes, center = counted_axes(model.target, model.size)
             offsets = np.array(model.system.near_target(np, list(points[1:])))[axes].T - center
-            return (np.sum(offsets**2, axis=-1).T[None] - model.target.radius**2) / (2 * model.target.radius)
+            return (np.sum(offsets**2, axis=-1).T[None] - model.target.radius**2) / (
+                2 * model.target.radius
+            )
 
         unit = self._unit_of(levels, end[:, None])
         inside = np.full((len(unit), 1), _INSIDE)
@@ -217,10 +258,14 @@ class Transcription:
         box = np.where(system.periods > 0, outward * np.inf, [system.lower, system.upper])
         box = (np.hstack([[[0], [np.inf]], box]) - self.origin) / self.unit
         for side in (0, 1):
-            bounds[side, self.nodes[:, 1:]] = box[side] - outward[side] * _at_nodes(adjustments.box[side])
+            bounds[side, self.nodes[:, 1:]] = box[side] - outward[side] * _at_nodes(
+                adjustments.box[side]
+            )
         end = self.near.nodes[-1, -1, 1:]
         turns = end - np.array(system.near_target(np, list(end)))
-        target = (np.stack([system.target_lower, system.target_upper]) + turns - system.start) / self.unit[1:]
+        target = (
+            np.stack([system.target_lower, system.target_upper]) + turns - system.start
+        ) / self.unit[1:]
         if self.model.target_levels:  # its box only says which image is meant
             target += outward
         target -= outward * np.minimum((target[1] - target[0]) / 2, _INSIDE)
@@ -259,15 +304,23 @@ class _Rows:
         return np.arange(self.count - ends[0].size, self.count).reshape(ends.shape[1:])
 
     def linear(
-        self, indices: np.ndarray, weights: np.ndarray, lower: np.ndarray | float, upper: np.ndarray | float
+        self,
+        indices: np.ndarray,
+        weights: np.ndarray,
+        lower: np.ndarray | float,
+        upper: np.ndarray | float,
     ) -> None:
         """The last axis runs over the terms of a row."""
         rows = self.add(np.broadcast_to(lower, indices.shape[:-1]), upper)
         rows, is_used = np.broadcast_to(rows[..., None], indices.shape), weights != 0
         self.entries.append([array[is_used] for array in (weights, rows, indices)])
 
-    def pointwise(self, function: Callable[[np.ndarray], np.ndarray], inputs: np.ndarray, upper: np.ndarray) -> None:
-        self.parts.append(Pointwise(function, inputs, self.add(-np.inf, upper), list(range(len(inputs)))))
+    def pointwise(
+        self, function: Callable[[np.ndarray], np.ndarray], inputs: np.ndarray, upper: np.ndarray
+    ) -> None:
+        self.parts.append(
+            Pointwise(function, inputs, self.add(-np.inf, upper), list(range(len(inputs))))
+        )
 
     def finished(self, cost: np.ndarray, bounds: np.ndarray) -> Nlp:
         weights, rows, columns = map(np.concatenate, zip(*self.entries, strict=True))

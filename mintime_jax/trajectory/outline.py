@@ -17,11 +17,15 @@ _FLAT = 0.5  # the share of the allowed points at which a constraint must have n
 def flat_rows(model: Model, window: np.ndarray) -> list[int]:
     """The rows of the constraint that are masks on up to three states, within this box."""
     rng, rows = np.random.default_rng(0), []
-    points = np.vstack([np.zeros(256), rng.uniform(*window, (256, model.size)).T])
+    points = np.vstack([np.zeros(256), rng.uniform(window[0], window[1], (256, model.size)).T])
     moved = points + 1e-4 * np.r_[0, window[1] - window[0]][:, None] * rng.normal(size=points.shape)
     for row, node in enumerate(model.constraint):
         used = variables([node])
-        if is_expressed([node]) and 0 < len(used) <= len(_FIRST_CELLS) and used <= set(range(1, 1 + model.size)):
+        if (
+            is_expressed([node])
+            and 0 < len(used) <= len(_FIRST_CELLS)
+            and used <= set(range(1, 1 + model.size))
+        ):
             here, there = (model.constraint_values(z)[row] for z in (points, moved))
             if np.sum((here == there) & (here <= 0)) > _FLAT * np.sum(here <= 0):
                 rows.append(row)
@@ -31,7 +35,10 @@ def flat_rows(model: Model, window: np.ndarray) -> list[int]:
 def outline(model: Model, row: int, window: np.ndarray) -> Shapes:
     """Small boxes that cover the edge of what the row forbids, as far as samples show it."""
     axes = [i - 1 for i in sorted(variables([model.constraint[row]]))]
-    count, corners = _FIRST_CELLS[len(axes) - 1], np.array(list(itertools.product((0, 1), repeat=len(axes))))
+    count, corners = (
+        _FIRST_CELLS[len(axes) - 1],
+        np.array(list(itertools.product((0, 1), repeat=len(axes)))),
+    )
     cells = np.indices([count] * len(axes)).reshape(len(axes), -1).T
     for halving in range(_MOST_HALVINGS + 1):
         step = (window[1] - window[0])[axes] / count / 2**halving

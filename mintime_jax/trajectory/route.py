@@ -27,7 +27,7 @@ def route(terrain: Terrain, window: np.ndarray, ends: Rows, fineness: int) -> Ro
     side = min((_CELLS * 8**fineness / aspect.prod()) ** (1 / len(axes)), _CELLS)
     shape = np.ceil(side * aspect).astype(int)
     centres = np.tile(ends[0], (shape.prod(), 1))
-    places = np.indices(shape).reshape(len(axes), -1).T
+    places = np.indices(shape.tolist()).reshape(len(axes), -1).T
     centres[:, axes] = window[0, axes] + (places + 0.5) * extent / shape
     half = np.zeros(ends.shape[1])
     half[axes] = extent / shape / 2
@@ -38,7 +38,9 @@ def route(terrain: Terrain, window: np.ndarray, ends: Rows, fineness: int) -> Ro
     distances = (np.linalg.norm((centres - end)[:, axes] / half[axes], axis=1) for end in ends)
     first, last = (int(np.argmin(np.where(is_free, distance, np.inf))) for distance in distances)
     graph = _graph(is_free.reshape(shape))
-    before = library("scipy.sparse.csgraph").dijkstra(graph, False, first, return_predecessors=True)[1]
+    before = library("scipy.sparse.csgraph").dijkstra(
+        graph, False, first, return_predecessors=True
+    )[1]
     chain = [last]
     while chain[-1] != first:
         if before[chain[-1]] < 0:
@@ -60,14 +62,16 @@ def _is_free(crowd: Crowd, centres: Rows, half: np.ndarray) -> np.ndarray:
 
 
 def _graph(is_free: np.ndarray) -> scipy.sparse.csr_array:
-    """A move needs every cell of its bounding box. On a plane, a knight's keeps the lengths fair."""
+    """A move needs every cell of its bounding box. On a plane, a knight's keeps lengths fair."""
     numbers, reach = np.arange(is_free.size).reshape(is_free.shape), 2 if is_free.ndim == 2 else 1
     edges = []
     for move in itertools.product(range(-reach, reach + 1), repeat=is_free.ndim):
         if move <= (0,) * len(move) or np.gcd.reduce(move) != 1:
             continue
 
-        def shifted(array: np.ndarray, by: tuple[int, ...], move: tuple[int, ...] = move) -> np.ndarray:
+        def shifted(
+            array: np.ndarray, by: tuple[int, ...], move: tuple[int, ...] = move
+        ) -> np.ndarray:
             parts = zip(by, move, array.shape, strict=True)
             return array[tuple(slice(k - min(m, 0), size + k - max(m, 0)) for k, m, size in parts)]
 
@@ -83,7 +87,9 @@ def _pulled_taut(terrain: Terrain, points: Rows) -> Rows:
     """From each waypoint straight on to the furthest of the next few that it can see."""
     kept = [0]
     while kept[-1] < len(points) - 1:
-        ahead = np.unique(np.minimum(kept[-1] + np.geomspace(1, 128, 16).astype(int), len(points) - 1))
+        ahead = np.unique(
+            np.minimum(kept[-1] + np.geomspace(1, 128, 16).astype(int), len(points) - 1)
+        )
         blocked = terrain.depths(np.tile(points[kept[-1]], (len(ahead), 1)), points[ahead])[0][0]
         kept.append(int(np.delete(ahead, blocked).max(initial=kept[-1] + 1)))
     return points[kept]

@@ -17,7 +17,9 @@ from .shooting import Units
 _RAMP = 0.02  # its width, relative to the range of the quantity that switches
 
 
-def without_jumps(model: Model, units: Units, rng: np.random.Generator, sharper: float = 1.0) -> Model:
+def without_jumps(
+    model: Model, units: Units, rng: np.random.Generator, sharper: float = 1.0
+) -> Model:
     """The ramps are narrower than usual by the factor `sharper`."""
     system = model.system
     switches = [node for node in ordered(model.dynamics) if node.op in ("positive", "nonnegative")]

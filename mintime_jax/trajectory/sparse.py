@@ -53,8 +53,16 @@ class Optimum(NamedTuple):
     iterations: int
 
 
-def solve(nlp: Nlp, first: np.ndarray, clock: Clock, iterations: int, tolerance: float, *, nearness: float | None) -> Optimum:
-    """`nearness` says how near `first` is to the optimum, as a barrier parameter; or it is `None`."""
+def solve(
+    nlp: Nlp,
+    first: np.ndarray,
+    clock: Clock,
+    iterations: int,
+    tolerance: float,
+    *,
+    nearness: float | None,
+) -> Optimum:
+    """`nearness` says how near `first` is to the optimum, as a barrier parameter, if it is near."""
     casadi, derivatives = library("casadi"), _Derivatives(nlp, clock)
     count, dense = len(first), casadi.Sparsity.dense
     point, nothing, rows = dense(count), dense(0), dense(nlp.linear.shape[0])
@@ -72,7 +80,10 @@ def solve(nlp: Nlp, first: np.ndarray, clock: Clock, iterations: int, tolerance:
     start = _COLD
     if nearness is not None:
         pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mu_init")
-        start = dict.fromkeys(pushes, nearness) | {"mu_strategy": "monotone", "bound_mult_init_method": "mu-based"}
+        start = dict.fromkeys(pushes, nearness) | {
+            "mu_strategy": "monotone",
+            "bound_mult_init_method": "mu-based",
+        }
     limits = {"max_iter": iterations, "tol": tolerance, "constr_viol_tol": tolerance}
     limits |= {"acceptable_tol": 1e3 * tolerance, "acceptable_constr_viol_tol": tolerance}
     v = casadi.MX.sym("v", count)
@@ -93,7 +104,9 @@ def solve(nlp: Nlp, first: np.ndarray, clock: Clock, iterations: int, tolerance:
     values = derivatives.values(variables)
     violation = np.max([nlp.row_bounds[0] - values, values - nlp.row_bounds[1]], initial=0)
     multipliers = result["lam_g"].full().ravel()
-    return Optimum(variables, multipliers, float(np.nan_to_num(violation, nan=np.inf)), derivatives.iterations)
+    return Optimum(
+        variables, multipliers, float(np.nan_to_num(violation, nan=np.inf)), derivatives.iterations
+    )
 
 
 class _Sum:
@@ -114,16 +127,25 @@ class _Derivatives:
         self.nlp, self.clock, self.linear = nlp, clock, nlp.linear.tocsr()
         self.iterations = 0
         self.error: BaseException | None = None  # CasADi would print it and carry on
-        first, second = [[nlp.linear.row], [nlp.linear.col]], [[np.arange(len(nlp.cost))] for _ in "ij"]
+        first, second = (
+            [[nlp.linear.row], [nlp.linear.col]],
+            [[np.arange(len(nlp.cost))] for _ in "ij"],
+        )
         for part in nlp.pointwise:
             varied = part.variables[part.varied]
-            for store, indices in zip(first, np.broadcast_arrays(part.rows[:, None], varied), strict=True):
+            for store, indices in zip(
+                first, np.broadcast_arrays(part.rows[:, None], varied), strict=True
+            ):
                 store.append(indices.ravel())
             a, b = (varied[k] for k in np.triu_indices(len(varied)))
             second[0].append(np.minimum(a, b).ravel())
             second[1].append(np.maximum(a, b).ravel())
-        self.jacobian_sum = _Sum(np.concatenate(first[0]), np.concatenate(first[1]), nlp.linear.shape)
-        self.hessian_sum = _Sum(np.concatenate(second[0]), np.concatenate(second[1]), (len(nlp.cost),) * 2)
+        self.jacobian_sum = _Sum(
+            np.concatenate(first[0]), np.concatenate(first[1]), nlp.linear.shape
+        )
+        self.hessian_sum = _Sum(
+            np.concatenate(second[0]), np.concatenate(second[1]), (len(nlp.cost),) * 2
+        )
 
     def values(self, v: np.ndarray) -> np.ndarray:
         values = self.linear @ v
@@ -139,14 +161,18 @@ class _Derivatives:
             parts.append((ahead - behind) / (2 * _STEP))
         return [self.values(v), self.jacobian_sum(parts)]
 
-    def hessian(self, v: np.ndarray, _: Any, weight: np.ndarray, multipliers: np.ndarray) -> list[np.ndarray]:
+    def hessian(
+        self, v: np.ndarray, _: Any, weight: np.ndarray, multipliers: np.ndarray
+    ) -> list[np.ndarray]:
         parts = [np.full(len(v), weight[0] * self.nlp.stiffness)]
         for part in self.nlp.pointwise:
             count = len(part.varied)
             steps, (a, b) = np.eye(count), np.triu_indices(count)
             moves = np.vstack([np.zeros(count), steps, steps[a] + steps[b]])
             weighted = np.einsum("osp,op->sp", self._around(part, v, moves), multipliers[part.rows])
-            parts.append((weighted[1 + count :] - weighted[1 + a] - weighted[1 + b] + weighted[0]) / _STEP**2)
+            parts.append(
+                (weighted[1 + count :] - weighted[1 + a] - weighted[1 + b] + weighted[0]) / _STEP**2
+            )
         return [self.hessian_sum(parts)]
 
     def must_stop(self, *_: Any) -> list[float]:
@@ -201,7 +227,9 @@ def _callback_class() -> Any:
 
         def eval_buffer(self, arguments: Any, results: Any) -> int:
             with np.errstate(all="ignore"):
-                values = self.function(*(None if a is None else np.frombuffer(a) for a in arguments))
+                values = self.function(
+                    *(None if a is None else np.frombuffer(a) for a in arguments)
+                )
             for result, value in zip(results, values, strict=True):
                 if result is not None:
                     np.frombuffer(result)[:] = value

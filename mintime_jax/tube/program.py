@@ -93,9 +93,7 @@ class Program:
             highs.run()
             info, solution = highs.getInfo(), highs.getSolution()
             self.work += (
-                (info.simplex_iteration_count + 30) * len(self.scale)
-                + _OVERHEAD
-                + self.numbers / 20
+                (info.simplex_iteration_count + 30) * len(self.scale) + _OVERHEAD + self.numbers
             )
             if not solution.dual_valid:
                 break

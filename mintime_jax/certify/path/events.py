@@ -18,7 +18,6 @@ from ...expression.interval import Enclosure
 from ...expression.node import Node
 from ...model import geometry
 from ...model.model import Model
-from ...model.sets import Ball
 
 _HALVINGS = 32
 _FEW = 8  # arcs: sixteen times as many cost no more to look at
@@ -121,7 +120,9 @@ def first_violations(
         return found
     for condition in _limits(model, arcs.points[0], unit, tolerance):
         found = np.minimum(found, earliest(arcs, paths, condition))
-    near, shapes = model.crowd.near(arcs.points[:, 1:].min(axis=0).T, arcs.points[:, 1:].max(axis=0).T)
+    near, shapes = model.crowd.near(
+        arcs.points[:, 1:].min(axis=0).T, arcs.points[:, 1:].max(axis=0).T
+    )
     for i in np.unique(shapes):
         lower, upper, radius = (array[i] for array in model.crowd.shapes)
         # However thin the obstacle, its middle is out of bounds.
@@ -129,11 +130,15 @@ def first_violations(
         axes = np.isfinite(lower) | np.isfinite(upper)
         allowed = min(tolerance * unit[axes].min(initial=unit.max()), thickness / 8)
         own = Arcs(arcs.points[..., near[shapes == i]], arcs.owners[near[shapes == i]])
-        found = np.minimum(found, earliest(own, paths, _condition(model.obstacle_level(i) - float(allowed))))
+        found = np.minimum(
+            found, earliest(own, paths, _condition(model.obstacle_level(i) - float(allowed)))
+        )
     return found
 
 
-def _limits(model: Model, points: np.ndarray, unit: np.ndarray, tolerance: float) -> list[Condition]:
+def _limits(
+    model: Model, points: np.ndarray, unit: np.ndarray, tolerance: float
+) -> list[Condition]:
     """Each way to leave the state box or to break the constraint, near `points`."""
     system = model.system
     slack = np.where(model.periods > 0, np.inf, tolerance * unit)

@@ -71,10 +71,13 @@ def _hold(
 ) -> tuple[Array, Array]:
     """Step Diffrax's solver onto each sample. `diffeqsolve` would add a host callback."""
     diffrax = library("diffrax")
-    solver = diffrax.Tsit5(scan_kind="lax")
-    if is_stiff:
-        newton = diffrax.VeryChord(rtol=ACCURACY, atol=ACCURACY / 100, kappa=0.1)
-        solver = diffrax.Kvaerno5(root_finder=newton, scan_kind="lax")
+
+    def solver(step: Array) -> Any:
+        if not is_stiff:
+            return diffrax.Tsit5(scan_kind="lax")
+        # Newton's unknowns are rates, so a short step can do with rougher ones.
+        newton = diffrax.VeryChord(rtol=ACCURACY, atol=ACCURACY / jnp.maximum(step, 1e-30))
+        return diffrax.Kvaerno5(root_finder=newton, scan_kind="lax")
 
     def rate(s: Array, y: Array) -> Array:
         # The state is clipped only by rounding error; a path that truly leaves is refused.
@@ -85,9 +88,11 @@ def _hold(
     no_history = (jnp.array(True), jnp.zeros_like(x))
 
     def attempt(carry: Any) -> Any:
-        s, moved, step, sample, samples, count = carry
+        s, moved, step, sample, samples, count, history = carry
         end = jnp.minimum(s + step, shares[sample])
-        new, error, *_, result = solver.step(term, s, end, moved, None, no_history, False)
+        new, error, _, latest, result = solver(end - s).step(
+            term, s, end, moved, None, history, False
+        )
         error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
         ratio = jnp.max(abs(error) / (absolute + accuracy * abs(new)))
         # At a jump in the rate no step is accurate enough, so one as short as floats allow will do.
@@ -103,13 +108,15 @@ def _hold(
             sample + reached * stride,
             samples.at[sample].set(jnp.where(reached, new, jnp.nan)),
             count + 1,
+            # A stiff rate, taken afresh, would magnify the error in the state.
+            jax.tree.map(lambda a, b: jnp.where(accepted & is_stiff, a, b), latest, history),
         )
 
     def unfinished(carry: Any) -> Array:
-        s, _, step, sample, _, count = carry
+        s, _, step, sample, _, count, _ = carry
         return (sample <= SAMPLES) & (count < _MOST_STEPS) & (s + step > s) & (step > 1e-20)
 
     blank = jnp.full((SAMPLES + 1, len(x)), jnp.nan).at[0].set(0)
-    start = (shares[0], jnp.zeros_like(x), jnp.ones(()), stride, blank, 0)
+    start = (shares[0], jnp.zeros_like(x), jnp.ones(()), stride, blank, 0, no_history)
     states = x[:, None] + scale[:, None] * jax.lax.while_loop(unfinished, attempt, start)[4].T
     return states, rate(shares, states)

@@ -25,18 +25,20 @@ class DescentSettings:
 
     window: float = 2.0  # times the distance to the target, on each side: where routes are sought
     iterations: int = 150  # of one program; those that need more seldom end well
+    warm_iterations: int = 100
     tolerance: float = 1e-8
     final_tolerance: float = 1e-11  # a path must arrive in open loop, however unstable
     feasible: float = 1e-6
     nearness: float = 1e-5  # IPOPT's first barrier parameter, after a new mesh or new planes
     final_nearness: float = 1e-9
+    stiffness: float = 1e-5  # it keeps free durations that make no difference from drifting
     stretch: tuple[float, float] = (1e-3, 1e3)  # how far the time may move from the guess's
     most_replanings: int = 12
     most_additions: int = 8  # of obstacles that a solution met
     least_gain: float = 1e-4  # that is worth another mesh, or other planes
     largest_error: float = 1e-4  # over one interval; corrections take care of the rest
     most_intervals: int = 500
-    most_corrections: int = 8
+    most_corrections: int = 12
     exact: float = 1e-9  # a miss that no correction would improve
     ramp: float = 0.1  # of the search's; an adapted mesh can follow narrower ones
     seconds_per_unknown: float = 3e-6  # for each iteration; nominal
@@ -55,7 +57,9 @@ class Ground:
         room = SETTINGS.window * self.unit
         if len(model.obstacles) or model.constraint:  # a detour may take a state that need not move
             room = np.maximum(room, np.minimum(room.max(), 30 * room))
-        self.window = np.clip([system.start - 2 * room, system.start + 2 * room], system.lower, system.upper)
+        self.window = np.clip(
+            [system.start - 2 * room, system.start + 2 * room], system.lower, system.upper
+        )
         flat, shapes = outline.flat_rows(model, self.window), model.crowd.shapes
         self.limits = [row for row in range(len(model.constraint)) if row not in flat]
         for row in flat:
@@ -83,55 +87,75 @@ class Descent:
 
     def optimise(self, guess: Motion, *, is_near: bool) -> Solved:
         """On the guess's mesh. Each solution gives the planes for the next."""
-        solved = self._solve(guess, SETTINGS.nearness if is_near else None)
+        solved = self._solve(guess, SETTINGS.nearness if is_near else None, retime=False)
         for _ in range(SETTINGS.most_replanings if len(self.ground.terrain.crowd) else 0):
             if self.clock.expired():
                 break
             before, solved = solved, self._solve(solved.motion, SETTINGS.nearness)
             if not solved.is_feasible:
                 return before
-            if before.is_feasible and solved.motion.time > (1 - SETTINGS.least_gain) * before.motion.time:
+            if (
+                before.is_feasible
+                and solved.motion.time > (1 - SETTINGS.least_gain) * before.motion.time
+            ):
                 break
         return solved
+
+    def retimed(self, solved: Solved) -> Solved:
+        """With free durations, if that much harder program is solved and gains something."""
+        if self.ground.smooth is not self.model or self.clock.expired():
+            return solved
+        again = self._solve(solved.motion, SETTINGS.nearness)
+        return again if again.is_feasible and again.motion.time < solved.motion.time else solved
 
     def remeshed(self, solved: Solved, *, for_accuracy_only: bool) -> Motion | None:
         """With those intervals split that lose time or are inaccurate; `None` if none is."""
         motion, problem = solved.motion, solved.problem
         dense, adjustments = self._precise(problem, motion), problem.no_adjustments()
-        errors = np.nan_to_num(abs(dense[:, -1] - motion.nodes[:, -1]) / problem.unit, nan=1).max(axis=1)
+        errors = np.nan_to_num(abs(dense[:, -1] - motion.nodes[:, -1]) / problem.unit, nan=1).max(
+            axis=1
+        )
         errors = np.maximum(errors, self._excess(problem, dense, motion, adjustments)[1])
         scores = errors / SETTINGS.largest_error
         if not (for_accuracy_only or self.model.system.controls.listed):
-            losses = remesh.control_losses(problem, motion, solved.multipliers, motion.controls[:0])[0]
+            losses = remesh.control_losses(
+                problem, motion, solved.multipliers, motion.controls[:0]
+            )[0]
             if losses.sum() > SETTINGS.least_gain:
-                scores = np.maximum(scores, losses / losses.mean())
+                scores = np.maximum(scores, losses / max(losses.mean(), losses.max() / 20))
+        scores = scores * (motion.durations > 1e-6 * motion.time)
         room = (SETTINGS.most_intervals - len(scores)) // 3
         if for_accuracy_only:
             scores = scores / 30
         chosen = np.argsort(-scores)[: max(room, 0)]
         pieces = np.ones(len(scores), int)
-        pieces[chosen] = 1 + (scores[chosen] > 1) + 2 * (scores[chosen] > 8)
+        pieces[chosen] = 1 + (scores[chosen] > 1) + 2 * (scores[chosen] > 5)
         return remesh.split(motion, pieces) if pieces.max() > 1 else None
 
     def settle(self, solved: Solved) -> Replay:
-        """Correct the equations by precise integration, until the replay accepts. Or its last word."""
+        """Correct the equations by precise integration until the replay accepts, or give up."""
         motion, problem = solved.motion, solved.problem
         adjustments, accepted = problem.no_adjustments(), None
+        history: list[tuple[np.ndarray, np.ndarray]] = []
         for attempt in range(SETTINGS.most_corrections):
             dense = self._precise(problem, motion)
             if not np.isfinite(dense).all() or (attempt > 2 and self.clock.expired()):
                 break
             precise = Motion(dense[:, np.searchsorted(_SHARES, NODES)], motion.controls)
             adjustments = self._excess(problem, dense, motion, adjustments)[0]
-            adjustments = adjustments._replace(defects=problem.defects(precise))
+            # On a ramp that stands for a jump, the rate at the precise nodes may be quite another.
+            rated = precise if self.ground.smooth is self.model else motion
+            history.append((adjustments.defects, problem.defects(precise, rated)))
+            adjustments = adjustments._replace(defects=_extrapolated(history[1:][-3:] or history))
             corrected = self._solve(motion, SETTINGS.final_nearness, problem, adjustments)
             if not corrected.is_feasible:
                 break
             motion = corrected.motion
             checked = replay_plan(self.model, motion.plan)
             if checked.ok:
-                accepted = without_empty_segments(checked)
-                if checked.trajectory.miss < SETTINGS.exact or attempt > 2:
+                if accepted is None or checked.trajectory.miss < accepted.trajectory.miss:
+                    accepted = without_empty_segments(checked)
+                if checked.trajectory.miss < SETTINGS.exact or attempt > 4:
                     break
         return accepted or replay_plan(self.model, motion.plan)
 
@@ -145,6 +169,8 @@ class Descent:
         nearness: float | None,
         problem: Transcription | None = None,
         adjustments: Adjustments | None = None,
+        *,
+        retime: bool = True,
     ) -> Solved:
         """With `adjustments` it is a last correction, which stays close to the guess."""
         ground, terrain, is_final = self.ground, self.ground.terrain, adjustments is not None
@@ -152,23 +178,27 @@ class Descent:
         problem = problem or Transcription(ground.smooth, unit, ground.limits, guess)
         span = np.minimum(np.multiply(SETTINGS.stretch, guess.time), 1.5 * self.model.horizon)
         tolerance = SETTINGS.final_tolerance if is_final else SETTINGS.tolerance
-        pairs = np.stack(terrain.nearest(guess))
+        # Free durations would learn to put a node on every ramp that stands for a jump.
+        retime = (retime and ground.smooth is self.model) or bool(self.model.system.controls.listed)
+        pairs = np.stack(terrain.near(guess, guess))
         clock = Clock.start(np.inf) if is_final else self.clock
         for _ in range(SETTINGS.most_additions):
             planes: Planes = terrain.planes(guess, (pairs[0], pairs[1]))
-            nlp = problem.nlp(planes, adjustments or problem.no_adjustments(), (span[0], span[1]))
-            iterations = SETTINGS.iterations // (3 if is_final else 1)
-            nlp = nlp._replace(stiffness=float(is_final))
-            optimum = sparse.solve(nlp, problem.pack(guess), clock, iterations, tolerance, nearness=nearness)
+            nlp = problem.nlp(
+                planes, adjustments or problem.no_adjustments(), (span[0], span[1]), retime=retime
+            )
+            iterations = SETTINGS.iterations if nearness is None else SETTINGS.warm_iterations
+            nlp = nlp._replace(stiffness=1.0 if is_final else SETTINGS.stiffness * retime)
+            optimum = sparse.solve(
+                nlp, problem.pack(guess), clock, iterations, tolerance, nearness=nearness
+            )
             self.effort += SETTINGS.seconds_per_unknown * optimum.iterations * sum(nlp.linear.shape)
             motion = problem.unpack(optimum.variables)
-            met, depths = terrain.depths(motion.nodes[:, 0, 1:], motion.nodes[:, -1, 1:])
+            depths = terrain.depths(motion.nodes[:, 0, 1:], motion.nodes[:, -1, 1:])[1]
             is_clear = depths.max(initial=0) < SETTINGS.feasible
             if is_clear or optimum.violation > SETTINGS.feasible or clock.expired():
                 break
-            deepest = np.lexsort([-depths, met[0]])
-            is_first = np.arange(len(deepest)) - np.searchsorted(met[0][deepest], met[0][deepest]) < 3
-            pairs = np.unique(np.hstack([pairs, np.stack(met)[:, deepest[is_first]]]), axis=1)
+            pairs = np.unique(np.hstack([pairs, terrain.near(guess, motion)]), axis=1)
         is_feasible = is_clear and optimum.violation <= SETTINGS.feasible
         return Solved(motion, problem, optimum.multipliers, is_feasible)
 
@@ -178,7 +208,9 @@ class Descent:
         dense = np.full((len(motion.controls), len(_SHARES), 1 + system.size), np.nan)
         for k, (first, length) in enumerate(zip(motion.nodes[:, 0], motion.durations, strict=True)):
             step, tolerances = (first[0], length, _SHARES, 1), (problem.unit[1:], ACCURACY)
-            states = advance(system, self.model.original, tolerances, step, first[None, 1:], motion.controls[[k]])
+            states = advance(
+                system, self.model.original, tolerances, step, first[None, 1:], motion.controls[[k]]
+            )
             dense[k] = np.column_stack([first[0] + length * _SHARES, states[0][0].T])
             if not np.isfinite(dense[k]).all():
                 break
@@ -194,11 +226,28 @@ class Descent:
         sides = np.stack([system.lower - xs, xs - system.upper]).max(axis=2) / problem.unit[1:]
         held = np.repeat(motion.controls[:, None], samples, axis=1)
         levels = problem.constraint(np.concatenate([dense, held], axis=2).T).max(axis=1).T
-        (chords, _), depths = self.ground.terrain.depths(*(dense[:, part, 1:].reshape(-1, system.size) for part in np.s_[:-1, 1:]))
+        (chords, _), depths = self.ground.terrain.depths(
+            *(dense[:, part, 1:].reshape(-1, system.size) for part in np.s_[:-1, 1:])
+        )
         deepest = np.zeros(count)
         np.maximum.at(deepest, chords // (samples - 1), depths)
-        excess = np.pad(sides, [(0, 0), (0, 0), (1, 0)]), np.nan_to_num(levels / problem.limit_unit), deepest
+        excess = (
+            np.pad(sides, [(0, 0), (0, 0), (1, 0)]),
+            np.nan_to_num(levels / problem.limit_unit),
+            deepest,
+        )
         # A little more, since the true peak lies between the samples.
-        margins = [old + np.where(new > 1e-9, 1.3 * new + 1e-8, 0) for old, new in zip(known[1:], excess, strict=True)]
+        margins = [
+            old + np.where(new > 1e-9, 1.3 * new + 1e-8, 0)
+            for old, new in zip(known[1:], excess, strict=True)
+        ]
         worst = np.column_stack([*excess[0], excess[1], excess[2]]).max(axis=1)
         return Adjustments(known.defects, *margins), worst
+
+
+def _extrapolated(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Anderson's mixing of pairs `(tried, resulting)`. At a jump, plain repetition is slow."""
+    results = np.stack([result.ravel() for _, result in history], axis=1)
+    changes = results - np.stack([tried.ravel() for tried, _ in history], axis=1)
+    weights = np.linalg.lstsq(np.diff(changes), changes[:, -1], rcond=1e-3)[0]
+    return (results[:, -1] - np.diff(results) @ weights).reshape(history[-1][1].shape)

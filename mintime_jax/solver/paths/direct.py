@@ -29,7 +29,9 @@ class DirectSettings:
     wobble: float = 0.3  # units by which later guesses leave the line, as it may be a saddle
     blind_starts: int = 3  # before the other strategies get a turn, even without a path
     finest_route: int = 2  # the grid's fineness; its cells grow eightfold with each
+    most_retimed: int = 100  # intervals; with more, moving them gains next to nothing
     most_meshes: int = 8
+    least_gain: float = 5e-5  # of the time, by one mesh, for the next to be tried
     worth_refining: float = 1.02  # of the best time: a first mesh may cost this much
     worth_settling: float = 1 - 2e-5  # likewise: a smaller gain is not worth a replay
     same_path: float = 1e-3  # a path this little faster than a refined one is the same route
@@ -115,7 +117,9 @@ def _next_lead(state: Descents, standing: Standing) -> int:
     return 0
 
 
-def _first_path(descent: Descent, guess: Motion, to_beat: float) -> tuple[Replay | None, Solved | None]:
+def _first_path(
+    descent: Descent, guess: Motion, to_beat: float
+) -> tuple[Replay | None, Solved | None]:
     solved = descent.optimise(guess, is_near=False)
     if not solved.is_feasible:
         return (descent.attempt(solved) if to_beat == np.inf else None), None
@@ -129,7 +133,11 @@ def _first_path(descent: Descent, guess: Motion, to_beat: float) -> tuple[Replay
 
 def _refine(descent: Descent, solved: Solved, to_beat: float) -> Replay | None:
     solved = _adapt(descent, solved, for_accuracy_only=False)
-    return descent.settle(solved) if solved.motion.time < SETTINGS.worth_settling * to_beat else None
+    if len(solved.motion.controls) <= SETTINGS.most_retimed:
+        solved = _adapt(descent, descent.retimed(solved), for_accuracy_only=True)
+    return (
+        descent.settle(solved) if solved.motion.time < SETTINGS.worth_settling * to_beat else None
+    )
 
 
 def _adapt(descent: Descent, solved: Solved, *, for_accuracy_only: bool) -> Solved:
@@ -139,7 +147,10 @@ def _adapt(descent: Descent, solved: Solved, *, for_accuracy_only: bool) -> Solv
             break
         if not (again := descent.optimise(finer, is_near=True)).is_feasible:
             break
-        solved = again
+        solved, gain = again, 1 - again.motion.time / solved.motion.time
+        is_large = len(solved.motion.controls) > SETTINGS.most_retimed
+        if 0 <= gain < SETTINGS.least_gain * (20 if is_large else 1) and not for_accuracy_only:
+            break
     return solved
 
 
@@ -147,8 +158,13 @@ def _along(path: Replay) -> Motion:
     """The path's own mesh, with its long segments split."""
     ts, dense = path.trajectory.ts, path.points.reshape(len(path.points), -1)
     pieces = np.ceil(np.diff(ts) / ts[-1] * SETTINGS.intervals).astype(int)
-    times = [np.linspace(*pair, k + 1)[1:] for pair, k in zip(itertools.pairwise(ts), pieces, strict=True)]
-    return Motion.through(dense, np.concatenate([[0], *times]), np.repeat(path.trajectory.us, pieces, axis=0))
+    times = [
+        np.linspace(*pair, k + 1)[1:]
+        for pair, k in zip(itertools.pairwise(ts), pieces, strict=True)
+    ]
+    return Motion.through(
+        dense, np.concatenate([[0], *times]), np.repeat(path.trajectory.us, pieces, axis=0)
+    )
 
 
 def _guess(state: Descents, standing: Standing, descent: Descent) -> tuple[Motion | None, Descents]:
@@ -159,7 +175,9 @@ def _guess(state: Descents, standing: Standing, descent: Descent) -> tuple[Motio
             return _steered(model, lead.sketch, SETTINGS.intervals, state.rng), state
         assert best is not None and lead.controls is not None
         solved = descent.optimise(_along(best), is_near=True)
-        us = remesh.control_losses(solved.problem, solved.motion, solved.multipliers, lead.controls)[1]
+        us = remesh.control_losses(
+            solved.problem, solved.motion, solved.multipliers, lead.controls
+        )[1]
         if np.array_equal(us, solved.motion.controls):
             return None, state
         # A narrow optimum would be lost by a cold start.
@@ -178,11 +196,15 @@ def _from_a_line(ground: Ground, count: int, time: float, rng: np.random.Generat
     points = ends
     if 0 < len(crowded_axes(ground.terrain.crowd)) <= 3:
         is_dense = int(np.log10(len(ground.terrain.crowd)) // 1.5)
-        for fineness in range(min(is_dense + count % 3, SETTINGS.finest_route), SETTINGS.finest_route + 1):
+        for fineness in range(
+            min(is_dense + count % 3, SETTINGS.finest_route), SETTINGS.finest_route + 1
+        ):
             if (found := route(ground.terrain, ground.window, ends, fineness)) is not None:
                 points = found
                 break
-    lengths = np.r_[0, np.cumsum(np.linalg.norm(np.diff(points, axis=0) / ground.unit, axis=1) + 1e-9)]
+    lengths = np.r_[
+        0, np.cumsum(np.linalg.norm(np.diff(points, axis=0) / ground.unit, axis=1) + 1e-9)
+    ]
     corners = lengths / lengths[-1]
     intervals = max(SETTINGS.intervals, SETTINGS.per_waypoint * len(points))
     shares = np.union1d(corners, np.linspace(0, 1, intervals + 1))
@@ -200,23 +222,43 @@ def _aim(ground: Ground, rng: np.random.Generator, count: int) -> np.ndarray:
     near = np.array(system.near_target(np, list(system.start)))
     aim = np.clip(near, system.target_lower, system.target_upper)
     if model.target is None:
-        points = np.vstack([np.full(4096, 4 * model.survey.time), rng.uniform(*ground.window, (4096, model.size)).T])
+        points = np.vstack(
+            [
+                np.full(4096, 4 * model.survey.time),
+                rng.uniform(ground.window[0], ground.window[1], (4096, model.size)).T,
+            ]
+        )
         levels = np.nan_to_num(model.target_values(points), nan=np.inf).max(axis=0).clip(0)
-        aim = points[1:, np.lexsort([np.linalg.norm((points[1:].T - near) / ground.unit, axis=1), levels])[0]]
+        aim = points[
+            1:, np.lexsort([np.linalg.norm((points[1:].T - near) / ground.unit, axis=1), levels])[0]
+        ]
     elif model.target_levels:  # a ball
-        aim = np.where(np.isfinite(system.target_lower), np.nan_to_num(system.target_lower) / 2 + np.nan_to_num(system.target_upper) / 2, aim)
+        aim = np.where(
+            np.isfinite(system.target_lower),
+            np.nan_to_num(system.target_lower) / 2 + np.nan_to_num(system.target_upper) / 2,
+            aim,
+        )
     other_way = -np.sign(aim - near) * model.periods * (count % 2)
     aim = aim + system.start - near + other_way
     return np.where(model.periods > 0, aim, np.clip(aim, system.lower, system.upper))
 
 
 def _steered(
-    model: Model, sketch: np.ndarray, intervals: int, rng: np.random.Generator, corners: Any = (0, 1)
+    model: Model,
+    sketch: np.ndarray,
+    intervals: int,
+    rng: np.random.Generator,
+    corners: Any = (0, 1),
 ) -> Motion:
     """Along the columns `(t, x)`, with the controls that come nearest to following them."""
     controls, system = model.system.controls, model.system
-    pieces = np.ceil(np.diff(corners) * intervals).astype(int) * (len(controls.points) if controls.listed else 1)
-    shares = [np.linspace(*pair, k + 1)[1:] for pair, k in zip(itertools.pairwise(corners), pieces, strict=True)]
+    pieces = np.ceil(np.diff(corners) * intervals).astype(int) * (
+        len(controls.points) if controls.listed else 1
+    )
+    shares = [
+        np.linspace(*pair, k + 1)[1:]
+        for pair, k in zip(itertools.pairwise(corners), pieces, strict=True)
+    ]
     ts = sketch[0, -1] * np.concatenate([[0], *shares])
     motion = Motion.through(sketch, ts, np.zeros((len(ts) - 1, controls.size)))
     # Not on the boundary of the control set, from which an interior-point method starts badly.
@@ -226,7 +268,11 @@ def _steered(
     options[list(controls.listed)] = turns.T[:, None]
     middle = motion.nodes.mean(axis=1).T
     middle[1:] = system.confined(np, middle[1:])
-    rates = system.dynamics.on_host(np.concatenate([np.repeat(middle[:, None], 64, axis=1), options]))
+    rates = system.dynamics.on_host(
+        np.concatenate([np.repeat(middle[:, None], 64, axis=1), options])
+    )
     wanted = (motion.nodes[:, -1, 1:] - motion.nodes[:, 0, 1:]) / motion.durations[:, None]
-    errors = np.nan_to_num(np.sum(((rates.T - wanted[:, None]) / model.survey.size) ** 2, axis=2), nan=np.inf)
+    errors = np.nan_to_num(
+        np.sum(((rates.T - wanted[:, None]) / model.survey.size) ** 2, axis=2), nan=np.inf
+    )
     return motion._replace(controls=options.T[np.arange(len(ts) - 1), errors.argmin(axis=1)])

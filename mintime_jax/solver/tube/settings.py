@@ -26,7 +26,7 @@ class TubeSettings:
     shortest_stage: float = 0.03  # of the goal; nearer than this, it is the aim itself
     effort_per_step: float = 0.3
     work_per_second: float = 9e6  # simplex iterations times rows; nominal
-    numbers_per_second: float = 3e6  # of the hulls, as they are built; nominal
+    numbers_per_second: float = 3e5  # of the hulls, as they are built; nominal
     most_dual_numbers: int = 40_000_000  # so that the certificate fits in a file
 
 
