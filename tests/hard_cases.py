@@ -106,3 +106,47 @@ def gradient_of_a_known_call():
 def factor_of_zero():
     problem = along_a_line(lambda t, x, u: 1 + jnp.maximum(jnp.cos(u), 0) * x, mt.Finite([0, pi]))
     return Case(problem, np.log(2))
+
+
+def dry_friction():
+    def rate(t, x, u):
+        return [x[1], u[0] - 0.5 * jnp.sign(x[1])]
+
+    return Case(mt.Problem(rate, [0, 0], mt.Box([-1, -2], [2, 2]), UNIT, [1, 0]), np.sqrt(16 / 3))
+
+
+def long_cruise(distance=500):
+    """A jerk-limited move, with two seconds of ramp at each end."""
+    states, target = mt.Box([-10, -1, -2.7], [1.04 * distance, 1, 2.7]), [distance, 0, 0]
+    problem = mt.Problem(lambda t, x, u: [x[1], x[2], u[0]], [0, 0, 0], states, UNIT, target)
+    return Case(problem, distance + 2)
+
+
+def stiff_motor(lag=1e-4):
+    def rate(t, x, u):
+        return [x[1], x[2], (u[0] - x[2]) / lag]
+
+    states, target = mt.Box([-1, -2, -1.1], [2, 2, 1.1]), mt.Box([1, 0, -inf], [1, 0, inf])
+    return Case(mt.Problem(rate, [0, 0, 0], states, UNIT, target), 2 + lag)
+
+
+def land_mask():
+    """1 on land and 0 at sea, so the constraint is flat wherever it holds."""
+    grid = np.round(np.linspace(-4, 4, 81), 10)
+    land = mt.Table([grid, grid], 1.0 * ((abs(grid)[:, None] <= 1) & (abs(grid) <= 1)))
+    sets = mt.Box([-4, -4], [4, 4]), mt.Ball([0, 0], 1), [3, 0]
+    problem = mt.Problem(lambda t, x, u: u, [-3, 0], *sets, constraint=lambda t, x: land(x))
+    return Case(problem, 2 * np.hypot(1.9, 1.1) + 2.2)
+
+
+def narrow_resonance():
+    """Only the proof sees the fast control."""
+    return Case(along_a_line(lambda t, x, u: 1 + 5 * jnp.exp(-(((u - 0.7123) / 1e-4) ** 2))), 1 / 6)
+
+
+def slalom():
+    walls = [[1, -inf, 1.2, 1], [2.2, -1, 2.4, inf], [3.4, -inf, 3.6, 1]]
+    sets = mt.Box([-1, -2], [5, 2]), mt.Ball([0, 0], 1), [4.6, 0]
+    obstacles = [mt.Box(wall[:2], wall[2:]) for wall in walls]
+    problem = mt.Problem(lambda t, x, u: u, [0, 0], *sets, obstacles=obstacles)
+    return Case(problem, 2 * np.hypot(1, 1) + 2 * np.hypot(1, 2) + 0.6)

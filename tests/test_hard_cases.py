@@ -105,6 +105,8 @@ def test_generated_problems(seeds):
     bounded = 0
     for seed in seeds:
         problem, time, options = generate(seed)
+        if seed == seeds[0]:  # a short limit may be used up by compilation
+            options["time_limit"] = 60
         solution = mt.solve(problem, **options)
         assert solution.lower_bound <= time * (1 + 1e-6), seed
         assert solution.upper_bound >= time * (1 - 1e-5), seed

@@ -73,6 +73,8 @@ class Findings(NamedTuple):
         stage: That of the step's `Record` in the history. Without one it leaves no record.
         path: One that its replay did not accept only serves to explain a failure.
         certificate: It must have passed its checker.
+        outlook: The lower bound that the strategy has of its own, or expects to prove. It may
+            be on its way to closing the gap long before it holds the best bound.
         obstacle: Why nothing can be proved.
         is_cut_short: Whether the strategy gave up for lack of time.
     """
@@ -84,6 +86,7 @@ class Findings(NamedTuple):
     lead: Lead | None = None
     estimate: Estimate | None = None
     iterate: Iterate | None = None
+    outlook: float = 0.0
     obstacle: str = ""
     is_cut_short: bool = False
 

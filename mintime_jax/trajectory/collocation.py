@@ -256,7 +256,7 @@ class Transcription:
         system, bounds = self.model.system, np.empty((2, self.size))
         outward, listed = np.array([[-1.0], [1.0]]), list(system.controls.listed)
         box = np.where(system.periods > 0, outward * np.inf, [system.lower, system.upper])
-        box = (np.hstack([[[0], [np.inf]], box]) - self.origin) / self.unit
+        box = (np.column_stack([np.array([0, np.inf]), box]) - self.origin) / self.unit
         for side in (0, 1):
             bounds[side, self.nodes[:, 1:]] = box[side] - outward[side] * _at_nodes(
                 adjustments.box[side]
@@ -270,7 +270,7 @@ class Transcription:
             target += outward
         target -= outward * np.minimum((target[1] - target[0]) / 2, _INSIDE)
         bounds[:, self.nodes[-1, -1, 1:]] = np.sort(np.clip(target, *box[:, 1:]), axis=0)
-        bounds[:, self.nodes[0, 0]], bounds[:, self.lengths] = 0, [[0], [np.inf]]
+        bounds[:, self.nodes[0, 0]], bounds[:, self.lengths] = 0, np.array([[0], [np.inf]])
         bounds[:, self.steering] = outward[..., None]
         for ball in system.controls.balls:  # bounds that touch the ball would be degenerate
             bounds[:, self.steering[:, ball]] *= 1.1

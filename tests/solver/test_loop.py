@@ -84,7 +84,7 @@ def test_effort_follows_progress_but_no_strategy_starves():
     stuck = Claims("stuck", [Claimed(0.0)] * 99)
     assert solve(FullSpeed(), stuck, gaining, gap=1e-3).status is mt.Status.CERTIFIED
     assert gaining.steps == 31
-    assert 3 < stuck.steps < gaining.steps / 3
+    assert 3 < stuck.steps < gaining.steps / 4
 
 
 @pytest.mark.parametrize(

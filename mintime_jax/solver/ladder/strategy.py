@@ -80,7 +80,10 @@ class Ladder(Strategy[Climb]):
             return Priority.FIRST if is_pending else Priority.NONE
         if standing.is_met or not (is_pending or (state.unproved and standing.can_prove)):
             return Priority.NONE
-        return Priority.FIRST if state.clock.expired() else Priority.SHARED
+        # In few dimensions the polynomials cost next to nothing, and give the best value function.
+        is_cheap = is_pending and is_small(standing.task.model) and not state.has_proved_polynomials
+        is_cheap = is_cheap and standing.bracket.path is not None
+        return Priority.FIRST if is_cheap or state.clock.expired() else Priority.SHARED
 
     def step(self, state: Climb, standing: Standing) -> Step:
         if _is_outgrown(state, standing):
@@ -213,7 +216,7 @@ def _conclude(state: Climb, standing: Standing, fit: Fit) -> Step:
     may_teach = (standing.bracket.path is None or not is_crude) and fit.shortfall > near
     if may_teach and not (is_repair or is_late):
         state, lead = _close_the_loop(state, standing, fit, None)
-    estimate = None
+    estimate, promise = None, 0.0
     if (candidate := fit.candidate(_time(standing))) is not None:
         shown, promise = standing.estimate, candidate.promise
         estimate = Estimate(candidate.value, candidate.progress.estimate, promise)
@@ -222,7 +225,8 @@ def _conclude(state: Climb, standing: Standing, fit: Fit) -> Step:
     state = replace(state, phase=Phase.REVIEW, horizon=standing.horizon)
     if standing.bracket.path is None:  # its estimate may itself rule this horizon out
         state = replace(state, horizon=fit.plane.horizon)
-    return Findings(_LIGHT, lead=lead, estimate=estimate, is_cut_short=is_late), state
+    found = Findings(_LIGHT, lead=lead, estimate=estimate, outlook=promise, is_cut_short=is_late)
+    return found, state
 
 
 def _review(state: Climb, standing: Standing) -> Step:

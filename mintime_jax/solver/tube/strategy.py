@@ -33,9 +33,8 @@ class Tree:
 
 
 class Tube(Strategy[Tree]):
-    name = "tube"
-    # Where a polynomial closes the gap at once, it also gives the better value function.
-    handicap = 0.5
+    name, share = "tube", 0.7
+    handicap = 0.3  # where a polynomial closes the gap at once, it gives the better value function
 
     def applies(self, task: Task) -> bool:
         options = task.options
@@ -143,7 +142,7 @@ def _findings(state: Tree, standing: Standing, effort: float) -> Findings:
     bound = min(leaf.earliest for leaf in state.root.leaves())
     is_last = bound >= standing.goal or state.is_stuck or task.clock.expired()
     if not bound > known + (0 if is_last else SETTINGS.worth_telling * (standing.horizon - known)):
-        return Findings(effort + 1e-3)
+        return Findings(effort + 1e-3, outlook=bound)
     steps = tuple(state.root.all_steps())
     assert steps[-1].op is Op.LEAF
     certificate, estimate = state.heading._replace(lower_bound=bound, steps=steps), None
@@ -151,7 +150,7 @@ def _findings(state: Tree, standing: Standing, effort: float) -> Findings:
     if shown < SETTINGS.poor_estimate * bound and state.guide and state.guide.relaxed:
         value = value_along(task.model, state.guide.relaxed, bound, state.root.unit)
         estimate = None if value is None else Estimate(value, bound, standing.promise)
-    return Findings(effort, "proof", certificate=certificate, estimate=estimate, lead=_lead(state))
+    return Findings(effort, "proof", None, certificate, _lead(state), estimate, outlook=bound)
 
 
 def _lead(state: Tree) -> Lead | None:

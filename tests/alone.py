@@ -1,0 +1,15 @@
+"""Running some of the solver's strategies without the others."""
+
+from mintime_jax.model.model import build_model
+from mintime_jax.runtime.clock import Clock
+from mintime_jax.runtime.kernel import numerics, one_blas_thread
+from mintime_jax.solver.options import Options
+from mintime_jax.solver.run import STRATEGIES, make_task, run
+
+
+def solve_with(names, problem, **options):
+    options = Options(**options)
+    clock = Clock.start(options.time_limit, options.should_stop)
+    with one_blas_thread(), numerics():
+        task = make_task(build_model(problem), options, clock)
+        return run(task, [strategy for strategy in STRATEGIES if strategy.name in names]).solution

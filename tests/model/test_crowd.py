@@ -1,0 +1,17 @@
+import numpy as np
+import pytest
+
+from mintime_jax.model.crowd import Crowd, Shapes
+
+
+@pytest.mark.parametrize("count", [1, 7, 300])
+def test_the_tree_finds_what_a_scan_finds(count):
+    rng = np.random.default_rng(count)
+    lower = rng.uniform(0, 10, (count, 3))
+    upper, radius = lower + rng.exponential(0.3, (count, 3)), rng.choice([0, 0.5], count)
+    lower[rng.random((count, 3)) < 0.1], upper[rng.random((count, 3)) < 0.1] = -np.inf, np.inf
+    low = rng.uniform(0, 10, (200, 3))
+    high = low + rng.exponential(1, (200, 3))
+    meets = (low[:, None] <= upper + radius[:, None]) & (lower - radius[:, None] <= high[:, None])
+    found = Crowd(Shapes(lower, upper, radius), periodic=[2]).near(low, high)
+    np.testing.assert_array_equal(found, np.nonzero(meets[..., :2].all(axis=2)))
