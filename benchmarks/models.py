@@ -22,27 +22,26 @@ def discs(count: int) -> mt.Problem:
 
 
 def lander() -> mt.Problem:
-    """Twelve states: a planar lander with a lagging engine and gimbal, and two slosh modes."""
+    """Twelve states: a planar lander with a second-order gimbal and two slosh modes."""
 
     def dynamics(t: Array, x: Array, u: Array) -> list[Array]:
-        _, _, vx, vz, pitch, rate, thrust, torque, a, a_rate, b, b_rate = x
+        _, _, vx, vz, pitch, rate, torque, torque_rate, a, a_rate, b, b_rate = x
         return [
             vx,
             vz,
-            thrust * jnp.sin(pitch) + 0.8 * a + 0.5 * b,
-            thrust * jnp.cos(pitch) - 1.62,
+            u[0] * jnp.sin(pitch) + 0.8 * a + 0.5 * b,
+            u[0] * jnp.cos(pitch) - 1.62,
             rate,
             torque + 0.1 * a,
-            (u[0] - thrust) / 0.5,
-            (u[1] - torque) / 0.3,
+            torque_rate,
+            25 * (u[1] - torque) - 7 * torque_rate,
             a_rate,
             -a - 0.4 * a_rate - 0.3 * torque,
             b_rate,
             -4 * b - 0.8 * b_rate + 0.2 * torque,
         ]
 
-    reach = np.array([40, 40, 15, 15, 1.2, 2, 5, 1, 3, 3, 3, 3])
+    reach = np.array([40, 40, 15, 15, 1.2, 2, 1, 5, 3, 3, 3, 3])
     free = np.r_[np.zeros(6), np.full(6, np.inf)]
-    start = [-12, 20, 1, -3, 0, 0, 1.62, 0, 0, 0, 0, 0]
-    controls = mt.Box([0.5, -0.5], [4, 0.5])
+    start, controls = [-12, 20, 1, -3, *[0] * 8], mt.Box([0.5, -0.5], [4, 0.5])
     return mt.Problem(dynamics, start, mt.Box(-reach, reach), controls, mt.Box(-free, free))

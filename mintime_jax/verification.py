@@ -3,15 +3,19 @@
 import dataclasses
 import math
 
+import numpy as np
+
 from .certify.band.proof import CERTIFIERS
 from .certify.bracket import are_crossed
 from .certify.certificate import prove_again
-from .certify.path.replay import replay
+from .certify.path.replay import replay_again
 from .errors import InputError, unknown
 from .model.inputs import scalar
 from .model.model import Model, build_model
 from .model.problem import Problem, require_problem
-from .result.contents import fits
+from .model.trajectory import Trajectory
+from .result.contents import as_solved, fits
+from .result.cost import timed
 from .result.solution import Solution
 from .runtime.clock import Clock
 from .runtime.kernel import numerics, one_blas_thread
@@ -64,13 +68,25 @@ def verify(
         )
 
 
+def _agree(path: Trajectory, solution: Solution) -> bool:
+    shown = solution.trajectory
+    if shown is None or not np.array_equal(shown.us, path.us):
+        return False
+    return bool(np.all(abs(shown.ts - path.ts) <= 1e-8 * path.ts[-1]))
+
+
 def verify_model(model: Model, solution: Solution, certifier: str, clock: Clock) -> Verification:
+    if (solution._by_cost is None) != (model.in_time is None):
+        return Verification(0.0, math.inf, False, "Only one of the two has a running cost.")
+    shown, solution = solution, as_solved(solution)
     if not fits(solution, model):
         return Verification(0.0, math.inf, False, "The numbers of states or controls differ.")
     upper, lower, faults, verdict = math.inf, 0.0, [], "The bracket holds."
     if solution.trajectory is not None:
-        checked = replay(model, solution.trajectory.ts, solution.trajectory.us)
-        if checked.ok:
+        checked = replay_again(model, solution.trajectory)
+        if checked.ok and shown is not solution and not _agree(timed(checked.trajectory), shown):
+            faults.append("The stored times are not those at which the stored costs run up.")
+        elif checked.ok:
             upper = checked.time
             verdict += "" if checked.is_enclosed else " Its path was checked by samples only."
         elif checked.violation_time < math.inf:
@@ -87,7 +103,7 @@ def verify_model(model: Model, solution: Solution, certifier: str, clock: Clock)
         message = f"A proof of {lower:.7g} and a path of {upper:.7g} cannot both be right."
         return Verification(0.0, math.inf, False, message)
     if not faults and not (
-        lower >= solution.lower_bound * (1 - _ROUNDING) and upper <= solution.upper_bound
+        lower >= shown.lower_bound * (1 - _ROUNDING) and upper <= shown.upper_bound
     ):
         faults.append("The solution states a narrower bracket than its contents support.")
     return Verification(min(lower, upper), upper, not faults, " ".join(faults) or verdict)

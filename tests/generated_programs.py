@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.interpolate import RegularGridInterpolator
 
 import mintime_jax as mt
 
 NUMBERS = [0.0, 1.0, -1.0, 0.5, 2.0, -3.0, 0.1, 7.25, 1e-3, np.inf, -np.inf, np.nan]
 WHOLE = [jnp.int8, jnp.uint8, jnp.int32, jnp.uint32, jnp.int64]
 KNOTS, HEIGHTS = np.array([-1.5, -0.2, 0.25, 1.0]), np.array([1.0, -2.0, 0.5, 3.0])
+PAULI = np.array([[0, -1j, 0], [1j, 0, 0], [0, 0, 2]])
 TABLE = mt.Table([KNOTS, KNOTS], np.outer(HEIGHTS, HEIGHTS[::-1]))
 
 UNARY = """negative abs sign floor ceil trunc round square sqrt cbrt exp exp2 expm1 log log2 log1p
@@ -43,6 +45,24 @@ def _matrix(a, b):
 def _interp(rng, a):
     ends = [{}, {"left": 7.0}, {"right": "extrapolate"}, {"period": 3.0}]
     return jnp.interp(a, KNOTS, HEIGHTS, **ends[rng.integers(4)])
+
+
+def _factored(rng, a, b):
+    matrix, linalg = _matrix(a, b), jax.scipy.linalg
+    flags = {name: bool(rng.integers(2)) for name in ("lower", "unit_diagonal", "left_side")}
+    return [
+        lambda: linalg.cho_solve(linalg.cho_factor(_matrix(a, a), flags["lower"]), b),
+        lambda: linalg.lu_solve(linalg.lu_factor(matrix[::-1]), b),
+        lambda: lax.linalg.triangular_solve(
+            matrix, matrix.T, **flags, transpose_a=rng.random() < 0.5
+        )[1],
+    ][rng.integers(3)]()
+
+
+def _interpolated(rng, a):
+    if rng.random() < 0.5:
+        return jax.scipy.ndimage.map_coordinates(HEIGHTS, [a + 1], 1, mode="nearest")
+    return RegularGridInterpolator((KNOTS,), HEIGHTS, fill_value=_number(rng))(a[:, None])
 
 
 def _scatter(rng, a, b):
@@ -93,6 +113,13 @@ RECIPES = {
         ("f", lambda rng, a: a.at[1].apply(jnp.abs)),
         ("f", lambda rng, a: a.astype(rng.choice(["float16", "bfloat16"])).astype(float)),
         ("ff", lambda rng, a, b: ((a + 1j * b) ** 2).real),
+        ("ff", lambda rng, a, b: abs(jnp.exp(1j * a) / (2j + b) - (PAULI @ (a - 1j * b)).conj())),
+        ("fb", lambda rng, a, b: jnp.where(b, 1j * a, 2 + 1j).at[0].add(a[1]).cumsum().imag),
+        ("ff", _factored),
+        ("f", _interpolated),
+        ("i", lambda rng, i: jnp.asarray(np.outer(KNOTS, HEIGHTS)).at[i, 2].get(mode=_mode(rng))),
+        ("fi", lambda rng, a, i: a.at[i].get(mode=_mode(rng))),
+        ("f", lambda rng, a: jnp.minimum(1, 1 / a)),
         ("i", lambda rng, i: i.astype(float)),
         ("b", lambda rng, b: b.astype(float)),
     ],
@@ -104,6 +131,7 @@ RECIPES = {
         ("ii", _one_of(_named("subtract floor_divide mod bitwise_and"))),
         ("i", lambda rng, i: jnp.full(3, jnp.bitwise_or.reduce(i))),
         ("i", lambda rng, i: jnp.clip(i, 0, 2)),
+        ("f", lambda rng, a: jnp.searchsorted(KNOTS, a, side=str(rng.choice(["left", "right"])))),
         ("f", lambda rng, a: jnp.full(3, _one_of(_named("argmax argmin"))(rng, a))),
     ],
     "b": [

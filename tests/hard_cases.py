@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.interpolate import RegularGridInterpolator
 from numpy import inf, pi
 
 import mintime_jax as mt
@@ -150,3 +151,79 @@ def slalom():
     obstacles = [mt.Box(wall[:2], wall[2:]) for wall in walls]
     problem = mt.Problem(lambda t, x, u: u, [0, 0], *sets, obstacles=obstacles)
     return Case(problem, 2 * np.hypot(1, 1) + 2 * np.hypot(1, 2) + 0.6)
+
+
+def power_limit():
+    def rate(t, v, u):
+        return u * jnp.minimum(1.0, 1.0 / v)
+
+    return Case(mt.Problem(rate, [0], mt.Box(0, 4), mt.Box(0, 1), [3]), 5.0)
+
+
+def grid_interpolator():
+    curve = RegularGridInterpolator((np.arange(0.0, 50, 10),), np.array([1.0, 2, 2, 1, 1]))
+    problem = mt.Problem(lambda t, x, u: u * curve(x)[0], [0], mt.Box(0, 35), mt.Box(0, 1), [30])
+    return Case(problem, 20 * np.log(2) + 5)
+
+
+def qubit_in_complex_algebra():
+    along_x, along_y = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]])
+
+    def rate(t, x, u):
+        change = -0.5j * (u[0] * along_x + u[1] * along_y) @ (x[:2] + 1j * x[2:])
+        return jnp.concatenate([change.real, change.imag])
+
+    sets = mt.Box([-1] * 4, [1] * 4), mt.Ball([0, 0], 1), lambda x: 0.999 - x[1] ** 2 - x[3] ** 2
+    return Case(mt.Problem(rate, [1, 0, 0, 0], *sets), 2 * np.arcsin(np.sqrt(0.999)))
+
+
+def charging():
+    """A cell takes its full current until its voltage reaches the limit."""
+    sets = mt.Box(0, 1), mt.Box(0, 5), [0.95]
+    voltage = {"constraint": lambda t, x, u: 3.2 + x + 0.05 * u - 4.2}
+    return Case(
+        mt.Problem(lambda t, x, u: u / 9000, [0.2], *sets, **voltage), 990 + 450 * np.log(5)
+    )
+
+
+def friction_circle():
+    """The grip is shared between two axes, and grows with the distance covered."""
+    sets = mt.Box([-1, -1], [2, 2]), mt.Box([-3, -3], [3, 3]), mt.Box([1, -inf], [inf, inf])
+    grip = {"constraint": lambda t, x, u: u @ u - (1 + x[0]) ** 2}
+    return Case(mt.Problem(lambda t, x, u: u, [0, 0], *sets, **grip), np.log(2))
+
+
+def no_bounds():
+    return huge_box(inf)
+
+
+def price_of_effort():
+    """The cost of a unit of distance, `(1 + u**2) / u`, is least at `u = 1`."""
+    effort = {"running_cost": lambda t, x, u: 1 + u**2}
+    return Case(
+        mt.Problem(lambda t, x, u: u, [0], mt.Box(-1, 4), mt.Box(-3, 3), [3], **effort), 6.0
+    )
+
+
+def rising_toll():
+    """Haste is still best, and takes the time 2."""
+    toll = {"running_cost": lambda t, x, u: 1 + t}
+    states = mt.Box([-2, -2], [2, 2])
+    return Case(mt.Problem(slider, [-1, 0], states, UNIT, [0, 0], **toll), 4.0)
+
+
+def flying_start():
+    """From anywhere in a box of positions and speeds, to rest. Speed 1 is the best there is."""
+    starts = mt.Box([-3, -1], [-2, 1])
+    problem = mt.Problem(slider, starts, mt.Box([-4, -3], [1, 3]), UNIT, [0, 0])
+    return Case(problem, 2 * np.sqrt(2.5) - 1)
+
+
+def free_gear():
+    """A gear ratio is a state with no rate. The speed `r (2 - r)` is best at `r = 1`."""
+    states, target = mt.Box([-1, 0], [3, 2]), mt.Box([2, -inf], [inf, inf])
+    starts = mt.Box([0, 0.2], [0, 1.5])
+    problem = mt.Problem(
+        lambda t, x, u: [u[0] * x[1] * (2 - x[1]), 0.0], starts, states, UNIT, target
+    )
+    return Case(problem, 2.0)

@@ -11,7 +11,7 @@ import math
 from ..model.model import Model
 from ..runtime.clock import Clock
 from .certificate import Certificate, prove_again
-from .path.replay import POINT_TOLERANCE, Replay, replay
+from .path.replay import POINT_TOLERANCE, Replay, replay_again
 
 _MOST_OVERLAP = 10 * POINT_TOLERANCE  # relative; the last stretch into a target may be slow
 
@@ -52,8 +52,7 @@ class Bracket:
     def _sifted(self, model: Model, clock: Clock) -> "Bracket":
         """Check both ends again, the path more strictly, and keep only what then stands."""
         assert self.path is not None and self.certificate is not None
-        trajectory = self.path.trajectory
-        path_stands = replay(model, trajectory.ts, trajectory.us, strictly=True).ok
+        path_stands = replay_again(model, self.path.trajectory, strictly=True).ok
         bound, fault = prove_again(model, self.certificate, "taylor", clock)
         proof_stands = not fault and bound >= self._proved
         outcome = {

@@ -12,11 +12,11 @@ from ..model.model import Model
 from ..model.sets import Ball
 
 
-def path_constraints(model: Model, most_obstacles: int = 0) -> list[Node]:
-    """Many obstacles are left out, which only weakens a bound, unless they number at most this."""
+def path_constraints(model: Model) -> list[Node]:
+    """Many obstacles are left out, which only weakens a bound."""
     levels = list(model.constraint)
     for obstacle in (
-        model.obstacles if len(model.obstacles) <= most_obstacles else model.few_obstacles
+        model.few_obstacles
     ):
         for turns in periodic.images(obstacle, model.states, model.system.periodic):
             levels.append(-geometry.level(obstacle, _turned(model, turns), squared=True))

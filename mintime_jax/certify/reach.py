@@ -6,6 +6,7 @@ target. Each sweep only ever intersects the last, so any number of them is valid
 
 import numpy as np
 
+from ..errors import UnsupportedError
 from ..expression.interval import Enclosure
 from ..model.domain import Boxes
 from ..model.model import Model
@@ -21,7 +22,7 @@ def reachable_tube(model: Model, horizon: float) -> Boxes:
     times = np.linspace(0, horizon, SLABS * _SUBSTEPS + 1)
     whole = np.stack([system.lower, system.upper])
     boxes = np.tile(whole, (len(times) - 1, 1, 1))
-    start = np.where(periodic, whole, system.start)
+    start = np.where(periodic, whole, model.starts)
     target = np.stack([system.target_lower, system.target_upper])
     target = np.where(periodic, whole, np.clip(target, *whole))
     rates = Enclosure(model.dynamics)
@@ -32,6 +33,8 @@ def reachable_tube(model: Model, horizon: float) -> Boxes:
                 box = np.stack([np.minimum(box[0], target[0]), np.maximum(box[1], target[1])])
             step = _Step(model, rates, times[k : k + 2], sign)
             swept[k], box, margin = step.advance(np.clip(box, *boxes[k]), boxes[k], margin)
+        if sweep == 0:
+            _require_bounded(model, swept)
         before, boxes = boxes, np.where(periodic, whole, swept)
         if sweep == 1 and np.all(np.ptp(boxes, axis=(0, 1)) > 0.3 * np.ptp(before, axis=(0, 1))):
             break  # the first sweep had nearly as small a region to bound the rates on
@@ -41,6 +44,17 @@ def reachable_tube(model: Model, horizon: float) -> Boxes:
         np.column_stack([edges[:-1], grouped[:, :, 0].min(axis=1)]),
         np.column_stack([edges[1:], grouped[:, :, 1].max(axis=1)]),
     )
+
+
+def _require_bounded(model: Model, boxes: np.ndarray) -> None:
+    """A face that stands for no bound may be assumed only if no path can reach it."""
+    whole = np.stack([model.system.lower, model.system.upper])
+    for i in np.flatnonzero(np.any((boxes == whole) & model.is_open, axis=(0, 1))):
+        name = model.names[0][i] if model.names[0] else f"x[{i}]"
+        raise UnsupportedError(
+            f"the dynamics give no bound on the state {name}; give it one in `states`"
+            + (", as `horizon`" if model.in_time and i == model.size - 1 else "")
+        )
 
 
 class _Step:

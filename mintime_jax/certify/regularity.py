@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import UnsupportedError
 from ..expression.calculus import variables
 from ..expression.formula import Formula
-from ..expression.interval import Enclosure
+from ..expression.interval import TINY, Enclosure
 from ..model.checks import check_tables, where
 from ..model.domain import Boxes
 from ..model.fidelity import complaint
@@ -19,6 +19,7 @@ from .constraints import path_constraints
 
 _FOLLOWED = 256
 _HALVINGS = 36
+_MOST_BOXES = 2**14
 
 
 def require_faithful(model: Model, tube: Boxes) -> None:
@@ -30,8 +31,34 @@ def require_faithful(model: Model, tube: Boxes) -> None:
             raise UnsupportedError(complaint(name))
 
 
+def _require_positive_cost(model: Model) -> None:
+    """Else the cost could not stand in for time. Unlike the rest of this module, it is a proof."""
+    system, controls = model.system, model.system.controls
+    enclosure, axes = Enclosure(model.dynamics[-1:]), sorted(variables(model.dynamics[-1:])) or [0]
+    lower, upper = (
+        np.r_[0, x, u][:, None]
+        for x, u in ((system.lower, controls.lower), (system.upper, controls.upper))
+    )
+    for axis in axes * _HALVINGS:
+        least, most, _ = enclosure(lower, upper)
+        doubtful = ~((least[0] >= -2 * TINY) & (most[0] < np.inf))
+        if not doubtful.any():
+            return
+        if (count := doubtful.sum()) > _MOST_BOXES:
+            break
+        lower, upper = np.tile(lower[:, doubtful], 2), np.tile(upper[:, doubtful], 2)
+        upper[axis, :count] = lower[axis, count:] = (
+            lower[axis, :count] / 2 + upper[axis, :count] / 2
+        )
+    raise UnsupportedError(
+        "`running_cost` could not be shown to be positive on the whole state box"
+    )
+
+
 def require_regular(model: Model, tube: Boxes, clock: Clock) -> None:
     require_faithful(model, tube)
+    if model.in_time is not None:
+        _require_positive_cost(model)
     horizon = tube.upper[:, 0].max()
     controls = model.system.controls
     enclosure, formula = (

@@ -158,7 +158,9 @@ def _verify(arguments: Namespace) -> tuple[int, Any, str]:
     result = verify(
         problem, solution, certifier=arguments.certifier, time_limit=arguments.time_limit
     )
-    bracket = f"{result.lower_bound:.7g} <= minimal time <= {result.upper_bound:.7g}"
+    bracket = (
+        f"{result.lower_bound:.7g} <= minimal {solution._objective} <= {result.upper_bound:.7g}"
+    )
     text = f"{bracket}\n{'ok' if result.ok else 'NOT ok'}: {result.message}"
     return 0 if result.ok else 1, _finite(dataclasses.asdict(result)), text
 

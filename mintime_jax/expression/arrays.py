@@ -1,33 +1,40 @@
 """JAX's array primitives on NumPy arrays of `Node`s."""
 
 import functools
-import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import numpy as np
 
-from ..runtime.kernel import library
-from .elementwise import choose
-from .node import ONE, ZERO, Node, apply, constant, lift, maximum, minimum, select, total
+from .complexes import Complex
+from .node import ZERO, Node, apply, constant, lift, maximum, minimum, select
 from .special import case_by_case, greater, product
 
-LARGEST_LINEAR_SYSTEM = 8
+MATRIX_OPERATIONS = (
+    "dot_general custom_linear_solve cholesky triangular_solve lu argmax argmin".split()
+)
 
 
 def is_symbolic(array: np.ndarray) -> bool:
     return isinstance(array, np.ndarray) and array.dtype == object  # a random key is no array
 
 
-def each(function: Callable[..., Node], *arrays: np.ndarray) -> np.ndarray:
+def _lift(item: Any) -> Any:
+    return (
+        Complex.of(item) if isinstance(item, Complex | complex | np.complexfloating) else lift(item)
+    )
+
+
+def each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
     """Apply `function` to matching elements, with numbers turned into constants."""
-    lifted = np.frompyfunc(lambda *items: function(*map(lift, items)), len(arrays), 1)
+    lifted = np.frompyfunc(lambda *items: function(*map(_lift, items)), len(arrays), 1)
     with np.errstate(all="ignore"):
         return np.asarray(lifted(*arrays), dtype=object)
 
 
 def symbolic(array: np.ndarray) -> np.ndarray:
-    return array if is_symbolic(array) else each(lift, array)
+    return array if is_symbolic(array) else each(_lift, array)
 
 
 def _broadcast(a: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
@@ -94,20 +101,16 @@ def scatter_combine(
     return result
 
 
-def slice_at(a: np.ndarray, starts: Sequence[np.ndarray], sizes: Sequence[int]) -> np.ndarray:
-    """`dynamic_slice` at a position that depends on the inputs."""
-    for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
-        windows = [a.take(range(i, i + size), axis) for i in range(a.shape[axis] - size + 1)]
-        a = each(choose, start, *windows)
-    return a
+def _times(a: Any, b: Any) -> Any:
+    return Complex.of(a) * Complex.of(b) if Complex in (type(a), type(b)) else product(a, b)
 
 
 COMBINE: dict[str, Callable[[Node, Node], Node]] = {
-    "sum": Node.__add__,
-    "add": Node.__add__,
-    "sub": Node.__sub__,
-    "prod": product,
-    "mul": product,
+    "sum": operator.add,
+    "add": operator.add,
+    "sub": operator.sub,
+    "prod": _times,
+    "mul": _times,
     "max": maximum,
     "or": maximum,
     "min": minimum,
@@ -144,35 +147,5 @@ def dot_general(a: np.ndarray, b: np.ndarray, dimension_numbers: Any) -> np.ndar
         block = symbolic(array).transpose([*batch, *free, *summed])
         blocks.append(block.reshape([int(np.prod(shape)) for shape in shapes]))
         kept.append(shapes[1])
-    products = each(product, blocks[0][:, :, None], blocks[1][:, None])
+    products = each(_times, blocks[0][:, :, None], blocks[1][:, None])
     return reduce("sum", products, [3]).reshape([*shapes[0], *kept[0], *kept[1]])
-
-
-def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray | None:
-    """Cramer's rule on each independent block: unlike elimination, it adds no false pole."""
-    graphs = library("scipy.sparse.csgraph")
-    count, block_of = graphs.connected_components(matrix != ZERO, directed=False)
-    solution = np.empty(len(right), object)
-    for block in range(count):
-        members = np.flatnonzero(block_of == block)
-        if len(members) > LARGEST_LINEAR_SYSTEM:
-            return None
-        square = matrix[np.ix_(members, members)]
-        for j, member in enumerate(members):
-            replaced = square.copy()
-            replaced[:, j] = right[members]
-            solution[member] = _determinant(replaced) / _determinant(square)
-    return solution
-
-
-def _determinant(matrix: np.ndarray) -> Node:
-    minors: dict[tuple[int, ...], Node] = {(): ONE}
-    for row in range(len(matrix)):
-        minors = {
-            columns: total(
-                (-1.0) ** (row + i) * (matrix[row, j] * minors[columns[:i] + columns[i + 1 :]])
-                for i, j in enumerate(columns)
-            )
-            for columns in itertools.combinations(range(len(matrix)), row + 1)
-        }
-    return next(iter(minors.values()))

@@ -9,11 +9,25 @@ from .special import at_least, case_by_case, equal, greater, is_finite, keeping_
 
 _exp, _log, _sqrt = partial(apply, "exp"), partial(apply, "log"), partial(apply, "sqrt")
 _positive, _abs = partial(apply, "positive"), partial(apply, "abs")
+_LARGEST_EXPONENT = 2**16  # that is multiplied out
+
+
+def _is_flat(a: Node) -> bool:
+    """Whether it may be zero over a whole region. The sign of that zero is then not known."""
+    if a.op == "max" and any(arg.op == "constant" and arg.data > 0 for arg in a.args):
+        return False
+    return any(n.op in ("floor", "select", "max", "lookup") or n is ZERO for n in ordered([a]))
+
+
+def _reciprocal(a: Node) -> Node:
+    """At the edge of a range that ends at zero, an enclosure takes the infinity on that side."""
+    plain = apply("reciprocal", a)
+    return select(apply("zero", a), ONE / ZERO, plain) if _is_flat(a) else plain
 
 
 def integer_power(a: Node, exponent: int) -> Node:
     if exponent < 0:
-        return ONE / integer_power(a, -exponent)
+        return _reciprocal(integer_power(a, -exponent))
     if exponent == 0:
         return ONE
     half = integer_power(a, exponent // 2)
@@ -21,11 +35,11 @@ def integer_power(a: Node, exponent: int) -> Node:
 
 
 def _power(a: Node, b: Node) -> Node:
-    if b.op == "constant" and math.isfinite(b.data):
+    if b.op == "constant" and abs(b.data) <= _LARGEST_EXPONENT:
         if b.data.is_integer():
             return integer_power(a, int(b.data))
         positive = _sqrt(a) if abs(b.data) == 0.5 else apply("power", a, data=abs(b.data))
-        return positive if b.data > 0 else ONE / positive
+        return positive if b.data > 0 else _reciprocal(positive)
     # A negative base is defined at whole exponents. Dividing by zero there keeps a
     # certifier from reading it as a place that no path can visit.
     return select(apply("nonnegative", a), _exp(b * _log(a)), ONE / ZERO)
@@ -49,8 +63,7 @@ def nearest(a: Node, to_even: bool) -> Node:
 
 def _atan2(y: Node, x: Node) -> Node:
     # Where `y` is zero over a whole region, the sign of that zero decides; 1 / y has it.
-    is_flat = any(n.op in ("floor", "select", "max", "lookup") or n is ZERO for n in ordered([y]))
-    is_above = apply("nonnegative", ONE / y if is_flat else y)
+    is_above = apply("nonnegative", ONE / y if _is_flat(y) else y)
     half_turn = select(is_above, constant(math.pi), constant(-math.pi))
     flat = apply("atan", y / x) + select(_positive(x), ZERO, half_turn)
     steep = select(apply("zero", y), ZERO, 0.5 * half_turn - apply("atan", x / y))
@@ -58,7 +71,7 @@ def _atan2(y: Node, x: Node) -> Node:
 
 
 def _divide(a: Node, b: Node) -> Node:
-    return product(a, apply("reciprocal", b))
+    return product(a, _reciprocal(b))
 
 
 FLOATING: dict[str, Callable[..., Node]] = {
@@ -75,7 +88,7 @@ FLOATING: dict[str, Callable[..., Node]] = {
     "clamp": lambda low, a, high: minimum(maximum(a, low), high),
     "pow": _power,
     "one_minus_square": lambda a: 1.0 - a * a,
-    "rsqrt": lambda a: ONE / _sqrt(a),
+    "rsqrt": lambda a: _reciprocal(_sqrt(a)),
     "cbrt": lambda a: _sign(a) * apply("power", _abs(a), data=1 / 3),
     "hypot": lambda a, b: norm([a, b]),
     "exp2": lambda a: _exp(_log(constant(2.0)) * a),
@@ -107,10 +120,20 @@ FLOATING: dict[str, Callable[..., Node]] = {
 for _name in "neg abs max min clamp div gt lt ge le eq ne is_finite".split():
     FLOATING[_name] = case_by_case(FLOATING[_name])
 
+
+def _quotient(a: Node, b: Node) -> Node:
+    size = apply("floor", (_abs(a) + 0.5) / maximum(_abs(b), ONE))
+    signed = select(_positive(a * b + 0.5), size, -size)
+    return select(_positive(_abs(b) - 0.5), signed, ONE / ZERO)
+
+
 # Whole numbers are compared with half a unit to spare, which rounding cannot cross.
 INTEGER: dict[str, Callable[..., Node]] = {
     **{name: FLOATING[name] for name in "add sub neg max min abs clamp".split()},
     "mul": Node.__mul__,
+    "div": _quotient,
+    "rem": lambda a, b: select(_positive(_abs(b) - 0.5), a - b * _quotient(a, b), a),
+    "sign": lambda a: _positive(a - 0.5) - _positive(-a - 0.5),
     "gt": lambda a, b: _positive(a - b - 0.5),
     "lt": lambda a, b: _positive(b - a - 0.5),
     "ge": lambda a, b: _positive(a - b + 0.5),

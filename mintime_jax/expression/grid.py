@@ -26,13 +26,21 @@ class Ranges(NamedTuple):
 class Grid:
     """Scalar values on ascending axes, constant beyond their ends. Compared by content."""
 
-    def __init__(self, axes: Sequence[Array], values: Array, *, strict: bool) -> None:
+    def __init__(
+        self, axes: Sequence[Array], values: Array, *, strict: bool, is_indexed: bool = False
+    ) -> None:
         self.axes = tuple(np.asarray(axis, float) for axis in axes)
         self.values = np.asarray(values, float)
+        self.is_indexed = is_indexed  # whether it is an array, read at whole coordinates only
         self.is_finite = bool(np.isfinite(self.values).all())
         self.strict = strict  # whether leaving the axes is the user's mistake
         content = b"".join(array.tobytes() for array in (*self.axes, self.values))
-        self.content = (hashlib.sha256(content).hexdigest(), self.values.shape, strict)
+        self.content: tuple[Any, ...] = (
+            hashlib.sha256(content).hexdigest(),
+            self.values.shape,
+            strict,
+        )
+        self.content += ("indexed",) if is_indexed else ()
 
     def __hash__(self) -> int:
         return hash(self.content)

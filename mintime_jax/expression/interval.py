@@ -137,7 +137,9 @@ def unary(xp: Any, op: str, a: Interval, exponent: Array = None) -> Interval:
     if op == "reciprocal":
         pole = ~((a.lower > 0) | (a.upper < 0))
         lower, upper = outward(xp, 1 / a.upper, 1 / a.lower, 4 * ARITHMETIC, TINY)
-        lower, upper = xp.where(pole, -np.inf, lower), xp.where(pole, np.inf, upper)
+        # A range that only ends at the pole keeps its sign, as `minimum(1, 1 / v)` needs at rest.
+        lower = xp.where(pole & ~((a.lower == 0) & (a.upper > 0)), -np.inf, lower)
+        upper = xp.where(pole & ~((a.upper == 0) & (a.lower < 0)), np.inf, upper)
         return Interval(lower, upper, a.undefined | pole)
     if op in ("sin", "cos"):
         return _wave(xp, op, a)

@@ -17,6 +17,7 @@ from . import elementwise
 from .arrays import each, is_symbolic, symbolic
 from .formula import Formula
 from .grid import Grid
+from .indexing import sorted_place
 from .node import ONE, apply, select, variable
 from .primitives import Values, is_modelled
 
@@ -42,12 +43,33 @@ def library_call(name: str | None, body: Any, inputs: Values, call: Call) -> np.
         rule, axes, table = _hypot, range(0), None
     elif name == "_interp" and is_jax and names[:3] == ("x", "xp", "fp") and is_named:
         rule, axes, table = functools.partial(_interp, body, call), range(1, 2), 2
-    if rule is None or len(jaxpr.outvars) != 1 or not is_modelled([*jaxpr.invars, *jaxpr.outvars]):
+    elif "searchsorted" in (name or "") and is_jax and len(inputs) == 2 and len(jaxpr.outvars) == 1:
+        return _searchsorted(body, inputs)
+    atoms = [*jaxpr.invars, *jaxpr.outvars]
+    if rule is None or len(jaxpr.outvars) != 1 or not is_modelled(atoms):
+        return None
+    if any(atom.aval.dtype.kind == "c" for atom in atoms):
         return None
     if table is not None and not _is_grid([inputs[i] for i in axes], inputs[table]):
         return None
     span = [float(inputs[i][end]) for i in axes for end in (0, -1)] or [-1.0, 1.0]
     return rule(inputs) if _agrees(rule, body, inputs, table, span) else None
+
+
+def _searchsorted(body: Any, inputs: Values) -> np.ndarray | None:
+    """Its side leaves no operand behind, so ask the function what it does at the knots."""
+    knots, is_float = inputs[0], all(aval.dtype.kind == "f" for aval in body.in_avals)
+    if not (is_float and _is_grid([knots], knots) and np.all(np.diff(knots) > 0)):
+        return None
+    if not np.isfinite(knots).all() or body.out_avals[0].shape != inputs[1].shape:
+        return None
+    probes = np.r_[knots[0] - 1 - abs(knots[0]), knots[0], knots[-1]].astype(body.in_avals[1].dtype)
+    spread = np.broadcast_to(probes, (*inputs[1].shape, 3)).T.reshape(3, *inputs[1].shape)
+    answers = np.reshape(_batched(body, (False, True))(knots, spread)[0], (3, -1)).T
+    for is_right in (False, True):
+        if np.all(np.asarray(answers) == [0, is_right, len(knots) - 1 + is_right]):
+            return each(functools.partial(sorted_place, knots, is_right=is_right), inputs[1])
+    return None
 
 
 def _agrees(rule: Rule, body: Any, inputs: Values, table: int | None, span: list[float]) -> bool:

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import arrays, elementwise, special, whole
+from . import arrays, complexes, elementwise, indexing, matrices, special, whole
 from .arrays import each, is_symbolic, symbolic
 from .node import ZERO, Node, select
 
@@ -35,23 +35,26 @@ _READ = {
     "concatenate": {"dimension"},
     "squeeze": {"dimensions"},
     "name": {"name"},
+    "lu_pivots_to_permutation": {"permutation_size"},
+    "conj": {"input_dtype"},
+    "triangular_solve": {"left_side", "lower", "transpose_a", "conjugate_a", "unit_diagonal"},
     **{name: {"axis"} for name in ("stack", "unstack")},
     **{name: {"axes", "index_dtype"} for name in ("argmax", "argmin")},
     **{f"reduce_{name}": {"axes"} for name in arrays.COMBINE},
     **{f"cum{name}": {"axis", "reverse"} for name in arrays.COMBINE},
 }
 _MAY_WRAP = re.compile(
-    r"(reduce_|cum|scatter[-_])?(add|sub|mul|sum|prod)|neg|abs|integer_pow|dot_general|convert.*"
+    r"(reduce_|cum|scatter[-_])?(add|sub|mul|sum|prod)|neg|abs|div|integer_pow|dot_general|convert.*"
 )
 
 
 def kind_of(dtype: Any) -> str | None:
-    """`"f"`, `"i"` or `"b"`; `None` for complex numbers, keys, and floats of under 32 bits."""
+    """`"f"`, `"c"`, `"i"` or `"b"`; `None` for keys, and for floats of under 32 bits."""
     if not isinstance(dtype, np.dtype):
         return None
     if dtype.kind == "f":
         return "f" if dtype.itemsize >= 4 else None
-    return {"i": "i", "u": "i", "b": "b"}.get(dtype.kind)
+    return {"i": "i", "u": "i", "b": "b", "c": "c"}.get(dtype.kind)
 
 
 def is_modelled(atoms: Sequence[Any], values: Values = ()) -> bool:
@@ -78,7 +81,7 @@ def evaluate(equation: Any, *inputs: np.ndarray, **changes: Any) -> list[np.ndar
         with np.errstate(all="ignore"):
             if name in _NUMPY and kind_of(old) and old == new:
                 return [np.asarray(_NUMPY[name](*inputs), new)]
-            if name not in _NUMPY and kind_of(old) and kind_of(new) == "f":
+            if name not in _NUMPY and kind_of(old) not in (None, "c") and kind_of(new) == "f":
                 return [inputs[0].astype(new)]
     params = primitive.get_bind_params(equation.params | changes)
     functions, params = params if isinstance(params, tuple) else ((), params)
@@ -120,6 +123,8 @@ def _scalar_rule(equation: Any) -> Callable[..., Node] | None:
     name, params = equation.primitive.name, equation.params
     kind, new = kind_of(equation.invars[0].aval.dtype), kind_of(equation.outvars[0].aval.dtype)
     rules = {"f": elementwise.FLOATING, "i": elementwise.INTEGER, "b": elementwise.BOOLEAN}
+    if "c" in (kind, new):
+        return _complex_rule(equation, kind, new)
     if name == "select_n" and kind == "b" and len(equation.invars) == 3:
         return lambda condition, no, yes: select(condition, yes, no)
     if name == "select_n":
@@ -135,6 +140,17 @@ def _scalar_rule(equation: Any) -> Callable[..., Node] | None:
     return rules[str(kind)].get(name) if new in (kind, "b") else None
 
 
+def _complex_rule(equation: Any, kind: str | None, new: str | None) -> Callable[..., Any] | None:
+    name = equation.primitive.name
+    if name == "select_n":
+        return complexes.chosen if kind == "b" and len(equation.invars) == 3 else None
+    if name == "integer_pow":
+        return functools.partial(complexes.power, exponent=equation.params["y"])
+    if name == "convert_element_type":
+        return {"c": complexes.Complex.of, "f": complexes.COMPLEX["real"]}.get(str(new))
+    return complexes.COMPLEX.get(name) if kind == "c" or name == "complex" else None
+
+
 def _moved(equation: Any, inputs: Values) -> Any:
     name, params = equation.primitive.name, equation.params
     bind, data = functools.partial(evaluate, equation), arrays.DATA_OPERANDS[name]
@@ -143,18 +159,21 @@ def _moved(equation: Any, inputs: Values) -> Any:
         atom.aval.dtype.kind == "u" for atom in indices
     ):  # under `vmap` JAX reads them as signed
         return None
-    if name == "dynamic_slice" and any(map(is_symbolic, inputs[1:])):
-        small = inputs[0].size < 32  # each candidate position becomes a branch
-        return arrays.slice_at(inputs[0], inputs[1:], params["slice_sizes"]) if small else None
+    kind, fill = kind_of(equation.outvars[0].aval.dtype), params.get("fill_value")
+    fill = None if kind == "c" else np.nan if fill is None and kind == "f" else fill
+    if name in ("dynamic_slice", "gather") and any(map(is_symbolic, inputs[1:])) and kind != "c":
+        if name == "dynamic_slice":
+            starts = [symbolic(start).item() for start in inputs[1:]]
+            return indexing.sliced(inputs[0], starts, params["slice_sizes"])
+        if params["mode"] is not jax.lax.GatherScatterMode.FILL_OR_DROP:
+            return indexing.gathered(inputs[0], inputs[1], params, None)
+        return None if fill is None else indexing.gathered(inputs[0], inputs[1], params, fill)
     if any(is_symbolic(a) for i, a in enumerate(inputs) if i not in data):
         return None
     if name == "scatter" and params["update_jaxpr"] is not None:  # as from `.at[].apply`
         return None
     if name != "gather":
         return arrays.move(bind, data, inputs)
-    fill = params["fill_value"]
-    if fill is None and kind_of(equation.outvars[0].aval.dtype) == "f":
-        fill = np.nan
     return arrays.move(functools.partial(bind, fill_value=0), data, inputs, fill)
 
 
@@ -172,8 +191,10 @@ def _scattered(equation: Any, inputs: Values) -> Any:
 
 def _combines(op: str, equation: Any) -> bool:
     """On whole numbers `and` is bitwise, and on Booleans a sum is an `or`."""
-    is_boolean = kind_of(equation.outvars[0].aval.dtype) == "b"
-    return op in ("max", "min") or (op in arrays.COMBINE and is_boolean == (op in ("and", "or")))
+    kind = kind_of(equation.outvars[0].aval.dtype)
+    if op in ("max", "min"):
+        return kind != "c"
+    return op in arrays.COMBINE and (kind == "b") == (op in ("and", "or"))
 
 
 def _array_rule(equation: Any, inputs: Values) -> Any:
@@ -184,9 +205,21 @@ def _array_rule(equation: Any, inputs: Values) -> Any:
         is_exact = all(
             isinstance(p, jax.lax.Precision) for p in jax.tree.leaves(params["precision"])
         )
-        if not (is_exact and kinds in ({"f"}, {"i"})):
+        if (
+            not is_exact
+            or "b" in kinds
+            or (len(kinds) > 1 and kind_of(equation.outvars[0].aval.dtype) == "i")
+        ):
             return None
-        return arrays.dot_general(inputs[0], inputs[1], params["dimension_numbers"])
+        result = arrays.dot_general(inputs[0], inputs[1], params["dimension_numbers"])
+        if kind_of(equation.outvars[0].aval.dtype) == "c":
+            return each(complexes.Complex.of, result)
+        return None if "c" in kinds else result
+    if name in ("cholesky", "triangular_solve", "lu"):
+        return _matrix_rule(equation, inputs)
+    if name == "lu_pivots_to_permutation":
+        order = functools.partial(matrices.permutation, size=params["permutation_size"])
+        return matrices.batched(order, inputs[0][..., None, :])
     if name == "polynomial" and kind_of(equation.outvars[0].aval.dtype) == "f":
         return each(_horner, *inputs)
     if name in ("argmax", "argmin") and np.dtype(params["index_dtype"]).itemsize >= 4:
@@ -198,6 +231,16 @@ def _array_rule(equation: Any, inputs: Values) -> Any:
     if match[1] == "reduce_":
         return arrays.reduce(match[2], inputs[0], params["axes"])
     return arrays.accumulate(match[2], inputs[0], params["axis"], params["reverse"])
+
+
+def _matrix_rule(equation: Any, inputs: Values) -> list[np.ndarray] | None:
+    name, (rows, columns) = equation.primitive.name, inputs[0].shape[-2:]
+    if kind_of(equation.invars[0].aval.dtype) != "f" or rows != columns:
+        return None
+    if name == "lu":
+        return matrices.batched(matrices.lu, *inputs) if rows <= matrices.LARGEST else None
+    solve = functools.partial(matrices.triangular_solve, params=equation.params)
+    return matrices.batched(matrices.cholesky if name == "cholesky" else solve, *inputs)
 
 
 def _horner(z: Node, *ascending: Node) -> Node:

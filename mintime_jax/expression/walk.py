@@ -12,8 +12,9 @@ import numpy as np
 from jax.extend import source_info_util
 from jax.extend.core import Literal, jaxprs_in_params
 
-from . import arrays, elementwise, primitives
+from . import elementwise, indexing, matrices, primitives, support
 from .arrays import each, is_symbolic, symbolic
+from .complexes import Complex
 from .library import library_call
 from .node import apply
 from .primitives import Values, concrete, is_modelled
@@ -27,7 +28,10 @@ _DIRECT_SOLVERS = re.compile(r"jax[/\\]_src[/\\](lax|numpy|scipy)[/\\]linalg\.py
 
 def walk(jaxpr: Any, constants: Sequence[Any], inputs: Values) -> list[np.ndarray]:
     """The outputs of a jaxpr as arrays of nodes. Call it with 64-bit types on."""
-    return [symbolic(output) for output in _Walk().call(jaxpr, inputs, constants)]
+    outputs = [symbolic(output) for output in _Walk().call(jaxpr, inputs, constants)]
+    return [
+        np.array(indexing.by_parity(list(output.flat))).reshape(output.shape) for output in outputs
+    ]
 
 
 class _Walk:
@@ -72,13 +76,16 @@ class _Walk:
     def opaque(self, equation: Any, name: str, inputs: Values) -> Values:
         atoms = [*equation.invars, *equation.outvars]
         odd = next((f" on {a.aval.dtype} values" for a in atoms if not is_modelled([a])), "")
-        message = f"`{name}`{odd} at {self.place} cannot be bounded"
-        sources = [node for value in inputs if is_symbolic(value) for node in value.flat]
+        message = f"`{name}`{odd} at {self.place} cannot be bounded. {support.advice(name)}"
+        items = [item for value in inputs if is_symbolic(value) for item in value.flat]
+        pairs = [(z.real, z.imag) if isinstance(z, Complex) else (z,) for z in items]
+        sources = [node for pair in pairs for node in pair]
         node = apply("opaque", *dict.fromkeys(sources), data=(message, object()))
         outputs = [np.empty(out.aval.shape, object) for out in equation.outvars]
-        for output in outputs:
+        for output, atom in zip(outputs, equation.outvars, strict=True):
             for i in np.ndindex(output.shape):
-                output[i] = apply("opaque", node, data=(message, object()))
+                parts = [apply("opaque", node, data=(message, object())) for _ in range(2)]
+                output[i] = Complex(*parts) if _is_complex(atom) else parts[0]
         return outputs
 
     def rule(self, equation: Any, inputs: Values) -> Values | None:
@@ -89,7 +96,8 @@ class _Walk:
             )
             special = library_call(params.get("name"), body, inputs, self.call)
             return self.call(body, inputs) if special is None else [special]
-        if name == "cond" and is_modelled(equation.outvars):
+        is_real = is_modelled(equation.outvars) and not any(map(_is_complex, equation.outvars))
+        if name == "cond" and is_real:
             branches = [self.call(branch, inputs[1:]) for branch in params["branches"]]
             cases = list(zip(*branches, strict=True))
             if not all(is_modelled([], case) for case in cases):
@@ -97,7 +105,7 @@ class _Walk:
             return [each(elementwise.choose, inputs[0], *case) for case in cases]
         if name == "scan":
             return self.scan(equation, inputs)
-        if name == "custom_linear_solve" and is_modelled(equation.outvars):
+        if name == "custom_linear_solve" and is_real:
             return self.linear_solve(params, inputs)
         return primitives.translate(equation, inputs) if any(map(is_symbolic, inputs)) else None
 
@@ -131,8 +139,12 @@ class _Walk:
             for unit in np.eye(right.size).reshape(-1, *right.shape)
         ]
         matrix = np.stack([symbolic(column).ravel() for column in columns], axis=1)
-        solution = arrays.solve(matrix, right.ravel())
+        solution = matrices.solve(matrix, right.ravel())
         return None if solution is None else [solution.reshape(right.shape)]
+
+
+def _is_complex(atom: Any) -> bool:
+    return primitives.kind_of(getattr(atom.aval, "dtype", None)) == "c"
 
 
 def _is_fickle(equation: Any) -> bool:

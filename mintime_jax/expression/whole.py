@@ -36,6 +36,8 @@ def _span_anew(node: Node) -> Span:
         return _ANY if math.isnan(node.data) else (node.data, node.data)
     if node.op in TESTS:
         return 0.0, 1.0
+    if node.op == "lookup" and node.data.is_finite:
+        return float(node.data.values.min()) - 1, float(node.data.values.max()) + 1
     if node.op not in ("add", "mul", "square", "max", "select", "abs", "floor"):
         return _ANY
     spans = [_span(arg) for arg in node.args]

@@ -55,7 +55,10 @@ def feedback_time(model: Model, value: ValueFunction | None, clock: Clock) -> fl
     """When that run arrives; `None` if there is no time to find out."""
     if value is None or clock.expired():
         return None
-    arrival = float(follow(model, value, clock).arrival_times[0])
+    run = follow(model, value, clock)
+    arrival = float(run.arrival_times[0])
+    if model.in_time is not None and arrival < np.inf:  # that was a cost; the last state is time
+        arrival = float(np.interp(arrival, run.ts, np.nan_to_num(run.xs[0, :, -1])))
     return None if arrival == np.inf and clock.expired() else arrival
 
 

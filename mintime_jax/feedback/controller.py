@@ -5,7 +5,7 @@ inside the caller's `jit`, `vmap` or differential equation.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,19 @@ from ..model.tracing import trace
 from ..runtime.clock import Clock
 from ..runtime.kernel import numerics, one_blas_thread
 from ..value.function import ValueFunction
-from .closed_loop import law_of, run_closed_loop, tidy
+from .closed_loop import Law, law_of, run_closed_loop, tidy
 from .law import feedback, selection_lattice, value_and_gradient
 from .simulation import Simulation
 
 _value = jax.jit(value_and_gradient)
 _feedback = jax.jit(feedback)
+
+
+class Controller(NamedTuple):
+    model: Model
+    value: ValueFunction
+    # For a running cost: the model and value that were solved, and the cost so far by time.
+    by_cost: tuple[Model, ValueFunction, tuple[np.ndarray, np.ndarray]] | None = None
 
 
 def _own(tree: Any) -> Any:
@@ -49,8 +56,12 @@ def value(function: ValueFunction, t: Any, x: Any) -> jax.Array:
         return _value(_own(function), t, x)[0].reshape(shape)
 
 
-def policy(model: Model, function: ValueFunction, t: Any, x: Any) -> jax.Array:
+def policy(controller: Controller, t: Any, x: Any) -> jax.Array:
+    model, function, by_cost = controller
     t, x, shape = _columns(function, t, x)
+    if by_cost is not None:
+        model, function, schedule = by_cost
+        t, x = jnp.interp(t, *_own(schedule)), jnp.vstack([x, t])
     with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
         system, lattice = _own(model.system), selection_lattice(model.system)
         us = _feedback(system, _own(function), lattice, t, x)
@@ -58,14 +69,14 @@ def policy(model: Model, function: ValueFunction, t: Any, x: Any) -> jax.Array:
 
 
 def simulate(
-    model: Model,
-    function: ValueFunction,
+    controller: Controller,
     starts: Any,
     dynamics: Callable[..., Any] | None,
     duration: float | None,
     steps: int,
     tolerance: float,
 ) -> Simulation:
+    model, function, _ = controller
     starts = np.atleast_1d(numbers("starts", model.system.start if starts is None else starts))
     single = starts.shape == (model.size,)
     rows = read_starts(starts, model.size)
@@ -81,13 +92,23 @@ def simulate(
         plant = (
             None if dynamics is None else trace("dynamics", dynamics, *sizes, outputs=model.size)
         )
-        law, unit, clock = law_of(model, function), (upper - lower)[1:], Clock.start(np.inf)
+        law, unit, clock = _law(controller), (upper - lower)[1:], Clock.start(np.inf)
         run = tidy(
             model, run_closed_loop(model, law, rows, ts, unit, clock, near=tolerance, plant=plant)
         )
     if single:
         return Simulation(ts, run.xs[0], run.us[0], run.arrival_times[0], run.violation_times[0])
     return run
+
+
+def _law(controller: Controller) -> Law:
+    if controller.by_cost is None:
+        return law_of(controller.model, controller.value)
+    model, function, schedule = controller.by_cost
+    law = law_of(model, function)
+    return lambda t, xs: law(
+        float(np.interp(t, *schedule)), np.column_stack([xs, np.full(len(xs), t)])
+    )
 
 
 def read_starts(starts: Any, size: int) -> np.ndarray:

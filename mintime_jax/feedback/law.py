@@ -89,6 +89,7 @@ def _outlook(
     later = z[1:] + ahead * rates
     levels = [o.depth(jnp, z[1:], later, (upper - lower)[1:]) for o in system.obstacles]
     levels += list(system.constraint(t + ahead, *system.wrap(jnp, later)))
+    levels += list(system.mixed(*z, *u))
     for i in (i for i in range(system.size) if i not in system.periodic):
         levels.append(jnp.maximum(system.lower[i] - later[i], later[i] - system.upper[i]))
     return rates, levels

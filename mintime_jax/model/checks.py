@@ -7,7 +7,7 @@ from ..expression.formula import Formula
 from ..expression.node import Node, ordered
 from .inputs import show
 from .model import Model, sample_domain
-from .sets import Ball, bounds, counted_axes
+from .sets import Ball, Box, bounds, counted_axes
 
 
 def check_problem(model: Model) -> None:
@@ -20,6 +20,25 @@ def check_problem(model: Model) -> None:
 
 def check_start(model: Model) -> None:
     problem, start = model.problem, model.system.start
+    if isinstance(given := problem.start, Box):
+        if np.any((given.upper < problem.states.lower) | (given.lower > problem.states.upper)):
+            raise InputError(f"start={given!r} lies outside states={problem.states!r}. Move it.")
+        if np.any(
+            model.is_open
+            & (abs(model.starts) == abs(np.stack([model.states.lower, model.states.upper])))
+        ):
+            raise InputError(f"start={given!r} is unbounded. Bound it, or bound the states.")
+        if any(
+            model.starts[0, i] != given.lower[i] or model.starts[1, i] != given.upper[i]
+            for i in problem.periodic
+            if np.isfinite([given.lower[i], given.upper[i]]).all()
+        ):
+            raise InputError(
+                f"start={given!r} leaves the range of a periodic state. "
+                "Shift that state's interval in `states`, so that it holds all the starts."
+            )
+        if not model.has_one_start:
+            return
     if np.any((start < problem.states.lower) | (start > problem.states.upper)):
         raise InputError(
             f"start={show(start)} lies outside states={problem.states!r}. "
@@ -65,6 +84,24 @@ def _check_names(model: Model) -> None:
         names = getattr(model.problem, name)
         if names is not None and len(names) != size:
             raise InputError(f"{name}={names} has {len(names)} entries. Give exactly {size}.")
+
+
+def check_cost(model: Model) -> None:
+    """The rate of time, which is the model's last state, is one over the cost."""
+    points = sample_domain(model.system, 0.0, 1024, (model.survey.lower, model.survey.upper))
+    points[1 : 1 + model.size, :8] = model.system.start[:, None]
+    points = points[:, model.is_free(points)]
+    rates = model.original.on_host(points)[-1]
+    for column in np.flatnonzero(~((rates >= 0) & (rates < np.inf)))[:1]:
+        time, x, u = (
+            points[model.size, column],
+            points[1 : model.size, column],
+            points[1 + model.size :, column],
+        )
+        raise InputError(
+            f"running_cost is not positive at t={time:.10g}, x={show(x)}, u={show(u)}. "
+            "Add a constant to it, which is a price on time."
+        )
 
 
 def check_domain(model: Model, horizon: float) -> None:

@@ -31,6 +31,7 @@ def is_faithful(traced: Traced, nodes: Sequence[Node], near: np.ndarray, far: np
 
 
 def complaint(name: str) -> str:
+    name = "constraint" if name == "mixed" else name
     return f"`{name}` cannot be bounded: its operations, read as real arithmetic, give other values"
 
 

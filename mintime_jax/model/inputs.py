@@ -13,9 +13,16 @@ def numbers(name: str, value: Any) -> np.ndarray:
     """A read-only float64 copy, so that later changes by the caller cannot reach a proof."""
     try:
         array = np.asarray(value)
+        if array.dtype.kind == "c":
+            raise InputError(
+                f"{name}={value!r} is complex. Split it into real states, as in "
+                "`np.concatenate([z.real, z.imag])`, and read `x[:n] + 1j * x[n:]` in the dynamics."
+            )
         if array.dtype.kind not in "biufV":
             raise TypeError
         array = array.astype(float)
+    except InputError:
+        raise
     except (TypeError, ValueError):
         raise InputError(
             f"{name}={value!r} is not an array of real numbers. Write it like [0.0, 1.0]."

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..expression.calculus import derivative, is_expressed, substitute
+from ..expression.calculus import derivative, is_expressed, substitute, variables
 from ..expression.formula import Formula, Function
 from ..expression.node import Node, ordered, variable
-from . import fidelity, geometry, periodic, scales
+from . import fidelity, geometry, invariants, periodic, scales
 from .controls import control_set
+from .cost import by_cost
 from .crowd import Crowd, Shapes
 from .sets import Ball, Box, bounds
 from .statement import Statement
@@ -23,7 +24,9 @@ from .tracing import Traced, trace
 
 # Beyond this a function, such as a network, compiles faster in its own array form.
 _LARGEST_UNROLLED = 500
+_NO_BOUND = 1e60  # a proof must show that no path gets this far
 _PROBES = 256  # near the start, and as many over the whole state box
+_WITH_CONTROL = ("dynamics", "mixed")
 _LIKELY_HORIZON = 64  # times the survey's time
 
 
@@ -33,17 +36,22 @@ class Model:
 
     problem: Statement  # for messages and results; the engines read the fields below
     system: System
-    states: Box
+    states: Box  # with a far face for each that the user left out
+    is_open: np.ndarray  # which faces those are: the lower ones, then the upper ones
+    starts: np.ndarray  # the lower corner, then the upper one; `system.start` is one of them
     target: Box | Ball | None  # settled, like the obstacles; None if it is given by a function
     obstacles: tuple[Box | Ball, ...]
     horizon: float  # inf if the problem has none
     names: tuple[tuple[str, ...], tuple[str, ...]]  # of the states and the controls, if given
     functions: dict[str, Traced]  # the user's, untouched by the walk: the replay evaluates these
     dynamics: list[Node]
-    constraint: list[Node]
+    constraint: list[Node]  # the rows that do not depend on the control
+    mixed: list[Node]  # all the rows, if the constraint takes the control
     target_function: list[Node]
     obstacle_levels: list[Node]
     target_levels: list[Node]
+    invariants: list[Node]  # `<= 0` on every path, because of the dynamics
+    in_time: "Model | None" = None  # for a running cost, the user's problem without it
 
     @property
     def size(self) -> int:
@@ -56,6 +64,17 @@ class Model:
     @property
     def periods(self) -> np.ndarray:
         return self.system.periods
+
+    @property
+    def has_one_start(self) -> bool:
+        return np.array_equal(*self.starts)
+
+    def starting_at(self, start: np.ndarray) -> "Model":
+        start = np.array(self.system.wrap(np, list(start)))
+        starts = np.stack([start, start])
+        spheres = self.invariants and invariants.spheres(self.dynamics, starts, self.system.periodic)
+        system = dataclasses.replace(self.system, start=start, invariants=Formula.of(spheres))
+        return dataclasses.replace(self, system=system, starts=starts, invariants=spheres)
 
     @property
     def original(self) -> Traced:
@@ -108,6 +127,11 @@ class Model:
     def constraint_values(self, points: np.ndarray) -> np.ndarray:
         return self._of_state(self.functions.get("constraint", self.system.constraint), points)
 
+    def mixed_values(self, points: np.ndarray) -> np.ndarray:
+        """At the columns `(t, x, u)`."""
+        xs = self.system.wrap(np, list(points[1 : 1 + self.size]))
+        return self.functions["mixed"].on_host(np.stack([points[0], *xs, *points[1 + self.size :]]))
+
     def target_values(self, points: np.ndarray) -> np.ndarray:
         """What the target asks beyond its box."""
         return self._of_state(self.functions.get("target", self.system.target_levels), points)
@@ -118,12 +142,12 @@ class Model:
 
     def unfaithful(self, horizon: float, box: tuple[np.ndarray, np.ndarray]) -> list[str]:
         """The functions that differ from their formulas, up to `horizon` and above all in `box`."""
-        formulas = {"dynamics": self.dynamics, "constraint": self.constraint}
+        formulas = {"dynamics": self.dynamics, "constraint": self.constraint, "mixed": self.mixed}
         near = sample_domain(self.system, horizon, _PROBES, box)
         far = sample_domain(self.system, horizon, _PROBES)
         names = []
         for name, traced in self.functions.items():
-            rows = slice(None if name == "dynamics" else 1 + self.size)
+            rows = slice(None if name in _WITH_CONTROL else 1 + self.size)
             nodes = formulas.get(name, self.target_function)
             if not fidelity.is_faithful(traced, nodes, near[rows], far[rows]):
                 names.append(name)
@@ -131,7 +155,7 @@ class Model:
 
     def digest(self) -> str:
         """Equal for two models only if they are the same problem."""
-        outputs = [*self.expressions, *self.obstacle_levels, *self.target_levels]
+        outputs = [*self.expressions, *self.mixed, *self.obstacle_levels, *self.target_levels]
         position = {node: i for i, node in enumerate(ordered(outputs))}
         digest = hashlib.sha256(repr([position[node] for node in outputs]).encode())
         for node in position:
@@ -142,6 +166,8 @@ class Model:
         arrays += [system.target_upper, controls.lower, controls.upper, controls.points]
         structure = [system.periodic, controls.balls, controls.listed, self.problem.horizon]
         structure += [len(self.constraint), len(self.obstacle_levels)]
+        if not self.has_one_start or self.mixed or self.in_time:
+            structure += [self.starts.tolist(), len(self.mixed), self.in_time is None]
         digest.update(repr([[array.tolist() for array in arrays], structure]).encode())
         if len(self.few_obstacles) < len(self.obstacles):
             digest.update(b"".join(array.tobytes() for array in self.crowd.shapes))
@@ -150,9 +176,20 @@ class Model:
 
 def build_model(problem: Statement) -> Model:
     """Trace afresh, so that the model is the function as it behaves now."""
-    size, controls = problem.start.size, control_set(problem.controls).size
+    if problem.running_cost is None:
+        return _build(problem)
+    in_time = _build(problem)
+    sizes = in_time.size, in_time.system.controls.size
+    cost = trace("running_cost", problem.running_cost, *sizes, outputs=1)
+    return dataclasses.replace(_build(by_cost(problem, in_time.functions, cost)), in_time=in_time)
+
+
+def _build(problem: Statement) -> Model:
+    size, controls = problem.states.lower.size, control_set(problem.controls).size
     functions = {"dynamics": trace("dynamics", problem.dynamics, size, controls, outputs=size)}
-    if problem.constraint is not None:
+    if problem.constraint is not None and _takes_control(problem.constraint):
+        functions["mixed"] = trace("constraint", problem.constraint, size, controls)
+    elif problem.constraint is not None:
         functions["constraint"] = trace("constraint", problem.constraint, size)
     if callable(problem.target):
         functions["target"] = trace("target", _with_time(problem.target), size)
@@ -162,7 +199,7 @@ def build_model(problem: Statement) -> Model:
     horizon = problem.horizon or _LIKELY_HORIZON * model.survey.time
     refused = model.unfaithful(horizon, (model.survey.lower, model.survey.upper))
     for name in refused:
-        inputs = 1 + size + controls * (name == "dynamics")
+        inputs = 1 + size + controls * (name in _WITH_CONTROL)
         formulas[name] = fidelity.unexpressed(name, len(formulas[name]), inputs)
     return _assemble(problem, functions, formulas) if refused else model
 
@@ -170,7 +207,10 @@ def build_model(problem: Statement) -> Model:
 def _assemble(
     problem: Statement, functions: dict[str, Traced], formulas: dict[str, list[Node]]
 ) -> Model:
-    states, size = problem.states, problem.start.size
+    given, size = np.stack([problem.states.lower, problem.states.upper]), problem.states.lower.size
+    with np.errstate(over="ignore"):
+        is_open = np.isinf(given) | (np.isinf(given[1] - given[0]) & (abs(given) > _NO_BOUND))
+    states = Box(*np.where(is_open, np.sign(given) * _NO_BOUND, given))
     periods, x = (
         periodic.periods_of(states, problem.periodic),
         [variable(1 + i) for i in range(size)],
@@ -178,10 +218,17 @@ def _assemble(
     dynamics, constraint, target_function = (
         formulas.get(name, []) for name in ("dynamics", "constraint", "target")
     )
-    controls = control_set(problem.controls, dynamics)
+    controls, mixed = control_set(problem.controls, dynamics), formulas.get("mixed", [])
     fast = {name: _fastest(traced, formulas[name]) for name, traced in functions.items()}
-    gains = None
-    if isinstance(fast["dynamics"], Formula):
+    if mixed and is_expressed(mixed):
+        steered = [node for node in mixed if max(variables([node]), default=0) > size]
+        constraint = [node for node in mixed if node not in steered]
+        fast["constraint"], fast["mixed"] = (
+            Formula.of(constraint, differentiable=True),
+            Formula.of(steered),
+        )
+    gains, is_small = None, isinstance(fast["dynamics"], Formula)
+    if is_small:
         gains = Formula.of([g for i in controls.affine for g in derivative(dynamics, 1 + size + i)])
 
     def level(shape: Box | Ball) -> Node:
@@ -198,8 +245,17 @@ def _assemble(
         target = periodic.settled("target", problem.target, states, problem.periodic)
         target_levels = [level(target)] if isinstance(target, Ball) and target.radius else []
     target_box = bounds(target or Box(np.full(size, -np.inf), np.inf), size)
+    ends = (
+        [problem.start] * 2 if not isinstance(problem.start, Box) else bounds(problem.start, size)
+    )
+    starts = np.stack(ends)
+    if isinstance(problem.start, Box):  # like any set, it counts only within the state box
+        starts = np.stack(
+            [np.maximum(starts[0], states.lower), np.minimum(starts[1], states.upper)]
+        )
+    spheres = invariants.spheres(dynamics, starts, problem.periodic) if is_small else []
     system = System(
-        start=problem.start,
+        start=starts[0],
         lower=states.lower.copy(),
         upper=states.upper.copy(),
         target_lower=target_box[0].copy(),
@@ -210,13 +266,23 @@ def _assemble(
         gains=gains,
         obstacles=tuple(geometry.Obstacle.of(o, states, periods) for o in few),
         obstacle_levels=Formula.of(obstacle_levels),
+        invariants=Formula.of(spheres),
         constraint=fast.get("constraint") or Formula.of([]),
+        mixed=fast.get("mixed") or Formula.of([]),
         target_levels=fast.get("target") or Formula.of(target_levels, differentiable=True),
         periodic=problem.periodic,
     )
+    middle = starts[0] if np.array_equal(*starts) else starts[0] / 2 + starts[1] / 2
+    start = np.array(system.wrap(np, list(np.clip(np.clip(middle, *target_box), *starts))))
     return Model(
         problem=problem,
-        system=dataclasses.replace(system, start=np.array(system.wrap(np, list(problem.start)))),
+        system=dataclasses.replace(system, start=start),
+        is_open=is_open,
+        starts=starts
+        if isinstance(problem.start, Box) and not np.array_equal(*starts)
+        else np.stack([start] * 2),
+        mixed=mixed,
+        invariants=spheres,
         states=states,
         target=target,
         obstacles=obstacles,
@@ -243,6 +309,17 @@ def sample_domain(
     us = controls.random(rng, count)
     us[list(controls.listed)] = controls.points[np.arange(count) % len(controls.points)].T
     return np.concatenate([np.clip((1 - shares) * lower + shares * upper, lower, upper).T, us])
+
+
+def _takes_control(constraint: Callable[..., Any]) -> bool:
+    """Only if it must, as a third parameter with a default is usually a constant."""
+    try:
+        inspect.signature(constraint).bind(None, None)
+    except TypeError:
+        return True
+    except ValueError:  # it has no signature
+        pass
+    return False
 
 
 def _with_time(target: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from .. import limits
 from ..errors import InputError
 from ..runtime.kernel import numerics
-from .checks import check_problem
+from .checks import check_cost, check_problem
 from .inputs import indices, scalar, show, vector
 from .model import build_model
 from .sets import Ball, Box, Finite, Product, assign
@@ -22,17 +22,18 @@ class Problem(Statement):
 
     Args:
         dynamics: A pure JAX function of `(t, x, u)` that returns one rate per state.
-        start: The state at time 0.
-        states: A bounded `Box` that the state must stay in.
+        start: The state at time 0; or a `Box` of states, from which the best is chosen.
+        states: A `Box` that the state must stay in. A side may be infinite.
         controls: A `Box`, `Ball` or `Finite` set, or a `Product` of these.
         target: A `Box`, a `Ball`, a point, or a function of `x` or of `(t, x)` whose values
             are all `<= 0` on the target.
         horizon: The latest arrival of interest. With `None` the solver finds one.
         obstacles: `Box`es and `Ball`s whose interior the state may not enter.
-        constraint: A function of `(t, x)` whose values must all stay `<= 0`.
+        constraint: A function of `(t, x)` or of `(t, x, u)` whose values must all stay `<= 0`.
         periodic: Indices of the states that wrap around their interval in `states`.
         state_names: Labels for pictures and exported files.
         control_names: Likewise.
+        running_cost: A positive function of `(t, x, u)`. Both bounds are then on its integral.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class Problem(Statement):
         periodic: Any = (),
         state_names: Any = None,
         control_names: Any = None,
+        running_cost: Callable[..., Any] | None = None,
     ) -> None:
         if isinstance(controls, list | tuple) and all(hasattr(c, "__dict__") for c in controls):
             controls = Product(*controls)
@@ -57,7 +59,8 @@ class Problem(Statement):
         assign(
             self,
             dynamics=dynamics,
-            start=vector("start", start),
+            start=start if isinstance(start, Box) else vector("start", start),
+            running_cost=running_cost,
             states=states,
             controls=controls,
             target=target,
@@ -71,7 +74,10 @@ class Problem(Statement):
         _check_kinds(self)
         _check_sizes(self)
         with numerics():
-            check_problem(build_model(self))
+            model = build_model(self)
+            check_problem(model.in_time or model)
+            if model.in_time is not None:
+                check_cost(model)
 
 
 def require_problem(problem: Any) -> Problem:
@@ -101,7 +107,9 @@ def _check_kinds(problem: Problem) -> None:
     is_target = callable(target) or isinstance(target, Box | Ball)
     require("target", target, is_target, "a Box, a Ball, a point or a function")
     is_function = constraint is None or callable(constraint)
-    require("constraint", constraint, is_function, "one function of (t, x)")
+    require("constraint", constraint, is_function, "one function of (t, x) or of (t, x, u)")
+    cost = problem.running_cost
+    require("running_cost", cost, cost is None or callable(cost), "a function of (t, x, u)")
     require("horizon", horizon, horizon is None or 0 < horizon < np.inf, "a positive time, or None")
     for i, obstacle in enumerate(problem.obstacles):
         wanted = "a Box or a Ball; other shapes, and moving ones, go in `constraint`"
@@ -113,21 +121,21 @@ def _check_sizes(problem: Problem) -> None:
     limits.require_at_most("States", size, limits.STATES, "Reduce the model.")
     advice = "Merge them, or give a mask as a Table in `constraint`."
     limits.require_at_most("Obstacles", len(problem.obstacles), limits.OBSTACLES, advice)
-    if not np.all(np.isfinite(states.upper - states.lower)):
-        raise InputError(
-            f"states={states!r} is unbounded. Give finite bounds; generous ones are fine."
-        )
     if np.any(states.lower == states.upper):
         raise InputError(f"states={states!r} has no width in some state. Make lower < upper.")
-    if problem.start.size != size:
+    start = problem.start.lower if isinstance(problem.start, Box) else problem.start
+    if start.size != size:
         raise InputError(
-            f"start={show(problem.start)} has {problem.start.size} entries, but states has "
+            f"start={show(start)} has {start.size} entries, but states has "
             f"{size}. Give one entry per state."
         )
     if any(i >= size for i in problem.periodic):
         raise InputError(
             f"periodic={problem.periodic} is out of range. Use indices 0 to {size - 1}."
         )
+    for i in problem.periodic:
+        if not np.isfinite([states.lower[i], states.upper[i]]).all():
+            raise InputError(f"The periodic state {i} is unbounded. Give one period as its bounds.")
     shapes = {"target": problem.target} | {
         f"obstacles[{i}]": o for i, o in enumerate(problem.obstacles)
     }

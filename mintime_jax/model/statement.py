@@ -12,7 +12,7 @@ from .sets import Ball, Box, Finite, Product
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Statement:
     dynamics: Callable[..., Any]
-    start: np.ndarray
+    start: np.ndarray | Box
     states: Box
     controls: Box | Ball | Finite | Product
     target: Box | Ball | Callable[..., Any]
@@ -22,3 +22,4 @@ class Statement:
     periodic: tuple[int, ...]
     state_names: tuple[str, ...] | None
     control_names: tuple[str, ...] | None
+    running_cost: Callable[..., Any] | None

@@ -18,7 +18,7 @@ from jax.extend.core import Literal, Primitive
 from ..errors import InputError
 from ..expression.formula import Function
 from ..expression.grid import Array
-from ..expression.node import Node, variable
+from ..expression.node import Node, apply, variable
 from ..expression.walk import walk
 from ..runtime import flow
 from ..runtime.kernel import Kernel, numerics
@@ -48,13 +48,14 @@ class Traced(Function):
         with numerics():
             points = jnp.stack([z.ravel() for z in inputs[:size]], 1).astype(float)
             try:
-                values = jax.vmap(self._one)(points)
+                values = jax.vmap(self.at_point)(points)
             except NotImplementedError:  # a callback that was given no batching rule
-                values = jax.lax.map(self._one, points)
+                values = jax.lax.map(self.at_point, points)
             values = values.astype(jnp.result_type(*inputs, 0.0))
         return [row.reshape(inputs[0].shape) for row in values.T]
 
-    def _one(self, point: Array) -> Array:
+    def at_point(self, point: Array) -> Array:
+        """At one flat vector of inputs."""
         # Under a caller's 32-bit trace the constants arrive narrowed.
         jaxpr = self.program.jaxpr
         pairs = zip(self.constants, jaxpr.constvars, strict=True)
@@ -85,7 +86,12 @@ class Traced(Function):
     def expressions(self) -> list[Node]:
         size = self.program.jaxpr.invars[-1].aval.shape[0]
         inputs = np.array([variable(i) for i in range(size)], object)
-        return list(walk(self.program.jaxpr, self.constants, [inputs])[0])
+        try:
+            return list(walk(self.program.jaxpr, self.constants, [inputs])[0])
+        except RecursionError:
+            message = "a chain of operations is too long to be bounded"
+            count = self.program.jaxpr.outvars[0].aval.shape[0]
+            return [apply("opaque", *inputs, data=(message, object())) for _ in range(count)]
 
 
 _evaluate = Kernel(lambda function, points: function(*points))
@@ -119,7 +125,10 @@ def trace(
             continue
         digest = hashlib.sha256((text := str(jaxpr)).encode())
         foreign = tuple(map(object.__repr__, _digest_numbers(jaxpr, digest)))
-        return Traced(constants, _Program(jaxpr, digest.hexdigest(), foreign, "f32[" in text))
+        return Traced(
+            constants,
+            _Program(jaxpr, digest.hexdigest(), foreign, "f32[" in text or "c64[" in text),
+        )
     specific = [e for e in failures if type(e).__module__.startswith("jax")] + failures
     raise _explain(signature, sizes, specific[0]) from specific[0]
 
@@ -155,7 +164,12 @@ def _as_vector(signature: str, result: Any, outputs: int | None) -> jax.Array:
             f"{signature} returned {result!r}. Return an array, like jnp.array([...])."
         )
     array = jnp.atleast_1d(result)
-    if array.dtype.kind in "bc":
+    if array.dtype.kind == "c":
+        raise InputError(
+            f"{signature} returned complex values, but the state is real. Split it: read "
+            "`z = x[:n] + 1j * x[n:]`, and return `jnp.concatenate([rate.real, rate.imag])`."
+        )
+    if array.dtype.kind == "b":
         raise InputError(
             f"{signature} returned {array.dtype} values. Return real numbers: "
             "write a condition a <= b as the difference a - b."

@@ -38,7 +38,9 @@ def draw(solution: Contents, axes: Any, time: float | None) -> Figure:
     panels["x"].set(ylabel="states")
     panels["u"].set(ylabel="controls", xlabel="time")
     _draw_bounds(panels["b"], solution)
-    bracket = f"{solution.lower_bound:.6g} ≤ minimal time ≤ {solution.upper_bound:.6g}"
+    bracket = (
+        f"{solution.lower_bound:.6g} ≤ minimal {solution._objective} ≤ {solution.upper_bound:.6g}"
+    )
     figure.suptitle(f"{bracket}   (gap {100 * solution.gap:.3g}%, {solution.status})")
     return figure
 
@@ -67,7 +69,7 @@ def _draw_series(
 
 
 def _draw_bounds(panel: Axes, solution: Contents) -> None:
-    panel.set(xlabel="seconds of computing", ylabel="minimal time")
+    panel.set(xlabel="seconds of computing", ylabel=f"minimal {solution._objective}")
     if not solution.history:
         return
     fields = ("seconds", "upper_bound", "lower_bound", "estimate")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..certify.path.replay import replay
+from ..certify.path.replay import replay_again
 from ..result.contents import Contents
 
 
@@ -13,7 +13,7 @@ def dense_path(solution: Contents) -> np.ndarray:
         return np.r_[0, solution._scene.start][:, None]
     points = np.vstack([trajectory.ts, trajectory.xs.T])
     if model is not None and len(trajectory.us):
-        dense = replay(model, trajectory.ts, trajectory.us).points.reshape(len(points), -1)
+        dense = replay_again(model, trajectory).points.reshape(len(points), -1)
         points = np.vstack([dense[0], *model.system.wrap(np, list(dense[1:]))])
     for i, axis in enumerate(solution._value.basis.axes):
         if axis.kind == "periodic":

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from ..certify.certificate import Certificate
 from ..model.model import Model
@@ -10,6 +10,8 @@ from ..model.trajectory import Trajectory
 from ..value.function import ValueFunction
 from .records import Record, Status, relative_gap
 from .scene import Scene
+
+Result = TypeVar("Result", bound="Contents")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,11 +31,21 @@ class Contents:
     _certificate: Certificate | None
     _scene: Scene
     _model: Model | None
+    _by_cost: "Contents | None" = None  # for a running cost, the solution as it was solved
+
+    @property
+    def _objective(self) -> str:
+        return "time" if self._by_cost is None else "cost"
 
     @property
     def gap(self) -> float:
         """`(upper_bound - lower_bound) / upper_bound`; 1 without a trajectory."""
         return relative_gap(self.lower_bound, self.upper_bound)
+
+
+def as_solved(contents: Result) -> Result:
+    """What the bounds are about: for a running cost, the problem that `model.cost` makes."""
+    return cast(Result, contents._by_cost or contents)
 
 
 def fits(contents: Contents, model: Model) -> bool:

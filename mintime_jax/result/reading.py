@@ -18,13 +18,14 @@ from ..certify.band.proof import BandCertificate
 from ..certify.certificate import Certificate
 from ..certify.tube.proof import TubeCertificate
 from ..errors import InputError, UnsupportedError
-from ..model.model import build_model
+from ..model.model import Model, build_model
 from ..model.problem import Problem, require_problem
 from ..model.trajectory import Trajectory
 from ..runtime.kernel import numerics
 from ..value.encoding import decode_value
 from ..value.function import ValueFunction
-from .contents import fits
+from .contents import as_solved, fits
+from .cost import in_time
 from .records import Record, Status
 from .scene import decode_scene
 from .solution import Solution
@@ -45,12 +46,23 @@ def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Soluti
     with numerics():
         model = build_model(require_problem(problem))
     stored = len(solution._scene.state_names), len(solution._scene.control_names)
-    if not fits(solution, model):
+    if (solution._by_cost is None) != (model.in_time is None):
+        raise InputError(
+            f"{path} minimises the {solution._objective}, but this problem does not. "
+            "Pass the one that was solved."
+        )
+    if not fits(solution, model.in_time or model):
         raise InputError(
             f"{path} solves a problem with {stored[0]} states and {stored[1]} controls, but this "
-            f"one has {model.size} and {model.system.controls.size}. Pass the one that was solved."
+            f"one has {(model.in_time or model).size} and {model.system.controls.size}. "
+            "Pass the one that was solved."
         )
-    return dataclasses.replace(solution, _model=model)
+    return with_model(solution, model)
+
+
+def with_model(solution: Solution, model: Model) -> Solution:
+    solved = dataclasses.replace(as_solved(solution), _model=model)
+    return solved if model.in_time is None else in_time(solved)
 
 
 def read_arrays(path: str | os.PathLike[str]) -> Arrays:
@@ -145,7 +157,7 @@ def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
             trajectory = Trajectory(
                 ts, xs, us, float(arrays["miss"]), scene.state_names, scene.control_names
             )
-        return Solution(
+        solution = Solution(
             **{name: float(arrays[name]) for name in NUMBERS},  # type: ignore[arg-type]
             feedback_time=None if feedback_time is None else float(feedback_time),
             status=Status(metadata["status"]),
@@ -159,6 +171,7 @@ def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
             _scene=scene,
             _model=None,
         )
+        return in_time(solution) if metadata.get("objective") == "cost" else solution
     except (
         LookupError,
         TypeError,

@@ -11,11 +11,11 @@ import numpy as np
 from ..errors import InputError
 from ..feedback import controller
 from ..feedback.simulation import Simulation
-from ..model.model import Model
 from ..model.problem import Problem
 from ..runtime.kernel import library
 from . import writing
 from .contents import Contents
+from .cost import schedule
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +51,7 @@ class Solution(Contents):
 
     def policy(self, t: Any, x: Any) -> jax.Array:
         """The feedback control at time `t` in state `x`."""
-        return controller.policy(self._require_model("policy"), self._value, t, x)
+        return controller.policy(self._controller("policy"), t, x)
 
     def simulate(
         self,
@@ -72,8 +72,10 @@ class Solution(Contents):
             tolerance: How near counts as arrived, for coordinates that the target fixes
                 exactly. It is relative to the value function's box.
         """
-        model = self._require_model("simulate")
-        return controller.simulate(model, self._value, starts, dynamics, duration, steps, tolerance)
+        law = self._controller("simulate")
+        if starts is None and self.trajectory is not None:
+            starts = self.trajectory.xs[0]
+        return controller.simulate(law, starts, dynamics, duration, steps, tolerance)
 
     def plot(self, *, axes: Any = None, time: float | None = None) -> "Figure":
         """The path over the value function, states and controls over time, and the bounds.
@@ -90,18 +92,21 @@ class Solution(Contents):
         """Write one `.npz` file, atomically. With several processes, only the first writes."""
         writing.save(self, path)
 
-    def _require_model(self, what: str) -> Model:
+    def _controller(self, what: str) -> controller.Controller:
         if self._model is None:
             raise InputError(
                 f"`{what}` needs the dynamics, which no file holds. Use load(path, problem)."
             )
-        return self._model
+        plain = controller.Controller(self._model, self._value)
+        if (solved := self._by_cost) is None or solved._model is None:
+            return plain
+        return plain._replace(by_cost=(solved._model, solved._value, schedule(solved)))
 
     def __str__(self) -> str:
         feedback = {None: "not run", np.inf: "does not arrive"}.get(self.feedback_time)
         return "\n".join(
             [
-                f"{self.lower_bound:.7g} <= minimal time <= {self.upper_bound:.7g}",
+                f"{self.lower_bound:.7g} <= minimal {self._objective} <= {self.upper_bound:.7g}",
                 f"gap       {100 * self.gap:.3g}%",
                 f"estimate  {self.estimate:.7g} (not proved)",
                 f"feedback  {feedback or format(self.feedback_time, '.7g')}",

@@ -12,7 +12,7 @@ import numpy as np
 from ..runtime import devices
 from ..runtime.files import write_atomically
 from ..value.encoding import encode_value
-from .contents import Contents
+from .contents import Contents, as_solved
 from .scene import encode_scene
 
 FORMAT = "mintime_jax solution"
@@ -28,9 +28,11 @@ def save(solution: Contents, path: str | os.PathLike[str], extra: Arrays | None 
 
 
 def encode(solution: Contents, extra: Arrays | None = None) -> bytes:
+    objective, solution = solution._objective, as_solved(solution)
     certificate, trajectory = solution._certificate, solution.trajectory
     proof, proof_arrays = (None, {}) if certificate is None else certificate.encode()
     metadata = {
+        "objective": objective,
         "status": solution.status.value,
         "message": solution.message,
         "feedback_time": solution.feedback_time,

@@ -18,6 +18,7 @@ from ..model.model import Model, build_model
 from ..model.problem import Problem, require_problem
 from ..model.sets import assign
 from ..result import reading, writing
+from ..result.contents import as_solved
 from ..result.records import Status
 from ..result.solution import Solution
 from ..runtime import devices
@@ -48,7 +49,9 @@ def solve_batch(
         time_limit: In seconds, for the whole batch. By default each start has that of `solve`.
         **options: As for `solve`, but for `checkpoint`.
     """
-    rows: Any = read_starts(starts, require_problem(problem).start.size) if np.size(starts) else []
+    rows: Any = (
+        read_starts(starts, require_problem(problem).states.lower.size) if np.size(starts) else []
+    )
     settings = read_options(options | ({} if time_limit is None else {"time_limit": time_limit}))
     if settings.checkpoint is not None:
         raise InputError("solve_batch takes no `checkpoint`. Save each solution, or use `solve`.")
@@ -63,10 +66,13 @@ def solve_batch(
 
 
 def _moved(model: Model, start: np.ndarray) -> Model:
-    problem = copy.copy(model.problem)
+    plain = model.in_time or model
+    problem = copy.copy(plain.problem)
     assign(problem, start=start)
-    system = dataclasses.replace(model.system, start=np.array(model.system.wrap(np, list(start))))
-    return dataclasses.replace(model, problem=problem, system=system)
+    plain = dataclasses.replace(plain.starting_at(start), problem=problem)
+    if model.in_time is None:
+        return plain
+    return dataclasses.replace(model.starting_at(np.r_[start, 0]), in_time=plain)
 
 
 class _Batch:
@@ -94,7 +100,7 @@ class _Batch:
         return solutions
 
     def _nearest(self, model: Model) -> Outcome:
-        starts = [lender.solution._scene.start for lender in self.lenders]
+        starts = [as_solved(lender.solution)._scene.start for lender in self.lenders]
         offsets = np.array(starts) - model.system.start
         for i in model.system.periodic:
             offsets[:, i] = periodic.nearest(np.floor, offsets[:, i], 0, model.periods[i])
@@ -110,7 +116,7 @@ class _Batch:
         clock = Clock.start(seconds, self.clock.should_stop)
         with numerics():
             try:
-                check_start(model)
+                check_start(model.in_time or model)
                 loans = self._nearest(model).loans if self.lenders else None
                 return run(make_task(model, self.options, clock), loans=loans)
             except Exception as error:
@@ -127,5 +133,5 @@ def _from_all_processes(mine: list[Solution], models: list[Model]) -> list[Solut
         files = devices.gather_bytes(writing.encode(mine[turn]) if turn < len(mine) else b"")
         for content, model in zip(files, models[turn * count :], strict=False):
             solution = reading.decode("a batch", dict(np.load(io.BytesIO(content))))
-            solutions.append(dataclasses.replace(solution, _model=model))
+            solutions.append(reading.with_model(solution, model))
     return solutions

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..certify.bracket import Bracket
 from ..certify.certificate import prove_again
-from ..certify.path.replay import replay
+from ..certify.path.replay import replay_again
 from ..errors import InputError
 from ..model.model import Model
 from ..result import reading, writing
-from ..result.contents import fits
+from ..result.contents import as_solved, fits
 from ..result.solution import Solution
 from ..runtime.clock import Clock
 from .loop import Worker
@@ -44,16 +44,22 @@ def read(model: Model, options: Options) -> Checkpoint | None:
         return None
     arrays = reading.read_arrays(path)
     stored = reading.decode(path, arrays)
+    is_same_kind = (stored._by_cost is None) == (model.in_time is None)
+    stored = as_solved(stored)
     saved = {k.removeprefix(_PREFIX): v for k, v in arrays.items() if k.startswith(_PREFIX)}
     is_ours = str(saved.get("digest")) == model.digest()
     foreign = InputError(
         f"checkpoint={str(path)!r} belongs to another problem. "
         "Choose another file, or delete this one to start afresh."
     )
-    if not (fits(stored, model) and np.array_equal(stored._scene.start, model.system.start)):
+    if not (
+        is_same_kind
+        and fits(stored, model)
+        and np.array_equal(stored._scene.start, model.system.start)
+    ):
         raise foreign
     trajectory, certificate, forever = stored.trajectory, stored._certificate, Clock.start(math.inf)
-    checked = None if trajectory is None else replay(model, trajectory.ts, trajectory.us)
+    checked = None if trajectory is None else replay_again(model, trajectory)
     is_trusted = is_ours and int(arrays["format_version"]) >= _TRUSTED_FROM
     is_false = bool(
         certificate and not is_trusted and prove_again(model, certificate, "taylor", forever)[1]

@@ -1,5 +1,6 @@
 """The user's own idea of a control, as plans for the polish."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..feedback.closed_loop import as_plan, run_closed_loop
 from ..feedback.law import STEPS
+from ..model.cost import at_its_time
 from ..model.inputs import numbers
 from ..model.model import Model
 from ..model.tracing import trace
@@ -23,7 +25,9 @@ def read_guess(model: Model, given: Any) -> Guess:
     """Check `initial_guess` now; turn it into plans once the problem's scales are known."""
     size = model.system.controls.size
     if callable(given):
-        policy = trace("initial_guess", given, model.size, outputs=size)
+        policy = trace("initial_guess", given, (model.in_time or model).size, outputs=size)
+        if model.in_time is not None:
+            policy = trace("initial_guess", functools.partial(at_its_time, policy), model.size)
         return lambda units, clock: _follow(model, units, clock, policy.on_host)
     if isinstance(given, Trajectory):
         given = (given.ts, given.us)
@@ -33,6 +37,12 @@ def read_guess(model: Model, given: Any) -> Guess:
             if us.size != len(us) * size or not (np.isfinite(us).all() and np.all(np.diff(ts) > 0)):
                 raise _refusal(given, size)
             plan = snapped(model, Plan(np.diff(ts), us.reshape(-1, size)))
+            if model.in_time is not None and len(us):  # near enough, for a guess
+                there = np.vstack(
+                    [np.zeros(len(us)), np.tile(model.system.start[:, None], len(us))]
+                )
+                rates = model.original.on_host(np.vstack([there, plan.controls.T]))
+                plan = plan._replace(durations=plan.durations / rates[-1])
             return lambda units, clock: [plan] if len(us) else []
     us = numbers("initial_guess", given)
     if (

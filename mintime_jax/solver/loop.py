@@ -41,12 +41,6 @@ class Worker:
         shares = self.strategy.share * (1 + _BOOST * relative_pace)
         return self.effort / shares if self.effort else self.strategy.handicap
 
-    @property
-    def pace(self) -> float:
-        """How fast it has been closing the gap, over the later part of its effort."""
-        recent = sum(gain for effort, gain in self.gains if effort > self.effort / 3)
-        return recent / self.effort if recent else 0.0
-
 
 def run(workers: Sequence[Worker], standing: Standing) -> Iterator[tuple[Findings, Standing]]:
     """Yield what each step found, and where that leaves the run."""

@@ -21,7 +21,8 @@ def describe(model: Model, attempt: Replay) -> str:
         return f"The best attempt could not be integrated past t={time:.6g}."
     faults = [_at_the_target(model, points[:, -1]) if not attempt.arrives else ""]
     if attempt.violation_time < np.inf:
-        faults.append(_on_the_way(model, points, attempt.violation_time))
+        held = np.repeat(attempt.trajectory.us.T, attempt.points.shape[2], axis=1)
+        faults.append(_on_the_way(model, np.vstack([points, held]), attempt.violation_time))
     return f"The best attempt took {attempt.time:.6g}, and {' and '.join(filter(None, faults))}."
 
 
@@ -45,9 +46,10 @@ def _at_the_target(model: Model, end: np.ndarray) -> str:
 
 def _on_the_way(model: Model, points: np.ndarray, time: float) -> str:
     system = model.system
-    xs = np.stack(system.wrap(np, list(points[1:])))
+    xs = np.stack(system.wrap(np, list(points[1 : 1 + model.size])))
     outside = np.maximum(system.lower - xs.T, xs.T - system.upper).max(axis=0)
-    levels = np.nan_to_num(model.constraint_values(points), nan=np.inf).max(axis=1)
+    values = model.mixed_values if model.mixed else model.constraint_values
+    levels = np.nan_to_num(values(points), nan=np.inf).max(axis=1)
     if levels.max(initial=0) > 0:
         return f"broke constraint[{levels.argmax()}] by {levels.max():.3g}, from t={time:.6g}"
     if (depths := model.obstacle_depths(xs.T)) and max(depths.values()) > 0:

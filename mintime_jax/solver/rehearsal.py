@@ -56,7 +56,7 @@ def stages(task: Task) -> list[Callable[[], object]]:
     """The first path waits for the replay. Then come those that soonest keep a compiler busy."""
     model, system, extra = task.model, task.model.system, task.feature_count
     level = levels.polynomial_levels(model, task.options.degree, extra)[0]
-    if level.size(model) + extra > _LARGEST:
+    if level.size(model) + extra > _LARGEST or not model.has_one_start:
         return []
     box = Boxes(np.r_[0, model.survey.lower][None], np.r_[1, model.survey.upper][None])
     no_hints = Found(np.zeros((1 + model.size + system.controls.size, 0)), None, np.zeros(0, int))

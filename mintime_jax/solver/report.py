@@ -10,6 +10,7 @@ import numpy as np
 
 from ..certify.band.proof import BandCertificate
 from ..model.model import Model
+from ..result.cost import in_time
 from ..result.records import Record, Status, relative_gap
 from ..result.scene import make_scene
 from ..result.solution import Solution
@@ -80,7 +81,7 @@ def make_solution(
         remarks.append(miss.describe(task.model, standing.attempt))
     if bracket.path is not None and not bracket.path.is_enclosed:
         remarks.append(_SAMPLED)
-    return Solution(
+    solution = Solution(
         lower_bound=bracket.lower_bound,
         upper_bound=bracket.upper_bound,
         estimate=estimate,
@@ -97,6 +98,7 @@ def make_solution(
         _scene=make_scene(task.model),
         _model=task.model,
     )
+    return solution if task.model.in_time is None else in_time(solution)
 
 
 def _zero(model: Model) -> ValueFunction:

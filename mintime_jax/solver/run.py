@@ -1,6 +1,7 @@
 """One run, from its checkpoint or its neighbour's loans to its `Solution`."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from ..errors import InputError, UnsupportedError
 from ..expression.formula import Formula
 from ..expression.node import total
 from ..feedback.closed_loop import feedback_time
+from ..model.cost import at_its_time
 from ..model.model import Model
 from ..model.scales import distance_to_target
 from ..model.tracing import trace
@@ -83,7 +85,13 @@ def run(
         elif earlier is not None and not has_worked:
             arrival = earlier.solution.feedback_time
         else:
-            arrival = feedback_time(model, value_of(standing)[0], task.clock)
+            path = standing.bracket.path
+            chosen = (
+                model
+                if path is None or model.has_one_start
+                else model.starting_at(path.trajectory.xs[0])
+            )
+            arrival = feedback_time(chosen, value_of(standing)[0], task.clock)
     solution = make_solution(standing, history, status_of(standing), arrival)
     checkpoint.save(solution, workers, model, options)
     return Outcome(solution, {w.strategy.name: w.strategy.lend(w.state, standing) for w in workers})
@@ -117,13 +125,16 @@ def _stand_still(standing: Standing) -> list[tuple[Findings, Standing]]:
         return []
     path = replay(model, np.zeros(1), np.zeros((0, model.system.controls.size)))
     found = Findings(0.0, "search", path=path)
-    return [(found, standing.after(found))]
+    return [(found, standing.after(found))] if path.ok else []
 
 
 def _read_features(model: Model, options: Options) -> Formula | None:
     if options.features is None:
         return None
-    nodes = trace("features", options.features, model.size).expressions()
+    features = given = options.features
+    if model.in_time is not None:
+        features = functools.partial(at_its_time, trace("features", given, model.size - 1))
+    nodes = trace("features", features, model.size).expressions()
     try:
         require_continuous(model, total(nodes))
     except UnsupportedError as error:

@@ -51,10 +51,11 @@ class Task:
 
     @property
     def suits_shooting(self) -> bool:
-        """Whether explicit steps can follow the dynamics, and a kernel hold the obstacles."""
+        """Whether explicit steps from one start can follow it, and a kernel hold its limits."""
         model, survey = self.model, self.model.survey
         is_stiff = survey.decay * survey.time > _MOST_TIME_CONSTANTS
-        return not is_stiff and len(model.few_obstacles) == len(model.obstacles)
+        is_plain = model.has_one_start and not model.mixed
+        return is_plain and not is_stiff and len(model.few_obstacles) == len(model.obstacles)
 
     @functools.cached_property
     def scales(self) -> Scales:

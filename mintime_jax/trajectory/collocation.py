@@ -110,7 +110,7 @@ class Transcription:
 
     def no_adjustments(self) -> Adjustments:
         count, size = len(self.lengths), len(self.unit)
-        shapes = (count, 3, size), (2, count, size), (count, len(self.limits)), (count,)
+        shapes = (count, 3, size), (2, count, size), (count, len(self.limit_unit)), (count,)
         return Adjustments(*(np.zeros(shape) for shape in shapes))
 
     def rates(self, points: np.ndarray) -> np.ndarray:
@@ -119,7 +119,12 @@ class Transcription:
         return (np.concatenate([np.ones_like(rates[:1]), rates]).T / self.unit).T
 
     def constraint(self, points: np.ndarray) -> np.ndarray:
-        return self.model.system.constraint.on_host(self._wrapped(points))[self.limits]
+        system, points = self.model.system, self._wrapped(points)
+        parts = (
+            system.constraint.on_host(points[: len(self.unit)])[self.limits],
+            system.mixed.on_host(points),
+        )
+        return np.concatenate(parts)
 
     def defects(self, motion: Motion, rated: Motion) -> Float[np.ndarray, "intervals 3 1+n"]:
         """How far the nodes of `motion` are from the equations, with the rates of `rated`."""
@@ -142,6 +147,8 @@ class Transcription:
         self._add_faces(rows, adjustments)
         for ball in self.model.system.controls.balls:
             rows.pointwise(_squared_norm, self.steering[:, ball].T, np.ones((1, len(self.lengths))))
+        if self.model.mixed or (self.limits and not self.model.has_one_start):
+            self._add_beginnings(rows, adjustments)
         if len(self.model.target_levels):
             self._add_target(rows)
         bounds, cost = self._bounds(adjustments), np.zeros(self.size)
@@ -182,11 +189,21 @@ class Transcription:
         own = np.repeat(np.column_stack([self.steering, self.lengths]), 3, axis=0)
         inputs = np.hstack([self.nodes[:, 1:].reshape(-1, size), own]).T
         margins = _at_nodes(adjustments.constraint).reshape(3 * count, -1).T
-        used = variables([*self.model.dynamics, *self.model.constraint]) - {
+        used = variables([*self.model.dynamics, *self.model.constraint, *self.model.mixed]) - {
             size + i for i in controls.listed
         }
         outputs = np.vstack([self.equations.reshape(-1, size).T, rows.add(-np.inf, -margins)])
         rows.parts.append(Pointwise(function, inputs, outputs, [*sorted(used), len(inputs) - 1]))
+
+    def _add_beginnings(self, rows: "_Rows", adjustments: Adjustments) -> None:
+        """The constraint where an interval begins, as far as the last one does not cover that."""
+        count, own = len(self.lengths) if self.model.mixed else 1, len(self.limits)
+        upper = -adjustments.constraint[:count].T
+        upper[:own, 0 if self.model.has_one_start else 1 :] = np.inf
+        inputs = np.hstack([self.nodes[:count, 0], self.steering[:count]]).T
+        rows.pointwise(
+            lambda v: (self.constraint(self._real(v)).T / self.limit_unit).T, inputs, upper
+        )
 
     def _add_durations(self, rows: "_Rows", retime: bool) -> None:
         shares = self.near.durations / self.near.time * len(self.lengths)
@@ -203,7 +220,8 @@ class Transcription:
         least = (planes.offsets - planes.normals @ self.origin[1:]) / lengths
         least = np.tile((least + adjustments.obstacles[planes.intervals])[:, None], 4)
         # The start is given, and the target may lie on an obstacle.
-        least[planes.intervals == 0, 0] = -np.inf
+        if self.model.has_one_start:
+            least[planes.intervals == 0, 0] = -np.inf
         is_last = planes.intervals == len(self.lengths) - 1
         least[is_last, -1] -= adjustments.obstacles[-1]
         indices = self.nodes[planes.intervals, :, 1:]
@@ -271,6 +289,7 @@ class Transcription:
         target -= outward * np.minimum((target[1] - target[0]) / 2, _INSIDE)
         bounds[:, self.nodes[-1, -1, 1:]] = np.sort(np.clip(target, *box[:, 1:]), axis=0)
         bounds[:, self.nodes[0, 0]], bounds[:, self.lengths] = 0, np.array([[0], [np.inf]])
+        bounds[:, self.nodes[0, 0, 1:]] = (self.model.starts - system.start) / self.unit[1:]
         bounds[:, self.steering] = outward[..., None]
         for ball in system.controls.balls:  # bounds that touch the ball would be degenerate
             bounds[:, self.steering[:, ball]] *= 1.1

@@ -22,21 +22,22 @@ def control_losses(
     count, weights = len(motion.controls), -multipliers[problem.equations]
     weights = (weights * motion.durations[:, None, None]).transpose(2, 0, 1)
 
-    def costs(us: Float[np.ndarray, "m options intervals 3"]) -> np.ndarray:
+    def costs(us: Float[np.ndarray, "m options intervals 3"], slack: float = 0.0) -> np.ndarray:
         nodes = motion.nodes[:, 1:].transpose(2, 0, 1)[:, None]
         us = np.broadcast_to(us, (*us.shape[:2], count, 3))
         points = np.concatenate([np.broadcast_to(nodes, (len(nodes), *us.shape[1:])), us])
+        is_allowed = np.all(problem.model.system.mixed.on_host(points) <= slack, axis=0)
         with np.errstate(invalid="ignore"):
-            return np.nan_to_num(
+            return np.where(is_allowed, 0, np.inf) + np.nan_to_num(
                 np.sum(weights[:, None] * problem.rates(points), axis=0), nan=np.inf
             )
 
     lattice = np.vstack([controls.lattice(controls.continuous, _CANDIDATES), extra]).T
     held = motion.controls.T[:, None, :, None]
-    own, others = costs(held)[0], costs(lattice[..., None, None])
+    own, others = costs(held, np.inf)[0], costs(lattice[..., None, None])
     best = np.minimum(own, others.min(axis=0))
     steps = np.diag(problem.half)[:, controls.continuous, None, None]
-    slopes = (costs(held + 1e-3 * _NUDGE * steps) - own) / (1e-3 * _NUDGE)
+    slopes = (costs(held + 1e-3 * _NUDGE * steps, np.inf) - own) / (1e-3 * _NUDGE)
     downhill = -np.einsum(
         "mc,cks->mks", steps[..., 0, 0], np.nan_to_num(slopes, posinf=0, neginf=0)
     )
@@ -45,7 +46,7 @@ def control_losses(
     nudged = np.stack(controls.project(np, list(held + reach * downhill[:, None])))
     best = np.minimum(best, costs(nudged).min(axis=0))
     totals = others.sum(axis=2)
-    is_better = totals.min(axis=0) < own.sum(axis=1) - 0.1 * abs(own.sum(axis=1))
+    is_better = totals.min(axis=0) < own.sum(axis=1) - 1e-3 * abs(own.sum(axis=1))
     losses = np.where(_rides_a_face(problem, motion), 0, (own - best).sum(axis=1))
     return losses, np.where(is_better[:, None], lattice.T[totals.argmin(axis=0)], motion.controls)
 

@@ -39,7 +39,14 @@ class Layout:
         self.rows = first_row + np.arange(np.prod(shape)).reshape(shape)
         sums = (*shape[:2], len(self.graph.hulls))
         self.sums = first_sum + np.arange(np.prod(sums)).reshape(sums)
-        self.next_sum = first_sum + self.sums.size
+        # Where a path may wait, each straight state is a block too, with its two ends as points.
+        self.straight = np.setdiff1d(np.arange(self.size), self.graph.structure.bent)
+        self.may_wait = np.zeros(1, bool) if is_end else relaxation.may_wait
+        extra = np.zeros((*shape[:2], len(self.straight)), int)
+        count = extra[self.may_wait].size
+        extra[self.may_wait] = first_sum + self.sums.size + np.arange(count).reshape(extra[self.may_wait].shape)
+        self.next_sum = first_sum + self.sums.size + count
+        self.sums = np.concatenate([self.sums, extra], axis=2)
         # The outputs are the last rows of each mean. The rates among them count times the length.
         affine = self.graph.structure.affine
         self.matrix, self.offset = affine[:, :-1], affine @ np.r_[origin, 1]
@@ -61,18 +68,19 @@ class Layout:
         lower = np.where(np.arange(upper.shape[2]) < self.size, upper, -np.inf)
         return np.where(self.is_void, [[[[-np.inf]]], [[[np.inf]]]], [lower, upper]).reshape(2, -1)
 
-    def straight_states(self) -> tuple[Columns, np.ndarray, np.ndarray]:
-        """The means of the states that enter linearly, and their bounds."""
-        straight = np.setdiff1d(np.arange(self.size), self.graph.structure.bent)
-        slabs, means, k = np.indices((*self.rows.shape[:2], len(straight))).reshape(3, -1)
-        states = straight[k]
+    def straight_states(self) -> Iterator[tuple[Columns, np.ndarray | float, np.ndarray | float]]:
+        """The means of the states that enter linearly, and the bounds on those columns."""
+        ends = (self.graph.boxes - self.origin) / self.unit
+        slabs, means, k = np.indices((*self.rows.shape[:2], len(self.straight))).reshape(3, -1)
+        states, is_free = self.straight[k], ~self.may_wait[slabs]
         moves = np.diag(self.unit)[states]
-        columns = self._columns(slabs, means, moves, moves @ self.matrix.T, [])
-        boxes, relaxation = self.graph.boxes.copy(), self.relaxation
-        if self.graph is relaxation.flow:  # the mean is over the waiting path too, whose clock lags
-            boxes[0, :, 0] = np.minimum(boxes[0, :, 0], relaxation.waiting[0, :, 0])
-        lower, upper = ((boxes - self.origin) / self.unit)[:, slabs, states]
-        return columns, lower, upper
+        rows, entries = self._columns(slabs, means, moves, moves @ self.matrix.T, [])
+        lower, upper = ends[:, slabs, states]
+        yield Columns(rows[is_free], entries[is_free]), lower[is_free], upper[is_free]
+        rows = np.column_stack([rows, self.sums[slabs, means, len(self.graph.hulls) + k]])
+        for end in (lower, upper):
+            scaled = np.column_stack([entries * end[:, None], np.ones(len(end))])
+            yield Columns(rows[~is_free], scaled[~is_free]), 0.0, np.inf
 
     def first_points(self, hull: Hull) -> Iterator[tuple[np.ndarray, ...]]:
         """Corners of the grid with extreme controls, so that the first program is near feasible."""
@@ -110,21 +118,15 @@ class Layout:
     def waiting(
         self, slopes: Slopes, weights: Weights, duals: np.ndarray, least: float
     ) -> tuple[Float[np.ndarray, "slabs means"], Columns]:
-        """The profit of resting at the target, and the columns for which it is over `least`.
-
-        The linear states keep their one mean, so here a column takes back their share of the rate.
-        """
-        is_bent = np.isin(np.arange(self.size), self.graph.structure.bent)
-        pull = np.where(is_bent, slopes, -weights @ self.matrix)
+        """The profit of resting at the target, and the columns for which it is over `least`."""
         lower, upper = self.relaxation.waiting[:, :, None] - self.origin
-        rest = np.where(pull > 0, upper, lower)
-        profit = (pull * rest).sum(axis=2) - weights @ self.offset + duals[self.sums].sum(axis=2)
+        rest = np.where(slopes > 0, upper, lower)
+        profit = (slopes * rest).sum(axis=2) - weights @ self.offset + duals[self.sums].sum(axis=2)
         profit[~self.relaxation.may_wait] = -np.inf
         slabs, means = np.nonzero(profit > least)
         rest = rest[slabs, means]
-        outputs = -(rest * ~is_bent) @ self.matrix.T - self.offset
-        blocks = list(range(len(self.graph.hulls)))
-        return profit, self._columns(slabs, means, rest * is_bent, outputs, blocks)
+        outputs, blocks = np.tile(-self.offset, (len(slabs), 1)), list(range(self.sums.shape[2]))
+        return profit, self._columns(slabs, means, rest, outputs, blocks)
 
     def _columns(
         self,

@@ -73,7 +73,8 @@ class Program:
         self._add_knots(knots)
         self._add_slacks()
         for layout in self.layouts:
-            self._add(*layout.straight_states())
+            for columns, lower, upper in layout.straight_states():
+                self._add(columns, lower, upper)
             for k, hull in enumerate(layout.graph.hulls):
                 for place in layout.first_points(hull):
                     self._add_atoms(layout, k, *place)

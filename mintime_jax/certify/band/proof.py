@@ -76,6 +76,8 @@ def make_certifier(name: str, model: Model) -> Certifier:
 def start_value(model: Model, value: ValueFunction) -> float:
     """A number that `V(0, start)` is surely not below; `-inf` if the start is off its box."""
     point, (lower, upper) = np.r_[0, model.system.start], value.basis.box
+    if not model.has_one_start:
+        return -math.inf
     if np.any((point < lower) | (point > upper)) or not np.isfinite(value.coefficients).all():
         return -math.inf
     cells = pieces.to_pieces(value.basis, value.coefficients)

@@ -96,7 +96,7 @@ def leeway(
     That is the drop from stepping along one state. It is judged point by point, so a jump excuses
     only points that are next to it; and not on a crest, so a thin wall excuses nothing.
     """
-    moves = np.vstack([np.zeros(len(step)), np.diag(step)])[:, None] * np.arange(-2, 3)[:, None]
+    moves = (np.eye(len(points), len(step), -1) * step)[:, None] * np.arange(-2, 3)[:, None]
     values = function(points[:, None, None] + moves[..., None])  # (outputs, 5, n, points)
     with np.errstate(invalid="ignore"):
         drops, beyond = values[:, [2]] - values[:, [1, 3]], values[:, [0, 4]] - values[:, [1, 3]]
@@ -136,6 +136,23 @@ def first_violations(
     return found
 
 
+def first_mixed_violation(
+    model: Model, arcs: np.ndarray, us: np.ndarray, unit: np.ndarray, tolerance: float
+) -> float:
+    """Likewise for a constraint on the control too, on one path. `us` is held on each arc."""
+    controls, found = model.system.controls, np.inf
+    points = np.concatenate([arcs, np.broadcast_to(us, (4, *us.shape))], axis=1)
+    # A listed control is exact. For the others, the largest that the path uses is the unit.
+    own = np.where(
+        np.isin(np.arange(controls.size), controls.listed), 0, abs(us).max(axis=1, initial=0)
+    )
+    for i, node in enumerate(wrapped(model, model.mixed)):
+        excess = functools.partial(_excess, model.mixed_values, i, tolerance * np.r_[unit, own])
+        time = earliest(Arcs(points, np.zeros(us.shape[1], int)), 1, Condition(excess, node))[0]
+        found = min(found, time)
+    return found
+
+
 def _limits(
     model: Model, points: np.ndarray, unit: np.ndarray, tolerance: float
 ) -> list[Condition]:
@@ -148,13 +165,15 @@ def _limits(
         some = points[:, np.linspace(0, points.shape[1] - 1, 64).astype(int)]
         least = leeway(model.constraint_values, some, tolerance * unit)[1].min(axis=1)
         for i, node in enumerate(wrapped(model, model.constraint)):
-            excess = functools.partial(_excess, model, i, tolerance * unit)
+            excess = functools.partial(_excess, model.constraint_values, i, tolerance * unit)
             conditions.append(Condition(excess, node - float(least[i] / 2)))
     return conditions
 
 
-def _excess(model: Model, row: int, step: np.ndarray, points: np.ndarray) -> np.ndarray:
-    excess = model.constraint_values(points)[row]
+def _excess(
+    function: Callable[[np.ndarray], np.ndarray], row: int, step: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    excess = function(points)[row]
     if np.any(broken := excess > 0):
-        excess[broken] -= leeway(model.constraint_values, points[:, broken], step)[1][row]
+        excess[broken] -= leeway(function, points[:, broken], step)[1][row]
     return np.nan_to_num(excess, nan=np.inf)

@@ -59,15 +59,27 @@ class _Samples(NamedTuple):
     controls: np.ndarray  # (m, count): held on each arc
 
 
-def replay(model: Model, ts: np.ndarray, us: np.ndarray, *, strictly: bool = False) -> Replay:
-    """Hold `us[k]` from `ts[k]` to `ts[k + 1]`. `strictly`, all is a hundred times tighter."""
+def replay(
+    model: Model,
+    ts: np.ndarray,
+    us: np.ndarray,
+    start: np.ndarray | None = None,
+    *,
+    strictly: bool = False,
+) -> Replay:
+    """Hold `us[k]` from `ts[k]` to `ts[k + 1]`. `strictly`, all is a hundred times tighter.
+
+    `start` counts only if the problem has a set of them.
+    """
     system, share = model.system, 0.01 if strictly else 1.0
+    start = system.start if start is None or model.has_one_start else start
     scale, stops = model.survey.size, np.zeros(0)
     arrives, miss, violation_time, is_enclosed = False, np.inf, 0.0, False
     is_admissible = ts[0] == 0 and np.all(np.diff(ts) >= 0) and system.controls.contains(us)
+    is_admissible &= bool(np.all((model.starts[0] <= start) & (start <= model.starts[1])))
     for _ in range(_MOST_PASSES):
         accuracy = _FINE_ACCURACY if len(stops) or strictly else ACCURACY
-        samples = _integrate(model, ts, us, scale, stops, accuracy)
+        samples = _integrate(model, start, ts, us, scale, stops, accuracy)
         if not (is_admissible and np.isfinite(samples.columns).all()):
             break
         unit = path_unit(system, samples.columns)
@@ -84,16 +96,27 @@ def replay(model: Model, ts: np.ndarray, us: np.ndarray, *, strictly: bool = Fal
                 continue
         arcs = events.Arcs(samples.arcs, np.zeros(samples.arcs.shape[2], int))
         violation_time = events.first_violations(model, arcs, 1, unit, share * PATH_TOLERANCE)[0]
+        if model.mixed and len(us):
+            held = samples.arcs, samples.controls
+            mixed = events.first_mixed_violation(model, *held, unit, share * PATH_TOLERANCE)
+            violation_time = min(violation_time, mixed)
+        if len(us) == 0 and not model.has_one_start and not model.is_free(samples.columns).all():
+            violation_time = 0.0
         arrives = is_there and ts[-1] <= model.horizon * (1 + SET_TOLERANCE)
         break
-    xs = np.column_stack([system.start, samples.even[1:, :, -1]])
+    xs = np.column_stack([start, samples.even[1:, :, -1]])
     trajectory = Trajectory(ts, np.stack(system.wrap(np, list(xs)), 1), us, miss, *model.names)
-    is_enclosed = is_enclosed and is_expressed(model.constraint)
+    is_enclosed = is_enclosed and is_expressed([*model.constraint, *model.mixed])
     return Replay(trajectory, samples.even, arrives, float(violation_time), is_enclosed)
+
+
+def replay_again(model: Model, trajectory: Trajectory, *, strictly: bool = False) -> Replay:
+    return replay(model, trajectory.ts, trajectory.us, trajectory.xs[0], strictly=strictly)
 
 
 def _integrate(
     model: Model,
+    start: np.ndarray,
     ts: np.ndarray,
     us: np.ndarray,
     scale: np.ndarray,
@@ -104,7 +127,7 @@ def _integrate(
     system, advance = model.system, holder(model, ts[-1], 1)
     even = np.full((1 + model.size, len(us), SAMPLES + 1), np.nan)
     even[0] = np.linspace(ts[:-1], ts[1:], SAMPLES + 1, axis=1)
-    x, controls = system.start, [us[:0].T]
+    x, controls = start, [us[:0].T]
     columns = [np.r_[0, x, us[0] if len(us) else system.candidates[0]][:, None]]
     arcs = [np.zeros((4, 1 + model.size, 0))]
     for k, u in enumerate(us):
@@ -113,7 +136,7 @@ def _integrate(
         padded = np.pad(shares, (0, -(len(shares) - 1) % SAMPLES), "edge")
         parts = []
         for first in range(0, len(padded) - 1, SAMPLES):
-            tolerances = np.maximum(scale, abs(x - system.start)), accuracy
+            tolerances = np.maximum(scale, abs(x - start)), accuracy
             step = ts[k], length, padded[first : first + SAMPLES + 1], 1
             dense = advance(system, model.original, tolerances, step, x[None], u[None])
             parts.append(np.stack(dense)[:, 0, :, first > 0 :])

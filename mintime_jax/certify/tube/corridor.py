@@ -85,7 +85,7 @@ def first_corridor(model: Model, tube: Boxes, horizon: float, count: int) -> Cor
         slabs[1, k] = np.vstack([so_far.upper[now], arrived.upper]).max(axis=0)
     slabs = np.where(turning, _UP * np.inf, slabs)
     knots = np.concatenate([slabs, _meet(slabs[:, -1], target)[:, None]], axis=1)
-    knots[:, 0] = np.r_[0, system.start]
+    knots[:, 0] = np.pad(model.starts, [(0, 0), (1, 0)])
     return Corridor(times, knots, slabs)
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...errors import UnsupportedError
+from ...expression.calculus import is_affine
 from ...expression.node import variable
 from ...model import periodic
 from ...model.structure import Block, Structure
@@ -96,12 +97,17 @@ class Encloser:
     def _grids(self, block: Block, boxes: Ranges) -> dict[int, Float[np.ndarray, "slabs lines"]]:
         controls, grids = self.system.controls, {}
         axes = [i for i in block.axes if i not in self.listed]
+        flat: list[int] = []  # the block is jointly affine in these, so their ends will do
+        for i in axes:
+            if i < self.size and i - 1 not in self.system.periodic and is_affine([*block.formulas, *block.limits], [*flat, i]):
+                flat.append(i)
+        rank = max(len(axes) - len(flat) + len(flat) // 3 - 1, 0)
         for i in axes:
             if i < self.size:
-                ends, cells = boxes[..., i], _STATE_CELLS[len(axes) - 1]
+                ends, cells = boxes[..., i], 1 if i in flat else _STATE_CELLS[rank]
             else:
                 ends = np.array([[controls.lower[i - self.size]], [controls.upper[i - self.size]]])
-                ends, cells = np.tile(ends, boxes.shape[1]), _CONTROL_CELLS[len(axes) - 1]
+                ends, cells = np.tile(ends, boxes.shape[1]), _CONTROL_CELLS[rank]
             grids[i] = np.sort(np.linspace(ends[0], ends[1], cells + 1, axis=1), axis=1)
         return grids
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...expression.calculus import substitute
+from ...expression.calculus import is_expressed, substitute
 from ...expression.node import ONE, Node
 from ...model import geometry
 from ...model.model import Model
@@ -55,7 +55,10 @@ class Checker:
 
     def __init__(self, model: Model, degree: int) -> None:
         self.model, self.degree, system = model, degree, model.system
-        limits = [*control_constraints(model), *path_constraints(model)][:_MOST_LIMITS]
+        mixed = [
+            node for node in model.mixed if node not in model.constraint and is_expressed([node])
+        ]
+        limits = [*mixed, *control_constraints(model), *path_constraints(model)][:_MOST_LIMITS]
         outputs = substitute([ONE, *model.dynamics, *limits], {})
         self.structure = structure_of(system, outputs[: 1 + model.size], outputs[1 + model.size :])
         self.flow = Encloser(system, self.structure)

@@ -31,6 +31,7 @@ from .proving import Candidate, Prover, affordable_boxes, is_large, is_small
 from .settings import SETTINGS
 
 _LIGHT = 0.05  # the effort of setting a level up, or of running its feedback
+_NEW_SHAPE = 2.5  # that of a spline level, for which every kernel is compiled again
 _HINTS = 128  # points along the best path
 
 
@@ -67,6 +68,9 @@ Step = tuple[Findings, Climb]
 
 class Ladder(Strategy[Climb]):
     name = "ladder"
+
+    def applies(self, task: Task) -> bool:
+        return task.model.has_one_start
 
     def begin(self, task: Task) -> Climb:
         reserve = SETTINGS.reserve[0 if is_small(task.model) else 1]
@@ -162,7 +166,7 @@ def _open(state: Climb, standing: Standing) -> Step:
         fit=Fit(task, level, tube, box, state.heritage, _path_points(standing), state.rng),
         fits=state.fits + 1,
     )
-    return Findings(_LIGHT, obstacle=obstacle), state
+    return Findings(_NEW_SHAPE if level.pieces else _LIGHT, obstacle=obstacle), state
 
 
 def _fit(state: Climb, standing: Standing) -> Step:
@@ -216,6 +220,10 @@ def _conclude(state: Climb, standing: Standing, fit: Fit) -> Step:
     may_teach = (standing.bracket.path is None or not is_crude) and fit.shortfall > near
     if may_teach and not (is_repair or is_late):
         state, lead = _close_the_loop(state, standing, fit, None)
+    if fit.shortfall > 1 - SETTINGS.clearly_faster:
+        cuts = fit.plane.pool.cuts
+        binding = cuts.points[np.argsort(np.where(cuts.kinds == PATH, -cuts.multipliers, np.inf))]
+        lead = (lead or Lead())._replace(controls=_controls_at(standing, binding[: _HINTS // 8]))
     estimate, promise = None, 0.0
     if (candidate := fit.candidate(_time(standing))) is not None:
         shown, promise = standing.estimate, candidate.promise
@@ -289,20 +297,24 @@ def _prove(
         known = max(known, certificate.lower_bound)
         estimate = Estimate(certificate.value, certificate.front, standing.promise)
         state = replace(state, is_shown_proved=True)
+    elif prover.refuted is not None and standing.estimate is not None:
+        estimate = standing.estimate._replace(promise=known)  # sampling had missed something
     if (unproved := state.unproved) is not None:
         is_false = persist and not certificate and prover.refuted and unproved is candidate
         is_spent = unproved.promise - known <= SETTINGS.worth_returning * (standing.horizon - known)
         state = replace(state, unproved=None if is_false or is_spent else unproved)
     witnesses = prover.witnesses()
-    lead = None if witnesses is None else _lead_from(standing, witnesses)
+    lead = None
+    if witnesses is not None:
+        lead = Lead(controls=_controls_at(standing, witnesses.points.T[witnesses.kinds == PATH]))
     found = Findings(prover.effort, "proof", certificate=certificate, lead=lead, estimate=estimate)
     return found, state, witnesses
 
 
-def _lead_from(standing: Standing, witnesses: Found) -> Lead | None:
-    """A claim fails where some control does better than sampling knew of."""
+def _controls_at(standing: Standing, points: np.ndarray) -> np.ndarray | None:
+    """Where a claim fails or a cut binds, the control may be better than any search has seen."""
     controls = standing.task.model.system.controls
-    us = np.unique(witnesses.points[-controls.size :, :_HINTS].T, axis=0)
-    if not controls.sampled or controls.listed or np.any(witnesses.kinds != PATH):
+    if not controls.sampled or controls.listed or len(points) == 0:
         return None
-    return Lead(controls=controls.strictly_inside(np.where(np.isnan(us), controls.center, us)))
+    us = points[:_HINTS, -controls.size :]
+    return controls.strictly_inside(np.unique(np.where(np.isnan(us), controls.center, us), axis=0))

@@ -151,17 +151,19 @@ class Descent:
             if not corrected.is_feasible:
                 break
             motion = corrected.motion
-            checked = replay_plan(self.model, motion.plan)
+            checked = self.attempt(motion)
             if checked.ok:
                 if accepted is None or checked.trajectory.miss < accepted.trajectory.miss:
                     accepted = without_empty_segments(checked)
                 if checked.trajectory.miss < SETTINGS.exact or attempt > 4:
                     break
-        return accepted or replay_plan(self.model, motion.plan)
+        return accepted or self.attempt(motion)
 
-    def attempt(self, solved: Solved) -> Replay:
-        """What the controls of a failed program do."""
-        return replay_plan(self.model, solved.motion.plan)
+    def attempt(self, motion: Motion) -> Replay:
+        """What its controls truly do."""
+        return replay_plan(
+            self.model, motion.plan, np.clip(motion.nodes[0, 0, 1:], *self.model.starts)
+        )
 
     def _solve(
         self,

@@ -64,7 +64,9 @@ class Direct(Strategy[Descents]):
         bracket, model = standing.bracket, standing.task.model
         # Listed controls are better found by the search, where it can see the problem.
         is_first_choice = not model.system.controls.listed or not standing.task.suits_shooting
-        is_blind = bracket.path is None and state.starts < SETTINGS.blind_starts
+        # Where there is no search, these starts are all that guards against a poor route.
+        is_alone = not standing.task.suits_shooting and not standing.is_met
+        is_blind = (bracket.path is None or is_alone) and state.starts < SETTINGS.blind_starts
         if state.rough is not None or (is_first_choice and (state.is_owed or is_blind)):
             return Priority.FIRST
         if _is_unrefined(state, standing):
@@ -72,9 +74,9 @@ class Direct(Strategy[Descents]):
             if not standing.is_met:
                 return Priority.SHARED
             return Priority.NONE if is_near else Priority.FIRST
-        if standing.promise >= standing.goal:
-            return Priority.NONE
-        return Priority.SHARED if _next_lead(state, standing) else Priority.SPARE
+        if _next_lead(state, standing):
+            return Priority.SHARED
+        return Priority.NONE if standing.promise >= standing.goal else Priority.SPARE
 
     def step(self, state: Descents, standing: Standing) -> tuple[Findings, Descents]:
         task, best = standing.task, standing.bracket.path
@@ -122,7 +124,7 @@ def _first_path(
 ) -> tuple[Replay | None, Solved | None]:
     solved = descent.optimise(guess, is_near=False)
     if not solved.is_feasible:
-        return (descent.attempt(solved) if to_beat == np.inf else None), None
+        return (descent.attempt(solved.motion) if to_beat == np.inf else None), None
     if solved.motion.time > SETTINGS.worth_refining * to_beat:
         return None, None
     if to_beat < np.inf:  # there is no hurry
@@ -192,7 +194,8 @@ def _guess(state: Descents, standing: Standing, descent: Descent) -> tuple[Motio
 def _from_a_line(ground: Ground, count: int, time: float, rng: np.random.Generator) -> Motion:
     """The first is straight, or the shortest way round. Later ones wander, and try other turns."""
     model, system = ground.model, ground.model.system
-    ends = np.stack([system.start, _aim(ground, rng, count)])
+    start = system.start if count < 2 else rng.uniform(*model.starts)
+    ends = np.stack([start, _aim(ground, rng, count)])
     points = ends
     if 0 < len(crowded_axes(ground.terrain.crowd)) <= 3:
         is_dense = int(np.log10(len(ground.terrain.crowd)) // 1.5)

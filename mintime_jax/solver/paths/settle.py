@@ -20,8 +20,8 @@ _SNAPPED = 1e-9  # a violation that shows that the controls can stay on their bo
 _HOPELESS = 1e-3
 
 
-def replay_plan(model: Model, plan: Plan) -> Replay:
-    return replay(model, np.r_[0, np.cumsum(plan.durations)], plan.controls)
+def replay_plan(model: Model, plan: Plan, start: np.ndarray | None = None) -> Replay:
+    return replay(model, np.r_[0, np.cumsum(plan.durations)], plan.controls, start)
 
 
 def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Replay | None:

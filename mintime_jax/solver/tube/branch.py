@@ -104,7 +104,7 @@ class Branch:
         widths = np.diff(self.cursor.corridor.slabs, axis=0)[0]
         for state, side in itertools.product(states, (0, 1)):
             sign = 2 * side - 1
-            for knot in range(1, len(widths) + 1)[::sign]:
+            for knot in range(len(widths) + 1)[::sign]:
                 if self.is_closed:
                     return
                 ends = self.cursor.corridor.knots[:, knot, state]

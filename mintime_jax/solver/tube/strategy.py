@@ -38,7 +38,9 @@ class Tube(Strategy[Tree]):
 
     def applies(self, task: Task) -> bool:
         options = task.options
-        return options.certifier == "taylor" and options.degree is None
+        return options.certifier == "taylor" and (
+            options.degree is None or not task.model.has_one_start
+        )
 
     def begin(self, task: Task) -> Tree:
         return Tree()

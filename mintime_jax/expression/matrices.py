@@ -1,0 +1,107 @@
+"""Factorisations and solves of small matrices of expressions."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..runtime.kernel import library
+from .arrays import each, position_of_greatest, symbolic
+from .elementwise import FLOATING, INTEGER, choose
+from .node import ONE, ZERO, Node, apply, constant, select, total, vanishing
+from .special import product
+
+LARGEST = 8  # coupled unknowns, where the work or the number of cases grows exponentially
+_over = FLOATING["div"]
+
+
+def batched(function: Callable[..., list[np.ndarray]], *stacks: np.ndarray) -> list[np.ndarray]:
+    """`function` of matrices, over the leading axes of `stacks`."""
+    batch = stacks[0].shape[:-2]
+    results = [function(*(symbolic(stack[i]) for stack in stacks)) for i in np.ndindex(batch)]
+    return [np.stack(parts).reshape(batch + parts[0].shape) for parts in zip(*results, strict=True)]
+
+
+def cholesky(matrix: Any) -> list[np.ndarray]:
+    """From the lower triangle. JAX makes all of it NaN if any pivot is not positive."""
+    factor: Any = np.full(matrix.shape, ZERO)
+    for i, j in zip(*np.tril_indices(len(matrix)), strict=True):
+        rest = matrix[i, j] - total(map(product, factor[i, :j], factor[j, :j]))
+        factor[i, j] = apply("sqrt", rest) if i == j else _over(rest, factor[j, j])
+    failure = vanishing(ONE / factor[-1, -1])
+    return [each(lambda entry: entry + failure, factor)]
+
+
+def triangular_solve(matrix: Any, right: Any, params: dict[str, Any]) -> list[np.ndarray]:
+    is_flipped = params["transpose_a"] == params["left_side"]
+    matrix, is_lower = (matrix.T if is_flipped else matrix), params["lower"] != is_flipped
+    right = (right if params["left_side"] else right.T).copy()
+    order = range(len(matrix))[:: 1 if is_lower else -1]
+    for k, i in enumerate(order):
+        for column in range(right.shape[1]):
+            rest = right[i, column] - total(
+                product(matrix[i, j], right[j, column]) for j in order[:k]
+            )
+            right[i, column] = rest if params["unit_diagonal"] else _over(rest, matrix[i, i])
+    return [right if params["left_side"] else right.T]
+
+
+def lu(matrix: Any) -> list[np.ndarray]:
+    """With partial pivoting: both factors in one matrix, the pivots, and the permutation."""
+    size, pivots = len(matrix), []
+    rows: Any = np.column_stack([matrix, [constant(i) for i in range(size)]])
+    for k in range(size):
+        pivot = position_of_greatest(*(apply("abs", entry) for entry in rows[k:, k]))
+        top = each(lambda *cases, pivot=pivot: choose(pivot, *cases), *rows[k:])
+        for i in range(k + 1, size):
+            is_pivot = INTEGER["eq"](pivot, constant(i - k))
+            rows[i] = each(lambda a, b, is_pivot=is_pivot: select(is_pivot, a, b), rows[k], rows[i])
+            rows[i, k] = rows[i, k] / top[k]
+            for j in range(k + 1, size):
+                rows[i, j] = rows[i, j] - product(rows[i, k], top[j])
+        rows[k] = top
+        pivots.append(pivot + float(k))
+    return [rows[:, :-1], np.array(pivots, object), rows[:, -1]]
+
+
+def permutation(pivots: Any, size: int) -> list[np.ndarray]:
+    """From a single row of `lu`'s pivots."""
+    order = [constant(i) for i in range(size)]
+    for k, pivot in enumerate(pivots[0]):
+        here, there = order[k], choose(pivot, *order)
+        order = [
+            select(INTEGER["eq"](pivot, constant(i)), here, item) for i, item in enumerate(order)
+        ]
+        order[k] = there
+    return [np.array(order, object)]
+
+
+def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray | None:
+    """Cramer's rule on each independent block: unlike elimination, it adds no false pole."""
+    graphs = library("scipy.sparse.csgraph")
+    count, block_of = graphs.connected_components(matrix != ZERO, directed=False)
+    solution = np.empty(len(right), object)
+    for block in range(count):
+        members = np.flatnonzero(block_of == block)
+        if len(members) > LARGEST:
+            return None
+        square = matrix[np.ix_(members, members)]
+        for j, member in enumerate(members):
+            replaced = square.copy()
+            replaced[:, j] = right[members]
+            solution[member] = _determinant(replaced) / _determinant(square)
+    return solution
+
+
+def _determinant(matrix: np.ndarray) -> Node:
+    minors: dict[tuple[int, ...], Node] = {(): ONE}
+    for row in range(len(matrix)):
+        minors = {
+            columns: total(
+                (-1.0) ** (row + i) * (matrix[row, j] * minors[columns[:i] + columns[i + 1 :]])
+                for i, j in enumerate(columns)
+            )
+            for columns in itertools.combinations(range(len(matrix)), row + 1)
+        }
+    return next(iter(minors.values()))
