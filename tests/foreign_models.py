@@ -37,7 +37,9 @@ def mjx_dynamics(floor="", touches=0, pole=""):
 
 
 def mjx_slider(**more):
-    return Case(mt.Problem(mjx_dynamics(**more), [-1, 0], mt.Box([-2] * 2, [2] * 2), UNIT, [0, 0]), 2.0)
+    return Case(
+        mt.Problem(mjx_dynamics(**more), [-1, 0], mt.Box([-2] * 2, [2] * 2), UNIT, [0, 0]), 2.0
+    )
 
 
 def mjx_with_a_contact():

@@ -22,6 +22,9 @@ class Plain(NamedTuple):
     periodic: tuple = ()
     walls: tuple = ()  # pairs of corners
     constraint: Any = None
+    cost: Any = None  # then `time` is the least cost
+    last_start: Any = None  # the other corner of a box of starts
+    mixed: Any = None
 
 
 def slider(rng):
@@ -101,7 +104,27 @@ def swing(rng):
     return Plain(lambda t, x, u: [jnp.cos(x[1]), u[0]], [0, angle], target, time, periodic=(1,))
 
 
+def effort(rng):
+    price, distance = rng.uniform(1.5, 9), rng.uniform(0.5, 3)
+    target, least = ([distance], [distance]), 2 * distance * price**0.5
+    return Plain(lambda t, x, u: u, [0], target, least, cost=lambda t, x, u: 1 + price * u**2)
+
+
+def head_start(rng):
+    speed = rng.uniform(0.1, 1)
+    time = 2 * (2 + speed**2 / 2) ** 0.5 - speed
+    return slider(rng)._replace(start=[-3, -1], last_start=[-2, speed], time=time)
+
+
+def tapering(rng):
+    """The control is limited by how far the state has still to go to 1."""
+    goal = rng.uniform(0.2, 0.8)
+    target, time = ([goal], [inf]), -np.log(1 - goal)
+    return Plain(lambda t, x, u: u, [0], target, time, mixed=lambda t, x, u: u + x - 1)
+
+
 FAMILIES = [slider, current, circle, strip, gust, saturating, speed_limit, swing]
+FAMILIES += [effort, head_start, tapering]
 
 
 def generate(seed):
@@ -111,7 +134,7 @@ def generate(seed):
     size = len(plain.start)
     unit, tick = 10 ** rng.uniform(-6, 9, size), 10 ** rng.uniform(-6, 9)
     origin = unit * rng.choice([0, 1, 100]) * rng.uniform(-1, 1, size)
-    room = 5 * 10 ** rng.choice([0, 3, 9, 20], size).astype(float)
+    room = 5 * 10 ** rng.choice([0, 3, 9, 20, inf], size)
     room[list(plain.periodic)] = pi
 
     def box(lower, upper):
@@ -120,15 +143,23 @@ def generate(seed):
     def rate(t, x, u):
         return unit / tick * jnp.asarray(plain.rate(t / tick, (x - origin) / unit, u))
 
+    def disguised(function):
+        return function and (lambda t, x, u: function(t / tick, (x - origin) / unit, u))
+
+    def constraint(t, x):
+        return plain.constraint(t / tick, (x - origin) / unit)
+
+    starts = box(plain.start, plain.last_start or plain.start)
     problem = mt.Problem(
         rate,
-        origin + unit * np.array(plain.start),
+        starts if plain.last_start else starts.lower,
         box(-room, room),
         plain.controls,
         box(*plain.target),
         periodic=plain.periodic,
         obstacles=[box(*wall) for wall in plain.walls],
-        constraint=plain.constraint and (lambda t, x: plain.constraint(t, (x - origin) / unit)),
+        constraint=constraint if plain.constraint else disguised(plain.mixed),
+        running_cost=disguised(plain.cost),
     )
     options = {"time_limit": float(rng.choice([0.05, 0.3, 1, 3, 3])), "seed": seed}
     return problem, tick * plain.time, options

@@ -15,9 +15,7 @@ from ..model.sets import Ball
 def path_constraints(model: Model) -> list[Node]:
     """Many obstacles are left out, which only weakens a bound."""
     levels = list(model.constraint)
-    for obstacle in (
-        model.few_obstacles
-    ):
+    for obstacle in model.few_obstacles:
         for turns in periodic.images(obstacle, model.states, model.system.periodic):
             levels.append(-geometry.level(obstacle, _turned(model, turns), squared=True))
     return levels

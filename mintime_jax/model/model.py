@@ -13,7 +13,7 @@ from .. import limits
 from ..expression.calculus import derivative, is_expressed, substitute, variables
 from ..expression.formula import Formula, Function
 from ..expression.node import Node, ordered, variable
-from . import fidelity, geometry, invariants, periodic, scales
+from . import fidelity, geometry, periodic, scales
 from .controls import control_set
 from .cost import by_cost
 from .crowd import Crowd, Shapes
@@ -50,7 +50,6 @@ class Model:
     target_function: list[Node]
     obstacle_levels: list[Node]
     target_levels: list[Node]
-    invariants: list[Node]  # `<= 0` on every path, because of the dynamics
     in_time: "Model | None" = None  # for a running cost, the user's problem without it
 
     @property
@@ -71,10 +70,8 @@ class Model:
 
     def starting_at(self, start: np.ndarray) -> "Model":
         start = np.array(self.system.wrap(np, list(start)))
-        starts = np.stack([start, start])
-        spheres = self.invariants and invariants.spheres(self.dynamics, starts, self.system.periodic)
-        system = dataclasses.replace(self.system, start=start, invariants=Formula.of(spheres))
-        return dataclasses.replace(self, system=system, starts=starts, invariants=spheres)
+        system = dataclasses.replace(self.system, start=start)
+        return dataclasses.replace(self, system=system, starts=np.stack([start, start]))
 
     @property
     def original(self) -> Traced:
@@ -227,8 +224,8 @@ def _assemble(
             Formula.of(constraint, differentiable=True),
             Formula.of(steered),
         )
-    gains, is_small = None, isinstance(fast["dynamics"], Formula)
-    if is_small:
+    gains = None
+    if isinstance(fast["dynamics"], Formula):
         gains = Formula.of([g for i in controls.affine for g in derivative(dynamics, 1 + size + i)])
 
     def level(shape: Box | Ball) -> Node:
@@ -253,7 +250,6 @@ def _assemble(
         starts = np.stack(
             [np.maximum(starts[0], states.lower), np.minimum(starts[1], states.upper)]
         )
-    spheres = invariants.spheres(dynamics, starts, problem.periodic) if is_small else []
     system = System(
         start=starts[0],
         lower=states.lower.copy(),
@@ -266,7 +262,6 @@ def _assemble(
         gains=gains,
         obstacles=tuple(geometry.Obstacle.of(o, states, periods) for o in few),
         obstacle_levels=Formula.of(obstacle_levels),
-        invariants=Formula.of(spheres),
         constraint=fast.get("constraint") or Formula.of([]),
         mixed=fast.get("mixed") or Formula.of([]),
         target_levels=fast.get("target") or Formula.of(target_levels, differentiable=True),
@@ -282,7 +277,6 @@ def _assemble(
         if isinstance(problem.start, Box) and not np.array_equal(*starts)
         else np.stack([start] * 2),
         mixed=mixed,
-        invariants=spheres,
         states=states,
         target=target,
         obstacles=obstacles,

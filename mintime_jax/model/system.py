@@ -26,7 +26,6 @@ class System(Tree):
     obstacles: tuple[Obstacle, ...]
     obstacle_levels: Function  # of (t, x); like the next two, it must be <= 0
     constraint: Function
-    invariants: Function  # which the dynamics keep <= 0 by themselves
     mixed: Function  # of (t, x, u): the rest of the constraint
     target_levels: Function  # what the target asks beyond its box
     periodic: tuple[int, ...] = static()
@@ -67,5 +66,4 @@ class System(Tree):
 
     def path_levels(self, xp: Any, t: Array, x: Sequence[Array]) -> list[Array]:
         z = [t, *self.wrap(xp, x)]
-        parts = self.obstacle_levels, self.constraint, self.invariants
-        return [level for part in parts for level in part.components(z)]
+        return self.obstacle_levels.components(z) + self.constraint.components(z)

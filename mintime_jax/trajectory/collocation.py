@@ -8,52 +8,22 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Float, Int
 
-from ..expression.calculus import variables
+from ..expression.calculus import derivative, is_expressed, variables
+from ..expression.node import ONE, ordered
 from ..model.model import Model
 from ..model.sets import Ball, counted_axes
-from .shooting import Plan
+from .motion import NODES, TO_POWERS, Motion
+from .rows import Rows
 from .sparse import Nlp, Pointwise
 
-NODES = np.array([0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
-_TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
-SLOPES = (np.arange(4) * NODES[1:, None] ** np.arange(-1.0, 3)) @ _TO_POWERS  # at the last three
+SLOPES = (np.arange(4) * NODES[1:, None] ** np.arange(-1.0, 3)) @ TO_POWERS  # at the last three
 # The inner two control points of an interval's cubic, which stays within the hull of all four.
-_INNER = np.array([[1, 1 / 3, 0, 0], [1, 2 / 3, 1 / 3, 0]]) @ _TO_POWERS
+_INNER = np.array([[1, 1 / 3, 0, 0], [1, 2 / 3, 1 / 3, 0]]) @ TO_POWERS
 _NEAR_A_FACE = 2.0  # units; a face that is further from the guess gets no rows for those
 _INSIDE = 1e-8  # units: how far into a target with an interior the path aims
 _LONGEST_SHARE = 2.0  # times its first, of a free duration; more would exploit integration error
-
-
-class Motion(NamedTuple):
-    """Periodic states are unwrapped. An interval begins where the last one ends."""
-
-    nodes: Float[np.ndarray, "intervals 4 1+n"]
-    controls: Float[np.ndarray, "intervals m"]
-
-    @property
-    def durations(self) -> np.ndarray:
-        return np.maximum(self.nodes[:, -1, 0] - self.nodes[:, 0, 0], 0)
-
-    @property
-    def time(self) -> float:
-        return float(self.nodes[-1, -1, 0])
-
-    @property
-    def plan(self) -> Plan:
-        return Plan(self.durations, self.controls)
-
-    @classmethod
-    def through(cls, points: np.ndarray, ts: np.ndarray, us: np.ndarray) -> "Motion":
-        """On the intervals between `ts`, along a path given by its columns `(t, x)`."""
-        times = ts[:-1, None] + np.diff(ts)[:, None] * NODES
-        return cls(np.stack([np.interp(times, points[0], row) for row in points], axis=2), us)
-
-    def at(self, intervals: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """The cubics of these intervals, at a row of shares of each."""
-        return shares[..., None] ** np.arange(4) @ _TO_POWERS @ self.nodes[intervals]
 
 
 class Planes(NamedTuple):
@@ -137,7 +107,7 @@ class Transcription:
         self, planes: Planes, adjustments: Adjustments, span: tuple[float, float], *, retime: bool
     ) -> Nlp:
         """The time must lie within `span`. Without `retime`, the durations keep their shares."""
-        rows, last = _Rows(self.size), self.nodes[-1, -1]
+        rows, last = Rows(self.size), self.nodes[-1, -1]
         indices = np.repeat(self.nodes.transpose(0, 2, 1)[:, None], 3, axis=1)
         defects = adjustments.defects
         rows.linear(indices, np.broadcast_to(SLOPES[:, None], indices.shape), defects, defects)
@@ -178,8 +148,8 @@ class Transcription:
         slope = 1e2 * np.median(np.nan_to_num(changes, posinf=0).max(axis=1), axis=1)
         return np.where(slope > 0, slope, 1.0)
 
-    def _add_dynamics(self, rows: "_Rows", adjustments: Adjustments) -> None:
-        count, size, controls = len(self.lengths), len(self.unit), self.model.system.controls
+    def _add_dynamics(self, rows: Rows, adjustments: Adjustments) -> None:
+        count, size = len(self.lengths), len(self.unit)
 
         def function(v: np.ndarray) -> np.ndarray:
             points = self._real(v[:-1])
@@ -189,13 +159,10 @@ class Transcription:
         own = np.repeat(np.column_stack([self.steering, self.lengths]), 3, axis=0)
         inputs = np.hstack([self.nodes[:, 1:].reshape(-1, size), own]).T
         margins = _at_nodes(adjustments.constraint).reshape(3 * count, -1).T
-        used = variables([*self.model.dynamics, *self.model.constraint, *self.model.mixed]) - {
-            size + i for i in controls.listed
-        }
         outputs = np.vstack([self.equations.reshape(-1, size).T, rows.add(-np.inf, -margins)])
-        rows.parts.append(Pointwise(function, inputs, outputs, [*sorted(used), len(inputs) - 1]))
+        rows.parts.append(Pointwise(function, inputs, outputs, *self._sparsity(len(outputs))))
 
-    def _add_beginnings(self, rows: "_Rows", adjustments: Adjustments) -> None:
+    def _add_beginnings(self, rows: Rows, adjustments: Adjustments) -> None:
         """The constraint where an interval begins, as far as the last one does not cover that."""
         count, own = len(self.lengths) if self.model.mixed else 1, len(self.limits)
         upper = -adjustments.constraint[:count].T
@@ -205,7 +172,23 @@ class Transcription:
             lambda v: (self.constraint(self._real(v)).T / self.limit_unit).T, inputs, upper
         )
 
-    def _add_durations(self, rows: "_Rows", retime: bool) -> None:
+    def _sparsity(self, outputs: int) -> tuple[list[int], np.ndarray, np.ndarray]:
+        """Of the moves and the constraint, in `(t, x, u)` and the duration. It keeps IPOPT fast."""
+        model, size = self.model, len(self.unit)
+        nodes = [*model.dynamics, *model.constraint, *model.mixed]
+        used = sorted(variables(nodes) - {size + i for i in model.system.controls.listed})
+        needs, couples = (
+            np.ones((outputs, len(used) + 1), bool),
+            np.ones((len(used) + 1,) * 2, bool),
+        )
+        for row, node in enumerate([ONE, *model.dynamics]):
+            needs[row, :-1] = np.isin(used, list(variables([node])))
+        if is_expressed(nodes) and not any(node.op == "lookup" for node in ordered(nodes)):
+            for k, i in enumerate(used):
+                couples[k, :-1] = np.isin(used, list(variables(derivative(nodes, i))))
+        return [*used, size + model.system.controls.size], needs, couples
+
+    def _add_durations(self, rows: Rows, retime: bool) -> None:
         shares = self.near.durations / self.near.time * len(self.lengths)
         indices = np.column_stack([self.lengths, np.full(len(shares), self.nodes[-1, -1, 0])])
         if retime:
@@ -214,7 +197,7 @@ class Transcription:
         else:  # the last follows from the others
             rows.linear(indices[:-1], np.column_stack([np.ones(len(shares)), -shares])[:-1], 0, 0)
 
-    def _add_planes(self, rows: "_Rows", planes: Planes, adjustments: Adjustments) -> None:
+    def _add_planes(self, rows: Rows, planes: Planes, adjustments: Adjustments) -> None:
         normals = planes.normals * self.unit[1:]
         lengths = np.linalg.norm(normals, axis=1)
         least = (planes.offsets - planes.normals @ self.origin[1:]) / lengths
@@ -232,7 +215,7 @@ class Transcription:
             np.inf,
         )
 
-    def _add_faces(self, rows: "_Rows", adjustments: Adjustments) -> None:
+    def _add_faces(self, rows: Rows, adjustments: Adjustments) -> None:
         """Bounds at the nodes alone would invite a path that rings about a face of the box."""
         system, seen = self.model.system, self.pack(self.near)[self.nodes[..., 1:]]
         for i in np.flatnonzero(system.periods == 0):
@@ -251,7 +234,7 @@ class Transcription:
                     upper - margins[1],
                 )
 
-    def _add_target(self, rows: "_Rows") -> None:
+    def _add_target(self, rows: Rows) -> None:
         model, end = self.model, self.near.nodes[-1, -1]
 
         def levels(points: np.ndarray) -> np.ndarray:
@@ -306,42 +289,3 @@ def _at_nodes(margins: np.ndarray) -> np.ndarray:
 
 def _squared_norm(u: np.ndarray) -> np.ndarray:
     return np.sum(u**2, axis=0, keepdims=True)
-
-
-class _Rows:
-    def __init__(self, variables: int) -> None:
-        self.variables, self.count = variables, 0
-        self.ends: list[np.ndarray] = []
-        self.entries: list[list[np.ndarray]] = []
-        self.parts: list[Pointwise] = []
-
-    def add(self, lower: np.ndarray | float, upper: np.ndarray | float) -> np.ndarray:
-        """The numbers of the new rows, in the shape of their bounds."""
-        ends = np.stack(np.broadcast_arrays(lower, upper))
-        self.ends.append(ends.reshape(2, -1))
-        self.count += ends[0].size
-        return np.arange(self.count - ends[0].size, self.count).reshape(ends.shape[1:])
-
-    def linear(
-        self,
-        indices: np.ndarray,
-        weights: np.ndarray,
-        lower: np.ndarray | float,
-        upper: np.ndarray | float,
-    ) -> None:
-        """The last axis runs over the terms of a row."""
-        rows = self.add(np.broadcast_to(lower, indices.shape[:-1]), upper)
-        rows, is_used = np.broadcast_to(rows[..., None], indices.shape), weights != 0
-        self.entries.append([array[is_used] for array in (weights, rows, indices)])
-
-    def pointwise(
-        self, function: Callable[[np.ndarray], np.ndarray], inputs: np.ndarray, upper: np.ndarray
-    ) -> None:
-        self.parts.append(
-            Pointwise(function, inputs, self.add(-np.inf, upper), list(range(len(inputs))))
-        )
-
-    def finished(self, cost: np.ndarray, bounds: np.ndarray) -> Nlp:
-        weights, rows, columns = map(np.concatenate, zip(*self.entries, strict=True))
-        linear = scipy.sparse.coo_array((weights, (rows, columns)), (self.count, self.variables))
-        return Nlp(cost, linear, self.parts, bounds, np.hstack(self.ends))

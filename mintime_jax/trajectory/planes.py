@@ -8,7 +8,8 @@ import numpy as np
 
 from ..model import periodic
 from ..model.crowd import Crowd, Pairs, Rows, Shapes
-from .collocation import Motion, Planes
+from .collocation import Planes
+from .motion import Motion
 
 _BISECTIONS = 24
 _MOST_PLANES = 8  # for each interval

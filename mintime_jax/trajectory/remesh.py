@@ -7,7 +7,8 @@ control loses against that minimum is what splitting its interval could gain.
 import numpy as np
 from jaxtyping import Float
 
-from .collocation import NODES, Motion, Transcription
+from .collocation import Transcription
+from .motion import NODES, Motion
 
 _CANDIDATES = 64
 _ON_A_FACE = 1e-4  # units

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..runtime.clock import Clock
 from ..runtime.kernel import library
@@ -35,6 +35,16 @@ class Pointwise(NamedTuple):
     variables: Int[np.ndarray, "inputs points"]
     rows: Int[np.ndarray, "outputs points"]  # to which its values are added
     varied: list[int]  # the inputs that it may depend on, and that may move
+    needs: Bool[np.ndarray, "outputs varied"]  # whether each output does
+    couples: Bool[np.ndarray, "varied varied"]  # whether a second derivative may be other than 0
+
+    @classmethod
+    def dense(
+        cls, function: Callable[..., np.ndarray], inputs: np.ndarray, rows: np.ndarray
+    ) -> "Pointwise":
+        count = len(inputs)
+        masks = np.ones((len(rows), count), bool), np.ones((count, count), bool)
+        return cls(function, inputs, rows, list(range(count)), *masks)
 
 
 class Nlp(NamedTuple):
@@ -136,8 +146,8 @@ class _Derivatives:
             for store, indices in zip(
                 first, np.broadcast_arrays(part.rows[:, None], varied), strict=True
             ):
-                store.append(indices.ravel())
-            a, b = (varied[k] for k in np.triu_indices(len(varied)))
+                store.append(indices[part.needs].ravel())
+            a, b = (varied[k] for k in np.nonzero(np.triu(part.couples)))
             second[0].append(np.minimum(a, b).ravel())
             second[1].append(np.maximum(a, b).ravel())
         self.jacobian_sum = _Sum(
@@ -158,7 +168,7 @@ class _Derivatives:
         for part in self.nlp.pointwise:
             steps = np.eye(len(part.varied))
             ahead, behind = np.split(self._around(part, v, np.vstack([steps, -steps])), 2, axis=1)
-            parts.append((ahead - behind) / (2 * _STEP))
+            parts.append((ahead - behind)[part.needs] / (2 * _STEP))
         return [self.values(v), self.jacobian_sum(parts)]
 
     def hessian(
@@ -167,7 +177,7 @@ class _Derivatives:
         parts = [np.full(len(v), weight[0] * self.nlp.stiffness)]
         for part in self.nlp.pointwise:
             count = len(part.varied)
-            steps, (a, b) = np.eye(count), np.triu_indices(count)
+            steps, (a, b) = np.eye(count), np.nonzero(np.triu(part.couples))
             moves = np.vstack([np.zeros(count), steps, steps[a] + steps[b]])
             weighted = np.einsum("osp,op->sp", self._around(part, v, moves), multipliers[part.rows])
             parts.append(

@@ -44,7 +44,9 @@ class Layout:
         self.may_wait = np.zeros(1, bool) if is_end else relaxation.may_wait
         extra = np.zeros((*shape[:2], len(self.straight)), int)
         count = extra[self.may_wait].size
-        extra[self.may_wait] = first_sum + self.sums.size + np.arange(count).reshape(extra[self.may_wait].shape)
+        extra[self.may_wait] = (
+            first_sum + self.sums.size + np.arange(count).reshape(extra[self.may_wait].shape)
+        )
         self.next_sum = first_sum + self.sums.size + count
         self.sums = np.concatenate([self.sums, extra], axis=2)
         # The outputs are the last rows of each mean. The rates among them count times the length.

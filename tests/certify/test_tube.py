@@ -201,8 +201,8 @@ def test_branches_go_round_an_obstacle():
 @pytest.mark.parametrize(
     "seeds",
     [
-        range(8),
-        *(pytest.param(range(k, k + 50), marks=pytest.mark.slow) for k in range(8, 508, 50)),
+        range(11),
+        *(pytest.param(range(k, k + 50), marks=pytest.mark.slow) for k in range(11, 511, 50)),
     ],
     ids=str,
 )

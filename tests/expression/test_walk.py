@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from exact import expressions, models
+from jax.scipy.interpolate import RegularGridInterpolator
 
 from mintime_jax.errors import UnsupportedError
 from mintime_jax.expression.calculus import is_affine, require_expressed
@@ -14,6 +15,7 @@ from mintime_jax.expression.formula import Formula
 pytestmark = pytest.mark.usefixtures("float64")
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 7
+MATRIX4 = np.sin(np.arange(16.0)).reshape(4, 4)
 KNOTS, VALUES = np.array([-0.5, 0.0, 0.25, 0.7]), np.array([1.0, -2.0, 0.5, 3.0])
 
 
@@ -92,6 +94,19 @@ FUNCTIONS = {
     "interp with ends": lambda z: jnp.interp(z, KNOTS, VALUES, left=7.0, right="extrapolate"),
     "interp with a period": lambda z: jnp.interp(3 * z, KNOTS, VALUES, period=1.5),
     "namesake": lambda z: _interp(z, KNOTS, VALUES),
+    "cholesky": lambda z: jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(mass(z)), z),
+    "pivoted factors": lambda z: jax.scipy.linalg.lu_solve(
+        jax.scipy.linalg.lu_factor(mass(z)[::-1]), z
+    ),
+    "complex": lambda z: (jnp.exp(1j * z) / (2 + 1j * z) @ (MATRIX * 1j)).conj().imag,
+    "grid interpolator": lambda z: RegularGridInterpolator((2 * KNOTS - 0.2,) * 2, MATRIX4)(z[:2]),
+    "map coordinates": lambda z: jax.scipy.ndimage.map_coordinates(
+        MATRIX4, [z + 1.5, z[::-1] + 1], 1
+    ),
+    "mapped table": lambda z: jax.vmap(lambda a: jnp.interp(a, KNOTS, VALUES))(z),
+    "slope of a table": jax.grad(lambda z: jnp.interp(z, KNOTS, VALUES).sum()),
+    "slope of a norm": jax.grad(lambda z: jnp.hypot(z[0] + 2, z[1]) + z[2]),
+    "whole numbers": lambda z: 1.0 * ((9 * z).astype(int) // 2 + (9 * z).astype(int) % -3),
     "infinite clip": lambda z: jnp.clip(z, 0, jnp.inf) + jnp.nan_to_num(z),
 }
 
@@ -115,6 +130,13 @@ def test_derivatives(name):
     np.testing.assert_allclose(ours, jax.jit(jax.jacfwd(FUNCTIONS[name]))(point), atol=1e-10)
 
 
+def test_an_interpolator_is_bounded_as_tightly_across_a_knot_as_a_table():
+    curve = RegularGridInterpolator((KNOTS,), VALUES)
+    nodes = expressions(lambda z: jnp.append(curve(z[:1]), jnp.interp(z[0], KNOTS, VALUES)))
+    ours, table = models(nodes, *(np.array([[0.25 + side], [0]]) for side in (-1e-4, 1e-4)))
+    assert ours.remainder < 4 * table.remainder < 1e-2
+
+
 def test_derivative_is_finite_at_rest():
     formula = Formula.of(expressions(lambda z: jnp.linalg.norm(z) * z), differentiable=True)
     assert np.all(jax.jacrev(lambda z: formula(*z))(np.zeros(2)) == 0)
@@ -125,7 +147,7 @@ def test_unsupported_operation_is_named_with_its_line():
         return jax.scipy.special.gammaln(z)
 
     line = function.__code__.co_firstlineno + 1
-    with pytest.raises(UnsupportedError, match=rf"`lgamma` at .*test_walk.py:{line}"):
+    with pytest.raises(UnsupportedError, match=rf"`lgamma` at .*test_walk.py:{line}.*`Table`"):
         require_expressed(expressions(function))
 
 

@@ -93,7 +93,7 @@ def target_claims(
         regions.append((target_constraints(model, turns), boxes))
     objective = (excess - _value_and_gradient(model, value)[0]) * (1 / horizon)
     return [
-        Claim([objective], levels + path_constraints(model) + model.invariants, _with_controls(model, boxes))
+        Claim([objective], levels + path_constraints(model), _with_controls(model, boxes))
         for levels, boxes in regions
     ]
 
@@ -110,7 +110,7 @@ def path_claims(
     pace = ONE + deficit
     ahead = (here + pace * variable(0) - front) * (1 / horizon)
     base, constraints = by_time + pace, [ahead, -ahead - BAND, *path_constraints(model)]
-    constraints += [*model.invariants, *control_constraints(model)]
+    constraints += control_constraints(model)
     boxes = _with_controls(model, tube.within(*value.basis.box))
     return [
         Claim(

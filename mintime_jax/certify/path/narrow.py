@@ -19,6 +19,7 @@ _HALVINGS = 48  # then an arc is as short as a float can tell
 _STUBBORN = 0.7  # of its parent's width, above which an enclosure has failed to shrink
 _NEGLIGIBLE = 1e-6  # of a state's unit: what an arc may hide without being halved
 _SURPRISE = 1e-4  # of a state's mean speed: a narrow feature below this moves it by under 1e-7
+_NOTABLE = 0.02  # of its enclosure's width; the crest of a smooth rate is far lower
 _MOST_ARCS = 2**14  # for each state
 _BLOCK = 2**11  # arcs enclosed at once, as every operation's bounds stay in memory
 
@@ -51,7 +52,8 @@ def narrow_features(model: Model, arcs: np.ndarray, us: np.ndarray, unit: np.nda
         )
         arcs = halves(arcs)
         middle = sample(arcs[3, :, : len(kept)], us)
-        is_new = _surprises(first, middle, last, floor + _SURPRISE * speed, is_stubborn)
+        least = floor + _SURPRISE * speed + _NOTABLE * np.where(np.isfinite(width), width, 0)
+        is_new = _surprises(first, middle, last, least, is_stubborn)
         found.append(arcs[3, 0, : len(kept)][np.any(is_new & doubt, axis=0)])
         us, before, doubt = np.tile(us, 2), np.tile(width, 2), np.tile(doubt, 2)
         first, last = np.hstack([first, middle]), np.hstack([middle, last])

@@ -99,7 +99,11 @@ class Encloser:
         axes = [i for i in block.axes if i not in self.listed]
         flat: list[int] = []  # the block is jointly affine in these, so their ends will do
         for i in axes:
-            if i < self.size and i - 1 not in self.system.periodic and is_affine([*block.formulas, *block.limits], [*flat, i]):
+            if (
+                i < self.size
+                and i - 1 not in self.system.periodic
+                and is_affine([*block.formulas, *block.limits], [*flat, i])
+            ):
                 flat.append(i)
         rank = max(len(axes) - len(flat) + len(flat) // 3 - 1, 0)
         for i in axes:

@@ -12,7 +12,8 @@ from ...model.crowd import Crowd
 from ...model.model import Model
 from ...runtime.clock import Clock
 from ...trajectory import outline, remesh, sparse
-from ...trajectory.collocation import NODES, Adjustments, Motion, Planes, Transcription
+from ...trajectory.collocation import Adjustments, Planes, Transcription
+from ...trajectory.motion import NODES, Motion
 from ...trajectory.planes import Terrain
 from ...trajectory.shooting import Units
 from ...trajectory.smoothing import without_jumps
@@ -41,7 +42,7 @@ class DescentSettings:
     most_corrections: int = 12
     exact: float = 1e-9  # a miss that no correction would improve
     ramp: float = 0.1  # of the search's; an adapted mesh can follow narrower ones
-    seconds_per_unknown: float = 3e-6  # for each iteration; nominal
+    seconds_per_unknown: float = 6e-6  # for each iteration; nominal
 
 
 SETTINGS = DescentSettings()

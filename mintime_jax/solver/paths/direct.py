@@ -14,7 +14,7 @@ import numpy as np
 from ...certify.path.replay import Replay
 from ...model.model import Model
 from ...trajectory import remesh
-from ...trajectory.collocation import Motion
+from ...trajectory.motion import Motion
 from ...trajectory.route import crowded_axes, route
 from ..strategy import Findings, Priority, Standing, Strategy
 from ..task import Task
@@ -55,7 +55,7 @@ class Descents:
 
 
 class Direct(Strategy[Descents]):
-    name, share = "direct", 0.25
+    name, share = "direct", 0.15
 
     def begin(self, task: Task) -> Descents:
         return Descents(task.random(self.name))
@@ -71,9 +71,7 @@ class Direct(Strategy[Descents]):
             return Priority.FIRST
         if _is_unrefined(state, standing):
             is_near = bracket.lower_bound >= (1 - SETTINGS.near_enough) * bracket.upper_bound
-            if not standing.is_met:
-                return Priority.SHARED
-            return Priority.NONE if is_near else Priority.FIRST
+            return Priority.NONE if is_near and standing.is_met else Priority.FIRST
         if _next_lead(state, standing):
             return Priority.SHARED
         return Priority.NONE if standing.promise >= standing.goal else Priority.SPARE

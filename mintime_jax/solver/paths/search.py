@@ -41,7 +41,7 @@ class Searches:
 
 @dataclasses.dataclass(frozen=True)
 class Search(Strategy[Searches]):
-    name, share = "search", 0.4
+    name, share = "search", 0.2
     settings: SearchSettings = dataclasses.field(default_factory=SearchSettings)
 
     def applies(self, task: Task) -> bool:
