@@ -21,9 +21,11 @@ SUITES = {
     "oracle": "kernels.oracle_table",
     "certifiers": "kernels.certifier_table",
     "growth": "growth.table",
+    "obstacles": "growth.obstacle_table",
     "sums-of-squares": "sums_of_squares.table",
     "grid": "grid.table",
     "direct": "direct.table",
+    "first-path": "direct.first_path_table",
 }
 
 

@@ -4,6 +4,9 @@ It has exact Hessians, a straight-line guess for the states, a first time within
 of the answer, and finite controls relaxed to an interval. It gives no lower bound.
 """
 
+import json
+import os
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,7 +18,7 @@ from mintime_jax.expression.node import Node, ordered
 from mintime_jax.model.model import Model, build_model
 from mintime_jax.runtime.kernel import numerics
 
-from .harness import Row, fresh, timed
+from .harness import Row, by_median_ratio, fresh, timed
 from .known import BEST
 
 STEPS, STARTS = 60, 8
@@ -82,7 +85,7 @@ def transcribe(model: Model) -> tuple[Any, np.ndarray]:
     ]
 
 
-def multi_start(name: str) -> Row:
+def multi_start(name: str, until_found: bool = False) -> Row:
     with numerics():
         model, rng = build_model(mt.problems.get(name)), np.random.default_rng(0)
     system, controls = model.system, model.system.controls
@@ -101,6 +104,8 @@ def multi_start(name: str) -> Row:
         result = solver(x0=guess, lbx=lower, ubx=upper, lbg=lowest, ubg=0)
         return float(result["f"]) if solver.stats()["success"] else np.inf
 
+    if until_found:
+        return {"found": any(abs(attempt() / BEST[name] - 1) < 5e-3 for _ in range(STARTS))}
     times, seconds = timed(lambda: np.array([attempt() for _ in range(STARTS)]))
     found = f"{np.sum(abs(times / BEST[name] - 1) < 5e-3)} of {STARTS}"
     return {
@@ -110,6 +115,31 @@ def multi_start(name: str) -> Row:
         "setup s": setup,
         "s per start": seconds / STARTS,
     }
+
+
+def our_path(name: str) -> Row:
+    """It ends the process as soon as it has a path within 0.5%, as a caller's script may."""
+    began = time.perf_counter()
+
+    def report(record: mt.Record) -> None:
+        if record.upper_bound < 1.005 * BEST[name]:
+            print(json.dumps({"solve s": time.perf_counter() - began}), flush=True)
+            os._exit(0)
+
+    mt.solve(mt.problems.get(name), callback=report)
+    return {}
+
+
+def first_path_table() -> Iterator[Row]:
+    names = ("zermelo", "brockett6", "brockett6-twist", "brockett3", "double-integrator")
+    for name in (*names, "island", "quadrotor", "robot-arm"):
+        turns = []
+        for _ in range(3):
+            theirs, ours = fresh(multi_start, name, True), fresh(our_path, name)
+            seconds = {"CasADi s": theirs["process s"], "ours s": ours["process s"]}
+            if theirs.get("found") and "solve s" in ours:
+                turns.append(seconds | {"ratio": ours["process s"] / theirs["process s"]})
+        yield {"problem": name} | (by_median_ratio(turns) if turns else {})
 
 
 def table() -> Iterator[Row]:

@@ -1,12 +1,14 @@
 """Every gallery problem to a certified gap, each in a cold process."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import mintime_jax as mt
 
-from .harness import Row, fresh
+from .harness import Row, fresh, timed
 from .known import BEST
+from .models import lander
 
 # The gap that is asked for, and the time limit.
 REQUESTS = dict.fromkeys(BEST, (5e-3, 120)) | {
@@ -23,20 +25,29 @@ REQUESTS = dict.fromkeys(BEST, (5e-3, 120)) | {
     "cart-pole": (0.01, 300),
     "pendulum": (0.05, 300),
     "reeds-shepp": (0.01, 300),
+    "lander": (0.01, 300),
 }
 
 
 def solve(name: str, options: dict[str, Any]) -> Row:
-    solution = mt.solve(mt.problems.get(name), **options)
+    problem = lander() if name == "lander" else mt.problems.get(name)
+    solution = mt.solve(problem, **options)
     return {
         "problem": name,
         "asked %": 100 * options["gap"],
         "gap %": 100 * solution.gap,
         "lower": solution.lower_bound,
         "upper": solution.upper_bound,
-        "above best %": round(100 * (solution.upper_bound / BEST[name] - 1), 4),
-        "basis": solution.history[-1].basis_size,
+        "above best %": round(100 * (solution.upper_bound / BEST.get(name, math.nan) - 1), 4),
+        "proof": solution._certificate and solution._certificate.encode()[0]["kind"],
+        "solve s": solution.seconds,
+        "verify s": _verifying(problem, solution),
     }
+
+
+def _verifying(problem: mt.Problem, solution: mt.Solution) -> float | None:
+    verified, seconds = timed(lambda: mt.verify(problem, solution))
+    return seconds if verified.ok else None
 
 
 def table() -> Iterator[Row]:

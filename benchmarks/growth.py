@@ -1,5 +1,6 @@
-"""Time and memory against the dimension and the samples. The `paper` suite varies the degree."""
+"""Time and memory against the dimension, the samples and the obstacles."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 
 import mintime_jax as mt
 
-from .harness import Row, fresh
+from .harness import Row, fresh, timed
+from .models import discs
 
 
 def brockett(states: int) -> mt.Problem:
@@ -32,6 +34,29 @@ def run(states: int, options: dict[str, Any]) -> Row:
         "gap %": 100 * solution.gap,
     }
     return {"states": states, "options": ", ".join(f"{k}={v}" for k, v in options.items())} | bounds
+
+
+def among_discs(count: int) -> Row:
+    """Until the first path. A straight line would take 13.576."""
+    problem, stating = timed(lambda: discs(count))
+    records: list[mt.Record] = []
+    solution = mt.solve(
+        problem,
+        time_limit=60,
+        callback=records.append,
+        should_stop=lambda: any(record.upper_bound < math.inf for record in records),
+    )
+    return {
+        "discs": count,
+        "upper": solution.upper_bound,
+        "stating s": stating,
+        "solve s": solution.seconds,
+    }
+
+
+def obstacle_table() -> Iterator[Row]:
+    for count in (50, 500, 5000):
+        yield fresh(among_discs, count)
 
 
 def table() -> Iterator[Row]:

@@ -9,6 +9,7 @@ import pytest
 
 import mintime_jax as mt
 from mintime_jax.command.cli import _parser
+from mintime_jax.expression.support import supported
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -34,6 +35,12 @@ def test_links_resolve():
     for name, text in TEXT.items():
         for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
             assert (PAGES[name].parent / link).exists(), (name, link)
+
+
+def test_the_supported_primitives_are_listed():
+    for kind, names in supported().items():
+        row = f"| {kind} | {' '.join(f'`{name}`' for name in names)} |"
+        assert row in TEXT["problems.md"]
 
 
 def test_everything_public_is_documented():

@@ -1,5 +1,7 @@
 """A proved enclosure of every path that reaches the target within the horizon.
 
+    box(t + h) holds box(t) + h * rates(guess),   if no path can reach the faces of the guess
+
 Interval bounds on the rates are integrated forward from the start and backward from the
 target. Each sweep only ever intersects the last, so any number of them is valid.
 """

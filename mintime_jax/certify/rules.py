@@ -1,4 +1,7 @@
-"""The `Recipe` of each operation: an approximation by a line or a parabola, and its error."""
+"""The `Recipe` of each operation: an approximation by a line or a parabola, and its error.
+
+|op(a) - offset - slope (a - shift) - bend (a - shift)**2| <= error,   over the range of a
+"""
 
 import math
 from typing import Any

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from . import periodic
 from .model import Model
@@ -12,8 +13,8 @@ from .sets import bounds
 class Boxes(NamedTuple):
     """A union of boxes in `(t, x)`, one per row."""
 
-    lower: np.ndarray
-    upper: np.ndarray
+    lower: Float[np.ndarray, "boxes 1+n"]
+    upper: Float[np.ndarray, "boxes 1+n"]
 
     @property
     def size(self) -> int:

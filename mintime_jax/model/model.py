@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from .. import limits
 from ..expression.calculus import derivative, is_expressed, substitute, variables
@@ -37,8 +38,8 @@ class Model:
     problem: Statement  # for messages and results; the engines read the fields below
     system: System
     states: Box  # with a far face for each that the user left out
-    is_open: np.ndarray  # which faces those are: the lower ones, then the upper ones
-    starts: np.ndarray  # the lower corner, then the upper one; `system.start` is one of them
+    is_open: Bool[np.ndarray, "2 n"]  # which faces those are: the lower ones, then the upper ones
+    starts: Float[np.ndarray, "2 n"]  # the corners of their box; `system.start` is one of them
     target: Box | Ball | None  # settled, like the obstacles; None if it is given by a function
     obstacles: tuple[Box | Ball, ...]
     horizon: float  # inf if the problem has none

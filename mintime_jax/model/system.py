@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ..expression.formula import Function
 from ..expression.grid import Array
@@ -12,15 +13,17 @@ from . import periodic as circle
 from .controls import Controls
 from .geometry import Obstacle
 
+State = Float[np.ndarray, " n"]
+
 
 class System(Tree):
-    start: Array
-    lower: Array
-    upper: Array
-    target_lower: Array
-    target_upper: Array
+    start: State
+    lower: State
+    upper: State
+    target_lower: State
+    target_upper: State
     controls: Controls
-    candidates: Array  # controls to try where the Hamiltonian has no explicit minimum
+    candidates: Float[Array, "count m"]  # to try where the Hamiltonian has no explicit minimum
     dynamics: Function  # of (t, x, u)
     gains: Function | None  # the derivatives of the dynamics in each affine control
     obstacles: tuple[Obstacle, ...]

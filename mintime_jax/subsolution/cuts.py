@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..model.system import System
 from ..value.function import ValueFunction
@@ -16,10 +17,12 @@ _BLOCK = 128  # rows that share a window of the basis
 class Cuts(NamedTuple):
     """One cut per row of each field."""
 
-    points: np.ndarray
-    kinds: np.ndarray
-    scores: np.ndarray  # leverage, with memory: rows dropped by the present one alone cycle
-    multipliers: np.ndarray
+    points: Float[np.ndarray, "cuts 1+n+m"]
+    kinds: Int[np.ndarray, " cuts"]
+    scores: Float[
+        np.ndarray, " cuts"
+    ]  # leverage, with memory: rows dropped by the present one alone cycle
+    multipliers: Float[np.ndarray, " cuts"]
 
     def take(self, rows: np.ndarray) -> "Cuts":
         return Cuts(*(field[rows] for field in self))
@@ -36,7 +39,7 @@ class Pool:
         self, system: System, value: ValueFunction, active: np.ndarray, time_unit: float
     ) -> None:
         self.system, self.value, self.active, self.time_unit = system, value, active, time_unit
-        self.capacity = 8 * value.size + 600
+        self.capacity = 8 * value.size + 600  # smaller pools cycle
         start = np.r_[0, system.start][:, None]
         self.anchor = value.rows(start, start)[0, :, 0] * active
         self.width = value.window(start)[1]

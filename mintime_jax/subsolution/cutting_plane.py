@@ -20,7 +20,14 @@ from .oracle import Found, Question, find_violations
 
 _MOMENTUM = 0.8  # of the proximal centre; without it the estimate creeps for many iterations
 _COASTING = 3e-3  # the level from which steps are regular enough to be extrapolated
-_STIFFER = 10.0
+_STIFFER = 10.0  # once settling: while V moves freely, each step breaks the inequality anew
+_PROXIMAL = 1.5  # times the level's root; with a weight proportional to it, V jumps about
+_DUALITY_GAP = 0.2  # times the level; it keeps slack where that is free, and more inflates V
+_CAP = 1.02  # on the estimate, in horizons; without it the first QPs are nearly unbounded
+_READY = 60  # times the level: a violation below this lets the level fall
+_FALL = 0.3  # so that early iterates are cheap and coarse, and late ones precise
+_FIRST_LEVEL, _INHERITED_LEVEL = 0.3, 0.01  # from nothing, and from another level's result
+_CONFINED = 0.3  # the share of the estimate that the box's edge must hold down to matter
 
 
 class Settings(NamedTuple):
@@ -59,7 +66,7 @@ class CuttingPlane:
         self.time_unit = float(value.basis.box[1][0])
         self.pool = Pool(model.system, value, active, self.time_unit)
         self.restrict(tube, self.time_unit)
-        self.level, self.iterations = 0.3, 0
+        self.level, self.iterations = _FIRST_LEVEL, 0
         self._before = np.zeros(value.size)  # the iterate before the latest
         self.progress = Progress(0.0, np.inf, np.inf)
         self._samples = self._spread_points(4 * value.size + 256)
@@ -85,7 +92,7 @@ class CuttingPlane:
     def is_confined(self) -> bool:
         """Whether the edge of the value function's box, not the target, holds the estimate down."""
         cuts = self.pool.cuts
-        return bool(cuts.multipliers[cuts.kinds == EXIT].sum() > 0.3)
+        return bool(cuts.multipliers[cuts.kinds == EXIT].sum() > _CONFINED)
 
     def add_cuts(self, cuts: Cuts) -> None:
         """Those of them that lie where the inequalities are imposed."""
@@ -102,7 +109,7 @@ class CuttingPlane:
             normal += rows @ rows.T / points.shape[1]
             right += rows @ wanted / points.shape[1]
         fit = scipy.linalg.cho_solve(scipy.linalg.cho_factor(normal), right)
-        self.value, self.level = dataclasses.replace(self.value, coefficients=fit), 0.01
+        self.value, self.level = dataclasses.replace(self.value, coefficients=fit), _INHERITED_LEVEL
 
     def step(
         self, hints: Found, tolerance: float, effort: int = 1, *, settle: bool = False
@@ -120,8 +127,8 @@ class CuttingPlane:
         on_path = found.kinds == PATH
         worst = [np.max(found.violations[kind], initial=0) for kind in (on_path, ~on_path)]
         self.progress = Progress(estimate, float(worst[0]), float(worst[1]))
-        if self.progress.violation < 60 * self.level and self.iterations > 1:
-            self.level = max(0.3 * self.level, min(tolerance, self.level))
+        if self.progress.violation < _READY * self.level and self.iterations > 1:
+            self.level = max(_FALL * self.level, min(tolerance, self.level))
         return self.progress
 
     def advance(self, *, settle: bool = False) -> None:
@@ -130,14 +137,14 @@ class CuttingPlane:
         move, self._before = latest - self._before, latest
         coasts = self.level < _COASTING and self.pool.anchor @ move > 0 and not settle
         centre = latest + _MOMENTUM * coasts * move
-        cap = 1.02 * self.horizon / self.time_unit
+        cap = _CAP * self.horizon / self.time_unit
         rows = self.pool.master_rows(centre, cap, self.focus)
         # A failed QP is tried again nearer the last iterate and further from the boundary.
         for level in self.level * np.array([1, 10, 1000]):
-            proximal = (_STIFFER if settle else 1) * 1.5 * np.sqrt(level) * self._metric
+            proximal = (_STIFFER if settle else 1) * _PROXIMAL * np.sqrt(level) * self._metric
             hessian = proximal + self.settings.regularisation * self._metric
             outcome = solve_master(
-                hessian, -rows.anchor - proximal @ centre, rows, centre, 0.2 * level
+                hessian, -rows.anchor - proximal @ centre, rows, centre, _DUALITY_GAP * level
             )
             if np.isfinite(outcome.solution).all() and outcome.error < max(level, 1e-3):
                 coefficients = self.time_unit * outcome.solution * self.active
@@ -146,7 +153,7 @@ class CuttingPlane:
                 return
         # Zero satisfies every cut, so it is always a place to begin again.
         self.value = dataclasses.replace(self.value, coefficients=0 * centre)
-        self.level = 0.3
+        self.level = _FIRST_LEVEL
 
     def _separate(self, estimate: float, hints: Found, effort: int) -> Found:
         cuts = self.pool.cuts

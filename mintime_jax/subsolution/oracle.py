@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..expression.grid import Array
 from ..model.domain import Boxes
@@ -36,9 +37,9 @@ class Question(NamedTuple):
 
 
 class Found(NamedTuple):
-    points: Array  # `(t, x, u)` in columns
+    points: Float[np.ndarray, "1+n+m points"]
     violations: Array  # -inf where the point is outside its set
-    kinds: Array
+    kinds: Int[np.ndarray, " points"]
 
 
 def path_violation(question: Question, z: Any, jet: Any, hamiltonian: Array) -> Array:

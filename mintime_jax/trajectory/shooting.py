@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..expression.grid import Array
 from ..model.system import System
@@ -21,8 +22,8 @@ CHECKS = 4  # places in each segment where the path constraints are imposed
 class Plan(NamedTuple):
     """`controls[k]` is held for `durations[k]`."""
 
-    durations: np.ndarray
-    controls: np.ndarray
+    durations: Float[np.ndarray, "segments ..."]
+    controls: Float[np.ndarray, "segments m ..."]
 
     @property
     def time(self) -> float:
@@ -87,9 +88,9 @@ def target_residuals(xp: Any, system: System, units: Units, t: Array, x: Array) 
 
 
 class Shot(NamedTuple):
-    states: Array  # (n, segments * CHECKS + 1, batch)
-    path: Array  # (rows, segments * CHECKS, batch)
-    target: Array  # (rows, batch)
+    states: Float[np.ndarray, "n checks+1 ..."]
+    path: Float[np.ndarray, "limits checks ..."]
+    target: Float[np.ndarray, "conditions ..."]
 
 
 def shoot(system: System, units: Units, plans: Plan, substeps: int, defects: Array = 0.0) -> Shot:

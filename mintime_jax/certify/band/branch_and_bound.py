@@ -1,5 +1,7 @@
 """The Taylor certifier: split boxes until a claim holds on each.
 
+    a claim holds on a box   if it holds on both its halves
+
 The search is depth first, a batch at a time, so it holds at most a batch of boxes for each
 halving; that is capped in turn. A claim holds only if no box is left.
 """

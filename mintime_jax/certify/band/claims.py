@@ -1,5 +1,8 @@
 """The two inequalities as claims: expressions that are `>= 0` wherever others are `<= 0`.
 
+    on the target:                 excess - V >= 0
+    in the band below the front:   1 + deficit + dV/dt + min over u of grad V . f >= 0
+
 Both certifiers receive the same claims. Beside `(t, x, u)`, an expression may use the product
 basis's value and gradient, which appear as the variables that `jet` names.
 """
@@ -8,6 +11,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ...errors import UnsupportedError
 from ...expression.calculus import derivative, substitute
@@ -32,7 +36,7 @@ class Claim(NamedTuple):
 
 class Outcome(NamedTuple):
     holds: bool
-    witnesses: np.ndarray  # columns of `coordinates` where the claim seems false
+    witnesses: Float[np.ndarray, "coordinates points"]  # where the claim seems false
     work: int  # boxes, or nodes of SCIP's tree
     on_target: bool = False
 

@@ -1,4 +1,7 @@
-"""The verdict on a batch of boxes, from the Taylor models of a claim's expressions."""
+"""The verdict on a batch of boxes, from the Taylor models of a claim's expressions.
+
+objective >= min over the box of (objective + sum of weight * constraint),   for weights >= 0
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """The SCIP certifier: each claim becomes a global minimisation, and its dual bound decides.
 
+    a claim holds   if   min of its objective, where its constraints are <= 0,   is >= 0
+
 It is as exact as SCIP's tolerances, about 1e-6, and no more. Every operation is relaxed, never
 restricted: SCIP would otherwise drop the points at which an unused branch is undefined.
 """

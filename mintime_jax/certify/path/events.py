@@ -1,5 +1,7 @@
 """When a path first meets a set, however thin the set and however long the steps.
 
+    arc(s) = sum_b B_b(s) p_b   lies in the box of the points p_b
+
 A path is a chain of cubic Bezier arcs. Each arc lies in the box of its control points, so
 interval arithmetic tells which arcs could meet the set; those are halved until it shows.
 """
@@ -10,6 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from ...errors import UnsupportedError
 from ...expression.calculus import substitute
@@ -25,8 +28,8 @@ _ARCS_FOLLOWED = 2048  # a path that slides along a boundary would keep every ar
 
 
 class Arcs(NamedTuple):
-    points: np.ndarray  # (4, 1 + n, arcs): control points in (t, x)
-    owners: np.ndarray  # which path each arc belongs to
+    points: Float[np.ndarray, "4 1+n arcs"]  # control points
+    owners: Int[np.ndarray, " arcs"]  # which path each arc belongs to
 
 
 class Condition(NamedTuple):

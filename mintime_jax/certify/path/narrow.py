@@ -54,6 +54,10 @@ def narrow_features(model: Model, arcs: np.ndarray, us: np.ndarray, unit: np.nda
         middle = sample(arcs[3, :, : len(kept)], us)
         least = floor + _SURPRISE * speed + _NOTABLE * np.where(np.isfinite(width), width, 0)
         is_new = _surprises(first, middle, last, least, is_stubborn)
+        # A crest that the arc itself shows was resolved by the integrator.
+        with np.errstate(all="ignore"):
+            tangent = arcs[3, :, : len(kept)] - arcs[2, :, : len(kept)]
+            is_new &= ~(abs(middle - tangent[1:][rows] / tangent[0]) <= least / 2)
         found.append(arcs[3, 0, : len(kept)][np.any(is_new & doubt, axis=0)])
         us, before, doubt = np.tile(us, 2), np.tile(width, 2), np.tile(doubt, 2)
         first, last = np.hstack([first, middle]), np.hstack([middle, last])

@@ -8,6 +8,7 @@ The search and the polish share neither this integrator nor this reading of the 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ...expression.calculus import is_expressed
 from ...expression.node import ordered
@@ -31,7 +32,7 @@ _CHEAP_TO_ENCLOSE = 500  # operations
 
 class Replay(NamedTuple):
     trajectory: Trajectory
-    points: np.ndarray  # (1 + n, segments, SAMPLES + 1), with periodic states unwrapped
+    points: Float[np.ndarray, "1+n segments samples+1"]  # with periodic states unwrapped
     arrives: bool
     violation_time: float
     is_enclosed: bool = False  # or else it was checked by samples only
@@ -53,10 +54,10 @@ class Replay(NamedTuple):
 
 
 class _Samples(NamedTuple):
-    even: np.ndarray  # as `Replay.points`
-    columns: np.ndarray  # (t, x, u) at every sample
-    arcs: np.ndarray  # (4, 1 + n, count): control points, from each sample to the next
-    controls: np.ndarray  # (m, count): held on each arc
+    even: Float[np.ndarray, "1+n segments samples+1"]
+    columns: Float[np.ndarray, "1+n+m points"]  # at every sample, stops included
+    arcs: Float[np.ndarray, "4 1+n arcs"]  # control points, from each sample to the next
+    controls: Float[np.ndarray, "m arcs"]
 
 
 def replay(
