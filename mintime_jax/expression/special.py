@@ -86,6 +86,10 @@ def at_least(a: Node, b: Node) -> Node:
 def equal(a: Node, b: Node) -> Node:
     if a is b or _is_infinite(a) or _is_infinite(b):
         return minimum(at_least(a, b), at_least(b, a))
+    # The derivative of a maximum asks which argument it equals, which no difference could settle.
+    for one, other in ((a, b), (b, a), (-a, -b), (-b, -a)):
+        if other.op == "max" and one in other.args:
+            return at_least(one, other.args[other.args[0] is one])
     return apply("zero", a - b)
 
 

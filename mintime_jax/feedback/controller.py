@@ -35,7 +35,15 @@ class Controller(NamedTuple):
 
 def _own(tree: Any) -> Any:
     """Copies. JAX remembers by identity how it converted an array, whatever the precision."""
-    return jax.tree.map(lambda leaf: np.array(leaf), tree)
+    return jax.tree.map(_copy, tree)
+
+
+def _copy(leaf: Any) -> np.ndarray:
+    """A bound that means "no limit" must not overflow if the caller computes in float32."""
+    array = np.array(leaf)
+    if array.dtype.kind != "f" or jax.enable_x64.value:
+        return array
+    return np.where(np.isfinite(array), np.clip(array, -1e37, 1e37), array)
 
 
 def _columns(

@@ -48,7 +48,12 @@ def losses(
         coarse = (mean_support(relaxation, slopes, weights) - sum(halves) / 2).sum(axis=1)
     by_motion = mixing * (1 - still**2) + bending * _VARIANCE / 2 * (1 - still) ** 2
     coarse = np.nan_to_num(coarse, posinf=0, neginf=0).clip(0)
-    return Losses(mixing * still**2, by_motion.sum(axis=1) + coarse)
+    # A polynomial costate cannot quite follow a linear state's own, and pays for that by the box.
+    # A true limit on the state would push all the means one way.
+    unmet = (slopes + pull) * relaxation.may_flow[:, None, None]
+    leak = (abs(unmet).sum(axis=1) - abs(unmet.sum(axis=1))) * widths / 2
+    leak[:, [0, *graph.structure.bent]] = 0
+    return Losses(mixing * still**2, (by_motion + leak).sum(axis=1) + coarse)
 
 
 def _along_one_axis(

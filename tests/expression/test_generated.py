@@ -46,8 +46,8 @@ def check(seed):
 @pytest.mark.parametrize(
     "seeds",
     [
-        range(0, 120),
-        *(pytest.param(range(k, k + 250), marks=pytest.mark.slow) for k in range(120, 10_120, 250)),
+        range(0, 60),
+        *(pytest.param(range(k, k + 250), marks=pytest.mark.slow) for k in range(60, 10_060, 250)),
     ],
     ids=str,
 )

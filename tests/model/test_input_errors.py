@@ -27,7 +27,6 @@ ERRORS = [
     (lambda: plane(lambda t, x, u: jnp.zeros(3)), r"dynamics.*returned shape \(3,\).*shape \(2,\)"),
     (lambda: plane(lambda t, x, u: None), r"dynamics.*returned None"),
     (lambda: plane(lambda x, u: u), r"dynamics\(t, x, u\) raised TypeError"),
-    (lambda: plane(states=mt.Box([-2, -2], [2, np.inf])), r"states=Box.*inf.*unbounded.*finite"),
     (lambda: plane(states=([-2, -2], [2, 2])), r"states=.*Give a Box"),
     (lambda: plane(controls=mt.Box([0, 0], [1, np.inf])), r"controls=.*unbounded"),
     (lambda: plane(controls=[-1, 1]), r"controls=\[-1, 1\].*Box, Ball, Finite or Product"),

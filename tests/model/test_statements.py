@@ -78,7 +78,9 @@ def test_a_running_cost(tmp_path):
 def test_a_cost_must_be_positive():
     with pytest.raises(mt.InputError, match=r"running_cost is not positive.*u=\[-"):
         line(running_cost=lambda t, x, u: u)
-    hidden = line(running_cost=lambda t, x, u: jnp.where(abs(x + 0.51234) < 1e-8, -1.0, 1.0))
+    hidden = line(
+        running_cost=lambda t, x, u: jnp.where(abs(x + 0.51234) < 1e-8, -1.0, 1.0), horizon=3
+    )
     solution = mt.solve(hidden, degree=1)
     assert (solution.status, solution.lower_bound) == (mt.Status.UNSUPPORTED, 0)
     assert "shown to be positive" in solution.message

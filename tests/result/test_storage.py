@@ -173,3 +173,10 @@ def test_version_1_checkpoints_still_resume(name, tmp_path):
     assert following[0].upper_bound <= stored.upper_bound
     sizes = [record.basis_size for record in following if record.stage == "cuts"]
     assert min(sizes, default=np.inf) >= stored.history[-1].basis_size
+
+
+def test_version_2_tubes_still_open_and_verify():
+    solution = mt.load(DATA / "version-2-quadrotor.npz")
+    verified = mt.verify(mt.problems.get("quadrotor"), solution)
+    assert verified.ok
+    assert verified.lower_bound == solution.lower_bound > 1.12

@@ -83,16 +83,20 @@ def _hold(
         # The state is clipped only by rounding error; a path that truly leaves is refused.
         return dynamics(begin + s * length, *system.confined(jnp, y), *u)
 
-    term = diffrax.ODETerm(lambda s, moved, _: length * rate(s, x + scale * moved) / scale)
+    term = diffrax.ODETerm(
+        lambda s, more, moved: length * rate(s, x + scale * (moved + more)) / scale
+    )
     absolute = ACCURACY / 10 if is_stiff else _ABSOLUTE  # no finer than its Newton steps
     no_history = (jnp.array(True), jnp.zeros_like(x))
 
     def attempt(carry: Any) -> Any:
-        s, moved, step, sample, samples, count, history = carry
+        s, (moved, lost), step, sample, samples, count, history = carry
         end = jnp.minimum(s + step, shares[sample])
-        new, error, _, latest, result = solver(end - s).step(
-            term, s, end, moved, None, history, False
+        more, error, _, latest, result = solver(end - s).step(
+            term, s, end, lost, moved, history, False
         )
+        # What rounding drops is carried on, or a very slow state could never cross a jump.
+        new = jax.lax.optimization_barrier(moved + more)
         error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
         ratio = jnp.max(abs(error) / (absolute + accuracy * abs(new)))
         # At a jump in the rate no step is accurate enough, so one as short as floats allow will do.
@@ -103,7 +107,7 @@ def _hold(
         proposal = jnp.where(accepted | (step > shortest), jnp.maximum(proposal, shortest), 0)
         return (
             jnp.where(accepted, end, s),
-            jnp.where(accepted, new, moved),
+            jnp.where(accepted, jnp.stack([new, more - (new - moved)]), jnp.stack([moved, lost])),
             jnp.where(reached, jnp.maximum(step, proposal), proposal),
             sample + reached * stride,
             samples.at[sample].set(jnp.where(reached, new, jnp.nan)),
@@ -117,6 +121,6 @@ def _hold(
         return (sample <= SAMPLES) & (count < _MOST_STEPS) & (s + step > s) & (step > 1e-20)
 
     blank = jnp.full((SAMPLES + 1, len(x)), jnp.nan).at[0].set(0)
-    start = (shares[0], jnp.zeros_like(x), jnp.ones(()), stride, blank, 0, no_history)
+    start = (shares[0], jnp.zeros((2, len(x))), jnp.ones(()), stride, blank, 0, no_history)
     states = x[:, None] + scale[:, None] * jax.lax.while_loop(unfinished, attempt, start)[4].T
     return states, rate(shares, states)

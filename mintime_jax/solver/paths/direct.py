@@ -94,7 +94,9 @@ class Direct(Strategy[Descents]):
                 path, rough = _first_path(descent, guess, standing.bracket.upper_bound)
                 state = replace(state, rough=rough)
         is_new = path is not None and path.ok and path.time < standing.bracket.upper_bound
-        return Findings(SETTINGS.effort + descent.effort, "search" * is_new, path=path), state
+        return Findings(
+            SETTINGS.effort + descent.effort, "search" if is_new else "", path=path
+        ), state
 
     def resume(self, state: Descents, task: Task, saved: Any, stored: Any) -> Descents:
         return replace(state, is_owed=False, refined=stored.upper_bound)

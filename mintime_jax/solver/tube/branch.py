@@ -156,7 +156,7 @@ class Branch:
         for i in system.periodic:
             (least, most), period = corridor.knots[:, -1, 1 + i], system.width[i]
             size = system.target_upper[i] - system.target_lower[i]
-            if most - least > size + (period - size) / 2:
+            if size < np.inf and most - least > (period + size) / 2:
                 turns = np.round((most - least - size) / period)
                 place = least + size / 2 + (turns // 2 + (0.5 if turns % 2 else -0.5)) * period
                 value = place if least < place < most else (least + most) / 2
