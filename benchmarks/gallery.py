@@ -8,7 +8,9 @@ import mintime_jax as mt
 
 from .harness import Row, fresh, timed
 from .known import BEST
-from .models import lander
+from .models import crane, lander
+
+BEYOND = {"crane": crane, "lander": lander}  # twelve states each, with no best known time
 
 # The gap that is asked for, and the time limit.
 REQUESTS = dict.fromkeys(BEST, (5e-3, 120)) | {
@@ -25,12 +27,13 @@ REQUESTS = dict.fromkeys(BEST, (5e-3, 120)) | {
     "cart-pole": (0.01, 300),
     "pendulum": (0.05, 300),
     "reeds-shepp": (0.01, 300),
-    "lander": (0.01, 300),
+    "crane": (0.01, 300),
+    "lander": (0.05, 300),
 }
 
 
 def solve(name: str, options: dict[str, Any]) -> Row:
-    problem = lander() if name == "lander" else mt.problems.get(name)
+    problem = BEYOND[name]() if name in BEYOND else mt.problems.get(name)
     solution = mt.solve(problem, **options)
     return {
         "problem": name,

@@ -45,3 +45,27 @@ def lander() -> mt.Problem:
     free = np.r_[np.zeros(6), np.full(6, np.inf)]
     start, controls = [-12, 20, 1, -3, *[0] * 8], mt.Box([0.5, -0.5], [4, 0.5])
     return mt.Problem(dynamics, start, mt.Box(-reach, reach), controls, mt.Box(-free, free))
+
+
+def crane() -> mt.Problem:
+    """Twelve states: a trolley with a second-order drive, its swinging load, and three modes."""
+    frequencies, shares = np.array([2.0, 3.5, 5.0]), np.array([0.3, 0.2, 0.1])
+
+    def dynamics(t: Array, x: Array, u: Array) -> list[Array]:
+        (_, speed, angle, swing, push, push_rate), modes, mode_rates = x[:6], x[6:9], x[9:]
+        bending = -(frequencies**2) * modes - 0.1 * frequencies * mode_rates - shares * push
+        return [
+            speed,
+            push + 0.5 * shares @ (frequencies**2 * modes),
+            swing,
+            -(9.81 * jnp.sin(angle) + push * jnp.cos(angle)) / 5,
+            push_rate,
+            16 * (u[0] - push) - 6 * push_rate,
+            mode_rates,
+            bending,
+        ]
+
+    reach = np.array([20, 6, 1, 2, 4, 15, 1, 1, 1, 2, 2, 2])
+    target, free = np.r_[10, np.zeros(11)], np.r_[np.zeros(5), np.full(7, np.inf)]
+    states, goal = mt.Box(-reach, reach), mt.Box(target - free, target + free)
+    return mt.Problem(dynamics, np.zeros(12), states, mt.Box(-3, 3), goal)

@@ -28,7 +28,8 @@ _DIRECT_SOLVERS = re.compile(r"jax[/\\]_src[/\\](lax|numpy|scipy)[/\\]linalg\.py
 
 def walk(jaxpr: Any, constants: Sequence[Any], inputs: Values) -> list[np.ndarray]:
     """The outputs of a jaxpr as arrays of nodes. Call it with 64-bit types on."""
-    outputs = [symbolic(output) for output in _Walk().call(jaxpr, inputs, constants)]
+    with np.errstate(all="ignore"):  # constants may be NaN or infinite
+        outputs = [symbolic(output) for output in _Walk().call(jaxpr, inputs, constants)]
     return [
         np.array(indexing.by_parity(list(output.flat))).reshape(output.shape) for output in outputs
     ]
