@@ -8,15 +8,17 @@ from .node import ONE, TESTS, ZERO, Node, apply, constant, ordered, select, tota
 from .special import product
 
 
-def substitute(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
-    """A factor of zero removes its partner, unless a test could tell that from a NaN."""
+def substitute(
+    outputs: Sequence[Node], replacements: Mapping[Node, Node], *, keep_nan: bool = False
+) -> list[Node]:
+    """A factor of zero removes its partner, unless a test or the caller could tell a NaN."""
     new: dict[Node, Node] = {}
     nodes = ordered(outputs)
     tested = set(ordered(node for node in nodes if node.op in TESTS))
     for node in nodes:
         if node in replacements or not node.args:
             new[node] = replacements.get(node, node)
-        elif node.op == "mul" and node in tested:
+        elif node.op == "mul" and (keep_nan or node in tested):
             new[node] = product(*(new[arg] for arg in node.args))
         else:
             new[node] = apply(node.op, *(new[arg] for arg in node.args), data=node.data)

@@ -101,7 +101,7 @@ def by_parity(outputs: Sequence[Node]) -> list[Node]:
     for cell in cells if len(cells) <= _MOST_SPLIT else ():
         half = 0.5 * cell.args[0]
         is_odd = apply("positive", cell - 2.0 * apply("floor", half) - 0.5)
-        odd = substitute(outputs, {cell: 2.0 * apply("floor", half - 0.25) + 1.0})
-        even = substitute(outputs, {cell: 2.0 * apply("floor", half + 0.25)})
+        odd = substitute(outputs, {cell: 2.0 * apply("floor", half - 0.25) + 1.0}, keep_nan=True)
+        even = substitute(outputs, {cell: 2.0 * apply("floor", half + 0.25)}, keep_nan=True)
         outputs = [select(is_odd, a, b) for a, b in zip(odd, even, strict=True)]
     return outputs

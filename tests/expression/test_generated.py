@@ -46,10 +46,10 @@ def check(seed):
 @pytest.mark.parametrize(
     "seeds",
     [
-        range(0, 60),
+        [*range(0, 60), 866, 913],  # the last two mix a table or a sum with a NaN
         *(pytest.param(range(k, k + 250), marks=pytest.mark.slow) for k in range(60, 10_060, 250)),
     ],
-    ids=str,
+    ids=lambda seeds: f"from {seeds[0]}",
 )
 def test_generated_programs(seeds):
     assert sum(check(seed) > 0 for seed in seeds) > len(seeds) / 2
