@@ -24,14 +24,18 @@ from mintime_jax.value.relaxation import support
 pytestmark = pytest.mark.usefixtures("float64")
 
 
-def shrink(model, horizon, rounds):
-    """The bound after this many rounds of ruling out every arrival up to `horizon`."""
+def shrink(model, horizon, rounds, effort=8.0):
+    """The bound after this many rounds of ruling out every arrival up to `horizon`.
+
+    A false claim has its slabs halved without end, so the effort is limited too.
+    """
     heading = TubeCertificate(0.0, horizon, horizon, 12, 2, ())
     root = Branch(Checker(model, 2).first(heading), np.r_[horizon, model.survey.size])
     for _ in range(rounds):
         branch = min(root.leaves(), key=lambda leaf: leaf.earliest)
-        for _ in branch.round():
-            pass
+        for work in branch.round():
+            if (effort := effort - work) < 0:
+                return min(leaf.earliest for leaf in root.leaves())
         if not (branch.is_closed or branch.left < 0.85 or branch.move_on()):
             break
     return min(leaf.earliest for leaf in root.leaves())

@@ -44,11 +44,6 @@ class Branch:
     def latest(self) -> float:
         return float(self.cursor.corridor.knots[1, -1, 0])
 
-    def until(self, time: float) -> "Branch":
-        """Split by the time of arrival, and return the earlier part."""
-        self._split(Step(Op.SPLIT, len(self.cursor.corridor.times) - 1, 0, value=time))
-        return self.children[0]
-
     @property
     def is_closed(self) -> bool:
         return self.earliest >= self.horizon

@@ -21,9 +21,6 @@ class TubeSettings:
     least_gap: float = 1e-4  # for that purpose
     worth_telling: float = 0.02  # of the gap: a smaller gain is not worth writing a checkpoint
     poor_estimate: float = 0.97  # of the bound: below it, the costate gives the better estimate
-    effort_before_stages: float = 15.0  # most trees are done by then, and stages would only repeat
-    stage: float = 0.65  # of what is left to the goal
-    shortest_stage: float = 0.03  # of the goal; nearer than this, it is the aim itself
     effort_per_step: float = 0.3
     work_per_second: float = 9e6  # simplex iterations times rows; nominal
     numbers_per_second: float = 3e5  # of the hulls, as they are built; nominal

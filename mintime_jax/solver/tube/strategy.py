@@ -26,8 +26,6 @@ class Tree:
     branch: Branch | None = None  # the one whose round is under way
     round: Iterator[float] | None = None
     guide: Branch | None = None  # the last with a relaxed path, and so with a costate
-    effort: float = 0.0
-    aim: float = 0.0  # the arrivals to rule out first, where those up to the goal are a long job
     is_stuck: bool = False
     stored: TubeCertificate | None = None  # from a checkpoint, to go on with
 
@@ -64,7 +62,7 @@ class Tube(Strategy[Tree]):
             if (work := next(state.round, None)) is None:
                 state = _after_round(state)
             effort += work or 0.0
-        return _findings(state, standing, effort), replace(state, effort=state.effort + effort)
+        return _findings(state, standing, effort), state
 
     def resume(
         self, state: Tree, task: Task, saved: Mapping[str, np.ndarray], stored: Solution
@@ -109,17 +107,14 @@ def _plant(state: Tree, standing: Standing) -> tuple[Findings, Tree]:
 
 
 def _next_round(state: Tree, goal: float) -> Tree:
-    """A nearer aim leaves less room for paths, so a run that is cut short proves more."""
+    """Branches are never split by their time of arrival, to rule out the early part first.
+
+    The later part's program would rest on that limit, and its dual would show no way forward.
+    """
     assert state.root is not None
     branch = min(state.root.leaves(), key=lambda leaf: leaf.earliest)
     if branch.earliest >= min(goal, branch.horizon):
         return state
-    if branch.earliest >= state.aim and state.effort > SETTINGS.effort_before_stages:
-        left = goal - branch.earliest
-        is_near = left < SETTINGS.shortest_stage * goal
-        state = replace(state, aim=goal if is_near else branch.earliest + SETTINGS.stage * left)
-    if branch.earliest < state.aim < min(goal, branch.latest):
-        branch = branch.until(state.aim)
     return replace(state, branch=branch, round=branch.round())
 
 
