@@ -114,9 +114,14 @@ class Formula(Function):
         return from_steps(self.steps, self.constants.tolist(), self.outputs)
 
     def on_host(self, points: np.ndarray) -> np.ndarray:
+        return self.broadcast(list(points), points.shape[1:])
+
+    def broadcast(self, inputs: Sequence[np.ndarray], shape: Any = None) -> np.ndarray:
+        """The same for inputs of different shapes, as on a product of points and controls."""
         with np.errstate(all="ignore"):
-            values = self._run(np, list(points), max(self.outputs, default=-1) + 1)
-        result = np.empty((len(self.outputs), *points.shape[1:]))
+            values = self._run(np, inputs, max(self.outputs, default=-1) + 1)
+        shape = np.broadcast_shapes(*map(np.shape, inputs)) if shape is None else shape
+        result = np.empty((len(self.outputs), *shape))
         for i, k in enumerate(self.outputs):
             result[i] = values[k]
         return result

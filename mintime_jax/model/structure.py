@@ -96,13 +96,22 @@ def _components(sets: Sequence[set[int]]) -> list[set[int]]:
 
 
 def _block(system: System, part: set[int], curved: list[Terms], limits: Sequence[Node]) -> Block:
-    size, controls = 1 + system.size, system.controls
     sums = [
         total(factor * term for term, factor in terms.items() if variables([term]) <= part)
         for terms in curved
     ]
     outputs = tuple(row for row, node in enumerate(sums) if node is not ZERO)
-    sums = [sums[row] for row in outputs]
+    groups, formulas = affine_parts(system, [sums[row] for row in outputs], part)
+    axes = tuple(sorted(part - {1 + system.size + i for group in groups for i in group}))
+    whole = tuple(limit for limit in limits if variables([limit]) <= set(axes))
+    return Block(axes, groups, outputs, formulas, whole)
+
+
+def affine_parts(
+    system: System, sums: Sequence[Node], part: set[int]
+) -> tuple[tuple[tuple[int, ...], ...], tuple[Node, ...]]:
+    """The groups of affine controls among the variables `part`; and each sum's `g0` and `g_j`."""
+    size, controls = 1 + system.size, system.controls
     alone = [(i,) for i in controls.continuous if not any(i in ball for ball in controls.balls)]
     radii = {ball: constant(r) for ball, r in zip(controls.balls, controls.radii, strict=True)}
     for (i,) in alone:
@@ -111,7 +120,7 @@ def _block(system: System, part: set[int], curved: list[Terms], limits: Sequence
     groups: list[tuple[int, ...]] = []
     for group in radii:
         indices = [size + i for members in (*groups, group) for i in members]
-        if size + group[0] in part and is_affine(sums, indices):
+        if part.intersection(size + i for i in group) and is_affine(sums, indices):
             groups.append(group)
     centers = {variable(size + i): constant(controls.center[i]) for g in groups for i in g}
     columns = [sums] + [
@@ -120,6 +129,4 @@ def _block(system: System, part: set[int], curved: list[Terms], limits: Sequence
         for i in group
     ]
     formulas = substitute([node for row in zip(*columns, strict=True) for node in row], centers)
-    axes = tuple(sorted(part - {node.data for node in centers}))
-    whole = tuple(limit for limit in limits if variables([limit]) <= set(axes))
-    return Block(axes, tuple(groups), outputs, tuple(formulas), whole)
+    return tuple(groups), tuple(formulas)

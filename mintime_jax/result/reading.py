@@ -16,6 +16,7 @@ import numpy as np
 from .. import limits
 from ..certify.band.proof import BandCertificate
 from ..certify.certificate import Certificate
+from ..certify.mesh.proof import MeshCertificate
 from ..certify.tube.proof import TubeCertificate
 from ..errors import InputError, UnsupportedError
 from ..model.model import Model, build_model
@@ -131,9 +132,11 @@ def _certificate(proof: dict[str, Any], value: ValueFunction, arrays: Arrays) ->
     kind = proof.pop("kind", "band")  # version 1 had no other
     if kind == "band":
         return BandCertificate(value, **{name: float(number) for name, number in proof.items()})
+    own = {k.removeprefix("proof_"): v for k, v in arrays.items() if k.startswith("proof_")}
     if kind == "tube":
-        own = {k.removeprefix("proof_"): v for k, v in arrays.items() if k.startswith("proof_")}
         return TubeCertificate.decode(proof, own)
+    if kind == "mesh":
+        return MeshCertificate.decode(proof, own)
     raise ValueError(f"no proof is of kind {kind!r}")
 
 

@@ -24,6 +24,7 @@ from . import checkpoint, loop
 from .guess import read_guess
 from .ladder import levels
 from .ladder.strategy import Ladder
+from .mesh.strategy import Mesh
 from .options import Options
 from .paths.direct import Direct
 from .paths.polish import Polish
@@ -35,7 +36,7 @@ from .task import Task
 from .tube.strategy import Tube
 
 # Among strategies that all want to go first, the earlier one does.
-STRATEGIES: tuple[Strategy[Any], ...] = (Polish(), Direct(), Search(), Ladder(), Tube())
+STRATEGIES: tuple[Strategy[Any], ...] = (Polish(), Direct(), Mesh(), Search(), Ladder(), Tube())
 
 _SECONDS_BETWEEN_SAVES = 5.0
 

@@ -20,6 +20,7 @@ from ..certify.bracket import Bracket
 from ..certify.certificate import Certificate
 from ..certify.path.replay import Replay
 from ..result.solution import Solution
+from ..trajectory.motion import Motion
 from ..trajectory.shooting import Plan
 from ..value.function import ValueFunction
 from . import miss
@@ -43,6 +44,7 @@ class Lead(NamedTuple):
     controls: Float[np.ndarray, "count m"] | None = (
         None  # single ones, that may be better somewhere
     )
+    motion: Motion | None = None  # states and controls that nearly arrive, clear of obstacles
     is_from_search: bool = False  # then their segments already suit the polish
     is_first_look: bool = False  # a better route may yet turn up, so polish no more than needed
 

@@ -72,8 +72,8 @@ class Direct(Strategy[Descents]):
         if _is_unrefined(state, standing):
             is_near = bracket.lower_bound >= (1 - SETTINGS.near_enough) * bracket.upper_bound
             return Priority.NONE if is_near and standing.is_met else Priority.FIRST
-        if _next_lead(state, standing):
-            return Priority.SHARED
+        if read := _next_lead(state, standing):
+            return Priority.SHARED if standing.leads[read - 1].motion is None else Priority.FIRST
         return Priority.NONE if standing.promise >= standing.goal else Priority.SPARE
 
     def step(self, state: Descents, standing: Standing) -> tuple[Findings, Descents]:
@@ -114,7 +114,7 @@ def _next_lead(state: Descents, standing: Standing) -> int:
     """One past the latest unread lead that is for this strategy; 0 if there is none."""
     for k in range(len(standing.leads), state.leads_read, -1):
         lead, has_path = standing.leads[k - 1], standing.bracket.path is not None
-        if lead.sketch is not None or (lead.controls is not None and has_path):
+        if lead.motion or lead.sketch is not None or (lead.controls is not None and has_path):
             return k
     return 0
 
@@ -173,6 +173,8 @@ def _guess(state: Descents, standing: Standing, descent: Descent) -> tuple[Motio
     model, best = standing.task.model, standing.bracket.path
     if (read := _next_lead(state, standing)) and not state.is_owed:
         lead, state = standing.leads[read - 1], replace(state, leads_read=read)
+        if lead.motion is not None:
+            return lead.motion, state
         if lead.sketch is not None:
             return _steered(model, lead.sketch, SETTINGS.intervals, state.rng), state
         assert best is not None and lead.controls is not None

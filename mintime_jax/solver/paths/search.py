@@ -53,7 +53,7 @@ class Search(Strategy[Searches]):
     def priority(self, state: Searches, standing: Standing) -> Priority:
         task, settings = standing.task, self.settings
         if state.is_owed:
-            return Priority.FIRST
+            return Priority.NONE if standing.bracket.path and standing.is_met else Priority.FIRST
         if standing.bracket.path is None:
             if standing.is_met:
                 return Priority.NONE

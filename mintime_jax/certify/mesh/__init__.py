@@ -1,0 +1,1 @@
+"""The check of a mesh: a lower bound on the time at which each place can be reached."""

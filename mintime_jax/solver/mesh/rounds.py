@@ -1,0 +1,160 @@
+"""One round on the mesh: fit `A`, prove what it shows, and cut the cells that lose the most."""
+
+import dataclasses
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ...certify.mesh import places
+from ...certify.mesh.proof import MeshCertificate
+from ...certify.mesh.rates import Cells, Rates
+from ...certify.mesh.tiling import is_tiling
+from ...mesh import program
+from ...mesh.triangles import Mesh, areas, bisect, gradient_weights
+from ...mesh.velocities import Sampler
+from ...model.model import Model
+from ...model.plane import Plane
+from ...runtime.clock import Clock
+from .settings import SETTINGS
+
+
+@dataclasses.dataclass(frozen=True)
+class Draft:
+    mesh: Mesh
+    times: Float[np.ndarray, " points"]  # the last `A`; the weather is read at these
+    is_barred: Bool[np.ndarray, " cells"]
+    inflation: Float[np.ndarray, " cells"]  # of sampled velocities, to what the proof could show
+    losses: Float[np.ndarray, " cells"]
+    level: float = 0.0
+
+    @property
+    def cells(self) -> np.ndarray:
+        return self.mesh.triangles[~self.is_barred]
+
+
+class Round(NamedTuple):
+    draft: Draft
+    certificate: MeshCertificate | None
+    effort: float
+
+
+class Surveyor:
+    """What stays the same for all meshes on one plane."""
+
+    def __init__(self, model: Model, plane: Plane, unit: Float[np.ndarray, " 2"]) -> None:
+        self.model, self.plane, self.unit, self.horizon = model, plane, unit, plane.box[1, 0]
+        self.sampler, self.rates = Sampler(model, plane, unit), Rates(model, plane)
+
+    def begin(self, mesh: Mesh, times: np.ndarray | None = None) -> Draft:
+        is_barred = places.barred(self.model, self.plane, mesh.corners)
+        times = np.zeros(len(mesh.points)) if times is None else times
+        return Draft(mesh, times, is_barred, np.ones(len(is_barred)), np.zeros(len(is_barred)))
+
+    def ends(self, draft: Draft) -> tuple[np.ndarray, np.ndarray]:
+        """The points that stand for the start, and those for the target."""
+        where = self.model, self.plane, draft.mesh.points, draft.cells
+        return places.start_points(*where), places.target_points(*where)
+
+    def fit(self, draft: Draft, scale: float, gap: float, clock: Clock) -> Round:
+        """`scale` is a time that is surely enough, and `gap` the share that is still open."""
+        points, cells, is_open = draft.mesh.points, draft.cells, ~draft.is_barred
+        weights, (starts, targets) = gradient_weights(points[cells] / self.unit), self.ends(draft)
+        slopes = np.einsum("ck,ckd->cd", draft.times[cells], weights)
+        crowding = SETTINGS.crowding if draft.level else 1.0
+        count = np.pi / crowding / np.sqrt(2 * SETTINGS.polygon_loss * gap)
+        count = 2 * int(np.clip(count, *SETTINGS.directions) / 2)
+        polygons = self.sampler.polygons(draft.times, points, cells, slopes, count, crowding)
+        velocities = scale * draft.inflation[is_open, None, None] * polygons.vertices
+        sizes = np.sqrt(areas(points[cells] / self.unit))
+        optimum = program.solve(
+            program.Program(cells, weights, velocities, sizes, starts, targets, len(points)),
+            SETTINGS.accuracy * gap * (draft.level / scale or SETTINGS.accuracy),
+            clock,
+        )
+        slopes = np.einsum("ck,ckd->cd", scale * optimum.times[cells], weights)
+        sampled = np.einsum("cd,ckd->ck", slopes, polygons.vertices).max(axis=1)
+        times, level = scale * optimum.times, scale * optimum.level
+        boxes = self.rates.boxes
+        certificate, rates = self._prove(replace(draft, times=times, level=level), gap, clock)
+        inflation, losses = draft.inflation.copy(), np.zeros(len(is_open))
+        inflation[is_open] = _inflation(inflation[is_open], sampled, rates)
+        share = polygons.spread / 2 + np.minimum(inflation[is_open] - 1, 1) + self._is_cut(draft)
+        share += _bending(cells, slopes, len(points))
+        for pins, duals in ((starts, optimum.starts), (targets, optimum.targets)):
+            share += np.isin(cells, pins[duals > 0.01 * duals.max(initial=0)]).any(axis=1) / 2
+        losses[is_open] = optimum.stays * share
+        effort = SETTINGS.seconds_per_row * (optimum.iterations + 10) * velocities[..., 0].size
+        effort += SETTINGS.seconds_per_box * (self.rates.boxes - boxes) * self.rates.models.length
+        return Round(Draft(draft.mesh, times, draft.is_barred, inflation, losses, level), certificate, effort)
+
+    def _prove(
+        self, draft: Draft, gap: float, clock: Clock
+    ) -> tuple[MeshCertificate | None, np.ndarray]:
+        """Find the least paces that the checker would accept. Also returns each cell's rate."""
+        mesh, cells, paces = draft.mesh, draft.cells, np.ones(SETTINGS.bands)
+        lag = 0.0 if self.plane.is_steady else min(gap, 0.2) * draft.level / 2
+        claim = MeshCertificate(
+            0.0, self.horizon, self.plane.axes, draft.level, lag, *mesh, draft.times, paces
+        )
+        asked = Cells(mesh.points[cells], draft.times[cells], np.ones(len(cells)))
+        rates = self.rates(asked, claim.window, clock, SETTINGS.precision * min(gap, 0.2))
+        if not (draft.level > 0 and is_tiling(*mesh, self.plane.window)):
+            return None, rates
+        first, last = claim.bands_met(cells)
+        # A hair more, for another machine's rounding.
+        paces = [rates[(first <= k) & (k < last)].max(initial=1) for k in range(len(paces))]
+        claim = claim._replace(paces=np.array(paces) * (1 + 1e-9))
+        if not np.isfinite(claim.paces).all():
+            return None, rates
+        return claim._replace(lower_bound=claim.proved(self.plane)), rates
+
+    def _is_cut(self, draft: Draft) -> np.ndarray:
+        """Whether an open cell may hold a place that is forbidden, by samples and bounding boxes."""
+        model, corners = self.model, draft.mesh.points[draft.cells]
+        shares = np.vstack([np.eye(3), (1 - np.eye(3)) / 2]) * 0.97 + 0.01
+        points = np.tile(np.r_[0, model.system.start][:, None, None], (len(corners), len(shares)))
+        points[self.plane.rows] = np.moveaxis(shares @ corners, -1, 0)
+        is_cut = ~model.is_free(points.reshape(len(points), -1)).reshape(points.shape[1:]).all(1)
+        boxes = places.boxes_of(self.plane, corners)[:, 1 : 1 + model.size].transpose(0, 2, 1)
+        cells, shapes = model.crowd.near(*boxes)
+        lower, upper, radius = (array[shapes] for array in model.crowd.shapes)
+        apart = np.maximum(np.maximum(lower - boxes[1, cells], boxes[0, cells] - upper), 0)
+        overlaps = np.minimum(upper, boxes[1, cells]) - np.maximum(lower, boxes[0, cells])
+        is_deep = np.all(overlaps > 0.01 * np.minimum(upper - lower, np.ptp(boxes, axis=0)[cells]), 1)
+        is_cut[cells[is_deep | (np.linalg.norm(apart, axis=1) < radius)]] = True
+        return is_cut
+
+    def refine(self, draft: Draft) -> Draft:
+        """Cut each cell until its parts' losses are all below one threshold."""
+        orders = np.log(draft.losses + 1e-300) / np.log(SETTINGS.gain_by_cut)
+        low, high = orders.min() - 1, orders.max()
+        for _ in range(30):
+            wanted = np.clip(np.ceil(orders - (middle := (low + high) / 2)), 0, SETTINGS.most_cuts)
+            is_many = np.sum(2**wanted - 1) > SETTINGS.growth * len(draft.cells)
+            low, high = (middle, high) if is_many else (low, middle)
+        mesh, times, is_barred, inflation = draft.mesh, draft.times, draft.is_barred, draft.inflation
+        while np.any(wanted > 0):
+            finer = bisect(mesh, wanted > 0)
+            mesh, times, is_barred = finer.mesh, finer.carry(times), is_barred[finer.parents]
+            is_new = (finer.cuts > 0) & ~is_barred
+            is_barred[is_new] = places.barred(self.model, self.plane, mesh.corners[is_new])
+            inflation = 1 + (inflation[finer.parents] - 1) * 0.7**finer.cuts
+            wanted = np.where(is_barred, 0, wanted[finer.parents] - finer.cuts)
+        return Draft(mesh, times, is_barred, inflation, np.zeros(len(is_barred)), draft.level)
+
+
+def _inflation(before: np.ndarray, sampled: np.ndarray, proved: np.ndarray) -> np.ndarray:
+    """A rate below 1 was not worth sharpening, so it only shows how much is enough."""
+    ratios = np.nan_to_num(proved / np.maximum(sampled, 1e-3), nan=np.inf)
+    return np.where(proved > 1, ratios, np.minimum(ratios, before)).clip(1, SETTINGS.most_inflation)
+
+
+def _bending(cells: np.ndarray, slopes: np.ndarray, size: int) -> np.ndarray:
+    """How far each cell's gradient is from its neighbours', squared and relative."""
+    counts = np.bincount(cells.ravel(), minlength=size)[:, None] + 1e-300
+    sums = [np.bincount(cells.ravel(), np.repeat(slope, 3), size) for slope in slopes.T]
+    around = (np.transpose(sums) / counts)[cells]
+    change = np.sum((around - slopes[:, None]) ** 2, axis=2).mean(axis=1)
+    return np.minimum(change / (np.sum(around**2, axis=2).mean(axis=1) + 1e-300), 1)

@@ -1,0 +1,171 @@
+"""The strategy that bounds the time of arrival on a mesh, and follows that mesh to a path."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ...certify.mesh.proof import MeshCertificate
+from ...errors import UnsupportedError
+from ...mesh import triangles
+from ...mesh.front import Front
+from ...mesh.surface import Surface
+from ...model.plane import plane_of
+from ...result.solution import Solution
+from ...trajectory.motion import Motion
+from ...trajectory.planes import Terrain
+from ..strategy import Estimate, Findings, Lead, Priority, Standing, Strategy
+from ..task import Task
+from .layout import Layout, first_mesh, layout_of
+from .rounds import Draft, Surveyor
+from .settings import SETTINGS
+from .value import value_on
+
+
+@dataclasses.dataclass(frozen=True)
+class Atlas:
+    layout: Layout | None
+    surveyor: Surveyor | None = None
+    draft: Draft | None = None
+    proved: float = 0.0  # by its last round
+    best: float = 0.0  # by any
+    rounds: int = 0
+    slow_rounds: int = 0  # in a row
+    is_repeat: bool = False  # whether the last round kept its mesh
+    is_stuck: bool = False
+    searches: int = 0
+    searched_at: int = 0  # the round
+    stored: MeshCertificate | None = None  # from a checkpoint, to go on with
+
+
+class Mesh(Strategy[Atlas]):
+    name = "mesh"
+    handicap = 6.0  # off a map, polynomials are usually enough
+
+    def applies(self, task: Task) -> bool:
+        return task.options.certifier == "taylor" and task.options.degree is None
+
+    def begin(self, task: Task) -> Atlas:
+        return Atlas(layout_of(task.model))
+
+    def priority(self, state: Atlas, standing: Standing) -> Priority:
+        if state.layout is None or standing.is_met or not standing.can_prove:
+            return Priority.NONE
+        if state.is_stuck and not (_is_outgrown(state, standing) or _may_search(state, standing)):
+            return Priority.NONE
+        is_gaining = state.layout.is_map and state.slow_rounds < SETTINGS.most_slow_rounds
+        return Priority.FIRST if is_gaining else Priority.SHARED
+
+    def step(self, state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
+        if state.draft is None or _is_outgrown(state, standing):
+            return _plant(state, standing)
+        return _search(state, standing) if _may_search(state, standing) else _fit(state, standing)
+
+    def resume(
+        self, state: Atlas, task: Task, saved: Mapping[str, np.ndarray], stored: Solution
+    ) -> Atlas:
+        ours = stored._certificate if isinstance(stored._certificate, MeshCertificate) else None
+        return replace(state, stored=ours)
+
+
+def _is_outgrown(state: Atlas, standing: Standing) -> bool:
+    return state.surveyor is not None and state.surveyor.horizon < standing.goal
+
+
+def _plant(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
+    assert state.layout is not None
+    task, model, stored = standing.task, standing.task.model, state.stored
+    is_resumed = stored is not None and stored.horizon >= standing.goal
+    horizon = stored.horizon if stored and is_resumed else standing.horizon
+    tube, obstacle = task.region(horizon, has_path=standing.bracket.path is not None)
+    if obstacle:
+        return Findings(0.0, obstacle=obstacle), Atlas(None)
+    plane = plane_of(model, state.layout.axes, np.vstack(tube.hull()))
+    try:
+        surveyor = Surveyor(model, plane, _unit(task, state.layout, horizon))
+        if stored and is_resumed:
+            draft = surveyor.begin(triangles.Mesh(stored.points, stored.triangles), stored.times)
+            draft = replace(draft, level=stored.level)
+        else:
+            draft = surveyor.begin(first_mesh(model, plane, surveyor.unit))
+    except UnsupportedError:  # the other strategies may still do
+        return Findings(0.0), Atlas(None)
+    return Findings(0.0), Atlas(state.layout, surveyor, draft, searches=state.searches)
+
+
+def _unit(task: Task, layout: Layout, horizon: float) -> np.ndarray:
+    """How far the controls can move each state in this time, near the start."""
+    model = task.model
+    points = np.tile(np.r_[0, model.system.start][:, None], 256)
+    rng = np.random.default_rng(0)
+    points[1:] += model.survey.size[:, None] * rng.uniform(-1, 1, (model.size, 256))
+    points[1:], points[0] = model.system.confined(np, points[1:]), rng.uniform(0, horizon, 256)
+    rates = model.system.dynamics.on_host(np.vstack([points, model.system.controls.random(rng, 256)]))
+    rates = np.nan_to_num(rates[list(layout.axes)], posinf=0, neginf=0)
+    speeds = np.diff(np.quantile(rates, [0.05, 0.95], axis=1), axis=0)[0] / 2
+    return np.where(speeds > 0, horizon * speeds, model.survey.size[list(layout.axes)])
+
+
+def _fit(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
+    assert state.surveyor is not None and state.draft is not None
+    task, surveyor, draft = standing.task, state.surveyor, state.draft
+    scale = min(standing.horizon, surveyor.horizon)
+    # What the proof lost may be won back on the same mesh, now that the inflation is known.
+    is_repeat = not state.is_repeat and draft.level - state.proved > (standing.goal - state.proved) / 2
+    if state.rounds and not is_repeat:
+        draft = surveyor.refine(draft)
+    left = 1 - state.draft.level / scale if standing.bracket.path else 0.1
+    gap = float(np.clip(left, max(task.options.gap, 1e-5), 0.1))
+    draft, certificate, effort = surveyor.fit(draft, scale, gap, task.clock)
+    proved = 0.0 if certificate is None else certificate.lower_bound
+    import os
+    if os.environ.get("V"): print(f"  mesh {len(draft.cells)} level {draft.level:.6g} proved {proved:.6g} up {standing.bracket.upper_bound:.6g} eff {effort:.2f} t {task.clock.elapsed:.1f}", flush=True)
+    is_slow = scale - proved > SETTINGS.good_pace * (scale - state.best)
+    slow_rounds = state.slow_rounds + 1 if is_slow else 0
+    is_large = (1 + SETTINGS.growth) * len(draft.mesh.triangles) > SETTINGS.most_cells
+    state = replace(
+        state,
+        draft=draft,
+        proved=proved,
+        best=max(state.best, proved),
+        rounds=state.rounds + 1,
+        slow_rounds=slow_rounds,
+        is_repeat=is_repeat,
+        is_stuck=is_large and not is_repeat,
+    )
+    if proved <= standing.bracket.lower_bound:
+        return Findings(effort, outlook=proved), state
+    value = value_on(task.model, surveyor.plane, Surface(draft.mesh, draft.times), proved, scale)
+    estimate = Estimate(value, proved, standing.promise)
+    return Findings(effort, "proof", None, certificate, None, estimate, outlook=proved), state
+
+
+def _may_search(state: Atlas, standing: Standing) -> bool:
+    """Every few rounds, while the path may be what keeps the gap open."""
+    draft, path = state.draft, standing.bracket.path
+    if draft is None or standing.task.model.size > 2 or state.searches >= SETTINGS.most_searches:
+        return False
+    is_due = state.rounds >= state.searched_at + (2 if path is None else 3)
+    return is_due and 0 < draft.level < standing.goal
+
+
+def _search(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
+    assert state.surveyor is not None and state.draft is not None
+    task, model, draft, unit = standing.task, standing.task.model, state.draft, state.surveyor.unit
+    terrain = Terrain(model.crowd, model.periods, unit)
+
+    def is_clear(begin: np.ndarray, end: np.ndarray) -> np.ndarray:
+        return ~np.isin(np.arange(len(begin)), terrain.depths(begin, end)[0][0])
+
+    starts, ends = (draft.mesh.points[pins] for pins in state.surveyor.ends(draft))
+    starts = np.unique(np.clip(starts, *model.starts), axis=0)
+    ends = np.clip(ends, model.system.target_lower, model.system.target_upper)
+    steps, lead = round(SETTINGS.steps * (1 + state.searches / 2)), None
+    front = Front(model, Surface(draft.mesh, draft.times), unit, is_clear)
+    if len(ends) and (track := front.search(starts, ends, draft.level, steps, task.clock)):
+        import os
+        if os.environ.get("V"): print("  track", track.points[0, -1], task.clock.elapsed)
+        lead = Lead(motion=Motion.through(track.points, track.points[0], track.controls))
+    state = replace(state, searches=state.searches + 1, searched_at=state.rounds)
+    return Findings(SETTINGS.search_effort, lead=lead), state
