@@ -24,6 +24,8 @@ if _typing.TYPE_CHECKING:
     from .result.records import Record as Record
     from .result.records import Status as Status
     from .result.solution import Solution as Solution
+    from .routing.voyage import Voyage as Voyage
+    from .routing.voyage import route as route
     from .solver.batch import solve_batch as solve_batch
     from .solver.solve import solve as solve
     from .verification import Verification as Verification
@@ -43,7 +45,9 @@ _HOMES = {
     "Table": "model.table",
     "Trajectory": "model.trajectory",
     "Verification": "verification",
+    "Voyage": "routing.voyage",
     "load": "result.reading",
+    "route": "routing.voyage",
     "solve": "solver.solve",
     "solve_batch": "solver.batch",
     "verify": "verification",

@@ -30,7 +30,7 @@ class Grid:
         self, axes: Sequence[Array], values: Array, *, strict: bool, is_indexed: bool = False
     ) -> None:
         self.axes = tuple(np.asarray(axis, float) for axis in axes)
-        self.values = np.asarray(values, float)
+        self.values = np.asarray(values, float, order="C")
         self.is_indexed = is_indexed  # whether it is an array, read at whole coordinates only
         self.is_finite = bool(np.isfinite(self.values).all())
         self.strict = strict  # whether leaving the axes is the user's mistake
@@ -77,28 +77,31 @@ class Grid:
 @flow.nested  # the search is a loop
 def _cell(xp: Any, axis: Array, z: Array, side: str = "right") -> Array:
     options = {} if xp is np or len(axis) > 64 else {"method": "compare_all"}
-    return xp.clip(xp.searchsorted(axis, z, side=side, **options) - 1, 0, len(axis) - 2)
+    cell = xp.searchsorted(axis, z, side=side, **options) - 1
+    return xp.minimum(xp.maximum(cell, 0), len(axis) - 2)
 
 
 def interpolate(
     xp: Any, axes: Sequence[Array], values: Array, point: Sequence[Array], slope: int = -1
 ) -> Array:
     """The value at `point`, or its derivative along the axis `slope`."""
-    cells, weights = [], []
+    rank = max(np.ndim(z) for z in point)
+    first, offsets, weights = 0, np.zeros((), int), 1.0  # a cell's corners are read by one gather
     for i, (axis, z) in enumerate(zip(axes, point, strict=True)):
         cell = _cell(xp, axis, z)
-        width = axis[cell + 1] - axis[cell]
-        share = xp.clip((z - axis[cell]) / width, 0, 1)
-        rate = ((z >= axis[0]) & (z <= axis[-1])) / width
-        cells.append(cell)
-        weights.append((-rate, rate) if i == slope else (1 - share, share))
-    result = 0.0
-    for corner in itertools.product((0, 1), repeat=len(axes)):
-        weight = functools.reduce(xp.multiply, (w[c] for w, c in zip(weights, corner, strict=True)))
-        value = values[tuple(cell + c for cell, c in zip(cells, corner, strict=True))]
-        # A missing value must not spoil the edge of the cell next to it.
-        result = result + xp.where(weight == 0, 0, value) * weight
-    return result
+        left = axis[cell]
+        width = axis[cell + 1] - left
+        sides = np.arange(2).reshape(2, *[1] * (i + rank))
+        if i == slope:
+            pair = (2 * sides - 1) * (((z >= axis[0]) & (z <= axis[-1])) / width)
+        else:
+            share = xp.minimum(xp.maximum((z - left) / width, 0), 1)
+            pair = xp.where(sides == 1, share, 1 - share)
+        first, offsets = first * len(axis) + cell, offsets * len(axis) + sides
+        weights = weights * pair
+    # A missing value must not spoil the edge of the cell next to it.
+    corners = xp.where(weights == 0, 0, values.reshape(-1)[first + offsets])
+    return (corners * weights).sum(axis=tuple(range(len(axes))))
 
 
 def extremes(

@@ -21,6 +21,7 @@ ARITHMETIC = 2.0**-50  # covers a rounded sum or product, and the widening itsel
 LIBRARY = 2.0**-42  # the relative error allowed to an elementary function
 TINY = 1e-290  # covers underflow, with subnormal numbers flushed to zero or not
 HUGE = 1e300
+_MOST_KNOTS = 4  # inside a small box, on each axis
 
 
 class Interval(NamedTuple):
@@ -164,6 +165,12 @@ def _wave(xp: Any, op: str, a: Interval) -> Interval:
     return Interval(lower, xp.where(holds(crest), 1.0, xp.minimum(upper, 1.0)), a.undefined)
 
 
+class Sharp(Ranges):
+    """A table that is bounded exactly on small boxes. It costs more, and needs a row of boxes in NumPy."""
+
+    __slots__ = ()
+
+
 class Linearised(NamedTuple):
     """A table on a box: within `error` of `value + sum(slopes * (z - middle))`."""
 
@@ -192,15 +199,50 @@ def lookup(xp: Any, ranges: Ranges, args: Sequence[Interval]) -> Linearised:
     most = xp.where(missing, np.inf, xp.minimum(most, highest[0]))
     for arg in args:
         missing = missing | arg.undefined
-    return Linearised(Interval(least, most, missing), middle, value, slopes, errors)
+    line = Linearised(Interval(least, most, missing), middle, value, slopes, errors)
+    return _sharpened(ranges, lower, upper, line, steepest[0]) if isinstance(ranges, Sharp) else line
+
+
+def _sharpened(ranges: Ranges, lower: np.ndarray, upper: np.ndarray, line: Linearised, size: np.ndarray) -> Linearised:
+    """A table less any line is multilinear between knots, so its extremes lie on them or on the ends."""
+    sides, is_small, count = [], ~line.range.undefined, len(ranges.axes)
+    for i, (axis, low, high) in enumerate(zip(ranges.axes, lower, upper, strict=True)):
+        first = np.searchsorted(axis, low, "right")
+        inside = np.searchsorted(axis, high) - first
+        is_small = is_small & (inside <= _MOST_KNOTS)
+        places = first + np.arange(inside.max(initial=0, where=is_small))[:, None]
+        side = np.vstack([low, np.clip(axis[np.minimum(places, len(axis) - 1)], low, high), high])
+        sides.append(np.expand_dims(side, [k for k in range(count) if k != i]))
+    values, every = interpolate(np, ranges.axes, ranges.values, sides), tuple(range(count))
+    rises = [np.diff(values.take([0, -1], i), axis=i).mean(axis=every) for i in every]
+    slopes = np.where(upper > lower, rises / (upper - lower), 0)
+    rest = values - sum(k * (z - c) for k, z, c in zip(slopes, sides, line.middle, strict=True))
+    rounding = LIBRARY * (size + abs(slopes * (upper - lower)).sum(axis=0)) + TINY
+    least, most = rest.min(axis=every), rest.max(axis=every)
+    shares = ((most - least) / 2 + rounding) / line.errors.sum(axis=0)
+    is_better = is_small & (shares < 1)
+    ends = outward(np, values.min(axis=every), values.max(axis=every), 0.0, rounding)
+    return Linearised(
+        line.range._replace(
+            lower=np.where(is_small, np.maximum(line.range.lower, ends[0]), line.range.lower),
+            upper=np.where(is_small, np.minimum(line.range.upper, ends[1]), line.range.upper),
+        ),
+        line.middle,
+        np.where(is_better, least / 2 + most / 2, line.value),
+        np.where(is_better, slopes, line.slopes),
+        np.where(is_better, shares, 1) * line.errors,
+    )
 
 
 class Enclosure:
-    """Bounds on expressions over boxes, computed on the host with nothing to compile."""
+    """Bounds on expressions over boxes, computed on the host with nothing to compile.
 
-    def __init__(self, outputs: Sequence[Node]) -> None:
+    With `is_sharp`, its tables are `Sharp`.
+    """
+
+    def __init__(self, outputs: Sequence[Node], *, is_sharp: bool = False) -> None:
         require_expressed(outputs)
-        self._outputs, self._nodes = outputs, ordered(outputs)
+        self._outputs, self._nodes, self._is_sharp = outputs, ordered(outputs), is_sharp
 
     def __call__(self, lower: np.ndarray, upper: np.ndarray) -> Interval:
         """Boxes of shape `(variables, count)` give bounds of shape `(outputs, count)`."""
@@ -222,7 +264,9 @@ class Enclosure:
                 elif node.op == "constant":
                     known[node] = _constant(node.data)
                 elif node.op == "lookup":
-                    known[node] = lookup(np, node.data.ranges, args).range
+                    is_sharp = self._is_sharp and any(np.ndim(arg.lower) == 1 for arg in args)
+                    ranges = Sharp(*node.data.ranges) if is_sharp else node.data.ranges
+                    known[node] = lookup(np, ranges, args).range
                 elif node.op in rules:
                     known[node] = rules[node.op](np, *args)
                 else:

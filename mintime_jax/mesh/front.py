@@ -12,7 +12,9 @@ import numpy as np
 import scipy.spatial
 from jaxtyping import Bool, Float
 
+from ..expression.formula import Formula
 from ..model.model import Model
+from ..model.plane import control_samples
 from ..runtime.clock import Clock
 from .surface import Surface
 
@@ -55,8 +57,8 @@ class Front:
         is_clear: Callable[[Rows, Rows], Bool[np.ndarray, " count"]],
     ) -> None:
         self.model, self.surface, self.unit, self.is_clear = model, surface, unit, is_clear
-        controls = model.system.controls
-        self.options = np.unique(controls.lattice(controls.continuous, _CONTROLS), axis=0)
+        self.dynamics, controls = Formula.of(model.dynamics), model.system.controls
+        self.options = control_samples(model, controls.continuous, _CONTROLS)
 
     def search(self, starts: Rows, ends: Rows, time: float, steps: int, clock: Clock) -> Track | None:
         """To within a step of one of `ends`, which should take about `time`."""
@@ -86,7 +88,7 @@ class Front:
         """The best state in each bucket after one step, and the best of those first."""
         parents, picks = np.indices((len(states.xs), len(self.options))).reshape(2, -1)
         begin, us = states.xs[parents], self.options[picks]
-        velocities = self._rates(t + length / 2, begin, us)
+        velocities = self._rates(t + length / 2, states.xs[:, None], self.options).reshape(-1, 2)
         before, after = states.velocities[parents] / self.unit, velocities / self.unit
         is_turn = np.linalg.norm(after - before, axis=1) > _SHARP * np.linalg.norm(before, axis=1)
         prices = states.prices[parents] + _TURN_PRICE * time * is_turn
@@ -115,14 +117,15 @@ class Front:
         return found.take(best)
 
     def _rates(self, t: float, xs: Rows, us: np.ndarray) -> Rows:
-        return self.model.system.dynamics.on_host(np.vstack([np.full(len(xs), t), xs.T, us.T])).T
+        inputs = [np.array(t), *np.moveaxis(xs, -1, 0), *us.T]
+        return np.moveaxis(self.dynamics.broadcast(inputs), 0, -1)
 
     def _is_allowed(self, t: float, length: float, begin: Rows, end: Rows, us: Rows) -> np.ndarray:
         system = self.model.system
         is_allowed = np.all((system.lower <= end) & (end <= system.upper), axis=1)
         for share in (0.25, 0.5, 0.75, 1.0):
             points = np.vstack([np.full(len(end), t + share * length), (begin + share * (end - begin)).T])
-            is_allowed &= np.all(self.model.constraint_values(points) <= 0, axis=0)
+            is_allowed &= np.all(system.constraint.on_host(points) <= 0, axis=0)
         is_allowed &= np.all(system.mixed.on_host(np.vstack([points, us.T])) <= 0, axis=0)
         is_allowed[is_allowed] = self.is_clear(begin[is_allowed], end[is_allowed])
         return is_allowed

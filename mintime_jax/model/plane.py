@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..expression.calculus import substitute, variables
-from ..expression.node import Node
+from ..expression.node import Node, ordered, variable
 from .model import Model
 from .structure import affine_parts
 
@@ -36,6 +36,22 @@ class Plane(NamedTuple):
     @property
     def is_steady(self) -> bool:
         return 0 not in variables(self.formulas)
+
+
+def control_samples(model: Model, axes: list[int], count: int) -> Float[np.ndarray, "k m"]:
+    """A lattice over these controls. A single one also gets the knots of the tables that it indexes,
+    since the best control usually lies on one."""
+    controls = model.system.controls
+    us = controls.lattice(axes, count)
+    for node in ordered(model.dynamics) if len(axes) == 1 else ():
+        index = variable(1 + model.size + axes[0])
+        if node.op == "lookup" and index in node.args:
+            knots = node.data.axes[node.args.index(index)]
+            knots = knots[:: 1 + len(knots) // (2 * count)]
+            more = np.repeat(controls.lattice([], 1), len(knots), axis=0)
+            more[:, axes[0]] = np.resize(knots, len(more))
+            us = np.vstack([us, controls.strictly_inside(more)])
+    return np.unique(us, axis=0)
 
 
 def plane_of(model: Model, axes: tuple[int, int], region: Float[np.ndarray, "2 1+n"]) -> Plane:

@@ -18,10 +18,14 @@ from .map import draw_map
 from .path import dense_path
 
 
-def draw(solution: Contents, axes: Any, time: float | None) -> Figure:
+def new_figure(size: tuple[float, float]) -> Figure:
     # Someone who has imported pyplot expects `plt.show()` to show this figure.
     make = sys.modules["matplotlib.pyplot"].figure if "matplotlib.pyplot" in sys.modules else Figure
-    figure = make(figsize=(12, 6.4), layout="constrained")
+    return make(figsize=size, layout="constrained")
+
+
+def draw(solution: Contents, axes: Any, time: float | None) -> Figure:
+    figure = new_figure((12, 6.4))
     panels = figure.subplot_mosaic([["map", name] for name in "xub"], width_ratios=[1.25, 1])
     with numerics():
         path = dense_path(solution)

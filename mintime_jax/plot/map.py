@@ -46,10 +46,7 @@ def draw_map(
         )
     if solution._model is not None:
         _draw_functions(panel, solution._model, grid, shown)
-    for i, obstacle in enumerate(scene.obstacles):
-        _draw_set(
-            panel, obstacle, shown, view, anchor, label=None if i else "obstacle", **_OBSTACLE
-        )
+    draw_obstacles(panel, scene.obstacles, shown, view, anchor)
     if scene.target is not None:
         _draw_set(panel, scene.target, shown, view, None, label="target", **_TARGET)
     panel.plot(*path[shown], "C3", linewidth=2.2, zorder=5, label="path")
@@ -74,6 +71,18 @@ def draw_map(
     panel.figure.legend(
         *panel.get_legend_handles_labels(), loc="outside lower left", ncols=6, frameon=False
     )
+
+
+def draw_obstacles(
+    panel: Axes,
+    obstacles: tuple[Box | Ball, ...],
+    shown: list[int],
+    view: np.ndarray,
+    anchor: np.ndarray,
+) -> None:
+    for i, obstacle in enumerate(obstacles):
+        label = None if i else "obstacle"
+        _draw_set(panel, obstacle, shown, view, anchor, label=label, **_OBSTACLE)
 
 
 def _beside_path(

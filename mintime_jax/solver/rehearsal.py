@@ -4,6 +4,7 @@ Threads run each of them once on made-up data of the right shapes, and drop the 
 """
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -68,13 +69,14 @@ def stages(task: Task) -> list[Callable[[], object]]:
         law_of(model, blank_value(task, level, box))(0.0, system.start[None])
 
     standing = Plan(np.zeros(SEGMENTS), np.repeat(system.candidates[:1], SEGMENTS, axis=0))
-    return [
-        lambda: replay(model, np.zeros(2), standing.controls[:1]),
+    later: list[Callable[[], object]] = [
         lambda: plane().advance(),
         lambda: plane().step(no_hints, tolerance=1.0, effort=0),
         lambda: roll(model, plain_units(model), standing, Corrections(1)),
         feedback,
     ]
+    first = functools.partial(replay, model, np.zeros(2), standing.controls[:1])
+    return [first] if task.is_charted else [first, *later]  # a mesh seldom leaves work for those
 
 
 def _is_new(task: Task) -> bool:

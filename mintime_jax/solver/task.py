@@ -18,9 +18,11 @@ from ..runtime.clock import Clock
 from ..trajectory.explore import Scales, explore
 from ..trajectory.smoothing import without_jumps
 from .guess import Guess
+from .mesh.layout import Layout, layout_of
 from .options import Options
 
 _HORIZONS = 8 * 4.0 ** np.arange(6)  # tried without a path, in the problem's unit of time
+_SHORT = 24  # of the survey's times: a horizon that needs no shorter trial
 _MOST_TIME_CONSTANTS = 500  # in the survey's time; explicit steps must follow each
 _REUSE = 0.99  # a tube serves down to this share of the horizon that it was made for
 
@@ -58,6 +60,22 @@ class Task:
         return is_plain and not is_stiff and len(model.few_obstacles) == len(model.obstacles)
 
     @functools.cached_property
+    def layout(self) -> Layout | None:
+        """The plane for a mesh, if this run may use one."""
+        is_wanted = self.options.certifier == "taylor" and self.options.degree is None
+        return layout_of(self.model) if is_wanted else None
+
+    @property
+    def is_charted(self) -> bool:
+        """Whether it is a map of two states, on which the mesh also finds the first path."""
+        return self.layout is not None and self.layout.is_map and self.model.size == 2
+
+    @property
+    def is_in_weather(self) -> bool:
+        """Whether the dynamics of that map are tables. Only the mesh then pulls paths taut."""
+        return self.is_charted and self.layout is not None and self.layout.has_tables
+
+    @functools.cached_property
     def scales(self) -> Scales:
         return explore(self.model, self.random("scales"), self.clock)
 
@@ -67,7 +85,11 @@ class Task:
 
     @functools.cached_property
     def trial_horizons(self) -> list[float]:
-        horizons = np.minimum(_HORIZONS * self.scales.units.time, self.model.horizon)
+        survey = self.model.survey
+        if self.is_charted and self.model.horizon <= _SHORT * survey.time:
+            return [self.model.horizon]
+        unit = 2 * survey.time if self.is_charted else self.scales.units.time  # it needs no kernel
+        horizons = np.minimum(_HORIZONS * unit, self.model.horizon)
         return np.unique(horizons).tolist()
 
     def region(self, horizon: float, *, has_path: bool) -> Region:

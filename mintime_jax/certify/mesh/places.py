@@ -27,7 +27,7 @@ def barred(model: Model, plane: Plane, corners: Corners) -> Bool[np.ndarray, " c
         parts = np.split(corners, range(_BLOCK, len(corners), _BLOCK))
         return np.concatenate([barred(model, plane, part) for part in parts])
     boxes = boxes_of(plane, corners)
-    least, _, undefined = Enclosure(model.constraint)(*boxes)
+    least, _, undefined = Enclosure(model.constraint, is_sharp=True)(*boxes)
     is_barred = np.any((least > 0) & ~undefined, axis=0)
     states = boxes[:, 1 : 1 + model.size].transpose(0, 2, 1)
     cells, shapes = model.crowd.near(*states)

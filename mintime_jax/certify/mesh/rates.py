@@ -13,18 +13,17 @@ import numpy as np
 from jaxtyping import Float
 
 from ...expression.interval import TINY, Enclosure
-from ...expression.node import variable
 from ...model.model import Model
 from ...model.plane import Plane
 from ...runtime.clock import Clock
 from .. import taylor
 from ..constraints import control_constraints
 from ..taylor import SLACK
-from ..tube.models import Models
+from .models import StagedModels
 from .tiling import Corners, slopes_of
 
 _FIRST_BOXES = 8  # for each cell, if there are free variables
-_CELLS = 2048  # at once
+_CELLS = 768  # at once
 _MOST_BOXES = 256  # for each of those cells, on average, in one round of halving
 _MOST_HALVINGS = 24
 
@@ -35,10 +34,19 @@ class Cells(NamedTuple):
     enough: Float[np.ndarray, " cells"]  # a rate that need not be improved on
 
 
+class _Ground(NamedTuple):
+    """What the boxes of one cell share."""
+
+    models: Float[np.ndarray, "parts rows cells"]  # of all that the free variables do not touch
+    slopes: Float[np.ndarray, "2 cells"]
+    errors: Float[np.ndarray, "2 cells"]
+    places: Float[np.ndarray, "3 3 cells"]  # each corner's `(t, x)`, in the models' coordinates
+    delay: Float[np.ndarray, " cells"]  # the lag, likewise
+
+
 class Rates:
     def __init__(self, model: Model, plane: Plane) -> None:
-        self.plane, self.variables = plane, [0, *plane.rows, *plane.free]
-        self.models = Models(plane.formulas, [variable(i) for i in self.variables])
+        self.plane, self.models = plane, StagedModels(plane.formulas, [0, *plane.rows], plane.free)
         self.round_controls = Enclosure(control_constraints(model))
         self.first, self.boxes = _first_boxes(model, plane), 0  # the latter counts the work
 
@@ -57,8 +65,9 @@ class Rates:
         count = len(cells.enough)
         owners, free = np.repeat(np.arange(count), self.first.shape[2]), np.tile(self.first, count)
         rates, floors = np.full((2, count), -np.inf)
+        ground = self._ground(cells, lag)
         for halving in range(_MOST_HALVINGS + 1):
-            bounds, blame = self._bound(Cells(*(a[owners] for a in cells)), free, lag)
+            bounds, blame = self._bound(_Ground(*(a[..., owners] for a in ground)), free)
             # No halving of the free variables would bring a cell's rate below its floor.
             np.fmax.at(floors, owners, bounds - 2 * blame.sum(axis=0))
             is_open = bounds > np.maximum(cells.enough, floors + precision)[owners]
@@ -74,25 +83,26 @@ class Rates:
             owners, free = np.tile(owners[is_open], 2), np.concatenate([below, above], axis=2)
         return rates
 
-    def _bound(
-        self, cells: Cells, free: Float[np.ndarray, "2 free boxes"], lag: float
-    ) -> tuple[np.ndarray, Float[np.ndarray, "free boxes"]]:
-        """The rate on each box, and each free variable's part in its excess."""
-        plane, slopes = self.plane, slopes_of(cells.corners, cells.times)
-        corners = np.concatenate([cells.times[None].T, cells.corners.transpose(1, 0, 2)], axis=2)
-        corners = corners.transpose(0, 2, 1)  # (corner, variable, box)
+    def _ground(self, cells: Cells, lag: float) -> _Ground:
+        slopes = slopes_of(cells.corners, cells.times)
+        corners = np.concatenate([cells.times[..., None], cells.corners], axis=2).transpose(1, 2, 0)
         delay = lag * (1 + SLACK) + SLACK * abs(cells.times).max(axis=1)
         box = np.stack([corners.min(axis=0), corners.max(axis=0)])
-        box[:, 0] = np.clip([box[0, 0] - delay, box[1, 0]], *plane.box[:, 0])
-        box = np.concatenate([box, free], axis=1)
-        self.boxes += box.shape[2]
-        models = self.models(box, np.zeros(box.shape[1:]))
-        center, radius = taylor.coordinates(np, *box[:, :3])
+        box[:, 0] = np.clip([box[0, 0] - delay, box[1, 0]], *self.plane.box[:, 0])
+        center, radius = taylor.coordinates(np, *box)
         radius = np.where(radius > 0, radius, np.inf)
         places = (corners - center) / radius
+        return _Ground(self.models.shared(box), slopes.middle.T, slopes.error.T, places, delay / radius[0])
+
+    def _bound(
+        self, ground: _Ground, free: Float[np.ndarray, "2 free boxes"]
+    ) -> tuple[np.ndarray, Float[np.ndarray, "free boxes"]]:
+        """The rate on each box, and each free variable's part in its excess."""
+        plane, models = self.plane, self.models(ground.models, free)
+        self.boxes += free.shape[2]
         blame, columns = np.zeros(free.shape[1:]), []
         for pair in zip(models[: len(models) // 2], models[len(models) // 2 :], strict=True):
-            column, fault = _column(pair, slopes.middle.T, slopes.error.T, places, delay / radius[0])
+            column, fault = _column(pair, *ground[1:])
             blame, columns = blame + fault, [*columns, column]
         total = columns[0][1]
         size = abs(total)

@@ -86,7 +86,7 @@ class Ladder(Strategy[Climb]):
             return Priority.NONE
         # In few dimensions the polynomials cost next to nothing, and give the best value function.
         is_cheap = is_pending and is_small(standing.task.model) and not state.has_proved_polynomials
-        is_cheap = is_cheap and standing.bracket.path is not None
+        is_cheap = is_cheap and standing.bracket.path is not None and not standing.task.is_charted
         return Priority.FIRST if is_cheap or state.clock.expired() else Priority.SHARED
 
     def step(self, state: Climb, standing: Standing) -> Step:

@@ -22,6 +22,7 @@ _PADDING = 1e-6  # of the window; another machine may round the reach differentl
 class Layout(NamedTuple):
     axes: tuple[int, int]
     is_map: bool  # whether obstacles, constraints or tables lie on the plane
+    has_tables: bool  # in the dynamics; their kinks defeat the methods that need derivatives
 
 
 def layout_of(model: Model) -> Layout | None:
@@ -37,7 +38,7 @@ def layout_of(model: Model) -> Layout | None:
     if len(ranked) < 2 or (model.size > 2 and not votes[ranked[1]]):
         return None
     axes = min(ranked), max(ranked)
-    return Layout(axes, votes[ranked[0]] > 0) if _is_steerable(model, axes) else None
+    return Layout(axes, votes[ranked[0]] > 0, bool(tables)) if _is_steerable(model, axes) else None
 
 
 def _is_steerable(model: Model, axes: tuple[int, int]) -> bool:
@@ -51,13 +52,14 @@ def _is_steerable(model: Model, axes: tuple[int, int]) -> bool:
     return bool(np.any(widths[:, 1] > _FLAT * widths[:, 0]))
 
 
-def first_mesh(model: Model, plane: Plane, unit: Float[np.ndarray, " 2"]) -> Mesh:
+def first_mesh(model: Model, plane: Plane, unit: Float[np.ndarray, " 2"], layout: Layout) -> Mesh:
     """Squares in these units, with knots at the start, at the target and just inside walls."""
     system, axes = model.system, list(plane.axes)
     room = _PADDING * (np.ptp(plane.window, axis=0) + unit)
     window = np.clip(plane.window + [-room, room], system.lower[axes], system.upper[axes])
     extent = np.ptp(window, axis=0) / unit
-    side = max(np.sqrt(extent.prod() / SETTINGS.first_cells), extent.max() / SETTINGS.first_cells)
+    count = SETTINGS.first_cells[layout.has_tables]
+    side = max(np.sqrt(extent.prod() / count), extent.max() / count)
     knots = []
     for axis, ends, step in zip(axes, window.T, side * unit, strict=True):
         given = [*model.starts[:, axis], system.target_lower[axis], system.target_upper[axis]]

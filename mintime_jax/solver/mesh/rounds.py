@@ -25,7 +25,7 @@ class Draft:
     mesh: Mesh
     times: Float[np.ndarray, " points"]  # the last `A`; the weather is read at these
     is_barred: Bool[np.ndarray, " cells"]
-    inflation: Float[np.ndarray, " cells"]  # of sampled velocities, to what the proof could show
+    padding: Float[np.ndarray, " cells"]  # by which the proof's speeds exceeded the sampled ones
     losses: Float[np.ndarray, " cells"]
     level: float = 0.0
 
@@ -50,7 +50,7 @@ class Surveyor:
     def begin(self, mesh: Mesh, times: np.ndarray | None = None) -> Draft:
         is_barred = places.barred(self.model, self.plane, mesh.corners)
         times = np.zeros(len(mesh.points)) if times is None else times
-        return Draft(mesh, times, is_barred, np.ones(len(is_barred)), np.zeros(len(is_barred)))
+        return Draft(mesh, times, is_barred, *np.zeros((2, len(is_barred))))
 
     def ends(self, draft: Draft) -> tuple[np.ndarray, np.ndarray]:
         """The points that stand for the start, and those for the target."""
@@ -60,52 +60,68 @@ class Surveyor:
     def fit(self, draft: Draft, scale: float, gap: float, clock: Clock) -> Round:
         """`scale` is a time that is surely enough, and `gap` the share that is still open."""
         points, cells, is_open = draft.mesh.points, draft.cells, ~draft.is_barred
-        weights, (starts, targets) = gradient_weights(points[cells] / self.unit), self.ends(draft)
-        slopes = np.einsum("ck,ckd->cd", draft.times[cells], weights)
-        crowding = SETTINGS.crowding if draft.level else 1.0
-        count = np.pi / crowding / np.sqrt(2 * SETTINGS.polygon_loss * gap)
-        count = 2 * int(np.clip(count, *SETTINGS.directions) / 2)
-        polygons = self.sampler.polygons(draft.times, points, cells, slopes, count, crowding)
-        velocities = scale * draft.inflation[is_open, None, None] * polygons.vertices
-        sizes = np.sqrt(areas(points[cells] / self.unit))
-        optimum = program.solve(
-            program.Program(cells, weights, velocities, sizes, starts, targets, len(points)),
-            SETTINGS.accuracy * gap * (draft.level / scale or SETTINGS.accuracy),
-            clock,
-        )
-        slopes = np.einsum("ck,ckd->cd", scale * optimum.times[cells], weights)
-        sampled = np.einsum("cd,ckd->ck", slopes, polygons.vertices).max(axis=1)
-        times, level = scale * optimum.times, scale * optimum.level
-        boxes = self.rates.boxes
-        certificate, rates = self._prove(replace(draft, times=times, level=level), gap, clock)
-        inflation, losses = draft.inflation.copy(), np.zeros(len(is_open))
-        inflation[is_open] = _inflation(inflation[is_open], sampled, rates)
-        share = polygons.spread / 2 + np.minimum(inflation[is_open] - 1, 1) + self._is_cut(draft)
-        share += _bending(cells, slopes, len(points))
-        for pins, duals in ((starts, optimum.starts), (targets, optimum.targets)):
-            share += np.isin(cells, pins[duals > 0.01 * duals.max(initial=0)]).any(axis=1) / 2
-        losses[is_open] = optimum.stays * share
-        effort = SETTINGS.seconds_per_row * (optimum.iterations + 10) * velocities[..., 0].size
+        ends, boxes, effort = self.ends(draft), self.rates.boxes, 0.0
+        sizes, weights = np.sqrt(areas(points[cells] / self.unit)), self._weights(draft)
+        accuracy = SETTINGS.accuracy * gap * (draft.level / scale or SETTINGS.accuracy)
+        for attempt in range(SETTINGS.most_readings):
+            crowding = SETTINGS.crowding if draft.level else 1.0
+            count = np.pi / crowding / np.sqrt(2 * SETTINGS.polygon_loss * gap)
+            fan = 2 * int(np.clip(count, *SETTINGS.directions) / 2), crowding
+            where = draft.times, points, cells, self._slopes(draft)
+            velocities = scale * self.sampler.polygons(*where, draft.padding[is_open], *fan)
+            posed = program.Program(cells, weights, velocities, sizes, *ends, len(points))
+            optimum = program.solve(posed, accuracy, clock)
+            effort += SETTINGS.seconds_per_row * (optimum.iterations + 10) * velocities[..., 0].size
+            fitted = replace(draft, times=scale * optimum.times, level=scale * optimum.level)
+            slopes = self._slopes(fitted)
+            speeds = self.sampler.speeds(fitted.times, points, cells, slopes)
+            # The weather was read at the last times. Does the fit hold at its own?
+            paces = _paces(self._claim(fitted, gap), cells, speeds.max(axis=1))
+            import os
+            if os.environ.get("V"): print("   lp its",optimum.iterations,fan[0],f"level {fitted.level:.5g} loss {1 - np.mean(1 / paces):.4f} t {clock.elapsed:.1f}")
+            if 1 - np.mean(1 / paces) < SETTINGS.misreading * gap or clock.expired():
+                break
+            share = 1.0 if attempt == 0 else SETTINGS.damping
+            draft = replace(fitted, times=draft.times + share * (fitted.times - draft.times))
+        certificate, rates = self._prove(fitted, gap, clock)
         effort += SETTINGS.seconds_per_box * (self.rates.boxes - boxes) * self.rates.models.length
-        return Round(Draft(draft.mesh, times, draft.is_barred, inflation, losses, level), certificate, effort)
+        if os.environ.get("V"): print("   rates",np.quantile(rates,[.5,.9,.99,1]).round(3),(rates>1+gap/5).sum(),"boxes/cell",(self.rates.boxes - boxes)//len(cells), "loss",1-np.mean(1/_paces(self._claim(fitted, gap), cells, rates)), "pad", optimum.stays@(draft.padding[is_open]*np.linalg.norm(slopes,axis=1))/optimum.stays.sum(),"spread",optimum.stays@np.ptp(speeds,axis=1)/2/optimum.stays.sum())
+        steepness, fastest = np.linalg.norm(slopes, axis=1) + 1e-300, speeds.max(axis=1)
+        excess = np.nan_to_num((rates - fastest) / steepness, nan=np.inf)
+        # A rate below 1 was not worth sharpening, so it only shows how much is enough.
+        padding, losses = draft.padding.copy(), np.zeros(len(is_open))
+        excess = np.where(rates > 1, excess, np.minimum(excess, padding[is_open]))
+        excess = np.maximum(excess, SETTINGS.padding_kept * padding[is_open])
+        padding[is_open] = excess.clip(0, SETTINGS.most_padding / self.horizon)
+        share = np.ptp(speeds, axis=1) / 2 + padding[is_open] * steepness
+        share = np.minimum(share, 1) + self._is_cut(draft) + _bending(cells, slopes, len(points))
+        for pins, duals in zip(ends, (optimum.starts, optimum.targets), strict=True):
+            is_set = len(pins) > 1  # whose edge is then only as sharp as the cells
+            share += np.isin(cells, pins[duals > 0.01 * duals.max(initial=0)]).any(axis=1) * is_set
+        losses[is_open] = optimum.stays * share
+        return Round(replace(fitted, padding=padding, losses=losses), certificate, effort)
+
+    def _weights(self, draft: Draft) -> np.ndarray:
+        return gradient_weights(draft.mesh.points[draft.cells] / self.unit)
+
+    def _slopes(self, draft: Draft) -> np.ndarray:
+        return np.einsum("ck,ckd->cd", draft.times[draft.cells], self._weights(draft))
+
+    def _claim(self, draft: Draft, gap: float) -> MeshCertificate:
+        lag = 0.0 if self.plane.is_steady else SETTINGS.lag * gap * draft.level
+        heading = 0.0, self.horizon, self.plane.axes, draft.level, lag
+        return MeshCertificate(*heading, *draft.mesh, draft.times, np.ones(SETTINGS.bands))
 
     def _prove(
         self, draft: Draft, gap: float, clock: Clock
     ) -> tuple[MeshCertificate | None, np.ndarray]:
         """Find the least paces that the checker would accept. Also returns each cell's rate."""
-        mesh, cells, paces = draft.mesh, draft.cells, np.ones(SETTINGS.bands)
-        lag = 0.0 if self.plane.is_steady else min(gap, 0.2) * draft.level / 2
-        claim = MeshCertificate(
-            0.0, self.horizon, self.plane.axes, draft.level, lag, *mesh, draft.times, paces
-        )
+        mesh, cells, claim = draft.mesh, draft.cells, self._claim(draft, gap)
         asked = Cells(mesh.points[cells], draft.times[cells], np.ones(len(cells)))
-        rates = self.rates(asked, claim.window, clock, SETTINGS.precision * min(gap, 0.2))
+        rates = self.rates(asked, claim.window, clock, SETTINGS.precision * gap)
         if not (draft.level > 0 and is_tiling(*mesh, self.plane.window)):
             return None, rates
-        first, last = claim.bands_met(cells)
-        # A hair more, for another machine's rounding.
-        paces = [rates[(first <= k) & (k < last)].max(initial=1) for k in range(len(paces))]
-        claim = claim._replace(paces=np.array(paces) * (1 + 1e-9))
+        claim = claim._replace(paces=_paces(claim, cells, rates))
         if not np.isfinite(claim.paces).all():
             return None, rates
         return claim._replace(lower_bound=claim.proved(self.plane)), rates
@@ -134,21 +150,22 @@ class Surveyor:
             wanted = np.clip(np.ceil(orders - (middle := (low + high) / 2)), 0, SETTINGS.most_cuts)
             is_many = np.sum(2**wanted - 1) > SETTINGS.growth * len(draft.cells)
             low, high = (middle, high) if is_many else (low, middle)
-        mesh, times, is_barred, inflation = draft.mesh, draft.times, draft.is_barred, draft.inflation
+        mesh, times, is_barred, padding = draft.mesh, draft.times, draft.is_barred, draft.padding
         while np.any(wanted > 0):
             finer = bisect(mesh, wanted > 0)
             mesh, times, is_barred = finer.mesh, finer.carry(times), is_barred[finer.parents]
             is_new = (finer.cuts > 0) & ~is_barred
             is_barred[is_new] = places.barred(self.model, self.plane, mesh.corners[is_new])
-            inflation = 1 + (inflation[finer.parents] - 1) * 0.7**finer.cuts
+            padding = padding[finer.parents] * SETTINGS.padding_kept**finer.cuts
             wanted = np.where(is_barred, 0, wanted[finer.parents] - finer.cuts)
-        return Draft(mesh, times, is_barred, inflation, np.zeros(len(is_barred)), draft.level)
+        return Draft(mesh, times, is_barred, padding, np.zeros(len(is_barred)), draft.level)
 
 
-def _inflation(before: np.ndarray, sampled: np.ndarray, proved: np.ndarray) -> np.ndarray:
-    """A rate below 1 was not worth sharpening, so it only shows how much is enough."""
-    ratios = np.nan_to_num(proved / np.maximum(sampled, 1e-3), nan=np.inf)
-    return np.where(proved > 1, ratios, np.minimum(ratios, before)).clip(1, SETTINGS.most_inflation)
+def _paces(claim: MeshCertificate, cells: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """The greatest rate in each band, and a hair more for another machine's rounding."""
+    (first, last), rates = claim.bands_met(cells[rates > 1]), rates[rates > 1]
+    paces = [rates[(first <= k) & (k < last)].max(initial=1) for k in range(len(claim.paces))]
+    return np.array(paces) * (1 + 1e-9)
 
 
 def _bending(cells: np.ndarray, slopes: np.ndarray, size: int) -> np.ndarray:

@@ -5,7 +5,7 @@ import dataclasses
 
 @dataclasses.dataclass(frozen=True)
 class MeshSettings:
-    first_cells: int = 400  # rectangles
+    first_cells: tuple[int, int] = (400, 1600)  # rectangles; more, if the dynamics have tables
     most_knots: int = 24  # on each axis, from the faces of the thinnest walls
     inset: float = 1e-6  # of a wall's thickness: knots lie inside it, so that cells are barred
     growth: float = 0.6  # the share of new cells that a round asks for
@@ -18,12 +18,21 @@ class MeshSettings:
     crowding: float = 3.0
     precision: float = 0.04  # of the rates in the proof, likewise
     bands: int = 128
-    most_inflation: float = 100.0
+    most_readings: int = 4  # of the weather in one round, each at the times of the last fit
+    misreading: float = 0.1  # a loss from that, as a share of the gap, which needs no other
+    damping: float = 0.6
+    lag: float = 0.1  # that the proof allows for, as a share of the gap
+    most_padding: float = 30.0  # typical speeds
+    padding_kept: float = 0.7  # by a cut
     good_pace: float = 0.9  # while each round leaves this share of the gap, the mesh goes first
-    most_slow_rounds: int = 2
-    most_idle_rounds: int = 6
+    most_slow_rounds: int = 3
     steps: int = 80  # of the first search for a path; later ones take more
     most_searches: int = 4
+    radii: tuple[float, float] = (0.01, 2e-5)  # of the trust region that pulls a path taut
+    pulls: int = 80
+    margin: float = 3e-5  # from obstacles, so that the replay accepts the path
+    nearly: float = 1e-3  # a violation that corrections may yet remove
+    most_corrections: int = 8
     seconds_per_row: float = 7e-8  # nominal, like the next two: in one iteration of the program
     seconds_per_box: float = 1e-7  # and for each instruction of the dynamics
     search_effort: float = 1.5

@@ -17,7 +17,8 @@ from ...trajectory.motion import Motion
 from ...trajectory.planes import Terrain
 from ..strategy import Estimate, Findings, Lead, Priority, Standing, Strategy
 from ..task import Task
-from .layout import Layout, first_mesh, layout_of
+from .layout import Layout, first_mesh
+from .passage import find_track, follow
 from .rounds import Draft, Surveyor
 from .settings import SETTINGS
 from .value import value_on
@@ -30,6 +31,7 @@ class Atlas:
     draft: Draft | None = None
     proved: float = 0.0  # by its last round
     best: float = 0.0  # by any
+    first_level: float = 0.0  # which no padding had lowered
     rounds: int = 0
     slow_rounds: int = 0  # in a row
     is_repeat: bool = False  # whether the last round kept its mesh
@@ -44,10 +46,10 @@ class Mesh(Strategy[Atlas]):
     handicap = 6.0  # off a map, polynomials are usually enough
 
     def applies(self, task: Task) -> bool:
-        return task.options.certifier == "taylor" and task.options.degree is None
+        return task.layout is not None
 
     def begin(self, task: Task) -> Atlas:
-        return Atlas(layout_of(task.model))
+        return Atlas(task.layout)
 
     def priority(self, state: Atlas, standing: Standing) -> Priority:
         if state.layout is None or standing.is_met or not standing.can_prove:
@@ -55,6 +57,10 @@ class Mesh(Strategy[Atlas]):
         if state.is_stuck and not (_is_outgrown(state, standing) or _may_search(state, standing)):
             return Priority.NONE
         is_gaining = state.layout.is_map and state.slow_rounds < SETTINGS.most_slow_rounds
+        # In weather the other strategies compile for a minute, and then have little to add.
+        is_enough = standing.bracket.path is not None or state.searches < SETTINGS.most_searches
+        is_gaining |= standing.task.is_in_weather and is_enough
+        is_gaining |= standing.task.is_charted and _may_search(state, standing)
         return Priority.FIRST if is_gaining else Priority.SHARED
 
     def step(self, state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
@@ -88,7 +94,7 @@ def _plant(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
             draft = surveyor.begin(triangles.Mesh(stored.points, stored.triangles), stored.times)
             draft = replace(draft, level=stored.level)
         else:
-            draft = surveyor.begin(first_mesh(model, plane, surveyor.unit))
+            draft = surveyor.begin(first_mesh(model, plane, surveyor.unit, state.layout))
     except UnsupportedError:  # the other strategies may still do
         return Findings(0.0), Atlas(None)
     return Findings(0.0), Atlas(state.layout, surveyor, draft, searches=state.searches)
@@ -111,7 +117,7 @@ def _fit(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
     assert state.surveyor is not None and state.draft is not None
     task, surveyor, draft = standing.task, state.surveyor, state.draft
     scale = min(standing.horizon, surveyor.horizon)
-    # What the proof lost may be won back on the same mesh, now that the inflation is known.
+    # What the proof lost may be won back on the same mesh, now that the padding is known.
     is_repeat = not state.is_repeat and draft.level - state.proved > (standing.goal - state.proved) / 2
     if state.rounds and not is_repeat:
         draft = surveyor.refine(draft)
@@ -129,6 +135,7 @@ def _fit(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
         draft=draft,
         proved=proved,
         best=max(state.best, proved),
+        first_level=state.first_level or draft.level,
         rounds=state.rounds + 1,
         slow_rounds=slow_rounds,
         is_repeat=is_repeat,
@@ -146,26 +153,20 @@ def _may_search(state: Atlas, standing: Standing) -> bool:
     draft, path = state.draft, standing.bracket.path
     if draft is None or standing.task.model.size > 2 or state.searches >= SETTINGS.most_searches:
         return False
-    is_due = state.rounds >= state.searched_at + (2 if path is None else 3)
+    is_due = state.rounds >= state.searched_at + (1 + bool(state.searches) if path is None else 4)
     return is_due and 0 < draft.level < standing.goal
 
 
 def _search(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
     assert state.surveyor is not None and state.draft is not None
-    task, model, draft, unit = standing.task, standing.task.model, state.draft, state.surveyor.unit
-    terrain = Terrain(model.crowd, model.periods, unit)
-
-    def is_clear(begin: np.ndarray, end: np.ndarray) -> np.ndarray:
-        return ~np.isin(np.arange(len(begin)), terrain.depths(begin, end)[0][0])
-
-    starts, ends = (draft.mesh.points[pins] for pins in state.surveyor.ends(draft))
-    starts = np.unique(np.clip(starts, *model.starts), axis=0)
-    ends = np.clip(ends, model.system.target_lower, model.system.target_upper)
-    steps, lead = round(SETTINGS.steps * (1 + state.searches / 2)), None
-    front = Front(model, Surface(draft.mesh, draft.times), unit, is_clear)
-    if len(ends) and (track := front.search(starts, ends, draft.level, steps, task.clock)):
-        import os
-        if os.environ.get("V"): print("  track", track.points[0, -1], task.clock.elapsed)
+    task, steps = standing.task, round(SETTINGS.steps * (1 + state.searches / 2))
+    path, lead, to_beat = None, None, standing.bracket.upper_bound
+    time = to_beat if to_beat < np.inf else max(state.draft.level, state.first_level)
+    track = find_track(state.surveyor, state.draft, time, steps, task.clock)
+    if track is not None and not task.model.mixed:
+        path = follow(state.surveyor, track, to_beat, task.clock)
+    if track is not None and to_beat == np.inf and not (path and path.ok):
         lead = Lead(motion=Motion.through(track.points, track.points[0], track.controls))
     state = replace(state, searches=state.searches + 1, searched_at=state.rounds)
-    return Findings(SETTINGS.search_effort, lead=lead), state
+    stage = "search" if path is not None and path.ok else ""
+    return Findings(SETTINGS.search_effort, stage, path, lead=lead), state

@@ -62,18 +62,23 @@ class Direct(Strategy[Descents]):
 
     def priority(self, state: Descents, standing: Standing) -> Priority:
         bracket, model = standing.bracket, standing.task.model
+        if standing.task.is_in_weather and bracket.path is not None:
+            return Priority.NONE
         # Listed controls are better found by the search, where it can see the problem.
         is_first_choice = not model.system.controls.listed or not standing.task.suits_shooting
         # Where there is no search, these starts are all that guards against a poor route.
         is_alone = not standing.task.suits_shooting and not standing.is_met
         is_blind = (bracket.path is None or is_alone) and state.starts < SETTINGS.blind_starts
-        if state.rough is not None or (is_first_choice and (state.is_owed or is_blind)):
+        is_due = is_first_choice and (state.is_owed or is_blind)
+        if state.rough is not None or (is_due and not standing.task.is_charted):
             return Priority.FIRST
         if _is_unrefined(state, standing):
             is_near = bracket.lower_bound >= (1 - SETTINGS.near_enough) * bracket.upper_bound
             return Priority.NONE if is_near and standing.is_met else Priority.FIRST
         if read := _next_lead(state, standing):
             return Priority.SHARED if standing.leads[read - 1].motion is None else Priority.FIRST
+        if is_due and bracket.path is None:
+            return Priority.SHARED
         return Priority.NONE if standing.promise >= standing.goal else Priority.SPARE
 
     def step(self, state: Descents, standing: Standing) -> tuple[Findings, Descents]:
@@ -171,8 +176,8 @@ def _along(path: Replay) -> Motion:
 
 def _guess(state: Descents, standing: Standing, descent: Descent) -> tuple[Motion | None, Descents]:
     model, best = standing.task.model, standing.bracket.path
-    if (read := _next_lead(state, standing)) and not state.is_owed:
-        lead, state = standing.leads[read - 1], replace(state, leads_read=read)
+    if (read := _next_lead(state, standing)) and (standing.task.is_charted or not state.is_owed):
+        lead, state = standing.leads[read - 1], replace(state, leads_read=read, is_owed=False)
         if lead.motion is not None:
             return lead.motion, state
         if lead.sketch is not None:

@@ -1,0 +1,67 @@
+"""How much of a forecast a voyage needs. A rough route on a small part tells, or asks for more."""
+
+import numpy as np
+
+from ..errors import InputError
+from .boat import Boat
+from .fields import Window
+from .isochrones import arrivals
+from .places import MILES_PER_DEGREE, Place, miles_between, show_time
+from .sea import MOST_VALUES, Forecast, Sea
+
+_DETOURS = 1.5 * 2.0 ** np.arange(12)  # the longest way that is tried, over the direct one
+_SLOW = 0.4  # of the boat's top speed, to guess how long such a way takes
+_ROOM = 1.4  # the hours that are kept, over those of the rough route
+_ROUGH = 72  # points each way
+
+
+def needed_sea(
+    forecast: Forecast,
+    boat: Boat,
+    ends: tuple[Place, Place],
+    limits: Window,
+    span: tuple[np.datetime64, np.datetime64 | None],
+    hours: float | None,
+) -> Sea:
+    departure, end = span
+    left = np.inf if end is None else float((end - departure).astype(float)) / 3600
+    direct = max(float(miles_between(*ends)), 0.01)
+    for miles in direct * _DETOURS:
+        window = _within(ends, miles, limits)
+        trial = forecast.sea(window, departure, min(hours or miles / _SLOW / boat.top_speed, left))
+        rough = _ROOM * arrivals(trial, boat, ends[0], _ROUGH).at(ends[1])
+        is_whole = np.array_equal(window, limits)
+        if trial.inland(np.transpose(ends)).max() > 0:
+            return trial  # to be refused
+        if rough <= trial.hours or (is_whole and (trial.hours in (left, hours) or rough == np.inf)):
+            break
+        if trial.hours == left and rough < np.inf:  # a wider chart would hardly help
+            break
+    is_known = direct / boat.top_speed / 100 < rough < np.inf
+    hours = min(hours or (rough if is_known else min(left, 8 * trial.hours)), left)
+    fastest = boat.top_speed + np.hypot.reduce([0, *(abs(t.values).max() for t in trial.current)])
+    if end is not None and fastest * left < direct:
+        raise InputError(ended_early(end, left))
+    # No route that is in time can leave this window. But a vast one would have to be thinned.
+    wide = _within(ends, max(fastest * hours, miles), limits)
+    is_small = forecast.size(wide, departure, hours) <= MOST_VALUES
+    return forecast.sea(wide if is_small else window, departure, hours)
+
+
+def ended_early(end: np.datetime64, hours: float) -> str:
+    return (
+        f"The forecast ends at {show_time(end)}, {hours:.4g} hours after the departure, and before "
+        "any route can arrive. Leave earlier, or give a longer forecast."
+    )
+
+
+def _within(ends: tuple[Place, Place], miles: float, limits: Window) -> Window:
+    """A box round the places that a way of this length between the ends can pass."""
+    middle, radius = np.mean(ends, axis=0), miles / MILES_PER_DEGREE
+    north = np.clip(middle[1] + radius * np.linspace(-0.5, 0.5, 201), -90, 90)
+    east = middle[0] + min(radius / max(np.cos(np.radians(north)).min(), 1e-3), 360) * np.linspace(-0.5, 0.5, 201)
+    points = np.reshape(np.meshgrid(east, north), (2, -1))
+    is_inside = sum(miles_between(points, end) for end in ends) <= miles
+    points = np.hstack([points[:, is_inside], np.transpose(ends)])
+    step = np.array([east[1] - east[0], radius / 200])
+    return np.clip([points.min(axis=1) - 2 * step, points.max(axis=1) + 2 * step], *limits)
