@@ -22,6 +22,8 @@ SUITES = {
     "certifiers": "kernels.certifier_table",
     "growth": "growth.table",
     "obstacles": "growth.obstacle_table",
+    "maps": "maps.table",
+    "forecasts": "growth.forecast_table",
     "sums-of-squares": "sums_of_squares.table",
     "grid": "grid.table",
     "direct": "direct.table",

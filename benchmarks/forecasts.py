@@ -49,7 +49,10 @@ def ocean(fineness: float = 1.0) -> xarray.Dataset:
 
     def current(part: int) -> Any:
         def field(hour: Any, north: Any, east: Any) -> Any:
-            stream = np.exp(-((north - 41 - np.sin(east / 3)) ** 2)) * [0.8, 0.3 * np.cos(east / 3)][part]
+            stream = (
+                np.exp(-((north - 41 - np.sin(east / 3)) ** 2))
+                * [0.8, 0.3 * np.cos(east / 3)][part]
+            )
             return np.where(np.hypot(0.72 * (east + 35), north - 43) < 1.2, np.nan, stream)
 
         return field

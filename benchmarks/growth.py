@@ -1,7 +1,9 @@
-"""Time and memory against the dimension, the samples and the obstacles."""
+"""Time and memory against the dimension, the samples, the obstacles and the forecast."""
 
 import math
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -52,6 +54,18 @@ def among_discs(count: int) -> Row:
         "stating s": stating,
         "solve s": solution.seconds,
     }
+
+
+def forecast_table() -> Iterator[Row]:
+    """One ocean crossing, with the same weather on two grids."""
+    from . import forecasts, maps
+
+    with tempfile.TemporaryDirectory() as folder:
+        polar = forecasts.write_polar(Path(folder) / "cruiser.pol")
+        for fineness in (1, 10):
+            (data := forecasts.ocean(fineness)).to_netcdf(path := Path(folder) / "ocean.nc")
+            row = fresh(maps.passage, str(path), str(polar), "42,-44", "44,-26", 0.02)
+            yield {"values": sum(array.size for array in data.values())} | row
 
 
 def obstacle_table() -> Iterator[Row]:

@@ -226,4 +226,4 @@ SLOW = [
     network,
     loose_box,
 ]
-WIDER_GAPS = {oscillator: 0.02, narrow_passage: 0.05, thin_wall: 0.25, start_on_obstacle: 0.02}
+WIDER_GAPS = {oscillator: 0.02}

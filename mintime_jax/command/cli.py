@@ -12,12 +12,13 @@ from ..runtime.version import __version__
 
 _EXIT_CODES = """\
 exit codes:
-  0         solve: a bracket was found, or the target proved unreachable; verify: it holds
-  1         solve: no trajectory was found; verify: the bracket was not confirmed
+  0         solve, route: a bracket was found, or the target proved unreachable; verify: it holds
+  1         solve, route: no trajectory was found; verify: the bracket was not confirmed
   2         a mistake in the command, the problem or a file
   130, 143  stopped by Ctrl-C or SIGTERM, with the best bracket so far saved
 """
 _PROBLEM = "a name from `mintime list`, or a Python file that defines `problem`"
+_PLACES = {"--from": "start", "--to": "destination"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,16 +39,8 @@ def _fraction(text: str) -> float:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number like 0.001 or 0.1%") from None
 
 
-def _parser() -> _Parser:
-    style: dict[str, Any] = {"epilog": _EXIT_CODES, "allow_abbrev": False}
-    style["formatter_class"] = argparse.RawDescriptionHelpFormatter
-    parser = _Parser(prog="mintime", description="Minimal-time control, with a proof.", **style)
-    parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(dest="command", required=True)
-
-    solve = commands.add_parser("solve", help="bracket a problem's minimal time", **style)
-    add = solve.add_argument
-    add("problem", metavar="NAME_OR_FILE.py", help=_PROBLEM)
+def _add_solver_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("--degree", type=int, help="solve this degree alone (default: grow the basis)")
     add("--gap", type=_fraction, default=1e-2, help="the relative gap to prove (default: 0.01)")
     add("--time-limit", type=float, default=120.0, metavar="SECONDS", help="(default: 120)")
@@ -60,8 +53,53 @@ def _parser() -> _Parser:
         "--plot", nargs="?", const="", metavar="FILE.png", help="save a picture (default: NAME.png)"
     )
     add("--checkpoint", metavar="FILE.npz", help="save as the run goes; resume if it exists")
+    add(
+        "--feedback",
+        action=argparse.BooleanOptionalAction,
+        help="build and try the feedback (default: for `solve` with --json or --out)",
+    )
     add("--no-cache", action="store_true", help="do not keep compiled kernels on disk")
     add("--distributed", action="store_true", help="join the other processes of a cluster job")
+
+
+def _add_voyage(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("weather", nargs="+", metavar="WEATHER", help="NetCDF or GRIB files of wind and currents")
+    for flag, name in _PLACES.items():
+        add(flag, dest=name, required=True, metavar="LAT,LON", help=f"the {name}")
+    boat = command.add_mutually_exclusive_group(required=True)
+    boat.add_argument("--polar", metavar="FILE", help="a yacht's speeds, by wind angle and speed")
+    boat.add_argument("--speed", type=float, metavar="KNOTS", help="a motor boat's")
+    add("--depart", metavar="TIME", help="ISO, in UTC (default: now, or the forecast's start)")
+    add("--land", metavar="FILE", help="a land mask (default: where the currents are missing)")
+    add("--hours", type=float, help="the longest passage to consider (default: from a rough route)")
+    add("--gpx", metavar="FILE.gpx", help="export the route for a chart plotter")
+
+
+def _with_places_joined(words: Sequence[str]) -> list[str]:
+    """Else a southern latitude, like -33.9,151.3, would be taken for a flag."""
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1] in _PLACES and not word.startswith("--"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _parser() -> _Parser:
+    style: dict[str, Any] = {"epilog": _EXIT_CODES, "allow_abbrev": False}
+    style["formatter_class"] = argparse.RawDescriptionHelpFormatter
+    parser = _Parser(prog="mintime", description="Minimal-time control, with a proof.", **style)
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    solve = commands.add_parser("solve", help="bracket a problem's minimal time", **style)
+    solve.add_argument("problem", metavar="NAME_OR_FILE.py", help=_PROBLEM)
+    _add_solver_flags(solve)
+    route = commands.add_parser("route", help="bracket a passage through a forecast", **style)
+    _add_voyage(route)
+    _add_solver_flags(route)
 
     verify = commands.add_parser("verify", help="prove a saved bracket again", **style)
     verify.add_argument("problem", metavar="NAME_OR_FILE.py", help=_PROBLEM)
@@ -79,7 +117,7 @@ def _parser() -> _Parser:
     plot.add_argument("--time", type=float, help="of the slice through the value function")
 
     listing = commands.add_parser("list", help="show the gallery", **style)
-    for command in (solve, verify, listing):
+    for command in (solve, route, verify, listing):
         command.add_argument("--json", action="store_true", help="print JSON and nothing else")
     return parser
 
@@ -91,7 +129,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     try:
-        arguments = _parser().parse_args(argv)
+        arguments = _parser().parse_args(
+            _with_places_joined(sys.argv[1:] if argv is None else argv)
+        )
         from .commands import dispatch
 
         return dispatch(arguments)

@@ -166,7 +166,7 @@ def _wave(xp: Any, op: str, a: Interval) -> Interval:
 
 
 class Sharp(Ranges):
-    """A table that is bounded exactly on small boxes. It costs more, and needs a row of boxes in NumPy."""
+    """Bounded exactly on small boxes. That costs more, and needs a row of boxes in NumPy."""
 
     __slots__ = ()
 
@@ -200,11 +200,15 @@ def lookup(xp: Any, ranges: Ranges, args: Sequence[Interval]) -> Linearised:
     for arg in args:
         missing = missing | arg.undefined
     line = Linearised(Interval(least, most, missing), middle, value, slopes, errors)
-    return _sharpened(ranges, lower, upper, line, steepest[0]) if isinstance(ranges, Sharp) else line
+    return (
+        _sharpened(ranges, lower, upper, line, steepest[0]) if isinstance(ranges, Sharp) else line
+    )
 
 
-def _sharpened(ranges: Ranges, lower: np.ndarray, upper: np.ndarray, line: Linearised, size: np.ndarray) -> Linearised:
-    """A table less any line is multilinear between knots, so its extremes lie on them or on the ends."""
+def _sharpened(
+    ranges: Ranges, lower: np.ndarray, upper: np.ndarray, line: Linearised, size: np.ndarray
+) -> Linearised:
+    """A table less a line is multilinear between knots, so its extremes lie on knots or ends."""
     sides, is_small, count = [], ~line.range.undefined, len(ranges.axes)
     for i, (axis, low, high) in enumerate(zip(ranges.axes, lower, upper, strict=True)):
         first = np.searchsorted(axis, low, "right")

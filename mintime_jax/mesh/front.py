@@ -60,7 +60,9 @@ class Front:
         self.dynamics, controls = Formula.of(model.dynamics), model.system.controls
         self.options = control_samples(model, controls.continuous, _CONTROLS)
 
-    def search(self, starts: Rows, ends: Rows, time: float, steps: int, clock: Clock) -> Track | None:
+    def search(
+        self, starts: Rows, ends: Rows, time: float, steps: int, clock: Clock
+    ) -> Track | None:
         """To within a step of one of `ends`, which should take about `time`."""
         length, goal = time / steps, scipy.spatial.KDTree(ends / self.unit)
         none = np.zeros(len(starts), int)
@@ -94,12 +96,16 @@ class Front:
         prices = states.prices[parents] + _TURN_PRICE * time * is_turn
         heights, slopes = self.surface(states.xs)
         scores = heights[parents] + length * np.sum(slopes[parents] * velocities, axis=1) - prices
-        stride = length * np.nanmedian(np.linalg.norm(after, axis=1).reshape(len(heights), -1).max(1))
+        stride = length * np.nanmedian(
+            np.linalg.norm(after, axis=1).reshape(len(heights), -1).max(1)
+        )
         side = 2.0 ** np.round(np.log2(_BUCKET * stride + 1e-300))
         cells = np.floor(np.nan_to_num(begin + length * velocities) / self.unit / side).astype(int)
         # Both tacks must survive in one place, as either may be the one to hold.
         places = (cells[:, 0] << 32) + (cells[:, 1] << 8) + int(np.log2(side)) % 64 * 4
-        buckets = places + (np.sum(after * slopes[parents][:, ::-1] * [1, -1] * self.unit[::-1], 1) > 0)
+        buckets = places + (
+            np.sum(after * slopes[parents][:, ::-1] * [1, -1] * self.unit[::-1], 1) > 0
+        )
         rows = _leaders(buckets, np.nan_to_num(scores, nan=-np.inf), _RIVALS)
         begin, us = begin[rows], us[rows]
         middle = begin + length / 2 * velocities[rows]
@@ -124,7 +130,9 @@ class Front:
         system = self.model.system
         is_allowed = np.all((system.lower <= end) & (end <= system.upper), axis=1)
         for share in (0.25, 0.5, 0.75, 1.0):
-            points = np.vstack([np.full(len(end), t + share * length), (begin + share * (end - begin)).T])
+            points = np.vstack(
+                [np.full(len(end), t + share * length), (begin + share * (end - begin)).T]
+            )
             is_allowed &= np.all(system.constraint.on_host(points) <= 0, axis=0)
         is_allowed &= np.all(system.mixed.on_host(np.vstack([points, us.T])) <= 0, axis=0)
         is_allowed[is_allowed] = self.is_clear(begin[is_allowed], end[is_allowed])

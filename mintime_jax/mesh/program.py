@@ -7,6 +7,8 @@ Times are in horizons. It is Mehrotra's interior-point method. A general solver 
 for each velocity; here they fold into one 2 by 2 matrix a cell, which leaves a Laplacian to solve.
 It stops early on purpose. Cells off the best route then keep some slack for the proof, and the
 multipliers, which are the time spent in each cell, spread over all routes that are nearly as fast.
+A slight price on `|grad A|^2` keeps `A` flat where it is free. The barrier alone would make it
+steep towards the wind, and there a small change of the weather would break the constraints.
 """
 
 from typing import NamedTuple
@@ -32,6 +34,7 @@ class Program(NamedTuple):
     starts: np.ndarray
     targets: np.ndarray
     size: int  # the number of points
+    smoothing: float  # the price of a typical slope everywhere, over the accuracy
 
 
 class Optimum(NamedTuple):
@@ -46,7 +49,7 @@ class Optimum(NamedTuple):
 class _Rows:
     """The constraints as one vector: those of the cells, then those on single unknowns."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, accuracy: float) -> None:
         cells, size, self.velocities = program.cells, program.size, program.velocities
         self.split = self.velocities[..., 0].size
         columns = np.repeat(cells[:, None], 2, axis=1).ravel()
@@ -67,6 +70,10 @@ class _Rows:
         own = np.repeat(program.weights / count, count)
         rest = typical * np.r_[np.ones(pins), np.full(2 * size + 2, _BOUND_WEIGHT)]
         self.weights = np.r_[own, rest] / (own.sum() + rest.sum())
+        prices = (
+            program.smoothing * accuracy * np.repeat(program.weights / program.weights.sum(), 2)
+        )
+        self.smoothing = self.gradient.T @ (self.gradient * prices[:, None])
 
     def times(self, unknowns: np.ndarray) -> np.ndarray:
         slopes = (self.gradient @ unknowns).reshape(-1, 2, 1)
@@ -82,7 +89,7 @@ class _Rows:
         middle = scipy.sparse.bsr_array(
             (blocks.reshape(-1, 2, 2), np.arange(count), np.arange(count + 1))
         ).tocsr()
-        normal = self.gradient.T @ (middle @ self.gradient)
+        normal = self.gradient.T @ (middle @ self.gradient) + self.smoothing
         normal += self.plain.T @ (self.plain * stiffness[self.split :, None])
         return scipy.sparse.linalg.splu(
             normal.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
@@ -91,8 +98,11 @@ class _Rows:
 
 def solve(program: Program, accuracy: float, clock: Clock) -> Optimum:
     """To within about `accuracy`. Every iterate is feasible, so a time-out only loses some."""
-    rows = _Rows(program)
-    unknowns, objective = np.full(program.size + 1, -0.1), np.eye(1, program.size + 1, program.size)[0]
+    rows = _Rows(program, accuracy)
+    unknowns, objective = (
+        np.full(program.size + 1, -0.1),
+        np.eye(1, program.size + 1, program.size)[0],
+    )
     unknowns[-1] = -0.2
     slacks = rows.limits - rows.times(unknowns)
     duals, infeasibility, iteration = 4 * rows.weights / slacks, 1.0, 0
@@ -104,12 +114,13 @@ def solve(program: Program, accuracy: float, clock: Clock) -> Optimum:
             factor = rows.factor(stiffness)
         except RuntimeError:  # singular, to rounding
             break
-        change = rows.times(factor.solve(objective)) / slacks  # the share of each slack it takes
+        pull = objective - rows.smoothing @ unknowns
+        change = rows.times(factor.solve(pull)) / slacks  # the share of each slack it takes
         primal, dual = 1 / max(change.max(), 1), 1 / max(1 - change.min(), 1)
         reached = (slacks * duals) @ ((1 - primal * change) * (1 + dual * (change - 1)))
         aim = max(gap * max(reached / gap, 0.3) ** 2, accuracy) * rows.weights / slacks
         aim += primal * dual * duals * change * (change - 1)
-        step = factor.solve(objective - rows.transposed(aim))
+        step = factor.solve(pull - rows.transposed(aim))
         if not np.isfinite(step).all():
             break
         taken = rows.times(step)

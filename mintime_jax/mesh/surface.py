@@ -11,7 +11,9 @@ class Surface:
     def __init__(self, mesh: Mesh, values: Float[np.ndarray, " points"]) -> None:
         self.mesh, self.values = mesh, values
         self.box = mesh.points.min(axis=0), mesh.points.max(axis=0)
-        self.slopes = np.einsum("ck,ckd->cd", values[mesh.triangles], gradient_weights(mesh.corners))
+        self.slopes = np.einsum(
+            "ck,ckd->cd", values[mesh.triangles], gradient_weights(mesh.corners)
+        )
         self._locate = library("matplotlib.tri").Triangulation(*mesh.points.T, mesh.triangles)
 
     def __call__(

@@ -56,7 +56,9 @@ class Sampler:
             gains = np.einsum("cdi,cdij->cdj", directions[some], chosen)
             gains[..., 0] = 1
             for group in self.plane.groups:
-                gains[..., group] /= np.linalg.norm(gains[..., group], axis=2, keepdims=True) + 1e-300
+                gains[..., group] /= (
+                    np.linalg.norm(gains[..., group], axis=2, keepdims=True) + 1e-300
+                )
             vertices[some] = np.einsum("cdij,cdj->cdi", chosen, gains)
         # Between two vertices a round set bulges out by this much.
         bulge = 1 / np.cos(np.minimum(spacing, 1) / 2)[:, None]
@@ -94,7 +96,7 @@ def _free_samples(model: Model, plane: Plane) -> Float[np.ndarray, "1+n+m k"]:
     steered = [i - size for i in plane.free if i - size in controls.continuous]
     each = _SAMPLES ** (1 / max(len(states) + len(steered), 1))
     us = control_samples(model, steered, round(each ** len(steered)))
-    sides = [np.linspace(*plane.box[:, i], max(round(each), 2)) for i in states]
+    sides = [np.linspace(plane.box[0, i], plane.box[1, i], max(round(each), 2)) for i in states]
     picks, *values = (a.ravel() for a in np.meshgrid(np.arange(len(us)), *sides, indexing="ij"))
     samples = np.vstack([np.zeros((size, len(picks))), us[picks].T])
     samples[states] = np.reshape(values, (len(states), len(picks)))

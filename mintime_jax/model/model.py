@@ -87,6 +87,12 @@ class Model:
         return [*self.dynamics, *self.constraint, *self.target_function]
 
     @functools.cached_property
+    def is_steady(self) -> bool:
+        """Whether surely nothing depends on the time."""
+        nodes = [*self.expressions, *self.mixed]
+        return is_expressed(nodes) and 0 not in variables(nodes)
+
+    @functools.cached_property
     def crowd(self) -> Crowd:
         return Crowd(Shapes.of(self.obstacles, self.size), self.system.periodic)
 

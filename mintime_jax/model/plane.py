@@ -39,8 +39,8 @@ class Plane(NamedTuple):
 
 
 def control_samples(model: Model, axes: list[int], count: int) -> Float[np.ndarray, "k m"]:
-    """A lattice over these controls. A single one also gets the knots of the tables that it indexes,
-    since the best control usually lies on one."""
+    """A lattice over these controls. A single one also gets the knots of the tables that it
+    indexes, since the best control usually lies on one."""
     controls = model.system.controls
     us = controls.lattice(axes, count)
     for node in ordered(model.dynamics) if len(axes) == 1 else ():

@@ -79,7 +79,9 @@ def _draw_flows(panel: Axes, sea: Sea, reached: Arrivals) -> None:
         places, hours = reached.places[some][:, is_reached], reached.hours[some][is_reached]
         flow = sea.flow(np, tables, np.minimum(hours, sea.hours), places)
         if flow and tables is sea.wind:
-            panel.barbs(*places, *flow, length=5, linewidth=0.6, color="0.35", flip_barb=places[1] < 0)
+            panel.barbs(
+                *places, *flow, length=5, linewidth=0.6, color="0.35", flip_barb=places[1] < 0
+            )
             panel.plot([], [], color="0.35", linewidth=0.6, label="wind on arrival there, knots")
         elif flow and (fastest := np.hypot(*flow).max(initial=0)) > 0:
             panel.quiver(*places, *flow, color="teal", scale=1.3 * _ARROWS * fastest, width=0.003)

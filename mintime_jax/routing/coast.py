@@ -21,7 +21,10 @@ class Coast:
 
 
 def coast_of(centres: Sequence[np.ndarray], is_land: Bool[np.ndarray, "east north"]) -> Coast:
-    edges = [np.r_[1.5 * c[0] - c[1] / 2, c[1:] / 2 + c[:-1] / 2, 1.5 * c[-1] - c[-2] / 2] for c in centres]
+    edges = [
+        np.r_[1.5 * c[0] - c[1] / 2, c[1:] / 2 + c[:-1] / 2, 1.5 * c[-1] - c[-2] / 2]
+        for c in centres
+    ]
     while np.prod(2 * np.array(is_land.shape) + 1) > TABLE_VALUES:  # then land only grows
         for axis, line in enumerate(edges):
             firsts = np.arange(0, len(line) - 1, 2)

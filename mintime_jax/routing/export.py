@@ -28,7 +28,10 @@ def write_gpx(log: Log, path: str | os.PathLike[str]) -> None:
 
 def write_csv(log: Log, path: str | os.PathLike[str]) -> None:
     """A leg's figures stand in the row of the waypoint that it leaves."""
-    (east, north), miles = np.radians(log.places), miles_between(log.places[:, 1:], log.places[:, :-1])
+    (east, north), miles = (
+        np.radians(log.places),
+        miles_between(log.places[:, 1:], log.places[:, :-1]),
+    )
     mercator = np.arcsinh(np.tan(north))
     columns = {
         "hours": log.hours,

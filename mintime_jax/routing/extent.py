@@ -59,7 +59,9 @@ def _within(ends: tuple[Place, Place], miles: float, limits: Window) -> Window:
     """A box round the places that a way of this length between the ends can pass."""
     middle, radius = np.mean(ends, axis=0), miles / MILES_PER_DEGREE
     north = np.clip(middle[1] + radius * np.linspace(-0.5, 0.5, 201), -90, 90)
-    east = middle[0] + min(radius / max(np.cos(np.radians(north)).min(), 1e-3), 360) * np.linspace(-0.5, 0.5, 201)
+    east = middle[0] + min(radius / max(np.cos(np.radians(north)).min(), 1e-3), 360) * np.linspace(
+        -0.5, 0.5, 201
+    )
     points = np.reshape(np.meshgrid(east, north), (2, -1))
     is_inside = sum(miles_between(points, end) for end in ends) <= miles
     points = np.hstack([points[:, is_inside], np.transpose(ends)])

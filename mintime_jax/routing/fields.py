@@ -28,8 +28,8 @@ class Line(NamedTuple):
     points: np.ndarray
     places: np.ndarray
 
-    def covering(self, low: float, high: float, stride: int = 1) -> "Line":
-        kept = _covering(self.points, low, high, stride)
+    def covering(self, ends: np.ndarray, stride: int = 1) -> "Line":
+        kept = _covering(self.points, ends[0], ends[1], stride)
         return Line(self.dimension, self.points[kept], self.places[kept])
 
 
@@ -49,7 +49,9 @@ class Field:
                     "Leave one of the files out."
                 )
             frames = _frames(variable, (self.east.dimension, self.north.dimension))
-            is_rival = variable.array.name != self.variable.array.name and frames.keys() & self.frames
+            is_rival = (
+                variable.array.name != self.variable.array.name and frames.keys() & self.frames
+            )
             self.frames |= {} if is_rival else frames
         self.times = np.array(sorted(self.frames.keys() - {None}), "datetime64[s]")
 
@@ -62,7 +64,7 @@ class Field:
         return np.transpose([line.points[[0, -1]] for line in (self.east, self.north)])
 
     def lines(self, window: Window, stride: int = 1) -> tuple[Line, Line]:
-        return self.east.covering(*window[:, 0], stride), self.north.covering(*window[:, 1], stride)
+        return self.east.covering(window[:, 0], stride), self.north.covering(window[:, 1], stride)
 
     def moments(self, first: np.datetime64, last: np.datetime64) -> list[Any]:
         if self.is_steady:
@@ -102,7 +104,11 @@ def _line(variable: Variable, axis: str) -> Line:
     for name, coordinate in variable.array.coords.items():
         is_named = re.fullmatch(names, str(name).lower())
         is_standard = coordinate.attrs.get("standard_name") == axis
-        if is_named or is_standard or re.fullmatch(units, str(coordinate.attrs.get("units")).lower()):
+        if (
+            is_named
+            or is_standard
+            or re.fullmatch(units, str(coordinate.attrs.get("units")).lower())
+        ):
             points = np.round(np.asarray(coordinate.values, float), _DIGITS)
             distinct, places = np.unique(points, return_index=True)
             if coordinate.ndim == 1 and len(distinct) == len(points) > 1:

@@ -4,6 +4,7 @@ They tell how much of a forecast a voyage needs, and are drawn on its chart.
 """
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -30,9 +31,15 @@ class Arrivals(NamedTuple):
 
 def arrivals(sea: Sea, boat: Boat, start: Place, side: int) -> Arrivals:
     """On a grid of `side` points each way."""
-    places = np.stack(np.meshgrid(*np.linspace(*sea.window, side).T, indexing="ij"))
-    xs, step, is_sea = places.reshape(2, -1), np.ptp(sea.window, axis=0) / (side - 1), sea.inland(places) <= 0
-    moves = np.array([m for m in itertools.product(range(-3, 4), repeat=2) if np.gcd(*m) == 1])
+    places = np.stack(
+        np.meshgrid(*np.linspace(sea.window[0], sea.window[1], side).T, indexing="ij")
+    )
+    xs, step, is_sea = (
+        places.reshape(2, -1),
+        np.ptp(sea.window, axis=0) / (side - 1),
+        sea.inland(places) <= 0,
+    )
+    moves = np.array([m for m in itertools.product(range(-3, 4), repeat=2) if math.gcd(*m) == 1])
     ends = np.indices((side, side)).reshape(2, -1, 1) + moves.T[:, None]
     is_open = np.all((ends >= 0) & (ends < side), axis=0)
     for share in np.linspace(0, 1, 5):
@@ -44,7 +51,15 @@ def arrivals(sea: Sea, boat: Boat, start: Place, side: int) -> Arrivals:
     first, hours = _nearest(places, start, is_sea, side), np.zeros(side * side)
     for _ in range(_PASSES):
         times = np.minimum(hours, sea.hours)[:, None]
-        rates = np.stack(np.broadcast_arrays(*sea.rates(np, boat, times, xs[..., None], boat.courses(72)[:, None])), -1) / step
+        rates = (
+            np.stack(
+                np.broadcast_arrays(
+                    *sea.rates(np, boat, times, xs[..., None], boat.courses(72)[:, None])
+                ),
+                -1,
+            )
+            / step
+        )
         # The time for a move is the most that any of its components takes, tacking included.
         reach = np.stack([(rates @ normal).max(axis=1) for normal in normals.T], axis=1)
         reach = np.maximum(reach, _SLOWEST * boat.top_speed / 60 / step.max())

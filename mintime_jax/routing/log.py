@@ -1,4 +1,4 @@
-"""A solution as a list of waypoints, whose straight legs stay close to its path and off the land."""
+"""A solution as waypoints, whose straight legs stay close to its path and off the land."""
 
 from typing import NamedTuple
 
@@ -39,7 +39,9 @@ def log_of(
         model = model.in_time or model
         is_alike = path.xs.shape[1:] + path.us.shape[1:] == (2, model.system.controls.size)
         if not (is_alike and (checked := replay_again(model, path)).ok):
-            raise InputError("This solution belongs to another voyage. Pass the one that was solved.")
+            raise InputError(
+                "This solution belongs to another voyage. Pass the one that was solved."
+            )
     dense = np.c_[np.r_[0, path.xs[0]], checked.points[..., 1:].reshape(3, -1)]
     hours, *places = dense[:, _waypoints(dense, sea)]
     angles, tacks = None, 0

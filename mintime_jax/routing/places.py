@@ -44,7 +44,7 @@ def read_place(name: str, given: Any) -> Place:
     if len(readings) != 1:
         raise InputError(
             f"{name}={text!r} is not a position. Give the latitude and then the longitude, "
-            "like 54.80,13.12 or -33.9,151.3 or \"54 48.0N, 13 07.2E\"."
+            'like 54.80,13.12 or -33.9,151.3 or "54 48.0N, 13 07.2E".'
         )
     place = readings.pop()
     assert place is not None

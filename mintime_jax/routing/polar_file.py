@@ -19,7 +19,8 @@ _FASTEST = 100.0  # knots; more is a lost decimal mark, or seconds per mile
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8"}
 _MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _NUMBER = re.compile(
-    r"(?:tw[as] *=? *)?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?) *(?:°|deg|kn|kts?|knots?)?", re.I
+    r"(?:tw[as] *=? *)?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?) *(?:°|deg|kn|kts?|knots?)?",
+    re.I,
 )
 _NOT_GIVEN = ("", "-", "nan", "na", "n/a", "#n/a", "null")
 
@@ -41,6 +42,8 @@ def read_curves(path: str | os.PathLike[str]) -> Curves:
             "separated by tabs, semicolons or commas."
         )
     rows = rows[first:]
+    while len(rows) > 1 and _number(rows[1][1][0]) is None and _is_numeric(rows[1][1]):
+        rows.pop(0)  # a title with numbers in it
     while not any(_number(cell) is not None for cell in rows[-1][1]):  # a footer
         rows.pop()
     try:
@@ -143,7 +146,9 @@ def _from_table(rows: list[Row]) -> Curves:
         is_sparse = is_orc and 0 < len(columns) < len(across) - (0 in across)
         for heading, speed in zip(across, row[1:], strict=False):
             if not (np.isnan(speed) or (is_sparse and speed == 0)):
-                _enter(curves, line, *((row[0], heading) if is_turned else (heading, row[0])), speed)
+                _enter(
+                    curves, line, *((row[0], heading) if is_turned else (heading, row[0])), speed
+                )
     return curves
 
 

@@ -51,7 +51,11 @@ class Forecast:
     """What the files offer a boat. Nothing is read before `sea` is called."""
 
     def __init__(
-        self, weather: Sequence[Variable], masks: Sequence[Variable] | None, boat: Boat, centre: float
+        self,
+        weather: Sequence[Variable],
+        masks: Sequence[Variable] | None,
+        boat: Boat,
+        centre: float,
     ) -> None:
         def pair(quantities: Sequence[variables.Quantity], is_needed: bool) -> list[Field]:
             if not (is_needed or any(variables.find(q, weather) for q in quantities)):
@@ -95,6 +99,8 @@ class Forecast:
         notes: list[str] = []
         wind, calms = _tables("wind", self.wind, window, departure, hours, notes)
         current, shores = _tables("current", self.current, window, departure, hours, notes)
+        if not self.current:
+            notes.append("current: the files have none")
         if self.mask is not None:
             lines = self.mask.lines(window)
             values = self.mask.frame(next(iter(self.mask.frames)), lines)
@@ -103,7 +109,9 @@ class Forecast:
             shores = [coast_of([line.points for line in lines], ~is_sea)] * (not is_sea.all())
             notes.append(f"land: {self.mask.variable}")
         elif self.current:
-            notes.append(f"land: where the currents are missing{', which is nowhere' * (not shores)}")
+            notes.append(
+                f"land: where the currents are missing{', which is nowhere' * (not shores)}"
+            )
         else:
             notes.append("warning: land is not known, so the route may cross it; give a land mask")
         if calms and self.is_sailed:
@@ -114,7 +122,11 @@ class Forecast:
 
 def _size(field: Field, window: Window, departure: np.datetime64, hours: float, stride: int) -> int:
     east, north = field.lines(window, stride)
-    return len(field.moments(departure, later(departure, hours))) * len(east.points) * len(north.points)
+    return (
+        len(field.moments(departure, later(departure, hours)))
+        * len(east.points)
+        * len(north.points)
+    )
 
 
 def _tables(
@@ -127,12 +139,18 @@ def _tables(
 ) -> tuple[tuple[Table, ...], list[Coast]]:
     """A table for each field, and the places where one of them is ever missing."""
     tables, coasts, stride = [], {}, 1
-    while any(_size(f, window, departure, hours, stride) > MOST_VALUES for f in fields) and stride < 999:
+    while (
+        any(_size(f, window, departure, hours, stride) > MOST_VALUES for f in fields)
+        and stride < 999
+    ):
         stride += 1
     for field in fields:
         whole, thinned = field.lines(window), field.lines(window, stride)
-        kept = np.ix_(*(np.searchsorted(a.points, b.points) for a, b in zip(whole, thinned, strict=True)))
-        is_missing, frames, moments = False, [], field.moments(departure, later(departure, hours + 1e-3))
+        kept = np.ix_(
+            *(np.searchsorted(a.points, b.points) for a, b in zip(whole, thinned, strict=True))
+        )
+        is_missing = np.zeros([len(line.points) for line in whole], bool)
+        frames, moments = [], field.moments(departure, later(departure, hours + 1e-3))
         for moment in moments:
             values = field.frame(moment, whole) * knots_per_unit(field.frames[moment])
             is_given = abs(values) < _FASTEST
@@ -145,7 +163,11 @@ def _tables(
         if field.is_steady:
             tables.append(Table(axes, frames[0]))
         else:
-            tables.append(Table([(np.array(moments) - departure).astype(float) / 3600, *axes], np.array(frames)))
+            tables.append(
+                Table(
+                    [(np.array(moments) - departure).astype(float) / 3600, *axes], np.array(frames)
+                )
+            )
         if np.any(is_missing):
             centres = [line.points for line in whole]
             coasts[b"".join(a.tobytes() for a in (*centres, is_missing))] = centres, is_missing
@@ -154,7 +176,9 @@ def _tables(
     if any(field.is_steady for field in fields):
         notes.append(f"warning: the {what} is given for one time only, and is taken to stay so")
     if stride > 1:
-        notes.append(f"warning: the {what} has too many points, so one in {stride} is used each way")
+        notes.append(
+            f"warning: the {what} has too many points, so one in {stride} is used each way"
+        )
     return tuple(tables), [coast_of(*pair) for pair in coasts.values()]
 
 

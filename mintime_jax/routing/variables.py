@@ -15,7 +15,9 @@ from ..errors import InputError
 
 INSTALL = "pip install 'mintime-jax[route]'"
 _KNOTS = {"m": 3600 / 1852, "cm": 36 / 1852, "mm": 3.6 / 1852}  # in one of these per second
-_UPWARD = re.compile(r"height|altitude|^alt|^z$|^lev|depth|isobaric|pressure|plev|sigma|hybrid", re.I)
+_UPWARD = re.compile(
+    r"height|altitude|^alt|^z$|^lev|depth|isobaric|pressure|plev|sigma|hybrid", re.I
+)
 
 
 class Quantity(NamedTuple):
@@ -65,7 +67,9 @@ class Variable(NamedTuple):
         return f"{self.array.name}{self.level} in {Path(self.file).name}"
 
 
-def open_files(paths: Sequence[str | os.PathLike[str]], stack: contextlib.ExitStack) -> list[Variable]:
+def open_files(
+    paths: Sequence[str | os.PathLike[str]], stack: contextlib.ExitStack
+) -> list[Variable]:
     """Every variable of these files. They stay open as long as `stack` does."""
     found = []
     for path in paths:
@@ -95,11 +99,25 @@ def _datasets(file: Path) -> list[Any]:
         try:
             if is_netcdf:
                 return [xarray.open_dataset(file, engine="netcdf4", cache=False)]
-            # No index file is left beside the forecast, and no damaged message is passed over.
-            options = {"indexpath": "", "errors": "raise"}
-            return list(reader.open_datasets(str(file), backend_kwargs=options, cache=False))
+            return _from_grib(reader, file)
         except Exception as error:  # each reader has exceptions of its own
             raise InputError(f"{file} is truncated or damaged ({error}). Fetch it again.") from None
+
+
+def _from_grib(cfgrib: Any, file: Path) -> list[Any]:
+    def opened(**keys: int) -> list[Any]:
+        # No index file is left beside the forecast, and no damaged message is passed over.
+        options = {"indexpath": "", "errors": "raise", "filter_by_keys": keys}
+        return list(cfgrib.open_datasets(str(file), backend_kwargs=options, cache=False))
+
+    datasets = opened()
+    # ecCodes names currents only at some kinds of level, but their codes are always the same.
+    if any("unknown" in dataset for dataset in datasets):
+        for name, number in (("uo", 2), ("vo", 3)):
+            for data in opened(discipline=10, parameterCategory=1, parameterNumber=number):
+                if "unknown" in data:
+                    datasets.append(data["unknown"].assign_attrs(units="m/s").to_dataset(name=name))
+    return datasets
 
 
 def find(quantity: Quantity, variables: Sequence[Variable]) -> list[Variable]:
@@ -108,8 +126,12 @@ def find(quantity: Quantity, variables: Sequence[Variable]) -> list[Variable]:
     for variable in variables:
         name, attributes = str(variable.array.name).lower(), variable.array.attrs
         texts = [attributes.get(key, "") for key in ("standard_name", "long_name")]
-        tests = [(pattern, name) for pattern in quantity.names] + list(zip(quantity[2:4], texts, strict=True))
-        matches = [bool(text and re.fullmatch(pattern, str(text).lower())) for pattern, text in tests]
+        tests = [(pattern, name) for pattern in quantity.names] + list(
+            zip(quantity[2:4], texts, strict=True)
+        )
+        matches = [
+            bool(text and re.fullmatch(pattern, str(text).lower())) for pattern, text in tests
+        ]
         if any(matches) and (level := _at_surface(variable, quantity, matches[0])) is not None:
             ranked.append(((matches.index(True), name), level))
     best = min((rank[0] for rank, _ in ranked), default=None)
@@ -129,7 +151,9 @@ def _at_surface(variable: Variable, quantity: Quantity, is_named: bool) -> Varia
     for coordinate in (coordinate for coordinate in upward if coordinate.ndim):
         units, heights = str(coordinate.attrs.get("units", "m")).lower(), coordinate.values
         best = int(abs(heights - 10 * is_wind).argmin())
-        if is_wind and not (re.fullmatch("m|met(er|re)s?", units) and abs(heights[best] - 10) < 0.5):
+        if is_wind and not (
+            re.fullmatch("m|met(er|re)s?", units) and abs(heights[best] - 10) < 0.5
+        ):
             return None
         level = f" at {abs(heights[best]):.3g} {units}"
         return Variable(variable.file, array.isel({coordinate.dims[0]: best}), level)

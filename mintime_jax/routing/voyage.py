@@ -57,7 +57,7 @@ class Voyage(Problem):
     @property
     def departure(self) -> datetime.datetime:
         """In UTC."""
-        return self._setting.departure.item().replace(tzinfo=datetime.UTC)
+        return datetime.datetime.fromisoformat(show_time(self._setting.departure))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -102,7 +102,8 @@ def route(
         speed: Or else a motor boat's speed through the water, in knots.
         depart: A `datetime` or ISO text; without a zone it is UTC. By default now, if the
             forecast covers now, and otherwise its start.
-        land: A NetCDF or GRIB file with a land mask. By default, land is where currents are missing.
+        land: A NetCDF or GRIB file with a land mask. By default, land is where the currents
+            are missing.
         hours: How long the voyage may take. By default, a rough route tells.
 
     Raises:
@@ -117,7 +118,10 @@ def route(
         masks = None if land is None else open_files([land], stack)
         forecast = Forecast(open_files(paths, stack), masks, boat, first.longitude)
         limits = np.clip(forecast.window, [-np.inf, -_FURTHEST], [np.inf, _FURTHEST])
-        ends = _on_chart("start", first, first, limits), _on_chart("destination", last, first, limits)
+        ends = (
+            _on_chart("start", first, first, limits),
+            _on_chart("destination", last, first, limits),
+        )
         departure, end = _departure(depart, forecast)
         sea = needed_sea(forecast, boat, ends, limits, (departure, end), hours)
     _check_afloat(sea, ends)
@@ -207,7 +211,7 @@ def _polar_notes(boat: Boat, sea: Sea) -> list[str]:
     notes = [f"polar: {least:g} to {most:g} degrees, in {lightest:g} to {strongest:g} knots"]
     if least > 0 or most < 180:
         notes[0] += "; no other angle is sailed"
-    times, *places = np.meshgrid(*[[0.0], *sea.wind[0].axes][-3:])
+    times, *places = list(np.meshgrid(*[np.zeros(1), *sea.wind[0].axes][-3:]))
     winds = np.hypot(*sea.flow(np, sea.wind, times, places))
     if winds.max() > strongest:
         notes.append(

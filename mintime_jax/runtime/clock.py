@@ -1,6 +1,7 @@
 """The time limit. It only ever ends work, so that a run that it spares is reproducible."""
 
 import dataclasses
+import math
 import time
 from collections.abc import Callable
 
@@ -12,6 +13,12 @@ class Clock:
     started: float
     deadline: float
     should_stop: Callable[[], bool] | None = None
+    is_shared: bool = True  # then all processes read it together
+
+    @classmethod
+    def alone(cls) -> "Clock":
+        """It never runs out, and asks no other process."""
+        return cls(time.monotonic(), math.inf, is_shared=False)
 
     @classmethod
     def start(cls, seconds: float, should_stop: Callable[[], bool] | None = None) -> "Clock":
@@ -34,4 +41,4 @@ class Clock:
         return any_process(self.should_stop is not None and self.should_stop())
 
     def expired(self) -> bool:
-        return any_process(self.remaining == 0) or self.stopped()
+        return self.is_shared and (any_process(self.remaining == 0) or self.stopped())

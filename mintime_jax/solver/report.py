@@ -70,9 +70,7 @@ def value_of(standing: Standing) -> tuple[ValueFunction | None, float]:
     return (None, 0.0) if estimate is None else (estimate.value, estimate.at_start)
 
 
-def make_solution(
-    standing: Standing, history: History, status: Status, feedback_time: float | None = None
-) -> Solution:
+def make_solution(standing: Standing, history: History, status: Status) -> Solution:
     task, bracket, (value, estimate) = standing.task, standing.bracket, value_of(standing)
     remarks = [status.message, bracket.dispute]
     if standing.obstacle:
@@ -85,7 +83,6 @@ def make_solution(
         lower_bound=bracket.lower_bound,
         upper_bound=bracket.upper_bound,
         estimate=estimate,
-        feedback_time=feedback_time,
         status=status,
         message=" ".join(filter(None, remarks)),
         trajectory=None if bracket.path is None else bracket.path.trajectory,

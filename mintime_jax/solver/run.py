@@ -12,7 +12,6 @@ from ..certify.path.replay import replay
 from ..errors import InputError, UnsupportedError
 from ..expression.formula import Formula
 from ..expression.node import total
-from ..feedback.closed_loop import feedback_time
 from ..model.cost import at_its_time
 from ..model.model import Model
 from ..model.scales import distance_to_target
@@ -30,7 +29,7 @@ from .paths.direct import Direct
 from .paths.polish import Polish
 from .paths.search import Search
 from .rehearsal import rehearsal
-from .report import History, make_solution, status_of, value_of
+from .report import History, make_solution, status_of
 from .strategy import Estimate, Findings, Standing, Strategy
 from .task import Task
 from .tube.strategy import Tube
@@ -65,12 +64,11 @@ def run(
     task = dataclasses.replace(task, earlier_records=len(history.records))
     workers = [loop.Worker(s, s.begin(task)) for s in strategies if s.applies(task)]
     standing = _take_up(task, workers, earlier, loans or {})
-    saved_at, saved_bracket, has_worked = -np.inf, standing.bracket, False
+    saved_at, saved_bracket = -np.inf, standing.bracket
     no_motion = _stand_still(standing)
     steps = no_motion or loop.run(workers, standing)
     with rehearsal(task, is_wanted=not (no_motion or standing.bracket.certificate)):
         for found, standing in steps:
-            has_worked = True
             if not found.stage:
                 continue
             record = history.note(found, standing)
@@ -81,19 +79,7 @@ def run(
                 saved_at, saved_bracket = record.seconds, standing.bracket
             if options.callback is not None:
                 options.callback(record)
-        if standing.bracket.upper_bound == 0:
-            arrival: float | None = 0.0
-        elif earlier is not None and not has_worked:
-            arrival = earlier.solution.feedback_time
-        else:
-            path = standing.bracket.path
-            chosen = (
-                model
-                if path is None or model.has_one_start
-                else model.starting_at(path.trajectory.xs[0])
-            )
-            arrival = feedback_time(chosen, value_of(standing)[0], task.clock)
-    solution = make_solution(standing, history, status_of(standing), arrival)
+    solution = make_solution(standing, history, status_of(standing))
     checkpoint.save(solution, workers, model, options)
     return Outcome(solution, {w.strategy.name: w.strategy.lend(w.state, standing) for w in workers})
 

@@ -18,7 +18,7 @@ from ..runtime.clock import Clock
 from ..trajectory.explore import Scales, explore
 from ..trajectory.smoothing import without_jumps
 from .guess import Guess
-from .mesh.layout import Layout, layout_of
+from .layout import Layout, layout_of
 from .options import Options
 
 _HORIZONS = 8 * 4.0 ** np.arange(6)  # tried without a path, in the problem's unit of time

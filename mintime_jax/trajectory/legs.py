@@ -79,7 +79,11 @@ class Course:
         moved = _SIMPSON @ self._rates(points + moves[:, :, None, None], legs.controls[:, None])
         jacobians = (moved[0] - moved[1]).transpose(1, 2, 0) / radius
         defects = np.diff(nodes[:, 1:], axis=0) - lengths[:, None] * velocities[:, 0]
-        parts = self._constraint(cubics, radius), self._obstacles(cubics), self._target(nodes, radius)
+        parts = (
+            self._constraint(cubics, radius),
+            self._obstacles(cubics),
+            self._target(nodes, radius),
+        )
         limits = Limits(*map(np.concatenate, zip(*parts, strict=True)))
         progress = (nodes[limits.legs, 0] + limits.shares * lengths[limits.legs]) / nodes[-1, 0]
         values = limits.values + margin * np.clip(_TAPER * np.minimum(progress, 1 - progress), 0, 1)
@@ -139,11 +143,15 @@ class Course:
         xs = (_along(cubics[legs], shares) * self.unit)[..., 1:]
         values = offsets[:, None] - np.sum(xs * normals[:, None], axis=2)
         slopes = np.repeat(np.c_[np.zeros(len(legs)), -normals] * self.unit, len(shares), axis=0)
-        return Limits(np.repeat(legs, len(shares)), np.tile(shares, len(legs)), values.ravel(), slopes)
+        return Limits(
+            np.repeat(legs, len(shares)), np.tile(shares, len(legs)), values.ravel(), slopes
+        )
 
     def _target(self, nodes: np.ndarray, radius: float) -> Limits:
         system, size, step = self.model.system, nodes.shape[1], min(radius, 1e-6)
-        z = (nodes[-1] + step * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])) * self.unit
+        z = (
+            nodes[-1] + step * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        ) * self.unit
         sides = np.hstack([system.target_lower - z[:, 1:], z[:, 1:] - system.target_upper]).T
         levels = np.vstack([sides[np.isfinite(sides[:, 0])], system.target_levels.on_host(z.T)])
         slopes = (levels[:, 1 : 1 + size] - levels[:, 1 + size :]) / (2 * step)

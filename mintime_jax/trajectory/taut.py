@@ -1,7 +1,7 @@
 """Pulling a path taut by linear programs, within a trust region.
 
 Each leg may share its time among controls near its own, and then takes their mean. So the program
-sees the curve of a polar and its kinks, and no leg changes tack. Newton's method, as in collocation,
+sees a polar's curve and its kinks, and no leg changes tack. Newton's method, as in collocation,
 is faster on smooth dynamics, but stalls on tables: the best control usually lies on a kink.
 """
 
@@ -24,7 +24,6 @@ _TRUST = (0.02, 0.2, 0.6)  # of the promised gain: to accept a step, keep the re
 class Pulled(NamedTuple):
     legs: Legs
     violation: float
-    iterations: int
 
 
 def pull(
@@ -67,10 +66,12 @@ def pull(
             factor = 0.4 if ratio < _TRUST[1] else 1.6 if ratio > _TRUST[2] else 1.0
         if (changed := min(factor * radius, radii[0])) != radius:
             radius, model = changed, linearise(legs, changed)
-    return Pulled(legs, model.violation, done)
+    return Pulled(legs, model.violation)
 
 
-def _step(course: Course, legs: Legs, model: Linearised, radius: float, mend: bool) -> tuple[Legs, float] | None:
+def _step(
+    course: Course, legs: Legs, model: Linearised, radius: float, mend: bool
+) -> tuple[Legs, float] | None:
     """The best path of the model, and its merit there. Moves are in radii, for the tolerances."""
     (count, options, size), limits = model.velocities.shape, model.limits
     lengths, own = np.diff(legs.nodes[:, 0]), model.velocities[:, 0]
@@ -121,7 +122,9 @@ def _step(course: Course, legs: Legs, model: Linearised, radius: float, mend: bo
     nodes = legs.nodes + radius * (both @ result.x)[moves]
     nodes[:, 0] = np.maximum.accumulate(nodes[:, 0])
     shares = result.x[stays] / np.maximum(np.diff(nodes[:, 0]), 1e-9)[:, None]
-    changes = np.einsum("ko,kom->km", shares.clip(0, 1), model.options[:, 1:] - model.options[:, :1])
+    changes = np.einsum(
+        "ko,kom->km", shares.clip(0, 1), model.options[:, 1:] - model.options[:, :1]
+    )
     controls = course.model.system.controls.strictly_inside(legs.controls + changes)
     return Legs(nodes, controls), nodes[-1, 0] + _PRICE * radius * result.x[slacks].sum()
 

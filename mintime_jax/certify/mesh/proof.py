@@ -2,8 +2,8 @@
 
     t >= tau(A(x))  on every path,   where  tau' = 1 / pace(A)  and  tau(0) = 0
 
-`A` is continuous, and linear on each triangle. It is at most 0 at the start, and at least `level` on
-the target. `pace` bounds its rate along any path; docs/proof.md has the argument.
+`A` is continuous, and linear on each triangle. It is at most 0 at the start, and at least `level`
+on the target. `pace` bounds its rate along any path; docs/proof.md has the argument.
 """
 
 import math

@@ -79,7 +79,9 @@ class Rates:
                 break
             axes, free = blame[:, is_open].argmax(axis=0), free[..., is_open]
             below, above, columns = free.copy(), free.copy(), np.arange(len(axes))
-            below[1, axes, columns] = above[0, axes, columns] = (free / 2).sum(axis=0)[axes, columns]
+            below[1, axes, columns] = above[0, axes, columns] = (free / 2).sum(axis=0)[
+                axes, columns
+            ]
             owners, free = np.tile(owners[is_open], 2), np.concatenate([below, above], axis=2)
         return rates
 
@@ -92,7 +94,9 @@ class Rates:
         center, radius = taylor.coordinates(np, *box)
         radius = np.where(radius > 0, radius, np.inf)
         places = (corners - center) / radius
-        return _Ground(self.models.shared(box), slopes.middle.T, slopes.error.T, places, delay / radius[0])
+        return _Ground(
+            self.models.shared(box), slopes.middle.T, slopes.error.T, places, delay / radius[0]
+        )
 
     def _bound(
         self, ground: _Ground, free: Float[np.ndarray, "2 free boxes"]
@@ -100,7 +104,8 @@ class Rates:
         """The rate on each box, and each free variable's part in its excess."""
         plane, models = self.plane, self.models(ground.models, free)
         self.boxes += free.shape[2]
-        blame, columns = np.zeros(free.shape[1:]), []
+        blame = np.zeros(free.shape[1:])
+        columns: list[np.ndarray] = []
         for pair in zip(models[: len(models) // 2], models[len(models) // 2 :], strict=True):
             column, fault = _column(pair, *ground[1:])
             blame, columns = blame + fault, [*columns, column]
@@ -152,7 +157,7 @@ def _first_boxes(model: Model, plane: Plane) -> Float[np.ndarray, "2 free boxes"
         box = plane.box.copy()
         box[:, listed] = point
         for i, k in zip(ranging, cell, strict=True):
-            box[:, i] = np.linspace(*plane.box[:, i], pieces + 1)[k : k + 2]
+            box[:, i] = np.linspace(box[0, i], box[1, i], pieces + 1)[k : k + 2]
         boxes.append(box[:, list(plane.free)])
     distinct = {box.tobytes(): box for box in boxes}
     return np.stack(list(distinct.values()), axis=2)

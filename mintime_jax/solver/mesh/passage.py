@@ -16,7 +16,9 @@ from .rounds import Draft, Surveyor
 from .settings import SETTINGS
 
 
-def find_track(surveyor: Surveyor, draft: Draft, time: float, steps: int, clock: Clock) -> Track | None:
+def find_track(
+    surveyor: Surveyor, draft: Draft, time: float, steps: int, clock: Clock
+) -> Track | None:
     model = surveyor.model
     terrain = Terrain(model.crowd, model.periods, surveyor.unit)
 
@@ -39,9 +41,7 @@ def follow(surveyor: Surveyor, track: Track, to_beat: float, clock: Clock) -> Re
     course = Course(model, terrain, ground.limits, unit)
     legs, margin = _joined(model, Legs(track.points.T / unit, track.controls)), SETTINGS.margin
     offsets = np.zeros((len(legs.controls), model.size))
-    legs, violation, its = pull(course, legs, offsets, SETTINGS.radii, margin, SETTINGS.pulls, clock)
-    import os
-    if os.environ.get("V"): print("  pulled", time, legs.nodes[-1,0]*time, violation, its, len(legs.controls), clock.elapsed)
+    legs, violation = pull(course, legs, offsets, SETTINGS.radii, margin, SETTINGS.pulls, clock)
     if not (legs.nodes[-1, 0] * time < (1 - margin) * to_beat and violation < SETTINGS.nearly):
         return None
     is_kept = np.diff(legs.nodes[:, 0]) > 1e-7
@@ -49,7 +49,6 @@ def follow(surveyor: Surveyor, track: Track, to_beat: float, clock: Clock) -> Re
     for _ in range(SETTINGS.most_corrections):
         start = np.clip(legs.nodes[0, 1:] * unit[1:], *model.starts)
         checked = replay(model, legs.nodes[:, 0] * time, legs.controls, start)
-        if os.environ.get("V"): print("  replay", checked.time, checked.trajectory.miss, checked.violation_time, clock.elapsed)
         if checked.ok or clock.expired() or not np.isfinite(checked.points).all():
             break
         # What the model of the legs got wrong becomes their offsets.
@@ -60,14 +59,17 @@ def follow(surveyor: Surveyor, track: Track, to_beat: float, clock: Clock) -> Re
         legs = legs._replace(nodes=nodes)
         offsets = course.linearise(legs, error + 1e-9, 0.0, margin).defects
         radii = min(4 * error + 1e-9, SETTINGS.radii[0]), 1e-10 + 1e-4 * error
-        legs, violation, its = pull(course, legs, offsets, radii, margin, SETTINGS.pulls, clock, mend=True)
-        if os.environ.get("V"): print("  mend", error, violation, its, clock.elapsed)
+        legs, violation = pull(
+            course, legs, offsets, radii, margin, SETTINGS.pulls, clock, mend=True
+        )
     return without_empty_segments(checked) if checked.ok else checked
 
 
 def _joined(model: Model, legs: Legs) -> Legs:
     """Pairs of steps with nearly the same control become one leg, which halves the work."""
     controls = model.system.controls
-    is_alike = np.all(abs(np.diff(legs.controls, axis=0)) <= 0.02 * (controls.upper - controls.lower), 1)
+    is_alike = np.all(
+        abs(np.diff(legs.controls, axis=0)) <= 0.02 * (controls.upper - controls.lower), 1
+    )
     is_dropped = is_alike & (np.arange(len(is_alike)) % 2 == 0)
     return Legs(legs.nodes[np.r_[True, ~is_dropped, True]], legs.controls[np.r_[True, ~is_dropped]])

@@ -63,13 +63,16 @@ class Surveyor:
         ends, boxes, effort = self.ends(draft), self.rates.boxes, 0.0
         sizes, weights = np.sqrt(areas(points[cells] / self.unit)), self._weights(draft)
         accuracy = SETTINGS.accuracy * gap * (draft.level / scale or SETTINGS.accuracy)
+        smoothing = SETTINGS.smoothing * (scale / self.horizon) ** 2 * (not self.plane.is_steady)
         for attempt in range(SETTINGS.most_readings):
             crowding = SETTINGS.crowding if draft.level else 1.0
             count = np.pi / crowding / np.sqrt(2 * SETTINGS.polygon_loss * gap)
             fan = 2 * int(np.clip(count, *SETTINGS.directions) / 2), crowding
             where = draft.times, points, cells, self._slopes(draft)
             velocities = scale * self.sampler.polygons(*where, draft.padding[is_open], *fan)
-            posed = program.Program(cells, weights, velocities, sizes, *ends, len(points))
+            posed = program.Program(
+                cells, weights, velocities, sizes, *ends, len(points), smoothing
+            )
             optimum = program.solve(posed, accuracy, clock)
             effort += SETTINGS.seconds_per_row * (optimum.iterations + 10) * velocities[..., 0].size
             fitted = replace(draft, times=scale * optimum.times, level=scale * optimum.level)
@@ -77,15 +80,20 @@ class Surveyor:
             speeds = self.sampler.speeds(fitted.times, points, cells, slopes)
             # The weather was read at the last times. Does the fit hold at its own?
             paces = _paces(self._claim(fitted, gap), cells, speeds.max(axis=1))
-            import os
-            if os.environ.get("V"): print("   lp its",optimum.iterations,fan[0],f"level {fitted.level:.5g} loss {1 - np.mean(1 / paces):.4f} t {clock.elapsed:.1f}")
             if 1 - np.mean(1 / paces) < SETTINGS.misreading * gap or clock.expired():
                 break
             share = 1.0 if attempt == 0 else SETTINGS.damping
             draft = replace(fitted, times=draft.times + share * (fitted.times - draft.times))
-        certificate, rates = self._prove(fitted, gap, clock)
+        certificate, rates = self._prove(fitted, self._claim(fitted, gap), gap, clock)
+        if certificate and not self.plane.is_steady:
+            lost = fitted.level * (1 - np.mean(1 / certificate.paces))
+            if lost > certificate.lag:  # so the proof broke off early
+                claim = certificate._replace(lag=SETTINGS.second_lag * lost)
+                second = self._prove(fitted, claim, gap, clock)[0] or certificate
+                certificate = max(certificate, second, key=lambda one: one.lower_bound)
+        if clock.expired():
+            return Round(draft, certificate, effort)
         effort += SETTINGS.seconds_per_box * (self.rates.boxes - boxes) * self.rates.models.length
-        if os.environ.get("V"): print("   rates",np.quantile(rates,[.5,.9,.99,1]).round(3),(rates>1+gap/5).sum(),"boxes/cell",(self.rates.boxes - boxes)//len(cells), "loss",1-np.mean(1/_paces(self._claim(fitted, gap), cells, rates)), "pad", optimum.stays@(draft.padding[is_open]*np.linalg.norm(slopes,axis=1))/optimum.stays.sum(),"spread",optimum.stays@np.ptp(speeds,axis=1)/2/optimum.stays.sum())
         steepness, fastest = np.linalg.norm(slopes, axis=1) + 1e-300, speeds.max(axis=1)
         excess = np.nan_to_num((rates - fastest) / steepness, nan=np.inf)
         # A rate below 1 was not worth sharpening, so it only shows how much is enough.
@@ -113,10 +121,10 @@ class Surveyor:
         return MeshCertificate(*heading, *draft.mesh, draft.times, np.ones(SETTINGS.bands))
 
     def _prove(
-        self, draft: Draft, gap: float, clock: Clock
+        self, draft: Draft, claim: MeshCertificate, gap: float, clock: Clock
     ) -> tuple[MeshCertificate | None, np.ndarray]:
         """Find the least paces that the checker would accept. Also returns each cell's rate."""
-        mesh, cells, claim = draft.mesh, draft.cells, self._claim(draft, gap)
+        mesh, cells = draft.mesh, draft.cells
         asked = Cells(mesh.points[cells], draft.times[cells], np.ones(len(cells)))
         rates = self.rates(asked, claim.window, clock, SETTINGS.precision * gap)
         if not (draft.level > 0 and is_tiling(*mesh, self.plane.window)):
@@ -127,18 +135,21 @@ class Surveyor:
         return claim._replace(lower_bound=claim.proved(self.plane)), rates
 
     def _is_cut(self, draft: Draft) -> np.ndarray:
-        """Whether an open cell may hold a place that is forbidden, by samples and bounding boxes."""
+        """Whether an open cell may hold a forbidden place, by samples and bounding boxes."""
         model, corners = self.model, draft.mesh.points[draft.cells]
         shares = np.vstack([np.eye(3), (1 - np.eye(3)) / 2]) * 0.97 + 0.01
         points = np.tile(np.r_[0, model.system.start][:, None, None], (len(corners), len(shares)))
         points[self.plane.rows] = np.moveaxis(shares @ corners, -1, 0)
-        is_cut = ~model.is_free(points.reshape(len(points), -1)).reshape(points.shape[1:]).all(1)
+        is_free = model.is_free(points.reshape(len(points), -1)).reshape(points.shape[1:])
+        is_cut = np.sum(~is_free, axis=1) > 0
         boxes = places.boxes_of(self.plane, corners)[:, 1 : 1 + model.size].transpose(0, 2, 1)
         cells, shapes = model.crowd.near(*boxes)
         lower, upper, radius = (array[shapes] for array in model.crowd.shapes)
         apart = np.maximum(np.maximum(lower - boxes[1, cells], boxes[0, cells] - upper), 0)
         overlaps = np.minimum(upper, boxes[1, cells]) - np.maximum(lower, boxes[0, cells])
-        is_deep = np.all(overlaps > 0.01 * np.minimum(upper - lower, np.ptp(boxes, axis=0)[cells]), 1)
+        is_deep = np.all(
+            overlaps > 0.01 * np.minimum(upper - lower, np.ptp(boxes, axis=0)[cells]), 1
+        )
         is_cut[cells[is_deep | (np.linalg.norm(apart, axis=1) < radius)]] = True
         return is_cut
 

@@ -22,6 +22,9 @@ class MeshSettings:
     misreading: float = 0.1  # a loss from that, as a share of the gap, which needs no other
     damping: float = 0.6
     lag: float = 0.1  # that the proof allows for, as a share of the gap
+    second_lag: float = 1.6  # if that was too little: times what the proof lost
+    smoothing: float = 8.0  # of the program, in changing weather
+    spare_horizon: float = 2.5  # beyond this factor, a mesh in changing weather begins anew
     most_padding: float = 30.0  # typical speeds
     padding_kept: float = 0.7  # by a cut
     good_pace: float = 0.9  # while each round leaves this share of the gap, the mesh goes first

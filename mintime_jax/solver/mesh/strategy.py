@@ -9,15 +9,14 @@ import numpy as np
 from ...certify.mesh.proof import MeshCertificate
 from ...errors import UnsupportedError
 from ...mesh import triangles
-from ...mesh.front import Front
 from ...mesh.surface import Surface
 from ...model.plane import plane_of
 from ...result.solution import Solution
 from ...trajectory.motion import Motion
-from ...trajectory.planes import Terrain
+from ..layout import Layout
 from ..strategy import Estimate, Findings, Lead, Priority, Standing, Strategy
 from ..task import Task
-from .layout import Layout, first_mesh
+from .first import first_mesh
 from .passage import find_track, follow
 from .rounds import Draft, Surveyor
 from .settings import SETTINGS
@@ -76,7 +75,11 @@ class Mesh(Strategy[Atlas]):
 
 
 def _is_outgrown(state: Atlas, standing: Standing) -> bool:
-    return state.surveyor is not None and state.surveyor.horizon < standing.goal
+    """Too short a horizon; or one so long that the weather's speeds in it mislead."""
+    if (surveyor := state.surveyor) is None:
+        return False
+    is_vast = surveyor.horizon > SETTINGS.spare_horizon * standing.horizon
+    return surveyor.horizon < standing.goal or (is_vast and not surveyor.plane.is_steady)
 
 
 def _plant(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
@@ -107,7 +110,9 @@ def _unit(task: Task, layout: Layout, horizon: float) -> np.ndarray:
     rng = np.random.default_rng(0)
     points[1:] += model.survey.size[:, None] * rng.uniform(-1, 1, (model.size, 256))
     points[1:], points[0] = model.system.confined(np, points[1:]), rng.uniform(0, horizon, 256)
-    rates = model.system.dynamics.on_host(np.vstack([points, model.system.controls.random(rng, 256)]))
+    rates = model.system.dynamics.on_host(
+        np.vstack([points, model.system.controls.random(rng, 256)])
+    )
     rates = np.nan_to_num(rates[list(layout.axes)], posinf=0, neginf=0)
     speeds = np.diff(np.quantile(rates, [0.05, 0.95], axis=1), axis=0)[0] / 2
     return np.where(speeds > 0, horizon * speeds, model.survey.size[list(layout.axes)])
@@ -118,15 +123,15 @@ def _fit(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
     task, surveyor, draft = standing.task, state.surveyor, state.draft
     scale = min(standing.horizon, surveyor.horizon)
     # What the proof lost may be won back on the same mesh, now that the padding is known.
-    is_repeat = not state.is_repeat and draft.level - state.proved > (standing.goal - state.proved) / 2
+    is_repeat = (
+        not state.is_repeat and draft.level - state.proved > (standing.goal - state.proved) / 2
+    )
     if state.rounds and not is_repeat:
         draft = surveyor.refine(draft)
     left = 1 - state.draft.level / scale if standing.bracket.path else 0.1
     gap = float(np.clip(left, max(task.options.gap, 1e-5), 0.1))
     draft, certificate, effort = surveyor.fit(draft, scale, gap, task.clock)
     proved = 0.0 if certificate is None else certificate.lower_bound
-    import os
-    if os.environ.get("V"): print(f"  mesh {len(draft.cells)} level {draft.level:.6g} proved {proved:.6g} up {standing.bracket.upper_bound:.6g} eff {effort:.2f} t {task.clock.elapsed:.1f}", flush=True)
     is_slow = scale - proved > SETTINGS.good_pace * (scale - state.best)
     slow_rounds = state.slow_rounds + 1 if is_slow else 0
     is_large = (1 + SETTINGS.growth) * len(draft.mesh.triangles) > SETTINGS.most_cells

@@ -52,7 +52,9 @@ class Search(Strategy[Searches]):
 
     def priority(self, state: Searches, standing: Standing) -> Priority:
         task, settings = standing.task, self.settings
-        if task.is_charted and standing.bracket.path is not None:  # the mesh has seen every route
+        if task.is_charted and (
+            standing.bracket.path or standing.is_met
+        ):  # the mesh saw each route
             return Priority.NONE
         if state.is_owed:
             return Priority.NONE if standing.bracket.path and standing.is_met else Priority.FIRST

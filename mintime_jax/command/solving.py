@@ -1,0 +1,178 @@
+"""The commands that solve: `mintime solve` and `mintime route`."""
+
+import contextlib
+import functools
+import math
+import signal
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..errors import InputError
+from ..model.problem import Problem
+from ..result.records import Status
+from ..result.solution import Solution
+from ..runtime import devices
+from ..runtime.files import require_writable
+from ..runtime.kernel import library
+from ..solver.solve import solve
+from .problem_file import find_problem
+from .progress import progress_line
+
+Writer = Callable[[Solution, str], None]
+
+_OPTIONS = ("degree", "gap", "time_limit", "seed", "samples", "checkpoint")
+_FIELDS = ("lower_bound", "upper_bound", "estimate", "gap", "status", "message")
+
+
+class Answer(NamedTuple):
+    code: int
+    fields: Any  # for `--json`
+    text: str
+
+
+def finite(fields: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no infinity."""
+    return {
+        k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in fields.items()
+    }
+
+
+def solve_problem(arguments: Namespace) -> Answer:
+    name = Path(arguments.problem).stem
+    outputs = _outputs(arguments, name, [arguments.problem])
+    writers: dict[str, Writer] = {
+        "--csv": _save_csv,
+        "--plot": functools.partial(_save_picture, Solution.plot),
+    }
+    with _caught_signals() as caught:
+        solution = _run(find_problem(arguments.problem), arguments, caught)
+        _write(solution, arguments, name, outputs, writers)
+    has_time = solution.seconds < arguments.time_limit / 2
+    _build_feedback(solution, arguments, by_default=has_time and (arguments.json or arguments.out))
+    return _answer(solution, caught)
+
+
+def solve_route(arguments: Namespace) -> Answer:
+    sources = [*arguments.weather, *filter(None, [arguments.polar, arguments.land])]
+    outputs = _outputs(arguments, "route", sources)
+    options = {name: getattr(arguments, name) for name in ("polar", "speed", "depart", "land")}
+    places = arguments.start, arguments.destination
+    from ..routing.summary import summarise
+    from ..routing.voyage import route
+
+    voyage = route(arguments.weather, *places, hours=arguments.hours, **options)
+    for note in voyage.notes if devices.is_writer() else ():
+        print(f"mintime: {note}", file=sys.stderr)
+    writers: dict[str, Writer] = {"--gpx": voyage.to_gpx, "--csv": voyage.to_csv}
+    writers["--plot"] = functools.partial(_save_picture, voyage.plot)
+    with _caught_signals() as caught:
+        solution = _run(voyage, arguments, caught)
+        _write(solution, arguments, "route", outputs, writers)
+    _build_feedback(solution, arguments, by_default=False)
+    answer, summary = _answer(solution, caught), summarise(voyage, solution)
+    return Answer(answer.code, answer.fields | summary.fields, summary.text)
+
+
+def check_outputs(outputs: Mapping[str, str], sources: Sequence[str], picture: str | None) -> None:
+    files = (Path(source).expanduser() for source in sources)
+    taken = {file.resolve() for file in files if file.is_file()}
+    for flag, path in outputs.items():
+        require_writable(flag, path)
+        if (resolved := Path(path).expanduser().resolve()) in taken:
+            raise InputError(f"{flag}={path!r} would overwrite another file of this command.")
+        taken.add(resolved)
+    if picture is not None:
+        library("mintime_jax.plot").picture_format(picture)
+
+
+def _outputs(arguments: Namespace, name: str, sources: Sequence[str]) -> dict[str, str]:
+    """The files to write, by flag."""
+    picture = f"{name}.png" if arguments.plot == "" else arguments.plot
+    given = {"--out": arguments.out, "--gpx": getattr(arguments, "gpx", None)}
+    given |= {"--csv": arguments.csv, "--plot": picture}
+    outputs = {flag: path for flag, path in given.items() if path is not None}
+    check_outputs(outputs, sources, picture)
+    return outputs
+
+
+@contextlib.contextmanager
+def _caught_signals() -> Iterator[list[int]]:
+    """The first Ctrl-C or SIGTERM asks the solver to stop; a second Ctrl-C does not wait."""
+    caught: list[int] = []
+
+    def note(number: int, _: Any) -> None:
+        if number == signal.SIGINT and caught:
+            raise KeyboardInterrupt
+        caught.append(number)
+
+    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield caught
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _run(problem: Problem, arguments: Namespace, caught: list[int]) -> Solution:
+    with progress_line(devices.is_writer() and not arguments.json) as callback:
+        return solve(
+            problem,
+            certifier=None if arguments.certifier == "none" else arguments.certifier,
+            callback=callback,
+            should_stop=lambda: bool(caught),
+            **{option: getattr(arguments, option) for option in _OPTIONS},
+        )
+
+
+def _write(
+    solution: Solution,
+    arguments: Namespace,
+    name: str,
+    outputs: Mapping[str, str],
+    writers: Mapping[str, Writer],
+) -> None:
+    if solution.status is Status.INTERRUPTED:
+        outputs = {flag: path for flag, path in outputs.items() if flag != "--plot"}
+        if not (arguments.out or arguments.checkpoint):
+            outputs = {"--out": _unused(name), **outputs}
+    for flag, path in outputs.items() if devices.is_writer() else ():
+        if flag in ("--csv", "--gpx") and solution.trajectory is None:
+            print(f"mintime: there is no trajectory to write to {path}", file=sys.stderr)
+            continue
+        writers.get(flag, functools.partial(Solution.save, feedback=False))(solution, path)
+        print(f"mintime: wrote {path}", file=sys.stderr)
+
+
+def _build_feedback(solution: Solution, arguments: Namespace, *, by_default: bool) -> None:
+    """After the files are written, so that stopping it loses nothing."""
+    is_wanted = by_default if arguments.feedback is None else arguments.feedback
+    is_due = is_wanted and devices.is_writer() and solution.status is not Status.INTERRUPTED
+    if is_due and solution.feedback_time is not None and arguments.out is not None:
+        solution.save(arguments.out)
+
+
+def _unused(name: str) -> str:
+    candidates = (f"{name}-interrupted{f'-{i}' * (i > 1)}.npz" for i in range(1, sys.maxsize))
+    return next(path for path in candidates if not Path(path).exists())
+
+
+def _save_csv(solution: Solution, path: str) -> None:
+    assert solution.trajectory is not None
+    solution.trajectory.to_csv(path)
+
+
+def _save_picture(draw: Callable[[Solution], Any], solution: Solution, path: str) -> None:
+    library("mintime_jax.plot").save_picture(draw(solution), path)
+
+
+def _answer(solution: Solution, caught: list[int]) -> Answer:
+    fields = {name: getattr(solution, name) for name in (*_FIELDS, "seconds")}
+    fields["feedback_time"] = (verdict := solution._feedback.verdict) and verdict.time
+    fields["miss"] = solution.trajectory and solution.trajectory.miss
+    code = 0 if solution.trajectory is not None or solution.status is Status.UNREACHABLE else 1
+    if solution.status is Status.INTERRUPTED:
+        code = 128 + (caught or [signal.SIGTERM])[0]
+    return Answer(code, finite(fields), str(solution))
