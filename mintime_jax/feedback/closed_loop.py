@@ -51,17 +51,6 @@ def follow(model: Model, value: ValueFunction, clock: Clock) -> Simulation:
     return run_closed_loop(model, law_of(model, value), start, ts, (upper - lower)[1:], clock)
 
 
-def feedback_time(model: Model, value: ValueFunction | None, clock: Clock) -> float | None:
-    """When that run arrives; `None` if there is no time to find out."""
-    if value is None or clock.expired():
-        return None
-    run = follow(model, value, clock)
-    arrival = float(run.arrival_times[0])
-    if model.in_time is not None and arrival < np.inf:  # that was a cost; the last state is time
-        arrival = float(np.interp(arrival, run.ts, np.nan_to_num(run.xs[0, :, -1])))
-    return None if arrival == np.inf and clock.expired() else arrival
-
-
 def visited(model: Model, run: Simulation) -> np.ndarray:
     """Columns `(t, x, u)` of the first run."""
     points = np.vstack([run.ts[:-1], *model.system.wrap(np, list(run.xs[0, :-1].T)), run.us[0].T])

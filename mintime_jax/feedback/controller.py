@@ -4,7 +4,9 @@
 inside the caller's `jit`, `vmap` or differential equation.
 """
 
-from collections.abc import Callable
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,19 +20,44 @@ from ..model.tracing import trace
 from ..runtime.clock import Clock
 from ..runtime.kernel import numerics, one_blas_thread
 from ..value.function import ValueFunction
-from .closed_loop import Law, law_of, run_closed_loop, tidy
-from .law import feedback, selection_lattice, value_and_gradient
+from .closed_loop import Law, run_closed_loop, tidy
+from .design import Verdict, design
+from .law import value_and_gradient
+from .policy import control
 from .simulation import Simulation
+from .workshop import Workshop
 
 _value = jax.jit(value_and_gradient)
-_feedback = jax.jit(feedback)
+_control = jax.jit(control)
+
+
+@dataclasses.dataclass
+class Feedback:
+    """A solution's feedback, which is built on first use. It is a cache, and so changes."""
+
+    verdict: Verdict | None = None
+    workshop: Workshop | None = None
 
 
 class Controller(NamedTuple):
-    model: Model
-    value: ValueFunction
-    # For a running cost: the model and value that were solved, and the cost so far by time.
-    by_cost: tuple[Model, ValueFunction, tuple[np.ndarray, np.ndarray]] | None = None
+    model: Model  # the user's; for a running cost, the workshop has the one that was solved
+    workshop: Workshop
+    feedback: Feedback
+    schedule: tuple[np.ndarray, np.ndarray] | None = None  # the cost so far, by time
+
+
+@contextlib.contextmanager
+def _building() -> Iterator[None]:
+    """The first use may come inside the caller's `jit`."""
+    with jax.core.eval_context(), jax.disable_jit(False), one_blas_thread(), numerics():
+        yield
+
+
+def verdict_of(controller: Controller) -> Verdict:
+    if controller.feedback.verdict is None:
+        with _building():
+            controller.feedback.verdict = design(controller.workshop)
+    return controller.feedback.verdict
 
 
 def _own(tree: Any) -> Any:
@@ -46,10 +73,7 @@ def _copy(leaf: Any) -> np.ndarray:
     return np.where(np.isfinite(array), np.clip(array, -1e37, 1e37), array)
 
 
-def _columns(
-    function: ValueFunction, t: Any, x: Any
-) -> tuple[jax.Array, jax.Array, tuple[int, ...]]:
-    size = len(function.basis.axes) - 1
+def _columns(size: int, t: Any, x: Any) -> tuple[jax.Array, jax.Array, tuple[int, ...]]:
     t, x = jnp.asarray(t, float), jnp.atleast_1d(jnp.asarray(x, float))
     if x.shape[-1] != size:
         raise InputError(f"x has shape {x.shape}. Its last axis must hold the {size} states.")
@@ -59,21 +83,32 @@ def _columns(
 
 
 def value(function: ValueFunction, t: Any, x: Any) -> jax.Array:
-    t, x, shape = _columns(function, t, x)
+    t, x, shape = _columns(len(function.basis.axes) - 1, t, x)
     with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
         return _value(_own(function), t, x)[0].reshape(shape)
 
 
 def policy(controller: Controller, t: Any, x: Any) -> jax.Array:
-    model, function, by_cost = controller
-    t, x, shape = _columns(function, t, x)
-    if by_cost is not None:
-        model, function, schedule = by_cost
-        t, x = jnp.interp(t, *_own(schedule)), jnp.vstack([x, t])
-    with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-        system, lattice = _own(model.system), selection_lattice(model.system)
-        us = _feedback(system, _own(function), lattice, t, x)
-    return us.T.reshape(*shape, -1)
+    t, x, shape = _columns(controller.model.size, t, x)
+    recipe = verdict_of(controller).recipe
+    with _building():
+        parts = controller.workshop.parts(recipe)
+    if controller.schedule is not None:
+        t, x = jnp.interp(t, *_own(controller.schedule)), jnp.vstack([x, t])
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+    ):
+        return _control(_own(parts), t, x).T.reshape(*shape, -1)
+
+
+def nearby_starts(controller: Controller, count: Any, spread: Any) -> np.ndarray:
+    if not 0 <= (spread := scalar("spread", spread)) < np.inf:
+        raise InputError(f"spread={spread:g} is out of range. Give a share, like 0.02.")
+    with _building():
+        starts = controller.workshop.nearby_starts(whole_number("nearby", count, 1), spread, seed=2)
+    return starts[:, : controller.model.size]
 
 
 def simulate(
@@ -84,23 +119,23 @@ def simulate(
     steps: int,
     tolerance: float,
 ) -> Simulation:
-    model, function, _ = controller
+    model, workshop = controller.model, controller.workshop
     starts = np.atleast_1d(numbers("starts", model.system.start if starts is None else starts))
     single = starts.shape == (model.size,)
     rows = read_starts(starts, model.size)
     if not np.isfinite(rows).all():
         raise InputError("starts holds NaN or infinite entries. Give finite states.")
-    lower, upper = function.basis.box
-    duration = 3 * upper[0] if duration is None else scalar("duration", duration)
+    horizon = workshop.horizon if controller.schedule is None else controller.schedule[0][-1]
+    duration = 3 * horizon if duration is None else scalar("duration", duration)
     if not (0 < duration < np.inf and scalar("tolerance", tolerance) >= 0):
         raise InputError(f"duration={duration:g} and tolerance={tolerance} must both be positive.")
     ts = np.linspace(0, duration, whole_number("steps", steps, 1) + 1)
-    with one_blas_thread(), numerics():
+    with _building():
         sizes = model.size, model.system.controls.size
         plant = (
             None if dynamics is None else trace("dynamics", dynamics, *sizes, outputs=model.size)
         )
-        law, unit, clock = _law(controller), (upper - lower)[1:], Clock.start(np.inf)
+        law, unit, clock = _law(controller), workshop.unit[: model.size], Clock.alone()
         run = tidy(
             model, run_closed_loop(model, law, rows, ts, unit, clock, near=tolerance, plant=plant)
         )
@@ -110,10 +145,9 @@ def simulate(
 
 
 def _law(controller: Controller) -> Law:
-    if controller.by_cost is None:
-        return law_of(controller.model, controller.value)
-    model, function, schedule = controller.by_cost
-    law = law_of(model, function)
+    law, schedule = controller.workshop.law(verdict_of(controller).recipe), controller.schedule
+    if schedule is None:
+        return law
     return lambda t, xs: law(
         float(np.interp(t, *schedule)), np.column_stack([xs, np.full(len(xs), t)])
     )

@@ -1,5 +1,9 @@
-"""The feedback law: the control that makes the value fall fastest and keeps the state feasible."""
+"""A value function's law: the feasible control that makes the value fall fastest.
 
+The other laws share its check of the next step.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +17,13 @@ from ..value.function import ValueFunction
 from ..value.hamiltonian import best_control, minimum, pairing
 
 STEPS = 128  # per horizon; the law looks a little more than one step ahead
-_LOOKAHEAD = 1.5
+LOOKAHEAD = 1.5
+_BLENDS = (0.03, 0.12, 0.4, 1.0)  # of the way from a blocked control to each of the lattice
+
+
+class Sight(NamedTuple):
+    ahead: Array  # the time that is looked ahead
+    unit: Array
 
 
 class Wish(NamedTuple):
@@ -52,9 +62,7 @@ def steepest(system: System, value: ValueFunction, t: Array, x: Array) -> Wish:
     """The law wherever no constraint is in the way."""
     gradient = value_and_gradient(value, t, x)[2:]
     u = minimum(system, _point(system, t, x), gradient)[1]
-    levels = _outlook(system, value, t, x, u[:, None])[1]
-    is_blocked = sum((level[0] > 0 for level in levels), jnp.zeros(x.shape[1])) > 0
-    return Wish(_admissible(system, u), is_blocked, gradient)
+    return Wish(_admissible(system, u), _is_blocked(system, _sight(value), t, x, u), gradient)
 
 
 @flow.inlined
@@ -62,18 +70,60 @@ def feasible(
     system: System, value: ValueFunction, lattice: Array, t: Array, x: Array, wish: Wish
 ) -> Array:
     """The wished controls, with those that are blocked replaced by the best that are not."""
+    cost = _penalised(system, _sight(value), lattice, t, x, lambda f: pairing(wish.gradient, f))
+    chosen = best_control(cost, system.controls, system.controls.continuous, lattice, x.shape[1])
+    return jnp.where(wish.is_blocked, _admissible(system, chosen), wish.controls)
+
+
+def safe(system: System, lattice: Array, sight: Sight, t: Array, x: Array, u: Array) -> Array:
+    """Any controls `u`, with those that are blocked replaced by the most alike that are not."""
+    u = _admissible(system, jnp.where(jnp.isfinite(u), u, lattice[0][:, None]))[:, None]
+    wished, others = _outlook(system, sight, t, x, u)[0], lattice.T[..., None]
+
+    def difference(rates: Array) -> Array:
+        return jnp.sum(((rates - wished) / sight.unit[:, None, None]) ** 2, axis=0)
+
+    is_listed = np.isin(np.arange(len(u)), system.controls.listed)[:, None, None]
+    blends = [jnp.where(is_listed, others, u + share * (others - u)) for share in _BLENDS]
+    trials = jnp.concatenate([u, *blends], axis=1)
+    costs = jnp.nan_to_num(
+        _penalised(system, sight, lattice, t, x, difference)(trials), nan=jnp.inf
+    )
+    return _admissible(
+        system, jnp.take_along_axis(trials, costs.argmin(axis=0)[None, None], 1)[:, 0]
+    )
+
+
+def _sight(value: ValueFunction) -> Sight:
+    lower, upper = value.basis.box
+    return Sight(LOOKAHEAD * upper[0] / STEPS, (upper - lower)[1:])
+
+
+def _is_blocked(system: System, sight: Sight, t: Array, x: Array, u: Array) -> Array:
+    levels = _outlook(system, sight, t, x, u[:, None])[1]
+    return sum((level[0] > 0 for level in levels), jnp.zeros(x.shape[1])) > 0
+
+
+def _penalised(
+    system: System,
+    sight: Sight,
+    lattice: Array,
+    t: Array,
+    x: Array,
+    objective: Callable[[Array], Array],
+) -> Callable[[Array], Array]:
+    """A cost of controls: an `objective` of their rates, and far more for what they break."""
     # The sizes over the lattice make the terms comparable, whatever their units.
-    rates, levels = _outlook(system, value, t, x, lattice.T[..., None])
-    term = pairing(wish.gradient, rates)
+    rates, levels = _outlook(system, sight, t, x, lattice.T[..., None])
+    term = objective(rates)
     sizes = [jnp.nanmax(abs(level), axis=0) + 1e-30 for level in (term, *levels)]
 
     def cost(u: Array) -> Array:
-        rates, levels = _outlook(system, value, t, x, u)
+        rates, levels = _outlook(system, sight, t, x, u)
         broken = sum(jnp.maximum(a, 0) / size for a, size in zip(levels, sizes[1:], strict=True))
-        return pairing(wish.gradient, rates) / sizes[0] + 1e3 * broken
+        return objective(rates) / sizes[0] + 1e3 * broken
 
-    chosen = best_control(cost, system.controls, system.controls.continuous, lattice, x.shape[1])
-    return jnp.where(wish.is_blocked, _admissible(system, chosen), wish.controls)
+    return cost
 
 
 def _point(system: System, t: Array, x: Array) -> Array:
@@ -81,13 +131,13 @@ def _point(system: System, t: Array, x: Array) -> Array:
 
 
 def _outlook(
-    system: System, value: ValueFunction, t: Array, x: Array, u: Array
+    system: System, sight: Sight, t: Array, x: Array, u: Array
 ) -> tuple[Array, list[Array]]:
     """The rates, and each constraint after a step: the tangent cone, in effect."""
-    z, (lower, upper) = _point(system, t, x)[:, None], value.basis.box
-    ahead, rates = _LOOKAHEAD * upper[0] / STEPS, system.dynamics(*z, *u)
+    z, (ahead, unit) = _point(system, t, x)[:, None], sight
+    rates = system.dynamics(*z, *u)
     later = z[1:] + ahead * rates
-    levels = [o.depth(jnp, z[1:], later, (upper - lower)[1:]) for o in system.obstacles]
+    levels = [o.depth(jnp, z[1:], later, unit) for o in system.obstacles]
     levels += list(system.constraint(t + ahead, *system.wrap(jnp, later)))
     levels += list(system.mixed(*z, *u))
     for i in (i for i in range(system.size) if i not in system.periodic):

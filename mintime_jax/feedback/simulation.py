@@ -22,3 +22,8 @@ class Simulation:
     us: np.ndarray
     arrival_times: np.ndarray
     violation_times: np.ndarray
+
+    @property
+    def share(self) -> float:
+        """Of the runs that arrived."""
+        return float(np.mean(self.arrival_times < np.inf))

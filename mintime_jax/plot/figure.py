@@ -11,6 +11,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from ..errors import unknown
+from ..feedback.simulation import Simulation
 from ..result.contents import Contents
 from ..runtime.files import write_atomically
 from ..runtime.kernel import numerics
@@ -24,12 +25,14 @@ def new_figure(size: tuple[float, float]) -> Figure:
     return make(figsize=size, layout="constrained")
 
 
-def draw(solution: Contents, axes: Any, time: float | None) -> Figure:
+def draw(
+    solution: Contents, axes: Any, time: float | None, runs: Simulation | None = None
+) -> Figure:
     figure = new_figure((12, 6.4))
     panels = figure.subplot_mosaic([["map", name] for name in "xub"], width_ratios=[1.25, 1])
     with numerics():
         path = dense_path(solution)
-        draw_map(panels["map"], solution, path, axes, time)
+        draw_map(panels["map"], solution, path, axes, time, runs)
     scene, trajectory = solution._scene, solution.trajectory
     panels["u"].sharex(panels["x"])
     if trajectory is not None and len(trajectory.us):

@@ -9,17 +9,24 @@ from matplotlib.ticker import MaxNLocator
 
 from ..errors import InputError, unknown
 from ..feedback.controller import value
+from ..feedback.simulation import Simulation
 from ..model.inputs import scalar
 from ..model.model import Model
 from ..model.sets import Ball, Box, counted_axes
 from ..result.contents import Contents
+from .path import draw_runs
 
 _OBSTACLE: dict[str, Any] = {"facecolor": "0.45", "edgecolor": "0.2", "zorder": 3}
 _TARGET: dict[str, Any] = {"facecolor": "#2ca02c99", "edgecolor": "darkgreen", "zorder": 4}
 
 
 def draw_map(
-    panel: Axes, solution: Contents, path: np.ndarray, axes: Any, time: float | None
+    panel: Axes,
+    solution: Contents,
+    path: np.ndarray,
+    axes: Any,
+    time: float | None,
+    runs: Simulation | None,
 ) -> None:
     """Rows of `path` and of the grid are `(t, x)`; with one state, the map is over time."""
     scene, (lower, upper) = solution._scene, solution._value.basis.box
@@ -49,6 +56,8 @@ def draw_map(
     draw_obstacles(panel, scene.obstacles, shown, view, anchor)
     if scene.target is not None:
         _draw_set(panel, scene.target, shown, view, None, label="target", **_TARGET)
+    if runs is not None:
+        draw_runs(panel, solution, runs, shown)
     panel.plot(*path[shown], "C3", linewidth=2.2, zorder=5, label="path")
     panel.plot(
         *path[shown, 0], "ko", markerfacecolor="white", zorder=6, clip_on=False, label="start"

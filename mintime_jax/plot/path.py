@@ -1,8 +1,11 @@
-"""The path to draw."""
+"""The paths to draw."""
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from ..certify.path.replay import replay_again
+from ..errors import InputError
+from ..feedback.simulation import Simulation
 from ..result.contents import Contents
 
 
@@ -15,6 +18,22 @@ def dense_path(solution: Contents) -> np.ndarray:
     if model is not None and len(trajectory.us):
         dense = replay_again(model, trajectory).points.reshape(len(points), -1)
         points = np.vstack([dense[0], *model.system.wrap(np, list(dense[1:]))])
+    return _broken_at_seams(solution, points)
+
+
+def draw_runs(panel: Axes, solution: Contents, runs: Simulation, shown: list[int]) -> None:
+    """`shown` are two rows of `(t, x)`."""
+    if not isinstance(runs, Simulation) or runs.xs.shape[-1] != len(solution._scene.start):
+        raise InputError("runs must be what this solution's `simulate` returned.")
+    xs, arrives = runs.xs.reshape(-1, *runs.xs.shape[-2:]), np.ravel(runs.arrival_times < np.inf)
+    for chosen, colour, verb in ((arrives, "C1", "arrive"), (~arrives, "purple", "do not arrive")):
+        for k, run in enumerate(xs[chosen]):
+            points = _broken_at_seams(solution, np.vstack([runs.ts, run.T]))[shown]
+            label = None if k else f"{chosen.sum()} of {len(xs)} runs {verb}"
+            panel.plot(*points, color=colour, linewidth=0.6, alpha=0.7, zorder=4.5, label=label)
+
+
+def _broken_at_seams(solution: Contents, points: np.ndarray) -> np.ndarray:
     for i, axis in enumerate(solution._value.basis.axes):
         if axis.kind == "periodic":
             jumps = np.flatnonzero(abs(np.diff(points[i])) > np.ptp(axis.breaks) / 2)

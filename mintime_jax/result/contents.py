@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, TypeVar, cast
 
 from ..certify.certificate import Certificate
+from ..feedback.controller import Feedback
 from ..model.model import Model
 from ..model.trajectory import Trajectory
 from ..value.function import ValueFunction
@@ -19,7 +20,6 @@ class Contents:
     lower_bound: float
     upper_bound: float
     estimate: float
-    feedback_time: float | None
     status: Status
     message: str
     trajectory: Trajectory | None
@@ -31,6 +31,7 @@ class Contents:
     _certificate: Certificate | None
     _scene: Scene
     _model: Model | None
+    _feedback: Feedback = dataclasses.field(default_factory=Feedback)
     _by_cost: "Contents | None" = None  # for a running cost, the solution as it was solved
 
     @property

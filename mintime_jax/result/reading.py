@@ -19,6 +19,9 @@ from ..certify.certificate import Certificate
 from ..certify.mesh.proof import MeshCertificate
 from ..certify.tube.proof import TubeCertificate
 from ..errors import InputError, UnsupportedError
+from ..feedback.controller import Feedback
+from ..feedback.design import Verdict
+from ..feedback.policy import Recipe
 from ..model.model import Model, build_model
 from ..model.problem import Problem, require_problem
 from ..model.trajectory import Trajectory
@@ -62,7 +65,8 @@ def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Soluti
 
 
 def with_model(solution: Solution, model: Model) -> Solution:
-    solved = dataclasses.replace(as_solved(solution), _model=model)
+    feedback = Feedback(solution._feedback.verdict)
+    solved = dataclasses.replace(as_solved(solution), _model=model, _feedback=feedback)
     return solved if model.in_time is None else in_time(solved)
 
 
@@ -140,6 +144,20 @@ def _certificate(proof: dict[str, Any], value: ValueFunction, arrays: Arrays) ->
     raise ValueError(f"no proof is of kind {kind!r}")
 
 
+def _verdict(metadata: dict[str, Any], path: Trajectory | None) -> Verdict | None:
+    """A file from before there were recipes keeps the law that its `feedback_time` is about."""
+    fields, time = metadata.get("feedback", {"near": "value"}), metadata["feedback_time"]
+    if fields is None:
+        return None
+    numbers = {k: float(v) for k, v in fields.items() if k != "near" and v is not None}
+    share = numbers.pop("share", None)
+    recipe = Recipe(fields["near"], **numbers)
+    has_path = path is not None and path.ts[-1] > 0
+    if recipe != Recipe("value") and not (has_path and recipe.near in ("value", "path", "grid")):
+        raise ValueError("the feedback cannot be made from it")
+    return Verdict(recipe, None if time is None else float(time), share)
+
+
 def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
     try:
         metadata = json.loads(str(arrays["metadata"]))
@@ -147,7 +165,7 @@ def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
         value = decode_value(
             metadata["basis"], arrays["coefficients"].astype(float), len(scene.start)
         )
-        trajectory, proof, feedback_time = None, metadata["proof"], metadata["feedback_time"]
+        trajectory, proof = None, metadata["proof"]
         if "ts" in arrays:
             ts, xs, us = (arrays[name] for name in ("ts", "xs", "us"))
             shapes = (
@@ -162,7 +180,6 @@ def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
             )
         solution = Solution(
             **{name: float(arrays[name]) for name in NUMBERS},  # type: ignore[arg-type]
-            feedback_time=None if feedback_time is None else float(feedback_time),
             status=Status(metadata["status"]),
             message=str(metadata["message"]),
             trajectory=trajectory,
@@ -173,6 +190,7 @@ def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
             _certificate=proof and _certificate(proof, value, arrays),
             _scene=scene,
             _model=None,
+            _feedback=Feedback(_verdict(metadata, trajectory)),
         )
         return in_time(solution) if metadata.get("objective") == "cost" else solution
     except (

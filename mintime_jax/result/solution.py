@@ -11,11 +11,14 @@ import numpy as np
 from ..errors import InputError
 from ..feedback import controller
 from ..feedback.simulation import Simulation
+from ..feedback.workshop import Workshop
 from ..model.problem import Problem
+from ..runtime import devices
 from ..runtime.kernel import library
 from . import writing
-from .contents import Contents
+from .contents import Contents, as_solved
 from .cost import schedule
+from .records import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,8 +32,6 @@ class Solution(Contents):
         lower_bound: Proved. It is 0.0 when nothing was.
         upper_bound: The duration of `trajectory`, which was replayed and checked; else `inf`.
         estimate: `value(0, start)`. Not proved.
-        feedback_time: When `policy` itself arrives from the start: `inf` if it does not, and
-            `None` if the run had no time left to find out.
         status: Why the solver stopped.
         message: What that means here, and what to try next.
         trajectory: The best control found, or `None`.
@@ -45,12 +46,24 @@ class Solution(Contents):
         """`None` for a solution that was loaded without its problem."""
         return None if self._model is None else cast(Problem, self._model.problem)
 
+    @property
+    def feedback_time(self) -> float | None:
+        """When `policy` itself arrives from the start, or `inf`. The first use builds the feedback.
+
+        It is `None` if there is nothing to build it from, as in a file that was saved without a
+        feedback and loaded without its problem.
+        """
+        verdict = self._feedback.verdict
+        if verdict is None and self._model is not None:
+            verdict = controller.verdict_of(self._controller("feedback_time"))
+        return None if verdict is None else verdict.time
+
     def value(self, t: Any, x: Any) -> jax.Array:
         """The estimated time to go. docs/proof.md says where it is a proved bound."""
         return controller.value(self._value, t, x)
 
     def policy(self, t: Any, x: Any) -> jax.Array:
-        """The feedback control at time `t` in state `x`."""
+        """The feedback control at time `t` in state `x`. The first use builds the feedback."""
         return controller.policy(self._controller("policy"), t, x)
 
     def simulate(
@@ -61,6 +74,8 @@ class Solution(Contents):
         duration: float | None = None,
         steps: int = 384,
         tolerance: float = 1e-2,
+        nearby: int | None = None,
+        spread: float = 0.02,
     ) -> Simulation:
         """Run `policy` in closed loop, holding each control for one step.
 
@@ -71,45 +86,73 @@ class Solution(Contents):
             steps: How often the control is updated within `duration`.
             tolerance: How near counts as arrived, for coordinates that the target fixes
                 exactly. It is relative to the value function's box.
+            nearby: In place of `starts`, this many random ones round the problem's own.
+            spread: How far those are off at most, in each state, relative to the path's extent.
         """
         law = self._controller("simulate")
+        if nearby is not None:
+            if starts is not None:
+                raise InputError("Give either `starts` or `nearby`, but not both.")
+            starts = controller.nearby_starts(law, nearby, spread)
         if starts is None and self.trajectory is not None:
             starts = self.trajectory.xs[0]
         return controller.simulate(law, starts, dynamics, duration, steps, tolerance)
 
-    def plot(self, *, axes: Any = None, time: float | None = None) -> "Figure":
+    def plot(
+        self, *, axes: Any = None, time: float | None = None, runs: Simulation | None = None
+    ) -> "Figure":
         """The path over the value function, states and controls over time, and the bounds.
 
         Args:
             axes: The two states that span the map, by index or name.
             time: Slice the value function at this time, with the other states as the path has
                 them then. By default each point of the map takes both from the nearby path.
+            runs: A result of `simulate`, to draw on the map.
         """
         # Bound late: Matplotlib is slow to import, and pictures are a layer above results.
-        return library("mintime_jax.plot").draw(self, axes, time)
+        return library("mintime_jax.plot").draw(self, axes, time, runs)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one `.npz` file, atomically. With several processes, only the first writes."""
-        writing.save(self, path)
+    def save(self, path: str | os.PathLike[str], *, feedback: bool = True) -> None:
+        """Write one `.npz` file, atomically. With several processes, only the first writes.
+
+        Args:
+            path: The file.
+            feedback: Whether to build the feedback now, so that the file has its figures. A run
+                that was cut short never waits for that. Either way the policy works after `load`.
+        """
+        writing.save(self, path)  # at once, in case the rest is interrupted
+        is_hurried = self.status in (Status.INTERRUPTED, Status.TIME_LIMIT)
+        is_wanted = feedback and not is_hurried and devices.is_writer()
+        if is_wanted and self._feedback.verdict is None and self.feedback_time is not None:
+            writing.save(self, path)
 
     def _controller(self, what: str) -> controller.Controller:
         if self._model is None:
             raise InputError(
                 f"`{what}` needs the dynamics, which no file holds. Use load(path, problem)."
             )
-        plain = controller.Controller(self._model, self._value)
-        if (solved := self._by_cost) is None or solved._model is None:
-            return plain
-        return plain._replace(by_cost=(solved._model, solved._value, schedule(solved)))
+        solved, feedback = as_solved(self), self._feedback
+        assert solved._model is not None
+        feedback.workshop = feedback.workshop or Workshop(
+            solved._model, solved._value, solved.trajectory
+        )
+        costs = None if solved is self else schedule(solved)
+        return controller.Controller(self._model, feedback.workshop, feedback, costs)
+
+    def _feedback_line(self) -> str:
+        if (verdict := self._feedback.verdict) is None:
+            return "built on first use"
+        _, time, share = verdict
+        line = {None: "not run", np.inf: "does not arrive"}.get(time) or f"{time:.7g}"
+        return line if share is None else f"{line}; {share:.0%} of perturbed runs arrive"
 
     def __str__(self) -> str:
-        feedback = {None: "not run", np.inf: "does not arrive"}.get(self.feedback_time)
         return "\n".join(
             [
                 f"{self.lower_bound:.7g} <= minimal {self._objective} <= {self.upper_bound:.7g}",
                 f"gap       {100 * self.gap:.3g}%",
                 f"estimate  {self.estimate:.7g} (not proved)",
-                f"feedback  {feedback or format(self.feedback_time, '.7g')}",
+                f"feedback  {self._feedback_line()}",
                 f"status    {self.status}: {self.message}",
                 f"time      {self.seconds:.1f} s",
             ]

@@ -31,11 +31,13 @@ def encode(solution: Contents, extra: Arrays | None = None) -> bytes:
     objective, solution = solution._objective, as_solved(solution)
     certificate, trajectory = solution._certificate, solution.trajectory
     proof, proof_arrays = (None, {}) if certificate is None else certificate.encode()
+    verdict = solution._feedback.verdict
     metadata = {
         "objective": objective,
         "status": solution.status.value,
         "message": solution.message,
-        "feedback_time": solution.feedback_time,
+        "feedback_time": verdict and verdict.time,
+        "feedback": verdict and {**verdict.recipe._asdict(), "share": verdict.share},
         "options": dict(solution.options),
         "environment": dict(solution.environment),
         "scene": encode_scene(solution._scene),

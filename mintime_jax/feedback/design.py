@@ -1,0 +1,82 @@
+"""Choosing a feedback: the candidates run in closed loop, and the best is kept."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.clock import Clock
+from . import field
+from .closed_loop import run_closed_loop
+from .law import STEPS
+from .policy import Recipe
+from .workshop import Workshop
+
+_SPREAD = 0.02  # of the path's extent, in each state of a start
+_PATIENCE = 1.5  # times the path's time
+_GAINS = np.array([0.95, 1.0, 1.05])  # of the plant, on its continuous controls
+_STARTS = 10  # for each gain
+_FUNNEL = 0.25
+_MANNERS = [(0.08, 0.3), (0.04, 0.3), (0.16, 0.3), (0.16, 2.0), (0.3, 8.0)]
+_GOOD_ENOUGH = 0.02  # a delay, relative to the path's time
+_WORTH = 2.0  # the delay that would cost as much as all the arrivals
+
+
+class Verdict(NamedTuple):
+    recipe: Recipe
+    time: float | None  # of the run from the exact start
+    share: float | None = None  # of perturbed runs that arrive, if there were any
+
+
+def design(workshop: Workshop) -> Verdict:
+    best, best_score = Recipe("value"), -np.inf
+    if not workshop.has_path:
+        if workshop.path is not None:
+            return Verdict(best, 0.0)
+        return (
+            _trial(workshop, best, 0) if workshop.value.coefficients.any() else Verdict(best, None)
+        )
+    for recipe in _candidates(workshop):
+        _, time, share = _trial(workshop, recipe, seed=0)
+        assert time is not None and share is not None
+        delay = min(time / workshop.reference.unit[0] - 1, 1.0)
+        if (score := share - max(delay, 0) / _WORTH) > best_score:
+            best, best_score = recipe, score
+        if share == 1 and delay < _GOOD_ENOUGH:
+            break
+    # The runs that chose it would flatter it.
+    return _trial(workshop, best, seed=1, in_time=True)
+
+
+def _candidates(workshop: Workshop) -> Iterator[Recipe]:
+    model = workshop.model
+    has_grid = model.size <= field.MOST_STATES and model.in_time is None
+    funnel = _FUNNEL if has_grid else np.inf
+    if workshop.is_value_close:
+        yield Recipe("value", funnel)
+    for manner in _MANNERS:
+        yield Recipe("path", funnel, *manner)
+    if has_grid:
+        yield Recipe("grid", 0.0)
+
+
+def _trial(workshop: Workshop, recipe: Recipe, seed: int, *, in_time: bool = False) -> Verdict:
+    """One run from the exact start, and others from nearby ones with weak or strong controls."""
+    model, law = workshop.model, workshop.law(recipe)
+    starts, gains = workshop.nearby_starts(1, 0.0, seed), np.ones((1, model.system.controls.size))
+    if workshop.has_path:
+        starts = np.vstack([starts, workshop.nearby_starts(len(_GAINS) * _STARTS, _SPREAD, seed)])
+        gains = np.repeat(gains, len(starts), axis=0)
+        gains[1:, model.system.controls.continuous] = np.repeat(_GAINS, _STARTS)[:, None]
+    end = _PATIENCE * (workshop.reference.unit[0] if workshop.has_path else workshop.horizon)
+    ts = np.arange(np.ceil(STEPS * end / workshop.horizon) + 1) * workshop.horizon / STEPS
+    run = run_closed_loop(
+        model, lambda t, xs: gains * law(t, xs), starts, ts, workshop.unit, Clock.alone()
+    )
+    time = float(run.arrival_times[0])
+    if (
+        model.in_time is not None and time < np.inf and (in_time or not workshop.has_path)
+    ):  # that was a cost
+        time = float(np.interp(time, run.ts, np.nan_to_num(run.xs[0, :, -1])))
+    share = float(np.mean(run.arrival_times[1:] <= end)) if workshop.has_path else None
+    return Verdict(recipe, time, share)

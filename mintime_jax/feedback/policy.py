@@ -1,0 +1,64 @@
+"""The whole feedback: one law near the optimal path, another far from it, and a last check."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..expression.grid import Array
+from ..model.system import System
+from ..runtime import flow
+from ..value.function import ValueFunction
+from . import law
+from .field import Field, descend
+from .reference import Reference, phase_of
+from .tracker import Manner, Tables, track
+
+_LAST_STRETCH = 0.25  # of the funnel's radius is left at the target
+
+
+class Recipe(NamedTuple):
+    """All that a file holds of a feedback. The rest follows from the problem and the path."""
+
+    near: str  # "value", "path" or "grid"
+    funnel: float = np.inf  # in units; further from the path, the grid takes over
+    reserve: float = 0.0
+    stiffness: float = 1.0
+
+
+class Parts(NamedTuple):
+    """Those that a recipe does not need are `None`."""
+
+    system: System
+    lattice: np.ndarray
+    sight: law.Sight  # of the last check
+    value: ValueFunction | None = None
+    reference: Reference | None = None
+    tables: Tables | None = None
+    manner: Manner | None = None
+    field: Field | None = None
+    funnel: float = np.inf
+
+
+@flow.inlined
+def control(parts: Parts, t: Array, x: Array) -> Array:
+    """One for each column of `x`, at the times `t`."""
+    system, reference = parts.system, parts.reference
+    if reference is None:
+        assert parts.value is not None
+        return law.feedback(system, parts.value, parts.lattice, t, x)
+    phases = jax.vmap(phase_of, (None, 1))(reference, jnp.vstack([t, x]))
+    weights, u = jnp.asarray(reference.weights), reference.controls[phases.step].T
+    if parts.value is not None:  # it is accurate only at about the path's own times
+        u = law.steepest(system, parts.value, t, x).controls
+        weights = weights.at[0].set(1.0)
+    elif parts.tables is not None and parts.manner is not None:
+        planner = jax.vmap(track, (None, None, None, 0, 1), 1)
+        u = planner(system.controls, parts.tables, parts.manner, phases, u)
+    if parts.field is not None:
+        left = 1 - reference.nodes[phases.step, 0] / reference.unit[0]
+        radius = parts.funnel * jnp.minimum(_LAST_STRETCH + 3 * left, 1)
+        is_near = jnp.linalg.norm(phases.offset * weights, axis=1) < radius
+        u = jnp.where(is_near, u, descend(system, parts.field, t, x))
+    return law.safe(system, parts.lattice, parts.sight, t, x, u)

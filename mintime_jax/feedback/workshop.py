@@ -1,0 +1,96 @@
+"""The parts of one solution's feedbacks. Each is made once, when a recipe first needs it."""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+
+from ..model.model import Model
+from ..model.trajectory import Trajectory
+from ..runtime.kernel import Kernel
+from ..value.function import ValueFunction
+from . import field, linear, tracker
+from .closed_loop import Law, law_of
+from .law import LOOKAHEAD, STEPS, Sight, selection_lattice
+from .policy import Parts, Recipe, control
+from .reference import Reference, reference_of
+
+_CLOSE = 0.999
+
+_control = Kernel(control)
+
+
+@dataclasses.dataclass(frozen=True)
+class Workshop:
+    model: Model
+    value: ValueFunction
+    path: Trajectory | None
+
+    @property
+    def has_path(self) -> bool:
+        return self.path is not None and self.path.ts[-1] > 0
+
+    @property
+    def unit(self) -> np.ndarray:
+        return np.ptp(self.value.basis.box, axis=0)[1:]
+
+    @property
+    def horizon(self) -> float:
+        """The value function's, unless that is only a stand-in."""
+        horizon = float(self.value.basis.box[1][0])
+        time = self.path.ts[-1] if self.path is not None and self.has_path else horizon
+        return horizon if 0.7 * time < horizon < 3 * time else float(time)
+
+    @property
+    def is_value_close(self) -> bool:
+        """Whether it all but attains the path's time. No other is a good guide."""
+        assert self.path is not None
+        at_start = np.r_[0, self.path.xs[0]][:, None]
+        estimate = self.value.coefficients @ self.value.rows(at_start, at_start)[0]
+        return bool(estimate[0] > _CLOSE * self.path.ts[-1])
+
+    @functools.cached_property
+    def reference(self) -> Reference:
+        assert self.path is not None
+        return reference_of(self.model, self.path, self.unit)
+
+    @functools.cached_property
+    def tables(self) -> tracker.Tables:
+        return linear.tables_of(self.model, self.reference)
+
+    @functools.cached_property
+    def grid(self) -> field.Field:
+        return field.field_of(self.model, self.reference)
+
+    def parts(self, recipe: Recipe) -> Parts:
+        system = self.model.system
+        sight = Sight(LOOKAHEAD * self.horizon / STEPS, self.unit)
+        parts = Parts(system, selection_lattice(system), sight)
+        if recipe.near == "value":
+            parts = parts._replace(value=self.value)
+        if recipe.near == "path":
+            manner = tracker.Manner(recipe.reserve, recipe.stiffness)
+            parts = parts._replace(reference=self.reference, tables=self.tables, manner=manner)
+        if recipe.funnel < np.inf:
+            parts = parts._replace(reference=self.reference, field=self.grid, funnel=recipe.funnel)
+        return parts
+
+    def law(self, recipe: Recipe) -> Law:
+        if (parts := self.parts(recipe)).reference is None:
+            return law_of(self.model, self.value)
+        parts = jax.device_put(parts)
+        return lambda t, xs: _control(parts, np.full(len(xs), t), xs.T).T
+
+    def nearby_starts(self, count: int, spread: float, seed: int) -> np.ndarray:
+        """Uniform within `spread` of the path's extent, among the states that are allowed."""
+        system, rng = self.model.system, np.random.default_rng(seed)
+        start = system.start if self.path is None else self.path.xs[0]
+        extent = self.reference.extent if self.has_path else self.unit
+        xs = start + spread * extent * rng.uniform(-1, 1, (16 * count, len(start)))
+        xs = np.vstack([system.confined(np, xs.T).T, np.tile(start, (count, 1))])
+        if self.model.in_time is not None:  # its last state is the time
+            xs[:, -1] = 0
+        return xs[self.model.is_free(np.c_[np.zeros(len(xs)), xs].T) | np.all(xs == start, 1)][
+            :count
+        ]
