@@ -16,6 +16,7 @@ from .speed import device
 SUITES = {
     "paper": "paper.table",
     "gallery": "gallery.table",
+    "feedback": "feedback.table",
     "process": "speed.process_table",
     "batch": "speed.batch_table",
     "oracle": "kernels.oracle_table",

@@ -175,4 +175,4 @@ def _answer(solution: Solution, caught: list[int]) -> Answer:
     code = 0 if solution.trajectory is not None or solution.status is Status.UNREACHABLE else 1
     if solution.status is Status.INTERRUPTED:
         code = 128 + (caught or [signal.SIGTERM])[0]
-    return Answer(code, finite(fields), str(solution))
+    return Answer(code, finite(fields), solution._summary(unbuilt="not built; ask with --feedback"))

@@ -139,24 +139,27 @@ class Solution(Contents):
         costs = None if solved is self else schedule(solved)
         return controller.Controller(self._model, feedback.workshop, feedback, costs)
 
-    def _feedback_line(self) -> str:
+    def _feedback_line(self, unbuilt: str) -> str:
         if (verdict := self._feedback.verdict) is None:
-            return "built on first use"
+            return unbuilt
         _, time, share = verdict
         line = {None: "not run", np.inf: "does not arrive"}.get(time) or f"{time:.7g}"
         return line if share is None else f"{line}; {share:.0%} of perturbed runs arrive"
 
-    def __str__(self) -> str:
+    def _summary(self, unbuilt: str) -> str:
         return "\n".join(
             [
                 f"{self.lower_bound:.7g} <= minimal {self._objective} <= {self.upper_bound:.7g}",
                 f"gap       {100 * self.gap:.3g}%",
                 f"estimate  {self.estimate:.7g} (not proved)",
-                f"feedback  {self._feedback_line()}",
+                f"feedback  {self._feedback_line(unbuilt)}",
                 f"status    {self.status}: {self.message}",
                 f"time      {self.seconds:.1f} s",
             ]
         )
+
+    def __str__(self) -> str:
+        return self._summary(unbuilt="built on first use")
 
     def __repr__(self) -> str:
         bounds = f"lower_bound={self.lower_bound:.7g}, upper_bound={self.upper_bound:.7g}"
