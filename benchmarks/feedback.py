@@ -32,7 +32,11 @@ def shares(problem: mt.Problem, solution: mt.Solution) -> Row:
 def call_seconds(solution: mt.Solution) -> float:
     policy, start = jax.jit(solution.policy), jnp.asarray(solution.trajectory.xs[0])
     policy(0.0, start)
-    return float(np.median(timeit.repeat(lambda: policy(0.0, start).block_until_ready(), number=1, repeat=200)))
+    return float(
+        np.median(
+            timeit.repeat(lambda: policy(0.0, start).block_until_ready(), number=1, repeat=200)
+        )
+    )
 
 
 def perturbed(name: str) -> Row:

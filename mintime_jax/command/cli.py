@@ -26,7 +26,8 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}\nSee `{self.prog} --help`.")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        parsed, extra = super().parse_known_args(args, namespace)
+        words = _with_places_joined(sys.argv[1:] if args is None else args)
+        parsed, extra = super().parse_known_args(words, namespace)
         for word in (word for word in extra if word.startswith("-")):
             raise unknown("option", word.split("=")[0], self._option_string_actions)
         return parsed, extra
@@ -129,9 +130,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     try:
-        arguments = _parser().parse_args(
-            _with_places_joined(sys.argv[1:] if argv is None else argv)
-        )
+        arguments = _parser().parse_args(argv)
         from .commands import dispatch
 
         return dispatch(arguments)

@@ -124,7 +124,11 @@ def _arcs(ts: np.ndarray, states: np.ndarray, rates: np.ndarray) -> np.ndarray:
     times = np.linspace(ts[:-1], ts[1:], 3, axis=1)
     states, rates = (array.transpose(2, 1, 0, 3) for array in (states, rates))
     ends = [_with_times(times[:, part], states[..., part]) for part in np.s_[:-1, 1:]]
-    return events.hermite(*ends, *(rates[..., p].reshape(len(rates), -1) for p in np.s_[:-1, 1:]))
+    first, last = (rates[..., part].reshape(len(rates), -1) for part in np.s_[:-1, 1:])
+    # A stiff state answers a new control at a rate that is over at once. A cubic would overshoot.
+    chords = ends[1] - ends[0]
+    limit = 3 * np.maximum(abs(chords[1:] / chords[0]), abs(last))
+    return events.hermite(*ends, np.clip(first, -limit, limit), last)
 
 
 def _arrival(model: Model, near: np.ndarray) -> events.Condition:

@@ -1,11 +1,13 @@
 """What a path near the reference must meet, as linear conditions on its offset in units."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ..expression.calculus import is_expressed, variables
 from ..model.model import Model
 from ..trajectory.planes import Terrain
 from .reference import Reference
@@ -15,6 +17,7 @@ _NEAR = 0.2  # a bound that is further away is left out
 _DEPTH = 0.02  # at most, of the aim inside the target
 _TOLERANCE = 0.01
 _BINS = (1, 2, 5, 12, 28)  # steps ahead; each bin gets its two nearest bounds
+_MOST_PROBED = 4  # states, in a constraint that has no slope
 _ALIKE = 0.7  # the cosine between bounds of which one is enough
 
 
@@ -100,6 +103,27 @@ def _tangents(
     return _made(rows[1], slopes[rows] / lengths[rows][:, None], levels[rows])
 
 
+def _ledges(model: Model, nodes: np.ndarray, unit: np.ndarray) -> Conditions:
+    """A constraint that is flat where it holds, like a mask, shows its edge only to probes."""
+    used = variables(model.constraint) if is_expressed(model.constraint) else range(len(unit))
+    axes = [i for i in used if i > 0]
+    if not 0 < len(axes) <= _MOST_PROBED:
+        return _made(0, np.zeros((0, len(unit))), np.zeros(0))
+    marks = np.linspace(-1, 1, {1: 2, 2: 9, 3: 5}.get(len(axes), 3))
+    cube = np.array([p for p in itertools.product(marks, repeat=len(axes)) if 1 in np.abs(p)])
+    rays = cube / np.linalg.norm(cube, axis=1, keepdims=True) @ np.eye(len(unit))[axes]
+    radii = np.r_[0, np.geomspace(_STEP, _NEAR / 2, 21)]
+    probes = nodes[:, None, None] + radii[:, None, None] * rays * unit
+    values = model.constraint_values(probes.reshape(-1, len(unit)).T).reshape(-1, *probes.shape[:3])
+    is_flat = np.any(values[..., 1, :] == values[..., 0, :], axis=2)
+    is_beyond = np.any((values > 0) & is_flat[..., None, None], axis=0)
+    first = is_beyond[:, :-2].any(axis=2).argmax(axis=1)
+    normals = is_beyond[np.arange(len(nodes)), np.minimum(np.maximum(first + 2, 8), 21)] @ rays
+    lengths = np.linalg.norm(normals, axis=1)
+    rows = np.flatnonzero(is_beyond[:, :-2].any(axis=(1, 2)) & (lengths > 0.5))
+    return _made(rows, normals[rows] / lengths[rows, None], -radii[np.maximum(first[rows] - 1, 0)])
+
+
 def along_the_path(model: Model, reference: Reference, margin: float) -> Conditions:
     """The state box, the constraint and the obstacles, near each node."""
     system, nodes, unit = model.system, reference.nodes, reference.unit
@@ -117,6 +141,7 @@ def along_the_path(model: Model, reference: Reference, margin: float) -> Conditi
     bounds = joined(
         _tangents(faces, nodes, unit),
         _tangents(model.constraint_values, nodes, unit),
+        _ledges(model, nodes, unit),
         _made(pairs[0] + 1, np.pad(-normals * unit[1:], [(0, 0), (1, 0)]), levels),
     )
     # A target may touch a bound, so the margin fades on the way to it.

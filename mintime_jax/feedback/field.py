@@ -32,6 +32,7 @@ class Grid(NamedTuple):
     options: Float[np.ndarray, "count m"]
     step: float  # of time
     span: float
+    lasting: Float[np.ndarray, " n"]  # for how much of a step each state keeps its rate
 
 
 class Field(NamedTuple):
@@ -48,7 +49,8 @@ def field_of(model: Model, reference: Reference) -> Field:
     cell = (np.minimum(nodes[:, 1:].max(axis=0) + room, system.upper) - lower) / (side - 1)
     speed = np.quantile(abs(rates_at(model, nodes[:, None], options)[..., 1:] / cell).max(-1), 0.9)
     steps = int(np.clip(np.ceil(_SPAN * time * speed / _STRIDE / _FRAMES), 2, _MOST_STEPS))
-    grid = Grid(lower, cell, options, _SPAN * time / _FRAMES / steps, _SPAN * time)
+    step = _SPAN * time / _FRAMES / steps
+    grid = Grid(lower, cell, options, step, _SPAN * time, reference.lasting(step))
     xs = lower + cell * np.indices([side] * model.size).reshape(model.size, -1).T
     end = np.array(system.wrap(np, list(nodes[-1, 1:])))
     marks = _is_blocked(model, xs, cell), np.all(abs(xs - end) <= 0.501 * cell, axis=1)
@@ -120,8 +122,10 @@ def _after(system: System, grid: Grid, t: Array, xs: Array, steps: float) -> tup
     """The states after each option, `(n, options, points)`, and whether they are on the grid."""
     inputs = [t, *xs[:, None], *grid.options.T[..., None]]
     rates, shape = system.dynamics.components(inputs), (len(grid.options), xs.shape[1])
-    later = xs[:, None] + steps * grid.step * jnp.stack([jnp.broadcast_to(r, shape) for r in rates])
-    later = jnp.stack(system.wrap(jnp, list(later)))
+    moves = (
+        steps * grid.lasting[:, None, None] * jnp.stack([jnp.broadcast_to(r, shape) for r in rates])
+    )
+    later = jnp.stack(system.wrap(jnp, list(xs[:, None] + moves)))
     slack = 1e-3 * grid.cell
     is_inside = (system.lower - slack <= later.T) & (system.upper + slack >= later.T)
     is_allowed = is_inside.T.all(axis=0)

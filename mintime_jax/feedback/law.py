@@ -6,10 +6,12 @@ The other laws share its check of the next step.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..expression.grid import Array
+from ..model.crowd import Shapes
 from ..model.periodic import wrapped
 from ..model.system import System
 from ..runtime import flow
@@ -18,12 +20,15 @@ from ..value.hamiltonian import best_control, minimum, pairing
 
 STEPS = 128  # per horizon; the law looks a little more than one step ahead
 LOOKAHEAD = 1.5
+_NEAREST = 4  # of many obstacles
 _BLENDS = (0.03, 0.12, 0.4, 1.0)  # of the way from a blocked control to each of the lattice
 
 
 class Sight(NamedTuple):
     ahead: Array  # the time that is looked ahead
+    lasting: Array  # for how much of it each state keeps its rate
     unit: Array
+    crowd: Shapes | None = None  # the obstacles, if they are too many for the system to hold
 
 
 class Wish(NamedTuple):
@@ -81,7 +86,9 @@ def safe(system: System, lattice: Array, sight: Sight, t: Array, x: Array, u: Ar
     wished, others = _outlook(system, sight, t, x, u)[0], lattice.T[..., None]
 
     def difference(rates: Array) -> Array:
-        return jnp.sum(((rates - wished) / sight.unit[:, None, None]) ** 2, axis=0)
+        return jnp.sum(
+            ((rates - wished) * (sight.lasting / sight.unit)[:, None, None]) ** 2, axis=0
+        )
 
     is_listed = np.isin(np.arange(len(u)), system.controls.listed)[:, None, None]
     blends = [jnp.where(is_listed, others, u + share * (others - u)) for share in _BLENDS]
@@ -96,7 +103,8 @@ def safe(system: System, lattice: Array, sight: Sight, t: Array, x: Array, u: Ar
 
 def _sight(value: ValueFunction) -> Sight:
     lower, upper = value.basis.box
-    return Sight(LOOKAHEAD * upper[0] / STEPS, (upper - lower)[1:])
+    ahead, unit = LOOKAHEAD * upper[0] / STEPS, (upper - lower)[1:]
+    return Sight(ahead, jnp.full_like(unit, ahead), unit)
 
 
 def _is_blocked(system: System, sight: Sight, t: Array, x: Array, u: Array) -> Array:
@@ -134,15 +142,30 @@ def _outlook(
     system: System, sight: Sight, t: Array, x: Array, u: Array
 ) -> tuple[Array, list[Array]]:
     """The rates, and each constraint after a step: the tangent cone, in effect."""
-    z, (ahead, unit) = _point(system, t, x)[:, None], sight
+    z, (ahead, lasting, unit, crowd) = _point(system, t, x)[:, None], sight
     rates = system.dynamics(*z, *u)
-    later = z[1:] + ahead * rates
+    move = lasting[:, None, None] * rates
+    later = z[1:] + move
     levels = [o.depth(jnp, z[1:], later, unit) for o in system.obstacles]
+    if crowd is not None:
+        levels += [jnp.sum(n[:, None] * move, 0) - d for n, d in _planes(system, crowd, z[1:, 0])]
     levels += list(system.constraint(t + ahead, *system.wrap(jnp, later)))
     levels += list(system.mixed(*z, *u))
     for i in (i for i in range(system.size) if i not in system.periodic):
         levels.append(jnp.maximum(system.lower[i] - later[i], later[i] - system.upper[i]))
     return rates, levels
+
+
+def _planes(system: System, crowd: Shapes, x: Array) -> list[tuple[Array, Array]]:
+    """For the obstacles nearest to each column of `x`: the direction to one, and its distance."""
+    lower, upper, periods = crowd.lower[:, None], crowd.upper[:, None], system.periods
+    turns = jnp.round((jnp.clip(x.T, lower, upper) - x.T) / jnp.where(periods > 0, periods, 1))
+    images = x.T + periods * turns
+    offsets = jnp.clip(images, lower, upper) - images
+    lengths = jnp.sqrt(jnp.sum(offsets**2, axis=2) + 1e-30)
+    nearness, nearest = jax.lax.top_k((crowd.radius[:, None] - lengths).T, _NEAREST)
+    normals = (offsets / lengths[..., None])[nearest.T, jnp.arange(x.shape[1])]
+    return [(normals[k].T, -nearness[:, k]) for k in range(_NEAREST)]
 
 
 def _admissible(system: System, u: Array) -> Array:

@@ -38,11 +38,13 @@ def tables_of(model: Model, reference: Reference) -> Tables:
     switched = np.repeat(us[:, None], len(choices), axis=1)
     switched[..., list(model.system.controls.listed)] = choices
     columns = [(up - down) / (2 * _STEP), (more - less) / spans[..., None]]
-    columns += [rates(middles[:, None], switched) - own, own]
+    columns += [rates(middles[:, None], switched) - own]
     slopes = np.concatenate(columns, axis=1).mT
     square = np.pad(slopes, [(0, 0), (0, slopes.shape[2] - size), (0, 0)])
     flows = scipy.linalg.expm(square * lengths[:, None, None])[:, :size]
-    rows = _rows(model, reference, flows[..., :size], flows[..., size:] / lengths[:, None, None])
+    # Holding a control for longer adds the rate at the step's end, however stiff the step is.
+    gains = np.dstack([flows[..., size:] / lengths[:, None, None], rates(nodes[1:], us)])
+    rows = _rows(model, reference, flows[..., :size], gains)
     return Tables._make([lengths, *rows, *_ranges(model, middles, us, bends, switched), choices])
 
 

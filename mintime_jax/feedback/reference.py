@@ -27,6 +27,11 @@ class Reference(NamedTuple):
     weights: Float[np.ndarray, " 1+n"]  # of each coordinate in a distance, in those units
     periods: Float[np.ndarray, " 1+n"]
     extent: Float[np.ndarray, " n"]
+    decay: Float[np.ndarray, " n"]  # the rate at which each state settles by itself
+
+    def lasting(self, time: float) -> np.ndarray:
+        """For how much of `time` each state keeps its rate. Euler's step overshoots a stiff one."""
+        return time / np.maximum(1, time * self.decay)
 
 
 class Phase(NamedTuple):
@@ -58,7 +63,8 @@ def reference_of(model: Model, path: Trajectory, room: np.ndarray) -> Reference:
         time,
         np.maximum(unit, path_unit(model.system, np.c_[nodes, np.r_[controls, controls[-1:]]].T)),
     ]
-    return Reference(nodes, controls, unit, weights, np.r_[0, model.periods], extent)
+    decay = _decay(model, nodes, controls, unit)
+    return Reference(nodes, controls, unit, weights, np.r_[0, model.periods], extent, decay)
 
 
 def _switches(path: Trajectory) -> np.ndarray:
@@ -83,6 +89,12 @@ def _steering(model: Model, nodes: np.ndarray, controls: np.ndarray) -> np.ndarr
     return reach
 
 
+def _decay(model: Model, nodes: np.ndarray, controls: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    moves = 1e-3 * np.diag(unit)
+    up, down = (rates_at(model, nodes[1:, None] + m, controls[:, None]) for m in (moves, -moves))
+    return np.median(np.diagonal(down - up, axis1=1, axis2=2) / (2e-3 * unit), axis=0)[1:]
+
+
 def rates_at(model: Model, ys: np.ndarray, us: np.ndarray) -> np.ndarray:
     """Of `(t, x)`, along the last axis. Rates that are not finite become 0."""
     shape = np.broadcast_shapes(ys.shape[:-1], us.shape[:-1])
@@ -94,7 +106,7 @@ def rates_at(model: Model, ys: np.ndarray, us: np.ndarray) -> np.ndarray:
 
 def phase_of(reference: Reference, y: Float[Array, " 1+n"]) -> Phase:
     """At the nearest point of the path."""
-    nodes, _, unit, weights, periods, _ = reference
+    nodes, _, unit, weights, periods, *_ = reference
     offsets, chords = y - nodes[:-1], jnp.diff(nodes, axis=0) / unit
     offsets = (offsets - periods * jnp.round(offsets / jnp.where(periods > 0, periods, 1))) / unit
     along = jnp.sum(offsets * chords * weights**2, axis=1)

@@ -65,7 +65,10 @@ class Workshop:
 
     def parts(self, recipe: Recipe) -> Parts:
         system = self.model.system
-        sight = Sight(LOOKAHEAD * self.horizon / STEPS, self.unit)
+        crowd = self.model.crowd.shapes if len(self.model.crowd) > len(system.obstacles) else None
+        ahead = LOOKAHEAD * self.horizon / STEPS
+        lasting = self.reference.lasting(ahead) if self.has_path else np.full(system.size, ahead)
+        sight = Sight(ahead, lasting, self.unit, crowd)
         parts = Parts(system, selection_lattice(system), sight)
         if recipe.near == "value":
             parts = parts._replace(value=self.value)

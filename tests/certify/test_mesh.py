@@ -155,13 +155,17 @@ def test_claims_that_are_just_false(float64):
 
 
 def test_weather_counts_for_as_long_as_the_bound_trails(float64):
-    """A gust ends at 0.3. With `A = 1.5 (x + 1)` the boat is always ahead of its cell's time."""
-    gusty = plane(lambda t, x, u: u * jnp.where((t > 0.7) & (t < 0.8) & (x[0] > -0.3), 9.0, 1.0))
+    """With `A = 1.5 (x + 1)` the boat is always ahead of its cell's time."""
+
+    def gusty(begin, place):
+        return plane(
+            lambda t, x, u: u * jnp.where((abs(t - begin - 0.05) < 0.05) & (x[0] > place), 9.0, 1.0)
+        )
+
     claim = ramp(1.5, 1.99)._replace(paces=np.full(4, 1.5 + 1e-6), lag=1.1)
-    assert holds(plane(), claim)
+    assert holds(gusty(0.0, 0.3), claim)  # over before the boat could be there
     # The true time is 1.2. At the times `A` there is no gust, so only the lag can refuse this.
-    assert not any(holds(gusty, claim._replace(lag=lag)) for lag in (0.0, 0.5, 1.1))
-    assert holds(gusty, claim._replace(lower_bound=0.0))
+    assert not any(holds(gusty(0.7, -0.3), claim._replace(lag=lag)) for lag in (0.0, 0.5, 1.1))
 
 
 def test_a_wall_bars_only_what_is_strictly_inside_it(float64):

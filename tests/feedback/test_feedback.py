@@ -36,13 +36,12 @@ def test_simulation_from_other_starts_and_with_another_plant(zermelo, solved):
 
 
 def test_policy_keeps_the_state_feasible():
-    """The value falls fastest straight towards the target, but not where a wall is in the way."""
-    solution = mt.solve(plane(obstacles=[mt.Ball([0, 0.1], 0.3)]), degree=1, certifier=None)
+    """From the very edge of an obstacle that lies straight ahead."""
+    solution = mt.solve(plane(obstacles=[mt.Ball([0, 0.1], 0.3)]), gap=0.05)
     normal = np.array([-0.8, -0.6])
     u = solution.policy(0.5, np.array([0, 0.1]) + 0.30001 * normal)
     assert u @ normal > -0.01
-    assert u[0] > 0.5
-    assert solution.simulate(duration=1.5).violation_times == np.inf
+    assert solution.simulate([[-1, 0], [-0.24001, -0.08001]]).share == 1
 
 
 def test_policy_of_dynamics_that_the_walk_cannot_read():

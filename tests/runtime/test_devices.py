@@ -46,7 +46,8 @@ def test_kernels_lower_for_cuda(zermelo, monkeypatch):
         "_integrate",
         "hold",
         "steepest",
-        "feasible",
+        "control",
+        "_march",
         "_inputs",
         "_verdicts",
     ):

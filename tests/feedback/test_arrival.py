@@ -1,0 +1,77 @@
+"""The feedback arrives from perturbed starts, on plants that differ from its model."""
+
+import hard_cases
+import numpy as np
+import pytest
+from reference import outside, plane
+
+import mintime_jax as mt
+
+SLOW = pytest.mark.slow
+
+
+def perturbed(solution, gain):
+    """Sixty runs, each of which has one and a half times the optimum."""
+    dynamics, duration = solution.problem.dynamics, 1.5 * solution.trajectory.ts[-1]
+    return solution.simulate(
+        nearby=60, dynamics=lambda t, x, u: dynamics(t, x, gain * u), duration=duration
+    )
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "double-integrator",
+        "dubins",
+        pytest.param("island", marks=SLOW),
+        pytest.param("quadrotor", marks=SLOW),
+    ],
+)
+def test_controls_that_are_weak_or_strong(name):
+    solution = mt.solve(mt.problems.get(name), gap=0.02)
+    assert solution.feedback_time == pytest.approx(solution.upper_bound, rel=0.02)
+    assert all(perturbed(solution, gain).share >= 0.9 for gain in (0.95, 1.0001, 1.05))
+    assert perturbed(solution, 0.2).share == 0
+
+
+@pytest.mark.parametrize(
+    ("degree", "published"),
+    [(2, 1.278), pytest.param(3, 0.912, marks=SLOW), pytest.param(4, 0.915, marks=SLOW)],
+)
+def test_regatta_is_no_later_than_in_the_paper(degree, published):
+    solution = mt.solve(mt.problems.get("regatta"), degree=degree)
+    assert 0.9076 < solution.feedback_time <= published
+
+
+def test_starts_over_the_whole_box(solved):
+    starts = np.random.default_rng(0).uniform([-1, -1], [1, 0], (60, 2))
+    runs = solved.simulate(starts)
+    assert runs.share >= 0.9
+    assert np.any(
+        (runs.arrival_times > 1.5) & (runs.arrival_times < np.inf)
+    )  # past the nominal time
+
+
+def lagging():
+    """The speed follows the control within a thousandth of the path's time."""
+    sets = mt.Box([-1, -1.2], [3, 1.2]), mt.Box(-1, 1), mt.Box([2, -np.inf], [2, np.inf])
+    return mt.Problem(lambda t, x, u: [x[1], (u[0] - x[1]) / 1e-3], [0, 0], *sets)
+
+
+def posts():
+    """More obstacles than a kernel holds."""
+    centres = [(x, y + x / 7) for x in (-0.5, 0, 0.5) for y in (-0.75, -0.35, 0.05, 0.45)]
+    return plane(obstacles=[mt.Ball(centre, 0.14) for centre in centres])
+
+
+def mask():
+    return hard_cases.land_mask().problem
+
+
+@pytest.mark.parametrize("problem", [lagging, posts, pytest.param(mask, marks=SLOW)])
+def test_problems_that_mislead_a_linear_model(problem):
+    solution = mt.solve(problem(), gap=0.05)
+    assert solution.feedback_time < 1.1 * solution.upper_bound
+    assert (runs := perturbed(solution, 1.05)).share >= 0.9
+    for obstacle in solution.problem.obstacles:
+        assert np.nanmin(outside(obstacle, runs.xs[runs.arrival_times < np.inf])) > 0
