@@ -16,7 +16,8 @@ from ..runtime.clock import Clock
 from ..runtime.kernel import Kernel
 from ..trajectory.shooting import Plan, Units, target_residuals
 from ..value.function import ValueFunction
-from .law import STEPS, feasible, selection_lattice, steepest
+from .guard import STEPS, selection_lattice
+from .law import feasible, steepest
 from .simulation import Simulation
 
 Law = Callable[[float, np.ndarray], np.ndarray]  # from states in rows to controls in rows

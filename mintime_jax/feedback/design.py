@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.clock import Clock
 from . import field
 from .closed_loop import run_closed_loop
-from .law import STEPS
+from .guard import STEPS
 from .policy import Recipe
 from .workshop import Workshop
 

@@ -1,46 +1,23 @@
-"""A value function's law: the feasible control that makes the value fall fastest.
+"""A value function's law: the feasible control that makes the value fall fastest."""
 
-The other laws share its check of the next step.
-"""
-
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..expression.grid import Array
-from ..model.crowd import Shapes
 from ..model.periodic import wrapped
 from ..model.system import System
 from ..runtime import flow
 from ..value.function import ValueFunction
 from ..value.hamiltonian import best_control, minimum, pairing
-
-STEPS = 128  # per horizon; the law looks a little more than one step ahead
-LOOKAHEAD = 1.5
-_NEAREST = 4  # of many obstacles
-_BLENDS = (0.03, 0.12, 0.4, 1.0)  # of the way from a blocked control to each of the lattice
-
-
-class Sight(NamedTuple):
-    ahead: Array  # the time that is looked ahead
-    lasting: Array  # for how much of it each state keeps its rate
-    unit: Array
-    crowd: Shapes | None = None  # the obstacles, if they are too many for the system to hold
+from .guard import LOOKAHEAD, STEPS, Sight, admissible, is_blocked, penalised, wrapped_point
 
 
 class Wish(NamedTuple):
     controls: Array
     is_blocked: Array
     gradient: Array
-
-
-def selection_lattice(system: System) -> np.ndarray:
-    """Controls to fall back on where the best one would leave the feasible set."""
-    controls = system.controls
-    return controls.lattice(controls.continuous, 32)
 
 
 def value_and_gradient(value: ValueFunction, t: Array, x: Array) -> Array:
@@ -66,8 +43,8 @@ def feedback(system: System, value: ValueFunction, lattice: Array, t: Array, x: 
 def steepest(system: System, value: ValueFunction, t: Array, x: Array) -> Wish:
     """The law wherever no constraint is in the way."""
     gradient = value_and_gradient(value, t, x)[2:]
-    u = minimum(system, _point(system, t, x), gradient)[1]
-    return Wish(_admissible(system, u), _is_blocked(system, _sight(value), t, x, u), gradient)
+    u = minimum(system, wrapped_point(system, t, x), gradient)[1]
+    return Wish(admissible(system, u), is_blocked(system, _sight(value), t, x, u), gradient)
 
 
 @flow.inlined
@@ -75,103 +52,12 @@ def feasible(
     system: System, value: ValueFunction, lattice: Array, t: Array, x: Array, wish: Wish
 ) -> Array:
     """The wished controls, with those that are blocked replaced by the best that are not."""
-    cost = _penalised(system, _sight(value), lattice, t, x, lambda f: pairing(wish.gradient, f))
+    cost = penalised(system, _sight(value), lattice, t, x, lambda f: pairing(wish.gradient, f))
     chosen = best_control(cost, system.controls, system.controls.continuous, lattice, x.shape[1])
-    return jnp.where(wish.is_blocked, _admissible(system, chosen), wish.controls)
-
-
-def safe(system: System, lattice: Array, sight: Sight, t: Array, x: Array, u: Array) -> Array:
-    """Any controls `u`, with those that are blocked replaced by the most alike that are not."""
-    u = _admissible(system, jnp.where(jnp.isfinite(u), u, lattice[0][:, None]))[:, None]
-    wished, others = _outlook(system, sight, t, x, u)[0], lattice.T[..., None]
-
-    def difference(rates: Array) -> Array:
-        return jnp.sum(
-            ((rates - wished) * (sight.lasting / sight.unit)[:, None, None]) ** 2, axis=0
-        )
-
-    is_listed = np.isin(np.arange(len(u)), system.controls.listed)[:, None, None]
-    blends = [jnp.where(is_listed, others, u + share * (others - u)) for share in _BLENDS]
-    trials = jnp.concatenate([u, *blends], axis=1)
-    costs = jnp.nan_to_num(
-        _penalised(system, sight, lattice, t, x, difference)(trials), nan=jnp.inf
-    )
-    return _admissible(
-        system, jnp.take_along_axis(trials, costs.argmin(axis=0)[None, None], 1)[:, 0]
-    )
+    return jnp.where(wish.is_blocked, admissible(system, chosen), wish.controls)
 
 
 def _sight(value: ValueFunction) -> Sight:
     lower, upper = value.basis.box
     ahead, unit = LOOKAHEAD * upper[0] / STEPS, (upper - lower)[1:]
     return Sight(ahead, jnp.full_like(unit, ahead), unit)
-
-
-def _is_blocked(system: System, sight: Sight, t: Array, x: Array, u: Array) -> Array:
-    levels = _outlook(system, sight, t, x, u[:, None])[1]
-    return sum((level[0] > 0 for level in levels), jnp.zeros(x.shape[1])) > 0
-
-
-def _penalised(
-    system: System,
-    sight: Sight,
-    lattice: Array,
-    t: Array,
-    x: Array,
-    objective: Callable[[Array], Array],
-) -> Callable[[Array], Array]:
-    """A cost of controls: an `objective` of their rates, and far more for what they break."""
-    # The sizes over the lattice make the terms comparable, whatever their units.
-    rates, levels = _outlook(system, sight, t, x, lattice.T[..., None])
-    term = objective(rates)
-    sizes = [jnp.nanmax(abs(level), axis=0) + 1e-30 for level in (term, *levels)]
-
-    def cost(u: Array) -> Array:
-        rates, levels = _outlook(system, sight, t, x, u)
-        broken = sum(jnp.maximum(a, 0) / size for a, size in zip(levels, sizes[1:], strict=True))
-        return objective(rates) / sizes[0] + 1e3 * broken
-
-    return cost
-
-
-def _point(system: System, t: Array, x: Array) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(t, *system.wrap(jnp, x)))
-
-
-def _outlook(
-    system: System, sight: Sight, t: Array, x: Array, u: Array
-) -> tuple[Array, list[Array]]:
-    """The rates, and each constraint after a step: the tangent cone, in effect."""
-    z, (ahead, lasting, unit, crowd) = _point(system, t, x)[:, None], sight
-    rates = system.dynamics(*z, *u)
-    move = lasting[:, None, None] * rates
-    later = z[1:] + move
-    levels = [o.depth(jnp, z[1:], later, unit) for o in system.obstacles]
-    if crowd is not None:
-        levels += [jnp.sum(n[:, None] * move, 0) - d for n, d in _planes(system, crowd, z[1:, 0])]
-    levels += list(system.constraint(t + ahead, *system.wrap(jnp, later)))
-    levels += list(system.mixed(*z, *u))
-    for i in (i for i in range(system.size) if i not in system.periodic):
-        levels.append(jnp.maximum(system.lower[i] - later[i], later[i] - system.upper[i]))
-    return rates, levels
-
-
-def _planes(system: System, crowd: Shapes, x: Array) -> list[tuple[Array, Array]]:
-    """For the obstacles nearest to each column of `x`: the direction to one, and its distance."""
-    lower, upper, periods = crowd.lower[:, None], crowd.upper[:, None], system.periods
-    turns = jnp.round((jnp.clip(x.T, lower, upper) - x.T) / jnp.where(periods > 0, periods, 1))
-    images = x.T + periods * turns
-    offsets = jnp.clip(images, lower, upper) - images
-    lengths = jnp.sqrt(jnp.sum(offsets**2, axis=2) + 1e-30)
-    nearness, nearest = jax.lax.top_k((crowd.radius[:, None] - lengths).T, _NEAREST)
-    normals = (offsets / lengths[..., None])[nearest.T, jnp.arange(x.shape[1])]
-    return [(normals[k].T, -nearness[:, k]) for k in range(_NEAREST)]
-
-
-def _admissible(system: System, u: Array) -> Array:
-    """Rounding must not carry a control out of a ball."""
-    controls = system.controls
-    is_round = np.array([[any(i in ball for ball in controls.balls)] for i in range(len(u))])
-    center = controls.center[:, None]
-    inside = center + (u - center) * (1 - 4 * jnp.finfo(u.dtype).eps)
-    return jnp.stack(controls.project(jnp, jnp.where(is_round, inside, u)))

@@ -92,7 +92,13 @@ def _rows(
         effects[: j + 1, :, j] = responses[: j + 1] @ gains[j]
         responses[: j + 1] = np.clip(responses[: j + 1] @ carries[j], -1e6, 1e6)
     softness = stacked("tolerances", 1) ** 2 / _PRICE_OF_A_MISS
-    return responses, effects, stacked("levels", -1), softness, stacked("is_equation", 0) > 0
+    return (
+        responses,
+        effects.mT.copy(),
+        stacked("levels", -1),
+        softness,
+        stacked("is_equation", 0) > 0,
+    )
 
 
 def _ranges(

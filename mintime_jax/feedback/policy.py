@@ -12,6 +12,7 @@ from ..runtime import flow
 from ..value.function import ValueFunction
 from . import law
 from .field import Field, descend
+from .guard import Sight, safe
 from .reference import Reference, phase_of
 from .tracker import Manner, Tables, track
 
@@ -32,7 +33,7 @@ class Parts(NamedTuple):
 
     system: System
     lattice: np.ndarray
-    sight: law.Sight  # of the last check
+    sight: Sight  # of the last check
     value: ValueFunction | None = None
     reference: Reference | None = None
     tables: Tables | None = None
@@ -54,11 +55,15 @@ def control(parts: Parts, t: Array, x: Array) -> Array:
         u = law.steepest(system, parts.value, t, x).controls
         weights = weights.at[0].set(1.0)
     elif parts.tables is not None and parts.manner is not None:
-        planner = jax.vmap(track, (None, None, None, 0, 1), 1)
-        u = planner(system.controls, parts.tables, parts.manner, phases, u)
+        u = track(system.controls, parts.tables, parts.manner, phases, u)
     if parts.field is not None:
         left = 1 - reference.nodes[phases.step, 0] / reference.unit[0]
         radius = parts.funnel * jnp.minimum(_LAST_STRETCH + 3 * left, 1)
         is_near = jnp.linalg.norm(phases.offset * weights, axis=1) < radius
-        u = jnp.where(is_near, u, descend(system, parts.field, t, x))
-    return law.safe(system, parts.lattice, parts.sight, t, x, u)
+        near, field = u, parts.field
+        u = flow.cond(
+            is_near.all(),
+            lambda: near,
+            lambda: jnp.where(is_near, near, descend(system, field, t, x)),
+        )
+    return safe(system, parts.lattice, parts.sight, t, x, u)

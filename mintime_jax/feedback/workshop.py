@@ -12,7 +12,7 @@ from ..runtime.kernel import Kernel
 from ..value.function import ValueFunction
 from . import field, linear, tracker
 from .closed_loop import Law, law_of
-from .law import LOOKAHEAD, STEPS, Sight, selection_lattice
+from .guard import LOOKAHEAD, STEPS, Sight, selection_lattice
 from .policy import Parts, Recipe, control
 from .reference import Reference, reference_of
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..feedback.closed_loop import as_plan, run_closed_loop
-from ..feedback.law import STEPS
+from ..feedback.guard import STEPS
 from ..model.cost import at_its_time
 from ..model.inputs import numbers
 from ..model.model import Model

@@ -1,0 +1,127 @@
+"""The last check of every law: a control must not break a constraint within the next step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..expression.grid import Array
+from ..model.crowd import Shapes
+from ..model.system import System
+from ..runtime import flow
+
+STEPS = 128  # per horizon; a law looks a little more than one step ahead
+LOOKAHEAD = 1.5
+_NEAREST = 4  # of many obstacles
+_BLENDS = (0.03, 0.12, 0.4, 1.0)  # of the way from a blocked control to each of the lattice
+
+
+class Sight(NamedTuple):
+    ahead: Array  # the time that is looked ahead
+    lasting: Array  # for how much of it each state keeps its rate
+    unit: Array
+    crowd: Shapes | None = None  # the obstacles, if they are too many for the system to hold
+
+
+def selection_lattice(system: System) -> np.ndarray:
+    """Controls to fall back on where the best one would leave the feasible set."""
+    controls = system.controls
+    return controls.lattice(controls.continuous, 32)
+
+
+def safe(system: System, lattice: Array, sight: Sight, t: Array, x: Array, u: Array) -> Array:
+    """Any controls `u`, with those that are blocked replaced by the most alike that are not."""
+    u = admissible(system, jnp.where(jnp.isfinite(u), u, lattice[0][:, None]))
+    return flow.cond(
+        is_blocked(system, sight, t, x, u).any(),
+        lambda: _most_alike(system, lattice, sight, t, x, u[:, None]),
+        lambda: u,
+    )
+
+
+def _most_alike(
+    system: System, lattice: Array, sight: Sight, t: Array, x: Array, u: Array
+) -> Array:
+    wished, others = _outlook(system, sight, t, x, u)[0], lattice.T[..., None]
+
+    def difference(rates: Array) -> Array:
+        return jnp.sum(((rates - wished).T * sight.lasting / sight.unit) ** 2, axis=-1).T
+
+    is_listed = np.isin(np.arange(len(u)), system.controls.listed)[:, None, None]
+    blends = [jnp.where(is_listed, others, u + share * (others - u)) for share in _BLENDS]
+    trials = jnp.concatenate([u, *blends], axis=1)
+    costs = penalised(system, sight, lattice, t, x, difference)(trials)
+    best = jnp.nan_to_num(costs, nan=jnp.inf).argmin(axis=0)
+    return admissible(system, trials[:, best, jnp.arange(len(best))])
+
+
+def is_blocked(system: System, sight: Sight, t: Array, x: Array, u: Array) -> Array:
+    levels = _outlook(system, sight, t, x, u[:, None])[1]
+    return sum((level[0] > 0 for level in levels), jnp.zeros(x.shape[1])) > 0
+
+
+def penalised(
+    system: System,
+    sight: Sight,
+    lattice: Array,
+    t: Array,
+    x: Array,
+    objective: Callable[[Array], Array],
+) -> Callable[[Array], Array]:
+    """A cost of controls: an `objective` of their rates, and far more for what they break."""
+    # The sizes over the lattice make the terms comparable, whatever their units.
+    rates, levels = _outlook(system, sight, t, x, lattice.T[..., None])
+    term = objective(rates)
+    sizes = [jnp.nanmax(abs(level), axis=0) + 1e-30 for level in (term, *levels)]
+
+    def cost(u: Array) -> Array:
+        rates, levels = _outlook(system, sight, t, x, u)
+        broken = sum(jnp.maximum(a, 0) / size for a, size in zip(levels, sizes[1:], strict=True))
+        return objective(rates) / sizes[0] + 1e3 * broken
+
+    return cost
+
+
+def wrapped_point(system: System, t: Array, x: Array) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(t, *system.wrap(jnp, x)))
+
+
+def _outlook(
+    system: System, sight: Sight, t: Array, x: Array, u: Array
+) -> tuple[Array, list[Array]]:
+    """The rates, and each constraint after a step: the tangent cone, in effect."""
+    z, (ahead, lasting, unit, crowd) = wrapped_point(system, t, x)[:, None], sight
+    rates = system.dynamics(*z, *u)
+    move = lasting[:, None, None] * rates
+    later = z[1:] + move
+    levels = [o.depth(jnp, z[1:], later, unit) for o in system.obstacles]
+    if crowd is not None:
+        levels += [jnp.sum(n[:, None] * move, 0) - d for n, d in _planes(system, crowd, z[1:, 0])]
+    levels += list(system.constraint(t + ahead, *system.wrap(jnp, later)))
+    levels += list(system.mixed(*z, *u))
+    for i in (i for i in range(system.size) if i not in system.periodic):
+        levels.append(jnp.maximum(system.lower[i] - later[i], later[i] - system.upper[i]))
+    return rates, levels
+
+
+def _planes(system: System, crowd: Shapes, x: Array) -> list[tuple[Array, Array]]:
+    """For the obstacles nearest to each column of `x`: the direction to one, and its distance."""
+    lower, upper, periods = crowd.lower[:, None], crowd.upper[:, None], system.periods
+    turns = jnp.round((jnp.clip(x.T, lower, upper) - x.T) / jnp.where(periods > 0, periods, 1))
+    images = x.T + periods * turns
+    offsets = jnp.clip(images, lower, upper) - images
+    lengths = jnp.sqrt(jnp.sum(offsets**2, axis=2) + 1e-30)
+    nearness, nearest = jax.lax.top_k((crowd.radius[:, None] - lengths).T, _NEAREST)
+    normals = (offsets / lengths[..., None])[nearest.T, jnp.arange(x.shape[1])]
+    return [(normals[k].T, -nearness[:, k]) for k in range(_NEAREST)]
+
+
+def admissible(system: System, u: Array) -> Array:
+    """Rounding must not carry a control out of a ball."""
+    controls = system.controls
+    is_round = np.array([[any(i in ball for ball in controls.balls)] for i in range(len(u))])
+    center = controls.center[:, None]
+    inside = center + (u - center) * (1 - 4 * jnp.finfo(u.dtype).eps)
+    return jnp.stack(controls.project(jnp, jnp.where(is_round, inside, u)))
