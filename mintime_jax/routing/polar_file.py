@@ -41,6 +41,8 @@ def read_curves(path: str | os.PathLike[str]) -> Curves:
             f"{path} holds no polar. It needs a row of wind speeds, and then a row for each angle, "
             "separated by tabs, semicolons or commas."
         )
+    if first > 0 and _is_spoilt_heading(rows[first - 1][1], rows[first][1]):
+        first -= 1
     rows = rows[first:]
     while len(rows) > 1 and _number(rows[1][1][0]) is None and _is_numeric(rows[1][1]):
         rows.pop(0)  # a title with numbers in it
@@ -85,6 +87,12 @@ def _number(cell: str) -> float | None:
 def _is_numeric(cells: list[str]) -> bool:
     given = [cell for cell in cells[1:] if cell.lower() not in _NOT_GIVEN]
     return len(given) > 0 and all(_number(cell) is not None for cell in given)
+
+
+def _is_spoilt_heading(cells: list[str], below: list[str]) -> bool:
+    """Else it would pass for a title, and the first angle's speeds for those of the wind."""
+    numbers = sum(_number(cell) is not None for cell in cells)
+    return _number(below[0]) is not None and len(cells) == len(below) < 2 * numbers + 1
 
 
 def _without_empty_columns(rows: list[Row]) -> list[Row]:
@@ -143,7 +151,7 @@ def _from_table(rows: list[Row]) -> Curves:
     is_orc = 2 * len({columns[0] for columns in filled if len(columns) == 1}) > max(len(across), 2)
     curves: Curves = {}
     for (line, row), columns in zip(body, filled, strict=True):
-        is_sparse = is_orc and 0 < len(columns) < len(across) - (0 in across)
+        is_sparse = is_orc and row[0] != 0 and len(columns) < len(across) - (0 in across)
         for heading, speed in zip(across, row[1:], strict=False):
             if not (np.isnan(speed) or (is_sparse and speed == 0)):
                 _enter(

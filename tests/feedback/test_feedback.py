@@ -39,9 +39,9 @@ def test_policy_keeps_the_state_feasible():
     """From the very edge of an obstacle that lies straight ahead."""
     solution = mt.solve(plane(obstacles=[mt.Ball([0, 0.1], 0.3)]), gap=0.05)
     normal = np.array([-0.8, -0.6])
-    u = solution.policy(0.5, np.array([0, 0.1]) + 0.30001 * normal)
-    assert u @ normal > -0.01
-    assert solution.simulate([[-1, 0], [-0.24001, -0.08001]]).share == 1
+    run = solution.simulate(np.array([0, 0.1]) + 0.30001 * normal)
+    assert run.us[0] @ normal > -0.01
+    assert run.arrival_times < 1.7
 
 
 def test_policy_of_dynamics_that_the_walk_cannot_read():

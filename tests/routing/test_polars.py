@@ -66,6 +66,7 @@ def test_nothing_is_made_up_beyond_a_partial_polar(tmp_path):
         ("TWA,6,8\n52,4,5,5,1\n90,5,2,6,3\n", "decimal commas"),
         ("TWA;6;8\n52;410;500\n90;5;6\n", "not possible"),
         ("speeds in m/s\nTWA;6;8\n52;4;5\n90;5;6\n", "must be in knots"),
+        ("TWA;6;#REF!;10\n0;0;1;2\n52;4;5;6\n90;5;6;7\n", "line 1: '#REF!'"),
         ("TWA;6;6\n52;4;5\n90;5;6\n", "repeated"),
     ],
 )

@@ -175,7 +175,7 @@ def test_features_of_ones_own(tmp_path):
     options = {"degree": 1, "gap": 1e-3, "basis": "monomial"}
     solution = mt.solve(problem, features=lambda t, x: jnp.log(2 + x), **options)
     assert_brackets(problem, solution, np.log(1.5), gap=1e-3)
-    solution.save(tmp_path / "features.npz")
+    solution.save(tmp_path / "features.npz", feedback=False)
     loaded = mt.load(tmp_path / "features.npz")
     assert loaded.value(np.log(1.25), [0.5]) == pytest.approx(np.log(3 / 2.5), abs=5e-3)
     assert mt.verify(problem, loaded).ok
