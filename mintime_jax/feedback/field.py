@@ -23,6 +23,9 @@ _FRAMES = 32  # times at which the latter is kept
 _SPAN = 3.0  # times the path's time
 _MOST_STEPS = 20  # for each frame
 _STRIDE = 1.5  # cells, in one step at a high speed
+_MARGIN = 0.3  # cells, round obstacles and constraints
+_SHY = 3.0  # steps: the price of ending one among blocked points
+_LEAST_OPEN = 0.2  # of a place's weights
 _SURROUNDINGS = 2.0  # times how far the path could get
 
 
@@ -73,10 +76,11 @@ def _options(model: Model) -> np.ndarray:
 
 
 def _is_blocked(model: Model, xs: np.ndarray, cell: np.ndarray) -> Bool[np.ndarray, " points"]:
-    """Within a cell of an obstacle, so that no step can cross even a thin one."""
+    """In or by an obstacle. A thin one is widened to two cells, so that no step can cross it."""
     rows, shapes = model.crowd.near(xs - cell, xs + cell)
     lower, upper, radius = (array[shapes] for array in model.crowd.shapes)
-    apart = np.maximum(np.maximum(lower - xs[rows], xs[rows] - upper) - cell, 0)
+    wider = np.maximum(cell - (upper - lower) / 2 - radius[:, None], _MARGIN * cell)
+    apart = np.maximum(np.maximum(lower - xs[rows], xs[rows] - upper) - wider, 0)
     return np.isin(np.arange(len(xs)), rows[np.linalg.norm(apart, axis=1) <= radius])
 
 
@@ -93,24 +97,32 @@ def _march(
 ) -> Float[Array, "frames points"]:
     """Backward in time. The last frame is that of time 0."""
     shape = [round(xs.shape[1] ** (1 / len(xs)))] * len(xs)
+    signs = 2 * np.indices([2] * len(xs)).reshape(len(xs), -1).T - 1
 
     def survey(t: Array) -> tuple[Array, ...]:
         later, is_allowed = _after(system, grid, t, xs, 1.0)
         is_inside = jnp.all(system.target_levels(t, *xs) <= 0, axis=0)
         is_inside &= _cells_to_go(system, grid, xs) <= 0.75
-        is_free = jnp.all(system.constraint(t, *xs) <= 0, axis=0) & ~is_blocked
+        around = xs[:, None] + _MARGIN * (grid.cell * signs).T[..., None]
+        is_free = jnp.all(system.constraint(t, *around) <= 0, axis=(0, 1)) & ~is_blocked
         is_there = is_inside | (is_end & ~is_inside.any())
-        return *_stencil(system, grid, shape, later), is_allowed & is_free, is_there
+        corners, weights = _stencil(system, grid, shape, later)
+        weights, toll = _among(grid, weights, [(is_free | is_there)[c] for c in corners])
+        return (
+            corners,
+            weights,
+            jnp.where(is_allowed & is_free, grid.step + toll, grid.span),
+            is_there,
+        )
 
     fixed = survey(jnp.zeros(())) if is_steady else None
 
     def frame(times: Array, number: Array) -> tuple[Array, Array]:
         def back(k: Array, times: Array) -> Array:
             t = grid.span - (number * steps + k + 1) * grid.step
-            corners, weights, is_allowed, is_there = fixed or survey(t)
-            after = grid.step + sum(times[c] * w for c, w in zip(corners, weights, strict=True))
-            best = jnp.where(is_allowed, after, grid.span).min(axis=0)
-            return jnp.where(is_there, 0, jnp.minimum(best, grid.span))
+            corners, weights, cost, is_there = fixed or survey(t)
+            after = cost + sum(times[c] * w for c, w in zip(corners, weights, strict=True))
+            return jnp.where(is_there, 0, jnp.minimum(after.min(axis=0), grid.span))
 
         times = flow.fori_loop(0, steps, back, times)
         return times, times
@@ -148,6 +160,17 @@ def _stencil(
     return corners, weights
 
 
+def _among(grid: Grid, weights: list[Array], are_open: list[Array]) -> tuple[list[Array], Array]:
+    """The weights of the open corners alone, and a toll for the others.
+
+    Interpolating towards the blocked ones would spread their time far into narrow passages.
+    """
+    weights = [weight * is_open for weight, is_open in zip(weights, are_open, strict=True)]
+    share: Array = sum(weights)
+    toll = jnp.where(share > _LEAST_OPEN, _SHY * grid.step * (1 - share), grid.span)
+    return [weight / jnp.maximum(share, _LEAST_OPEN) for weight in weights], toll
+
+
 def _cells_to_go(system: System, grid: Grid, xs: Array) -> Array:
     """To the target's box."""
     near = jnp.stack(system.near_target(jnp, xs)).T
@@ -157,21 +180,33 @@ def _cells_to_go(system: System, grid: Grid, xs: Array) -> Array:
 
 def descend(system: System, field: Field, t: Array, xs: Float[Array, "n points"]) -> Array:
     """The option that leaves the least time to go, for each column of `xs`."""
-    grid, (frames, *shape) = field.grid, field.times.shape
-    xs = jnp.stack(system.wrap(jnp, xs))
-    later, is_allowed = _after(system, grid, t, xs, 0.7)
-    place = jnp.clip(t / grid.span * _FRAMES, 0, max(frames - 1, 0) * 0.8)
-    frame = place.astype(jnp.int32)
-    corners, weights = _stencil(system, grid, shape, later)
-    table = field.times.reshape(frames, -1)
-    times = sum(
-        table[jnp.minimum(frame + k, frames - 1), corner] * weight * share
-        for corner, weight in zip(corners, weights, strict=True)
-        for k, share in enumerate((1 + frame - place, place - frame))
-    )
+    grid = field.grid
+    later, is_allowed = _after(system, grid, t, jnp.stack(system.wrap(jnp, xs)), 0.7)
+    times = _time_to_go(system, field, t, later)
     # The grid is flat round the target, and where it knows no way. There the target itself guides.
     levels = jnp.maximum(system.target_levels(t, *later), 0).sum(axis=0)
     guide = _cells_to_go(system, grid, later) + levels / (jnp.ptp(levels, axis=0) + 1e-30)
     weight = jnp.where(jnp.min(times, axis=0) < grid.step, 1, 1e-3) * grid.step
     costs = times + weight * (guide - guide.min(axis=0)) + 2 * grid.span * ~is_allowed
     return jnp.asarray(grid.options)[jnp.argmin(costs, axis=0)].T
+
+
+def is_barred(system: System, field: Field, t: Array, xs: Array, moves: Array) -> Array:
+    """Whether the grid knows a way from `xs`, but is blocked along the straight `moves`."""
+    cells = jnp.linalg.norm(moves.T / field.grid.cell, axis=1) + 1e-20
+    moves *= jnp.maximum(1 - 2 / cells, 0)  # their ends may touch an obstacle
+    between = xs[:, None] + np.linspace(0, 1, 24)[:, None] * moves[:, None]
+    times = _time_to_go(system, field, t, jnp.stack(system.wrap(jnp, between)))
+    return (times[0] < field.grid.span) & jnp.any(times >= field.grid.span, axis=0)
+
+
+def _time_to_go(system: System, field: Field, t: Array, xs: Array) -> Array:
+    grid, (frames, *shape) = field.grid, field.times.shape
+    place = jnp.clip(t / grid.span * _FRAMES, 0, max(frames - 1, 0) * 0.8)
+    frame = place.astype(jnp.int32)
+    corners, weights = _stencil(system, grid, shape, xs)
+    table = field.times.reshape(frames, -1)
+    now, then = ([table[jnp.minimum(frame + k, frames - 1), c] for c in corners] for k in (0, 1))
+    values = [a + (place - frame) * (b - a) for a, b in zip(now, then, strict=True)]
+    weights, toll = _among(grid, weights, [value < 0.999 * grid.span for value in values])
+    return toll + sum(value * weight for value, weight in zip(values, weights, strict=True))

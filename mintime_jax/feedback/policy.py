@@ -11,7 +11,7 @@ from ..model.system import System
 from ..runtime import flow
 from ..value.function import ValueFunction
 from . import law
-from .field import Field, descend
+from .field import Field, descend, is_barred
 from .guard import Sight, safe
 from .reference import Reference, phase_of
 from .tracker import Manner, Tables, track
@@ -60,6 +60,8 @@ def control(parts: Parts, t: Array, x: Array) -> Array:
         left = 1 - reference.nodes[phases.step, 0] / reference.unit[0]
         radius = parts.funnel * jnp.minimum(_LAST_STRETCH + 3 * left, 1)
         is_near = jnp.linalg.norm(phases.offset * weights, axis=1) < radius
+        # Behind a wall, the path's nearness means nothing.
+        is_near &= ~is_barred(system, parts.field, t, x, -(phases.offset * reference.unit).T[1:])
         near, field = u, parts.field
         u = flow.cond(
             is_near.all(),

@@ -59,6 +59,21 @@ def mask():
     return hard_cases.land_mask().problem
 
 
+def walls():
+    return hard_cases.slalom().problem
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("problem", [walls, posts, mask])
+def test_starts_all_over_a_map(problem):
+    solution = mt.solve(problem(), gap=0.05)
+    states = solution.problem.states
+    runs = solution.simulate(np.random.default_rng(0).uniform(states.lower, states.upper, (80, 2)))
+    is_free = runs.violation_times > 0
+    assert is_free.sum() > 50
+    assert np.mean(runs.arrival_times[is_free] < np.inf) > 0.95
+
+
 @pytest.mark.parametrize("problem", [lagging, *slow(posts, mask)])
 def test_problems_that_mislead_a_linear_model(problem):
     solution = mt.solve(problem(), gap=0.05)
