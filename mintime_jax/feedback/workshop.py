@@ -17,6 +17,7 @@ from .policy import Parts, Recipe, control
 from .reference import Reference, reference_of
 
 _CLOSE = 0.999
+_LOOSEST = 2.0  # times the path's extent
 
 _control = Kernel(control)
 
@@ -32,8 +33,15 @@ class Workshop:
         return self.path is not None and self.path.ts[-1] > 0
 
     @property
-    def unit(self) -> np.ndarray:
+    def room(self) -> np.ndarray:
         return np.ptp(self.value.basis.box, axis=0)[1:]
+
+    @property
+    def unit(self) -> np.ndarray:
+        """Of tolerances. In a generous box, a share of `room` would count a miss as an arrival."""
+        if not self.has_path:
+            return self.room
+        return np.minimum(self.room, _LOOSEST * self.reference.unit[1:])
 
     @property
     def horizon(self) -> float:
@@ -53,7 +61,7 @@ class Workshop:
     @functools.cached_property
     def reference(self) -> Reference:
         assert self.path is not None
-        return reference_of(self.model, self.path, self.unit)
+        return reference_of(self.model, self.path, self.room)
 
     @functools.cached_property
     def tables(self) -> tracker.Tables:

@@ -85,7 +85,8 @@ class Solution(Contents):
             duration: When to give up. By default, three times the value function's horizon.
             steps: How often the control is updated within `duration`.
             tolerance: How near counts as arrived, for coordinates that the target fixes
-                exactly. It is relative to the value function's box.
+                exactly. It is relative to the value function's box, or to twice the path's
+                extent if that is less.
             nearby: In place of `starts`, this many random ones round the problem's own.
             spread: How far those are off at most, in each state, relative to the path's extent.
         """

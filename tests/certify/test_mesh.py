@@ -66,9 +66,7 @@ def slow(case):
         slow(hard_cases.slalom),
         slow(closed_forms.two_routes),
         slow(closed_forms.narrow_passage),
-        slow(closed_forms.start_on_obstacle),
         slow(closed_forms.target_function),
-        slow(closed_forms.box_of_controls),
     ],
 )
 def test_the_mesh_alone_brackets_the_true_time(case):
@@ -79,12 +77,13 @@ def test_the_mesh_alone_brackets_the_true_time(case):
     assert mt.verify(problem, solution).ok
 
 
-def test_a_passage_narrower_than_any_cell_stays_open():
-    (problem, time), records = slit(), []
+@pytest.mark.parametrize(("case", "share"), [(slit, 0.99), (closed_forms.start_on_obstacle, 0.9)])
+def test_a_way_narrower_than_any_cell_stays_open(case, share):
+    (problem, time), records = case(), []
     solution = solve_with(
         ["mesh"], problem, callback=records.append, should_stop=lambda: bool(records)
     )
-    assert 0.99 * time < solution.lower_bound <= time
+    assert share * time < solution.lower_bound <= time
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import hard_cases
 import numpy as np
 import pytest
+from generated_problems import generate
 from reference import outside, plane
 
 import mintime_jax as mt
@@ -41,6 +42,15 @@ def test_starts_over_the_whole_box(solved):
     assert np.any(
         (runs.arrival_times > 1.5) & (runs.arrival_times < np.inf)
     )  # past the nominal time
+
+
+def test_a_generous_box_does_not_make_a_miss_an_arrival():
+    problem, time, _ = generate(42)
+    solution = mt.solve(problem)
+    assert (
+        np.max(solution._controller("").workshop.room / np.ptp(solution.trajectory.xs, axis=0)) > 50
+    )
+    assert solution.feedback_time == pytest.approx(time, rel=0.03)
 
 
 def lagging():
