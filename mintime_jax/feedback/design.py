@@ -16,7 +16,8 @@ _SPREAD = 0.02  # of the path's extent, in each state of a start
 _PATIENCE = 1.5  # times the path's time
 _GAINS = np.array([0.95, 1.0, 1.05])  # of the plant, on its continuous controls
 _STARTS = 10  # for each gain
-_FUNNEL = 0.25
+_FUNNEL = 0.25  # units
+# Each is a reserve and a stiffness. The first serves most problems.
 _MANNERS = [(0.08, 0.3), (0.04, 0.3), (0.16, 0.3), (0.16, 2.0), (0.3, 8.0)]
 _GOOD_ENOUGH = 0.02  # a delay, relative to the path's time
 _WORTH = 2.0  # the delay that would cost as much as all the arrivals
@@ -33,9 +34,8 @@ def design(workshop: Workshop) -> Verdict:
     if not workshop.has_path:
         if workshop.path is not None:
             return Verdict(best, 0.0)
-        return (
-            _trial(workshop, best, 0) if workshop.value.coefficients.any() else Verdict(best, None)
-        )
+        has_value = workshop.value.coefficients.any()
+        return _trial(workshop, best, seed=0, in_time=True) if has_value else Verdict(best, None)
     for recipe in _candidates(workshop):
         _, time, share = _trial(workshop, recipe, seed=0)
         assert time is not None and share is not None
@@ -74,9 +74,7 @@ def _trial(workshop: Workshop, recipe: Recipe, seed: int, *, in_time: bool = Fal
         model, lambda t, xs: gains * law(t, xs), starts, ts, workshop.unit, Clock.alone()
     )
     time = float(run.arrival_times[0])
-    if (
-        model.in_time is not None and time < np.inf and (in_time or not workshop.has_path)
-    ):  # that was a cost
+    if in_time and model.in_time is not None and time < np.inf:  # that was a cost
         time = float(np.interp(time, run.ts, np.nan_to_num(run.xs[0, :, -1])))
     share = float(np.mean(run.arrival_times[1:] <= end)) if workshop.has_path else None
     return Verdict(recipe, time, share)

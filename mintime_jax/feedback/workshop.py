@@ -16,7 +16,7 @@ from .guard import LOOKAHEAD, STEPS, Sight, selection_lattice
 from .policy import Parts, Recipe, control
 from .reference import Reference, reference_of
 
-_CLOSE = 0.999
+_CLOSE = 0.999  # of the path's time
 _LOOSEST = 2.0  # times the path's extent
 
 _control = Kernel(control)
@@ -102,6 +102,5 @@ class Workshop:
         xs = np.vstack([system.confined(np, xs.T).T, np.tile(start, (count, 1))])
         if self.model.in_time is not None:  # its last state is the time
             xs[:, -1] = 0
-        return xs[self.model.is_free(np.c_[np.zeros(len(xs)), xs].T) | np.all(xs == start, 1)][
-            :count
-        ]
+        is_free = self.model.is_free(np.c_[np.zeros(len(xs)), xs].T)
+        return xs[is_free | np.all(xs == start, axis=1)][:count]

@@ -26,7 +26,9 @@ def layout_of(model: Model) -> Layout | None:
     tables = [node for node in ordered(model.dynamics) if node.op == "lookup"]
     votes = collections.Counter(crowded_axes(model.crowd).tolist())
     for node in [*model.constraint, *tables]:
-        votes.update(i - 1 for i in variables([node]) if 1 <= i <= model.size)
+        states = [i - 1 for i in variables([node]) if 1 <= i <= model.size]
+        if len(states) > 1 or node in model.constraint:  # a profile along one state is no map
+            votes.update(states)
     flat = [i for i in range(model.size) if i not in model.system.periodic]
     ranked = sorted(flat, key=lambda i: -votes[i])[:2]
     if len(ranked) < 2 or (model.size > 2 and not votes[ranked[1]]):

@@ -29,6 +29,8 @@ class MeshSettings:
     padding_kept: float = 0.7  # by a cut
     good_pace: float = 0.9  # while each round leaves this share of the gap, the mesh goes first
     most_slow_rounds: int = 3
+    fine_gap: float = 0.01  # below it, a smooth value function may be the cheaper proof
+    dear_round: float = 3.0  # nominal seconds; so there the mesh shares, once rounds cost this
     steps: int = 80  # of the first search for a path; later ones take more
     most_searches: int = 4
     radii: tuple[float, float] = (0.01, 2e-5)  # of the trust region that pulls a path taut

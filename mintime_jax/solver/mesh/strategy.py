@@ -32,6 +32,7 @@ class Atlas:
     best: float = 0.0  # by any
     first_level: float = 0.0  # which no padding had lowered
     rounds: int = 0
+    effort: float = 0.0  # of the last
     slow_rounds: int = 0  # in a row
     is_repeat: bool = False  # whether the last round kept its mesh
     is_stuck: bool = False
@@ -55,6 +56,9 @@ class Mesh(Strategy[Atlas]):
             return Priority.NONE
         if state.is_stuck and not (_is_outgrown(state, standing) or _may_search(state, standing)):
             return Priority.NONE
+        is_fine = state.best > (1 - SETTINGS.fine_gap) * standing.bracket.upper_bound
+        if is_fine and state.effort > SETTINGS.dear_round:
+            return Priority.SHARED
         is_gaining = state.layout.is_map and state.slow_rounds < SETTINGS.most_slow_rounds
         # In weather the other strategies compile for a minute, and then have little to add.
         is_enough = standing.bracket.path is not None or state.searches < SETTINGS.most_searches
@@ -142,6 +146,7 @@ def _fit(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
         best=max(state.best, proved),
         first_level=state.first_level or draft.level,
         rounds=state.rounds + 1,
+        effort=effort,
         slow_rounds=slow_rounds,
         is_repeat=is_repeat,
         is_stuck=is_large and not is_repeat,
