@@ -52,10 +52,8 @@ class Search(Strategy[Searches]):
 
     def priority(self, state: Searches, standing: Standing) -> Priority:
         task, settings = standing.task, self.settings
-        if task.is_charted and (
-            standing.bracket.path or standing.is_met
-        ):  # the mesh saw each route
-            return Priority.NONE
+        if task.is_charted and (standing.bracket.path or standing.is_met):
+            return Priority.NONE  # the mesh saw each route
         if state.is_owed:
             return Priority.NONE if standing.bracket.path and standing.is_met else Priority.FIRST
         if standing.bracket.path is None:
