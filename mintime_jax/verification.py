@@ -8,6 +8,7 @@ import numpy as np
 from .certify.band.proof import CERTIFIERS
 from .certify.bracket import are_crossed
 from .certify.certificate import prove_again
+from .certify.path.proof import THOROUGH, proved
 from .certify.path.replay import replay_again
 from .errors import InputError, unknown
 from .model.inputs import scalar
@@ -16,9 +17,10 @@ from .model.problem import Problem, require_problem
 from .model.trajectory import Trajectory
 from .result.contents import as_solved, fits
 from .result.cost import timed
+from .result.records import Status
 from .result.solution import Solution
 from .runtime.clock import Clock
-from .runtime.kernel import numerics, one_blas_thread
+from .runtime.kernel import as_a_guest
 
 _ROUNDING = 1e-12  # relative: another machine may round the value at the start differently
 
@@ -32,12 +34,14 @@ class Verification:
         upper_bound: The duration of the stored control; `inf` if its replay failed.
         ok: Whether the solution's bracket holds for this problem.
         message: What failed, if anything.
+        is_proved: Whether the path was proved, and not only checked.
     """
 
     lower_bound: float
     upper_bound: float
     ok: bool
     message: str
+    is_proved: bool = False
 
     def __bool__(self) -> bool:
         return self.ok
@@ -46,7 +50,7 @@ class Verification:
 def verify(
     problem: Problem, solution: Solution, *, certifier: str = "taylor", time_limit: float = 600.0
 ) -> Verification:
-    """Replay the stored control and check the stored proof again, for `problem`.
+    """Prove the stored path and check the stored certificate again, for `problem`.
 
     Args:
         problem: The problem that the bracket should hold for.
@@ -62,7 +66,7 @@ def verify(
         raise InputError(
             f"time_limit={time_limit} is out of range. Give a positive number of seconds."
         )
-    with one_blas_thread(), numerics():
+    with as_a_guest():
         return verify_model(
             build_model(require_problem(problem)), solution, certifier, Clock.start(time_limit)
         )
@@ -82,13 +86,16 @@ def verify_model(model: Model, solution: Solution, certifier: str, clock: Clock)
     if not fits(solution, model):
         return Verification(0.0, math.inf, False, "The numbers of states or controls differ.")
     upper, lower, faults, verdict = math.inf, 0.0, [], "The bracket holds."
+    is_proved = False
     if solution.trajectory is not None:
-        checked = replay_again(model, solution.trajectory)
+        checked = proved(model, replay_again(model, solution.trajectory), THOROUGH, clock)
         if checked.ok and shown is not solution and not _agree(timed(checked.trajectory), shown):
             faults.append("The stored times are not those at which the stored costs run up.")
         elif checked.ok:
-            upper = checked.time
-            verdict += "" if checked.is_enclosed else " Its path was checked by samples only."
+            upper, is_proved = checked.time, checked.trajectory.is_proved
+            verdict += " Its path is proved." if is_proved else f" {checked.caveat}"
+            if shown.trajectory and shown.trajectory.is_proved and not is_proved:
+                faults.append(f"The solution says that its path is proved. {checked.caveat}")
         elif checked.violation_time < math.inf:
             faults.append(
                 f"The stored control breaks a constraint at t={checked.violation_time:.6g}."
@@ -106,4 +113,20 @@ def verify_model(model: Model, solution: Solution, certifier: str, clock: Clock)
         lower >= shown.lower_bound * (1 - _ROUNDING) and upper <= shown.upper_bound
     ):
         faults.append("The solution states a narrower bracket than its contents support.")
-    return Verification(min(lower, upper), upper, not faults, " ".join(faults) or verdict)
+    if not faults and (fault := _against_status(model, shown, lower)):
+        faults.append(f"The status is {shown.status.value!r}, but {fault}.")
+    return Verification(
+        min(lower, upper), upper, not faults, " ".join(faults) or verdict, is_proved
+    )
+
+
+def _against_status(model: Model, solution: Solution, lower: float) -> str:
+    """Two statuses claim more than the bracket does."""
+    if solution.status is Status.UNREACHABLE:
+        if solution.trajectory is not None:
+            return "it holds a path that arrives"
+        if not lower >= model.horizon * (1 - _ROUNDING):
+            return f"arrival is ruled out only until t={lower:.7g}, which is not the horizon"
+    if solution.status is Status.CERTIFIED and not solution.gap <= solution.options.get("gap", 0):
+        return f"the gap of {100 * solution.gap:.3g}% is wider than the one that was asked for"
+    return ""

@@ -2,7 +2,10 @@
 
     certificate.lower_bound <= minimal time <= the path's duration
 
-A replayed path may beat the exact optimum by its tolerance. By any more, one end is wrong.
+This is the one gate for both. A path enters only after the attempt to prove it, and a certificate
+only through its `check`, just as in `verify`.
+
+A path may beat the exact optimum by its tolerance. By any more, one end is wrong.
 """
 
 import dataclasses
@@ -11,9 +14,11 @@ import math
 from ..model.model import Model
 from ..runtime.clock import Clock
 from .certificate import Certificate, prove_again
-from .path.replay import POINT_TOLERANCE, Replay, replay_again
+from .path.proof import BRIEF, needs_more_budget, proved
+from .path.replay import Replay, replay_again
+from .path.tolerance import POINT
 
-_MOST_OVERLAP = 10 * POINT_TOLERANCE  # relative; the last stretch into a target may be slow
+_MOST_OVERLAP = 10 * POINT  # relative; the last stretch into a target may be slow
 
 
 def are_crossed(lower: float, upper: float) -> bool:
@@ -25,6 +30,7 @@ class Bracket:
     path: Replay | None = None
     certificate: Certificate | None = None
     dispute: str = ""  # what happened, if the two ends ever crossed
+    slower: tuple[Replay, ...] = ()  # earlier paths, in case the present one is yet refuted
 
     @property
     def upper_bound(self) -> float:
@@ -38,22 +44,43 @@ class Bracket:
     def _proved(self) -> float:
         return 0.0 if self.certificate is None else self.certificate.lower_bound
 
+    def judged(self, model: Model, path: Replay | None) -> Replay | None:
+        """After a brief attempt at a proof, if it would enter and has had none."""
+        if path is None or path.unproved or not path.time < self.upper_bound:
+            return path
+        return proved(model, path, BRIEF, Clock.alone())
+
     def narrowed(
-        self, model: Model, path: Replay | None, certificate: Certificate | None, clock: Clock
+        self,
+        model: Model,
+        path: Replay | None,
+        certificate: Certificate | None,
+        clock: Clock,
+        certifier: str = "taylor",
     ) -> "Bracket":
-        """With the better path and the better certificate. The latter must have been checked."""
-        new = self
+        """With the better path and the better certificate, as far as they stand."""
+        new, path = self, self.judged(model, path)
         if path is not None and path.ok and path.time < self.upper_bound:
-            new = dataclasses.replace(new, path=path)
-        if certificate is not None and certificate.lower_bound > self._proved:
-            new = dataclasses.replace(new, certificate=certificate)
+            slower = (*self.slower, self.path) if self.path and needs_more_budget(path) else ()
+            new = dataclasses.replace(new, path=path, slower=slower)
+        if certificate is not None and (claim := certificate.lower_bound) > self._proved:
+            is_disputed = are_crossed(claim, new.upper_bound)  # then it is checked below
+            if is_disputed or prove_again(model, certificate, certifier, clock)[0] >= claim:
+                new = dataclasses.replace(new, certificate=certificate)
         return new._sifted(model, clock) if are_crossed(new._proved, new.upper_bound) else new
+
+    def revised(self, verdict: Replay) -> "Bracket":
+        """With the outcome of a longer attempt to prove the present path."""
+        if verdict.ok:
+            return dataclasses.replace(self, path=verdict)
+        path = self.slower[-1] if self.slower else None
+        return dataclasses.replace(self, path=path, slower=self.slower[:-1])
 
     def _sifted(self, model: Model, clock: Clock) -> "Bracket":
         """Check both ends again, the path more strictly, and keep only what then stands."""
         assert self.path is not None and self.certificate is not None
         path_stands = replay_again(model, self.path.trajectory, strictly=True).ok
-        bound, fault = prove_again(model, self.certificate, "taylor", clock)
+        bound, fault = prove_again(dataclasses.replace(model), self.certificate, "taylor", clock)
         proof_stands = not fault and bound >= self._proved
         outcome = {
             (True, False): "the proof did not hold, so only the path is reported",

@@ -107,6 +107,8 @@ def _smooth(xp: Any, op: str, exponent: Array, a: Taylor, result: Interval) -> R
         nearest = xp.maximum(xp.maximum(lower, -upper), 0)
         third = _third_derivative(xp, op, slope, reach, nearest, a.range.magnitude(xp))
         scale = 1 + abs(middle) if op in ("sin", "cos") else 1
+        if op != "cos":  # the others vanish at 0, and so do their errors
+            scale = xp.minimum(scale, 2 * (abs(middle) + reach))
         offset, error = value, 1.001 * third * reach**3 / 6 + 8 * LIBRARY * scale * (1 + reach) ** 2
     else:
         # Here the second and third derivatives keep their signs, so errors peak at the ends.

@@ -150,7 +150,12 @@ def _build_feedback(solution: Solution, arguments: Namespace, *, by_default: boo
     """After the files are written, so that stopping it loses nothing."""
     is_wanted = by_default if arguments.feedback is None else arguments.feedback
     is_due = is_wanted and devices.is_writer() and solution.status is not Status.INTERRUPTED
-    if is_due and solution.feedback_time is not None and arguments.out is not None:
+    try:
+        is_built = is_due and solution.feedback_time is not None
+    except Exception as error:
+        print(f"mintime: no feedback could be built: {error!r}", file=sys.stderr)
+        return
+    if is_built and arguments.out is not None:
         solution.save(arguments.out)
 
 
@@ -172,6 +177,7 @@ def _answer(solution: Solution, caught: list[int]) -> Answer:
     fields = {name: getattr(solution, name) for name in (*_FIELDS, "seconds")}
     fields["feedback_time"] = (verdict := solution._feedback.verdict) and verdict.time
     fields["miss"] = solution.trajectory and solution.trajectory.miss
+    fields["is_proved"] = solution.trajectory is not None and solution.trajectory.is_proved
     code = 0 if solution.trajectory is not None or solution.status is Status.UNREACHABLE else 1
     if solution.status is Status.INTERRUPTED:
         code = 128 + (caught or [signal.SIGTERM])[0]

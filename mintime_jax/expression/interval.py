@@ -154,7 +154,9 @@ def unary(xp: Any, op: str, a: Interval, exponent: Array = None) -> Interval:
 def _wave(xp: Any, op: str, a: Interval) -> Interval:
     left, right = elementary(xp, op, a.lower), elementary(xp, op, a.upper)
     slack = LIBRARY * (1 + a.magnitude(xp))
-    lower, upper = outward(xp, xp.minimum(left, right), xp.maximum(left, right), 0.0, slack)
+    # Near 0 a sine errs in proportion, so a heading that stays 0 moves nothing sideways.
+    error = xp.minimum(slack, 2 * LIBRARY * a.magnitude(xp) + TINY) if op == "sin" else slack
+    lower, upper = outward(xp, xp.minimum(left, right), xp.maximum(left, right), 0.0, error)
 
     def holds(phase: float) -> Array:
         first = xp.ceil(a.lower / math.tau - phase - slack)
@@ -203,6 +205,14 @@ def lookup(xp: Any, ranges: Ranges, args: Sequence[Interval]) -> Linearised:
     return (
         _sharpened(ranges, lower, upper, line, steepest[0]) if isinstance(ranges, Sharp) else line
     )
+
+
+def _slope(ranges: Ranges, axis: int, args: Sequence[Interval]) -> Interval:
+    """Of a table along one axis, in every cell that the box meets."""
+    lower, upper = (np.stack(np.broadcast_arrays(*(a[i] for a in args))) for i in (0, 1))
+    least, most = (rows[1 + axis] for rows in extremes(np, ranges, lower, upper))
+    undefined = functools.reduce(np.logical_or, (a.undefined for a in args), np.isnan(least + most))
+    return Interval(*outward(np, least, most, LIBRARY, TINY), undefined)
 
 
 def _sharpened(
@@ -271,6 +281,8 @@ class Enclosure:
                     is_sharp = self._is_sharp and any(np.ndim(arg.lower) == 1 for arg in args)
                     ranges = Sharp(*node.data.ranges) if is_sharp else node.data.ranges
                     known[node] = lookup(np, ranges, args).range
+                elif node.op == "slope":
+                    known[node] = _slope(node.data[0].ranges, node.data[1], args)
                 elif node.op in rules:
                     known[node] = rules[node.op](np, *args)
                 else:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from ..certify.path import events
 from ..certify.path.integrator import ACCURACY, EVENLY, SAMPLES, holder
 from ..expression.formula import Function
 from ..expression.node import constant, maximum
@@ -16,6 +15,7 @@ from ..runtime.clock import Clock
 from ..runtime.kernel import Kernel
 from ..trajectory.shooting import Plan, Units, target_residuals
 from ..value.function import ValueFunction
+from . import events
 from .guard import STEPS, selection_lattice
 from .law import feasible, steepest
 from .simulation import Simulation
@@ -128,7 +128,9 @@ def _arcs(ts: np.ndarray, states: np.ndarray, rates: np.ndarray) -> np.ndarray:
     first, last = (rates[..., part].reshape(len(rates), -1) for part in np.s_[:-1, 1:])
     # A stiff state answers a new control at a rate that is over at once. A cubic would overshoot.
     chords = ends[1] - ends[0]
-    limit = 3 * np.maximum(abs(chords[1:] / chords[0]), abs(last))
+    # Two times may coincide. Such an arc is a point, whatever its rates.
+    mean_rates = np.divide(chords[1:], chords[0], out=np.zeros_like(last), where=chords[0] > 0)
+    limit = 3 * np.maximum(abs(mean_rates), abs(last))
     return events.hermite(*ends, np.clip(first, -limit, limit), last)
 
 

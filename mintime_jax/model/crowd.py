@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from . import periodic
 from .sets import Ball, Box, bounds
 
 Rows = Float[np.ndarray, "count n"]
@@ -31,8 +32,9 @@ class Shapes(NamedTuple):
 
 
 class Crowd:
-    def __init__(self, shapes: Shapes, periodic: Sequence[int]) -> None:
-        self.shapes, self.periodic = shapes, list(periodic)
+    def __init__(self, shapes: Shapes, periods: Float[np.ndarray, " n"]) -> None:
+        """A period of 0 means none. With one, each shape stands for all its images."""
+        self.shapes, self.periods, self.periodic = shapes, periods, np.flatnonzero(periods)
 
     def __len__(self) -> int:
         return len(self.shapes.radius)
@@ -43,7 +45,6 @@ class Crowd:
         lower, upper, radius = self.shapes
         slack = radius[:, None] * (1 + 1e-9) + 1e-14 * np.minimum(abs(lower), abs(upper))
         boxes = np.stack([lower - slack, upper + slack])
-        boxes[0][:, self.periodic], boxes[1][:, self.periodic] = -np.inf, np.inf  # every image
         depth = (len(self) - 1).bit_length()
         order = np.minimum(np.arange(2**depth), len(self) - 1)
         is_finite = np.isfinite(boxes)
@@ -67,7 +68,22 @@ class Crowd:
         for depth, (low, high) in enumerate(levels):
             if depth:
                 boxes, nodes = np.tile(boxes, 2), np.r_[2 * nodes, 2 * nodes + 1]
-            meets = np.all((lower[boxes] <= high[nodes]) & (low[nodes] <= upper[boxes]), axis=1)
+            overlaps = (lower[boxes] <= high[nodes]) & (low[nodes] <= upper[boxes])
+            for i in self.periodic:
+                own, theirs = (lower[boxes, i], upper[boxes, i]), (low[nodes, i], high[nodes, i])
+                overlaps[:, i] = periodic.may_meet(own, theirs, self.periods[i])
+            meets = overlaps.all(axis=1)
             boxes, nodes = boxes[meets], nodes[meets]
         is_real = np.unique(boxes * len(self) + order[nodes])  # the last shape fills spare leaves
         return is_real // len(self), is_real % len(self)
+
+    def depths(self, xs: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Pairs of a point and a shape near it, as by `near`, and how deep it is inside."""
+        rows, shapes = self.near(xs, xs)
+        xs, (lower, upper, radius) = xs[rows], (array[shapes] for array in self.shapes)
+        for i in self.periodic:
+            middle = periodic.middle(np, lower[:, i], upper[:, i], (0.0, 0.0))
+            xs[:, i] = periodic.nearest(np.floor, xs[:, i], middle, self.periods[i])
+        beyond = np.maximum(lower - xs, xs - upper)
+        distance = np.linalg.norm(beyond.clip(0), axis=1)
+        return rows, shapes, np.where(radius > 0, radius - distance, -beyond.max(axis=1))

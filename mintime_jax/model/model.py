@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,11 @@ class Model:
         return self.functions["dynamics"]
 
     @functools.cached_property
+    def established(self) -> dict[Hashable, Any]:
+        """For `certify.memory` and the checkers alone. A copy of the model begins with nothing."""
+        return {}
+
+    @functools.cached_property
     def survey(self) -> scales.Survey:
         return scales.survey(self.system)
 
@@ -94,7 +99,7 @@ class Model:
 
     @functools.cached_property
     def crowd(self) -> Crowd:
-        return Crowd(Shapes.of(self.obstacles, self.size), self.system.periodic)
+        return Crowd(Shapes.of(self.obstacles, self.size), self.periods)
 
     @property
     def few_obstacles(self) -> tuple[Box | Ball, ...]:
@@ -107,20 +112,15 @@ class Model:
 
     def obstacle_depths(self, xs: np.ndarray) -> dict[int, float]:
         """How deep the rows `xs` get into each obstacle that is near one of them."""
-        rows, shapes = self.crowd.near(xs, xs)
-        points = np.vstack([np.zeros(len(xs)), xs.T])
-        return {
-            i: float(
-                Formula.of([self.obstacle_level(i)]).on_host(points[:, rows[shapes == i]]).max()
-            )
-            for i in np.unique(shapes).tolist()
-        }
+        _, shapes, depths = self.crowd.depths(xs)
+        return {i: float(depths[shapes == i].max()) for i in np.unique(shapes).tolist()}
 
     def is_free(self, points: np.ndarray) -> np.ndarray:
         """Whether the columns `(t, x)` are clear of the constraint and of every obstacle."""
         is_free, xs = np.all(self.path_levels(points) <= 0, axis=0), points[1 : 1 + self.size].T
         if len(self.few_obstacles) < len(self.obstacles):
-            is_free[self.crowd.near(xs, xs)[0]] = False
+            rows, _, depths = self.crowd.depths(xs)
+            is_free[rows[depths > 0]] = False
         return is_free
 
     def path_levels(self, points: np.ndarray) -> np.ndarray:

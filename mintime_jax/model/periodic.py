@@ -6,7 +6,9 @@ the first, and the other functions take settled sets only.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +18,6 @@ from ..expression.grid import Array
 from .sets import Ball, Box, bounds
 
 _SEAM = 1e-9  # of a period: an image that comes this near the range counts as meeting it
-_WHOLE = 1 - 1e-7  # of a period: a pi in float32 must not leave a slit
 _MOST_TURNS = 1e9  # further out, a float no longer says where on the circle it is
 
 
@@ -67,7 +68,7 @@ def settled(name: str, shape: Box | Ball, states: Box, periodic: Sequence[int]) 
                 f"{name}={shape!r} goes round the periodic state {i} more than twice, which has "
                 "no clear meaning. Give bounds within one turn, or inf for the end of its range."
             )
-        if high - low >= _WHOLE * period:
+        if _spans(low, high, first, last):
             low, high = -np.inf, np.inf
         elif abs(low - first) > _MOST_TURNS * period:
             raise InputError(
@@ -76,6 +77,20 @@ def settled(name: str, shape: Box | Ball, states: Box, periodic: Sequence[int]) 
             )
         lower[i], upper[i] = low, high
     return Box(lower, upper) if isinstance(shape, Box) else shape
+
+
+def _spans(low: float, high: float, first: float, last: float) -> bool:
+    """Whether it is a whole turn or more. Exactly: the narrowest door may be the only way."""
+    is_finite = math.isfinite(low) and math.isfinite(high)
+    return not is_finite or Fraction(high) - Fraction(low) >= Fraction(last) - Fraction(first)
+
+
+def may_meet(a: Sequence[np.ndarray], b: Sequence[np.ndarray], period: float) -> np.ndarray:
+    """Whether some image of the interval `b` meets `a`, or comes within rounding of it."""
+    slack = 1e-14 * (abs(a[0]) + abs(a[1]) + abs(b[0]) + abs(b[1]) + period)
+    with np.errstate(invalid="ignore"):
+        first, last = (a[0] - b[1] - slack) / period, (a[1] - b[0] + slack) / period
+        return ~(np.ceil(first) > np.floor(last))
 
 
 def images(shape: Box | Ball, states: Box, periodic: Sequence[int]) -> list[np.ndarray]:

@@ -75,6 +75,8 @@ class Traced(Function):
 
     def on_host(self, points: np.ndarray) -> np.ndarray:
         flat = points.reshape(len(points), -1)
+        if flat.shape[1] == 0:
+            return np.zeros((self.program.jaxpr.outvars[0].aval.shape[0], *points.shape[1:]))
         padded = np.pad(flat, [(0, 0), (0, -flat.shape[1] % 512)], mode="edge")
         blocks = [_evaluate(self, block) for block in np.split(padded, padded.shape[1] // 512, 1)]
         return np.concatenate(blocks, 1)[:, : flat.shape[1]].reshape(-1, *points.shape[1:])

@@ -21,6 +21,8 @@ class Trajectory:
         miss: How far from the target the path ends, relative to its own extent.
         state_names: Labels for the columns of `xs`.
         control_names: Labels for the columns of `us`.
+        is_proved: Whether the exact solution under `us` was enclosed, rounding included, and shown
+            to keep every limit and to arrive. Otherwise it was only integrated and checked.
     """
 
     ts: np.ndarray
@@ -29,6 +31,7 @@ class Trajectory:
     miss: float = 0.0
     state_names: tuple[str, ...] = ()
     control_names: tuple[str, ...] = ()
+    is_proved: bool = False
 
     def __post_init__(self) -> None:
         for name in ("ts", "xs", "us"):

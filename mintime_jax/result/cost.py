@@ -36,7 +36,7 @@ def in_time(solved: Result) -> Result:
 
 def timed(path: Trajectory) -> Trajectory:
     names = path.state_names[:-1], path.control_names
-    return Trajectory(path.xs[:, -1], path.xs[:, :-1], path.us, path.miss, *names)
+    return Trajectory(path.xs[:, -1], path.xs[:, :-1], path.us, path.miss, *names, path.is_proved)
 
 
 def schedule(solved: Contents) -> tuple[np.ndarray, np.ndarray]:

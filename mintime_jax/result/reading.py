@@ -45,8 +45,10 @@ def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Soluti
         InputError: If the file is missing, damaged, foreign, too large, or from a later release.
     """
     solution = decode(path, read_arrays(path))
-    if problem is None:
-        return solution
+    return solution if problem is None else with_problem(solution, problem, path)
+
+
+def with_problem(solution: Solution, problem: Problem, path: object = "The file") -> Solution:
     with numerics():
         model = build_model(require_problem(problem))
     stored = len(solution._scene.state_names), len(solution._scene.control_names)
@@ -175,9 +177,8 @@ def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
             )
             if (ts.shape, xs.shape, us.shape) != shapes:
                 raise ValueError("the trajectory's arrays do not match")
-            trajectory = Trajectory(
-                ts, xs, us, float(arrays["miss"]), scene.state_names, scene.control_names
-            )
+            names, is_proved = (scene.state_names, scene.control_names), arrays.get("is_proved")
+            trajectory = Trajectory(ts, xs, us, float(arrays["miss"]), *names, bool(is_proved))
         solution = Solution(
             **{name: float(arrays[name]) for name in NUMBERS},  # type: ignore[arg-type]
             status=Status(metadata["status"]),

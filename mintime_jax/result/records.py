@@ -26,7 +26,7 @@ class Status(enum.StrEnum):
 
 _MESSAGES = {
     Status.CERTIFIED: "The requested gap is proved.",
-    Status.ESTIMATED: 'Nothing was proved, as no certifier was chosen. Pass certifier="taylor".',
+    Status.ESTIMATED: 'No lower bound was proved, as no certifier was chosen. Pass certifier="taylor".',
     Status.GAP_OPEN: (
         "The gap is wider than requested. Raise `degree` or leave it out, tighten `states`, "
         "or pass `features` or an `initial_guess`."
@@ -39,8 +39,8 @@ _MESSAGES = {
         "or pass an `initial_guess` or a `horizon`."
     ),
     Status.UNSUPPORTED: (
-        "Nothing was proved, as the problem cannot be bounded; the estimate and the trajectory "
-        "stand. Rewrite the part that is named, or pass certifier=None."
+        "No lower bound was proved, as the problem cannot be bounded; the estimate and the "
+        "trajectory stand. Rewrite the part that is named, or pass certifier=None."
     ),
     Status.INCONSISTENT: (
         "The two bounds crossed, so one was wrong. Look for dynamics that are not a pure function, "

@@ -18,6 +18,7 @@ from ..runtime.kernel import library
 from . import writing
 from .contents import Contents, as_solved
 from .cost import schedule
+from .pickling import Parcel
 from .records import Status
 
 if TYPE_CHECKING:
@@ -30,7 +31,8 @@ class Solution(Contents):
 
     Attributes:
         lower_bound: Proved. It is 0.0 when nothing was.
-        upper_bound: The duration of `trajectory`, which was replayed and checked; else `inf`.
+        upper_bound: The duration of `trajectory`, or `inf`. It is proved if `trajectory.is_proved`,
+            and otherwise checked.
         estimate: `value(0, start)`. Not proved.
         status: Why the solver stopped.
         message: What that means here, and what to try next.
@@ -124,8 +126,17 @@ class Solution(Contents):
         writing.save(self, path)  # at once, in case the rest is interrupted
         is_hurried = self.status in (Status.INTERRUPTED, Status.TIME_LIMIT)
         is_wanted = feedback and not is_hurried and devices.is_writer()
-        if is_wanted and self._feedback.verdict is None and self.feedback_time is not None:
+        if is_wanted and self._feedback.verdict is None and self._try_feedback():
             writing.save(self, path)
+
+    def _try_feedback(self) -> bool:
+        """Whether there is one now. A failure is no reason to lose the bracket; asking for
+        `feedback_time` or `policy` raises it again.
+        """
+        try:
+            return self.feedback_time is not None
+        except Exception:
+            return False
 
     def _controller(self, what: str) -> controller.Controller:
         if self._model is None:
@@ -140,6 +151,11 @@ class Solution(Contents):
         costs = None if solved is self else schedule(solved)
         return controller.Controller(self._model, feedback.workshop, feedback, costs)
 
+    def _path_line(self) -> str:
+        if self.trajectory is None:
+            return "none"
+        return "proved" if self.trajectory.is_proved else "only checked"
+
     def _feedback_line(self, unbuilt: str) -> str:
         if (verdict := self._feedback.verdict) is None:
             return unbuilt
@@ -152,12 +168,19 @@ class Solution(Contents):
             [
                 f"{self.lower_bound:.7g} <= minimal {self._objective} <= {self.upper_bound:.7g}",
                 f"gap       {100 * self.gap:.3g}%",
+                f"path      {self._path_line()}",
                 f"estimate  {self.estimate:.7g} (not proved)",
                 f"feedback  {self._feedback_line(unbuilt)}",
                 f"status    {self.status}: {self.message}",
                 f"time      {self.seconds:.1f} s",
             ]
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Parcel.opened, (Parcel.of(self),)
+
+    def __copy__(self) -> "Solution":
+        return dataclasses.replace(self)
 
     def __str__(self) -> str:
         return self._summary(unbuilt="built on first use")

@@ -50,7 +50,8 @@ def encode(solution: Contents, extra: Arrays | None = None) -> bytes:
     arrays |= {"coefficients": solution._value.coefficients, **(extra or {})}
     arrays |= {f"proof_{name}": array for name, array in proof_arrays.items()}
     if trajectory is not None:
-        arrays |= {name: getattr(trajectory, name) for name in ("ts", "xs", "us", "miss")}
+        names = ("ts", "xs", "us", "miss", "is_proved")
+        arrays |= {name: getattr(trajectory, name) for name in names}
     content = io.BytesIO()
     np.savez_compressed(content, allow_pickle=False, **arrays)
     return content.getvalue()

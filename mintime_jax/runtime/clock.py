@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 
 from .devices import any_process
+from .interrupts import raise_pending
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,4 +42,5 @@ class Clock:
         return any_process(self.should_stop is not None and self.should_stop())
 
     def expired(self) -> bool:
+        raise_pending()
         return self.is_shared and (any_process(self.remaining == 0) or self.stopped())

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import threadpoolctl
 
-from . import executables
+from . import executables, interrupts
 
 # Set in the threads of `solve_batch`, which gathers their calls into one.
 gatherer: contextvars.ContextVar[Callable[..., Any] | None]
@@ -46,17 +46,42 @@ def numerics() -> Iterator[None]:
         yield
 
 
+class _BlasLimit:
+    """The limit is the whole process's, so the first call to come sets it and the last lifts it."""
+
+    def __init__(self) -> None:
+        self.lock, self.holders, self.undo = threading.Lock(), 0, contextlib.ExitStack()
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self.lock:
+            if self.holders == 0:
+                self.undo.enter_context(_blas().limit(limits=1))
+            self.holders += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.holders -= 1
+                if self.holders == 0:
+                    self.undo.close()
+
+
+# Our matrices are small: BLAS threads only spin, and on a busy machine cost tenfold.
+one_blas_thread = _BlasLimit()
+
+
 @contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Our matrices are small: BLAS threads only spin, and on a busy machine cost tenfold."""
-    with _blas().limit(limits=1, user_api="blas"):
+def as_a_guest() -> Iterator[None]:
+    """All the settings of a long call. Each is undone when it ends."""
+    with interrupts.remembered(), one_blas_thread(), numerics():
         yield
 
 
 @functools.cache
 def _blas() -> threadpoolctl.ThreadpoolController:
     importlib.import_module("scipy.linalg")  # it brings the BLAS that JAX calls too
-    return threadpoolctl.ThreadpoolController()
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 @functools.cache

@@ -24,7 +24,7 @@ from ..result.solution import Solution
 from ..runtime import devices
 from ..runtime.clock import Clock
 from ..runtime.gather import concurrency, run_together
-from ..runtime.kernel import numerics, one_blas_thread
+from ..runtime.kernel import as_a_guest, numerics
 from .options import Options, read_options
 from .report import History, make_solution
 from .run import Outcome, make_task, run
@@ -55,7 +55,7 @@ def solve_batch(
     settings = read_options(options | ({} if time_limit is None else {"time_limit": time_limit}))
     if settings.checkpoint is not None:
         raise InputError("solve_batch takes no `checkpoint`. Save each solution, or use `solve`.")
-    with one_blas_thread(), numerics():
+    with as_a_guest():
         model = build_model(problem)
         make_task(model, settings, Clock.start(0))  # a bad option is no failure of one start
         models = [_moved(model, row) for row in rows]

@@ -1,17 +1,19 @@
 """Saving a run as it goes, and taking it up again. A checkpoint is a solution file, with more."""
 
+import copy
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..certify.bracket import Bracket
-from ..certify.certificate import prove_again
 from ..certify.path.replay import replay_again
 from ..errors import InputError
-from ..model.model import Model
+from ..model.model import Model, build_model
+from ..model.sets import Box, assign
 from ..result import reading, writing
 from ..result.contents import as_solved, fits
 from ..result.solution import Solution
@@ -20,7 +22,7 @@ from .loop import Worker
 from .options import Options
 
 _PREFIX = "resume_"
-_TRUSTED_FROM = 2  # the format version; the release that wrote version 1 proved some false bounds
+_ONCE_WHOLE = 1 - 1e-7  # of a period
 
 
 class Checkpoint(NamedTuple):
@@ -47,7 +49,7 @@ def read(model: Model, options: Options) -> Checkpoint | None:
     is_same_kind = (stored._by_cost is None) == (model.in_time is None)
     stored = as_solved(stored)
     saved = {k.removeprefix(_PREFIX): v for k, v in arrays.items() if k.startswith(_PREFIX)}
-    is_ours = str(saved.get("digest")) == model.digest()
+    digest = str(saved.get("digest"))
     foreign = InputError(
         f"checkpoint={str(path)!r} belongs to another problem. "
         "Choose another file, or delete this one to start afresh."
@@ -58,14 +60,36 @@ def read(model: Model, options: Options) -> Checkpoint | None:
         and np.array_equal(stored._scene.start, model.system.start)
     ):
         raise foreign
-    trajectory, certificate, forever = stored.trajectory, stored._certificate, Clock.start(math.inf)
+    trajectory, certificate = stored.trajectory, stored._certificate
     checked = None if trajectory is None else replay_again(model, trajectory)
-    is_trusted = is_ours and int(arrays["format_version"]) >= _TRUSTED_FROM
-    is_false = bool(
-        certificate and not is_trusted and prove_again(model, certificate, "taylor", forever)[1]
-    )
+    certifier = "scip" if stored.options.get("certifier") == "scip" else "taylor"
+    bracket = Bracket().narrowed(model, checked, certificate, Clock.start(math.inf), certifier)
+    is_false = bool(certificate and certificate.lower_bound > 0 and bracket.certificate is None)
+    is_refuted = trajectory is not None and bracket.path is None
     # Another version of JAX may trace the same problem differently; then the checks decide.
-    if not is_ours and (is_false or (checked is not None and not checked.ok)):
+    if (is_false or is_refuted) and digest not in (model.digest(), _as_once_read(model).digest()):
         raise foreign
-    bracket = Bracket().narrowed(model, checked, None if is_false else certificate, forever)
+    if is_false:
+        stored = dataclasses.replace(stored, lower_bound=0.0, _certificate=None)
+    if is_refuted:
+        stored = dataclasses.replace(stored, upper_bound=math.inf, trajectory=None)
     return Checkpoint(stored, bracket, saved)
+
+
+def _as_once_read(model: Model) -> Model:
+    """Checkpoints up to 0.2.0 are of a model in which nearly a whole turn counted as all of it."""
+    problem, periods = copy.copy((model.in_time or model).problem), (model.in_time or model).periods
+
+    def widened(shape: Any) -> Any:
+        if not isinstance(shape, Box):
+            return shape
+        is_whole = (periods > 0) & (shape.upper - shape.lower >= _ONCE_WHOLE * periods)
+        is_whole &= np.isfinite(shape.lower) & np.isfinite(shape.upper)
+        return Box(
+            np.where(is_whole, -np.inf, shape.lower), np.where(is_whole, np.inf, shape.upper)
+        )
+
+    assign(
+        problem, target=widened(problem.target), obstacles=tuple(map(widened, problem.obstacles))
+    )
+    return build_model(problem)

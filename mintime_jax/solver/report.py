@@ -22,8 +22,6 @@ from ..value.function import ValueFunction
 from . import miss
 from .strategy import Findings, Iterate, Standing
 
-_SAMPLED = "The path was checked by samples only, so a narrow feature of the problem may be missed."
-
 
 class History:
     def __init__(self, earlier: Solution | None = None) -> None:
@@ -77,8 +75,8 @@ def make_solution(standing: Standing, history: History, status: Status) -> Solut
         remarks.append(f"Cause: {standing.obstacle}.")
     if bracket.path is None and standing.attempt is not None:
         remarks.append(miss.describe(task.model, standing.attempt))
-    if bracket.path is not None and not bracket.path.is_enclosed:
-        remarks.append(_SAMPLED)
+    if bracket.path is not None:
+        remarks.append(bracket.path.caveat)
     solution = Solution(
         lower_bound=bracket.lower_bound,
         upper_bound=bracket.upper_bound,

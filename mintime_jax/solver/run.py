@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..certify.band.claims import require_continuous
+from ..certify.memory import forgetting
 from ..certify.path.replay import replay
 from ..errors import InputError, UnsupportedError
 from ..expression.formula import Formula
@@ -18,6 +19,7 @@ from ..model.scales import distance_to_target
 from ..model.tracing import trace
 from ..result.records import Status
 from ..result.solution import Solution
+from ..runtime.aside import helper_thread
 from ..runtime.clock import Clock
 from . import checkpoint, loop
 from .guess import read_guess
@@ -28,6 +30,7 @@ from .options import Options
 from .paths.direct import Direct
 from .paths.polish import Polish
 from .paths.search import Search
+from .paths.thorough import Thorough
 from .rehearsal import rehearsal
 from .report import History, make_solution, status_of
 from .strategy import Estimate, Findings, Standing, Strategy
@@ -35,7 +38,8 @@ from .task import Task
 from .tube.strategy import Tube
 
 # Among strategies that all want to go first, the earlier one does.
-STRATEGIES: tuple[Strategy[Any], ...] = (Polish(), Direct(), Mesh(), Search(), Ladder(), Tube())
+STRATEGIES: tuple[Strategy[Any], ...]
+STRATEGIES = (Polish(), Direct(), Mesh(), Search(), Ladder(), Tube(), Thorough())
 
 _SECONDS_BETWEEN_SAVES = 5.0
 
@@ -57,6 +61,13 @@ def run(
     task: Task,
     strategies: Sequence[Strategy[Any]] = STRATEGIES,
     loans: Mapping[str, Any] | None = None,
+) -> Outcome:
+    with forgetting(task.model), helper_thread():
+        return _run(task, strategies, loans)
+
+
+def _run(
+    task: Task, strategies: Sequence[Strategy[Any]], loans: Mapping[str, Any] | None
 ) -> Outcome:
     model, options = task.model, task.options
     earlier = checkpoint.read(model, options)

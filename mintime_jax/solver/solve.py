@@ -9,7 +9,7 @@ from ..model.problem import Problem, require_problem
 from ..result.records import Record
 from ..result.solution import Solution
 from ..runtime.clock import Clock
-from ..runtime.kernel import numerics, one_blas_thread
+from ..runtime.kernel import as_a_guest
 from .options import read_options
 from .run import make_task, run
 
@@ -64,5 +64,5 @@ def solve(
     given = {name: value for name, value in locals().items() if name not in ("problem", "misspelt")}
     options = read_options(given | misspelt)
     clock = Clock.start(options.time_limit, options.should_stop)
-    with one_blas_thread(), numerics():
+    with as_a_guest():
         return run(make_task(build_model(require_problem(problem)), options, clock)).solution

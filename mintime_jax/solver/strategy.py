@@ -74,11 +74,12 @@ class Findings(NamedTuple):
             would make the order of steps, and so the result, differ from run to run.
         stage: That of the step's `Record` in the history. Without one it leaves no record.
         path: One that its replay did not accept only serves to explain a failure.
-        certificate: It must have passed its checker.
+        certificate: It counts only if it passes its checker.
         outlook: The lower bound that the strategy has of its own, or expects to prove. It may
             be on its way to closing the gap long before it holds the best bound.
         obstacle: Why nothing can be proved.
         is_cut_short: Whether the strategy gave up for lack of time.
+        verdict: The bracket's own path, after a further attempt to prove it.
     """
 
     effort: float
@@ -91,6 +92,7 @@ class Findings(NamedTuple):
     outlook: float = 0.0
     obstacle: str = ""
     is_cut_short: bool = False
+    verdict: Replay | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,11 +108,13 @@ class Standing:
     attempt: Replay | None = None  # the nearest miss
 
     def after(self, found: Findings) -> "Standing":
-        task = self.task
-        misses = [path for path in (self.attempt, found.path) if path is not None and not path.ok]
+        task, certifier = self.task, self.task.options.certifier or "taylor"
+        bracket = self.bracket if found.verdict is None else self.bracket.revised(found.verdict)
+        path = bracket.judged(task.model, found.path)
+        misses = [one for one in (self.attempt, path, found.verdict) if one and not one.ok]
         return Standing(
             task,
-            self.bracket.narrowed(task.model, found.path, found.certificate, task.clock),
+            bracket.narrowed(task.model, path, found.certificate, task.clock, certifier),
             self.leads if found.lead is None else (*self.leads, found.lead),
             found.estimate or self.estimate,
             self.obstacle or found.obstacle,

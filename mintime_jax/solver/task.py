@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..certify.reach import reachable_tube
-from ..certify.regularity import require_regular
+from ..certify.memory import reach, regular_reach
 from ..errors import UnsupportedError
 from ..expression.formula import Formula
 from ..model.checks import check_domain
@@ -101,9 +100,9 @@ class Task:
         check_domain(model, horizon if has_path else 0.0)
         tube = Boxes(np.r_[0, system.lower][None], np.r_[horizon, system.upper][None])
         try:
-            tube = reachable_tube(model, horizon)
+            tube = reach(model, horizon)
             if self.options.certifier is not None:
-                require_regular(model, tube, self.clock)
+                regular_reach(model, horizon, self.clock)
         except UnsupportedError as error:
             obstacle = "" if self.options.certifier is None else str(error)
         return self._regions.setdefault(horizon, Region(tube, obstacle))

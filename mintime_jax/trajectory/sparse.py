@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
+from ..runtime import interrupts
 from ..runtime.clock import Clock
 from ..runtime.kernel import library
 
@@ -23,6 +24,7 @@ _STEP = 4e-6  # of the differences; the variables are of order one
 _OPTIONS = {
     "print_level": 0,
     "sb": "yes",
+    "option_file_name": "",  # else an `ipopt.opt` in the working folder would override these
     "bound_relax_factor": 0.0,  # the dynamics may be undefined beyond the bounds
     "mu_strategy": "adaptive",
     "acceptable_iter": 5,
@@ -98,7 +100,8 @@ def solve(
     limits |= {"acceptable_tol": 1e3 * tolerance, "acceptable_constr_viol_tol": tolerance}
     v = casadi.MX.sym("v", count)
     objective = casadi.dot(casadi.DM(nlp.cost), v) + nlp.stiffness / 2 * casadi.sumsqr(v - first)
-    solver = casadi.nlpsol(
+    build = functools.partial(
+        casadi.nlpsol,
         "path",
         "ipopt",
         {"x": v, "f": objective, "g": functions[0](v)},
@@ -107,7 +110,8 @@ def solve(
         | {"print_time": False, "show_eval_warnings": False, "inputs_check": False},
     )
     ends = dict(zip(("lbx", "ubx", "lbg", "ubg"), (*nlp.bounds, *nlp.row_bounds), strict=True))
-    result = solver(x0=first, **ends)
+    with interrupts.deferred():
+        result = build()(x0=first, **ends)
     if derivatives.error is not None:
         raise derivatives.error
     variables = np.clip(result["x"].full().ravel(), *nlp.bounds)

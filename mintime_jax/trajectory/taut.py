@@ -5,12 +5,14 @@ sees a polar's curve and its kinks, and no leg changes tack. Newton's method, as
 is faster on smooth dynamics, but stalls on tables: the best control usually lies on a kink.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
+from ..runtime.aside import aside
 from ..runtime.clock import Clock
 from ..runtime.kernel import library
 from .legs import Course, Legs, Linearised
@@ -109,7 +111,8 @@ def _step(
     cost, bounds = cost @ both, np.vstack([bounds, -bounds[: moves.size, ::-1]]).clip(0)
     if mend:
         cost[moves.ravel()] = cost[-moves.size :] = 1 / moves.size
-    result = library("scipy.optimize").linprog(
+    program = functools.partial(
+        library("scipy.optimize").linprog,
         cost,
         inequalities @ both,
         np.r_[lengths, -limits.values / radius],
@@ -117,7 +120,7 @@ def _step(
         -model.defects.ravel() / radius,
         bounds,
     )
-    if result.status != 0:
+    if (result := aside(program)).status != 0:
         return None
     nodes = legs.nodes + radius * (both @ result.x)[moves]
     nodes[:, 0] = np.maximum.accumulate(nodes[:, 0])

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..runtime.aside import aside
 from ..runtime.kernel import library
 from ..value.relaxation import Hull, Ranges, Relaxation, heights, prices
 from .columns import Columns, Layout
@@ -91,7 +92,7 @@ class Program:
         highs.changeColCost(self.objective, -sign)
         best, dual = np.inf, None
         for _ in range(_MOST_ROUNDS):
-            highs.run()
+            aside(highs.run)
             info, solution = highs.getInfo(), highs.getSolution()
             self.work += (
                 (info.simplex_iteration_count + 30) * len(self.scale) + _OVERHEAD + self.numbers

@@ -12,6 +12,12 @@ def test_the_tree_finds_what_a_scan_finds(count):
     lower[rng.random((count, 3)) < 0.1], upper[rng.random((count, 3)) < 0.1] = -np.inf, np.inf
     low = rng.uniform(0, 10, (200, 3))
     high = low + rng.exponential(1, (200, 3))
-    meets = (low[:, None] <= upper + radius[:, None]) & (lower - radius[:, None] <= high[:, None])
-    found = Crowd(Shapes(lower, upper, radius), periodic=[2]).near(low, high)
-    np.testing.assert_array_equal(found, np.nonzero(meets[..., :2].all(axis=2)))
+    periods, meets = np.array([0, 0, 3.0]), np.zeros((200, count), bool)
+    for turns in range(-9, 10):
+        least, most = (end + turns * periods for end in (lower, upper))
+        reach = (low[:, None] <= most + radius[:, None]) & (
+            least - radius[:, None] <= high[:, None]
+        )
+        meets |= reach.all(axis=2)
+    found = Crowd(Shapes(lower, upper, radius), periods).near(low, high)
+    np.testing.assert_array_equal(found, np.nonzero(meets))

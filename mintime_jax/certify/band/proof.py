@@ -17,8 +17,7 @@ from ...model.domain import Boxes
 from ...model.model import Model
 from ...runtime.clock import Clock
 from ...value.function import ValueFunction
-from ..reach import reachable_tube
-from ..regularity import require_regular
+from ..memory import regular_reach
 from . import claims, pieces
 from .branch_and_bound import TaylorCertifier
 from .claims import Claim, Outcome
@@ -50,8 +49,10 @@ class BandCertificate(NamedTuple):
             return None
         # Another machine may round the value at the start differently.
         here = self._replace(front=min(start_value(model, self.value), self.front))
-        tube = reachable_tube(model, self.tube_horizon)
-        require_regular(model, tube, clock)
+        tube = regular_reach(model, self.tube_horizon, clock)
+        value, known_tube, content = model.established.get("band", (None, None, None))
+        if value is self.value and known_tube is tube and content == _content(here):
+            return here.lower_bound
         outcome = check(model, here, tube, make_certifier(certifier, model), clock, math.inf)
         return here.lower_bound if outcome.holds else None
 
@@ -124,7 +125,12 @@ def check(
         work += outcome.work
         if not outcome.holds:
             return outcome._replace(work=work, on_target=i < len(on_target))
+    model.established["band"] = value, tube, _content(certificate)
     return Outcome(True, nowhere, work)
+
+
+def _content(certificate: BandCertificate) -> tuple[Any, ...]:
+    return np.asarray(certificate.value.coefficients).tobytes(), *certificate[1:]
 
 
 def _is_continuous(model: Model, value: ValueFunction) -> bool:

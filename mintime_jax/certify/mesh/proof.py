@@ -17,8 +17,7 @@ from jaxtyping import Float
 from ...model.model import Model
 from ...model.plane import Plane, plane_of
 from ...runtime.clock import Clock
-from ..reach import reachable_tube
-from ..regularity import require_regular
+from ..memory import regular_reach
 from . import places
 from .rates import Cells, Rates
 from .tiling import Points, Triangles, is_tiling
@@ -44,8 +43,7 @@ class MeshCertificate(NamedTuple):
         flat = set(range(model.size)) - set(model.system.periodic)
         if not (is_sound and len(self.paces) and len(flat.intersection(self.axes)) == 2):
             return None
-        tube = reachable_tube(model, self.horizon)
-        require_regular(model, tube, clock)
+        tube = regular_reach(model, self.horizon, clock)
         plane = plane_of(model, self.axes, np.vstack(tube.hull()))
         if not is_tiling(self.points, self.triangles, plane.window):
             return None
@@ -55,10 +53,11 @@ class MeshCertificate(NamedTuple):
         if len(starts) == 0 or np.any(starts > 0) or np.any(ends < self.level):
             return None
         allowed = self.allowed_rates(cells)
-        cells, allowed = cells[allowed < np.inf], allowed[allowed < np.inf]
-        asked = Cells(self.points[cells], self.times[cells], allowed)
-        rates = Rates(model, plane)(asked, self.window, clock, precision=-np.inf)
-        holds = np.all(rates <= allowed) and self.lower_bound <= self.proved(plane)
+        bound, asked = Rates(model, plane), Cells(self.points[cells], self.times[cells], allowed)
+        is_open = ~(bound.known(asked, self.window) <= allowed)
+        asked = Cells(*(field[is_open] for field in asked))
+        rates = bound(asked, self.window, clock, precision=-np.inf, remember=False)
+        holds = np.all(rates <= asked.enough) and self.lower_bound <= self.proved(plane)
         return self.lower_bound if holds else None
 
     @property

@@ -6,6 +6,8 @@ On a cell `f` gets a Taylor model. The linear part of the bound is convex in `(t
 corners decide, each at its own time. The free variables are halved until the bound is low enough.
 """
 
+import collections
+import hashlib
 import itertools
 from typing import NamedTuple
 
@@ -47,10 +49,13 @@ class _Ground(NamedTuple):
 class Rates:
     def __init__(self, model: Model, plane: Plane) -> None:
         self.plane, self.models = plane, StagedModels(plane.formulas, [0, *plane.rows], plane.free)
+        self.established = model.established.setdefault("mesh", collections.deque(maxlen=2))
         self.round_controls = Enclosure(control_constraints(model))
         self.first, self.boxes = _first_boxes(model, plane), 0  # the latter counts the work
 
-    def __call__(self, cells: Cells, lag: float, clock: Clock, precision: float) -> np.ndarray:
+    def __call__(
+        self, cells: Cells, lag: float, clock: Clock, precision: float, *, remember: bool = True
+    ) -> np.ndarray:
         """A rate for each cell; `inf` if time ran out. Halving stops at this `precision`."""
         rates = np.full(len(cells.enough), np.inf)
         for first in range(0, len(rates), _CELLS):
@@ -59,7 +64,19 @@ class Rates:
             some = slice(first, first + _CELLS)
             with np.errstate(all="ignore"):
                 rates[some] = self._search(Cells(*(a[some] for a in cells)), lag, precision)
+        if remember:
+            self.established.append((self._question(cells, lag), rates.copy()))
         return rates
+
+    def known(self, cells: Cells, lag: float) -> np.ndarray:
+        """The rates that a recent call found for these very cells; else `inf`."""
+        nothing = np.full(len(cells.enough), np.inf)
+        return dict(self.established).get(self._question(cells, lag), nothing)
+
+    def _question(self, cells: Cells, lag: float) -> tuple[object, ...]:
+        arrays = self.plane.box, cells.corners, cells.times
+        digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
+        return self.plane.axes, self.plane.formulas, lag, digest
 
     def _search(self, cells: Cells, lag: float, precision: float) -> np.ndarray:
         count = len(cells.enough)

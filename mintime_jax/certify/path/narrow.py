@@ -13,7 +13,7 @@ from ...expression.calculus import is_expressed
 from ...expression.formula import Formula
 from ...expression.interval import Enclosure
 from ...model.model import Model
-from .events import halves
+from .samples import Samples, halves
 
 _HALVINGS = 48  # then an arc is as short as a float can tell
 _STUBBORN = 0.7  # of its parent's width, above which an enclosure has failed to shrink
@@ -29,8 +29,8 @@ class Findings(NamedTuple):
     is_complete: bool  # or else some rate, or some stretch of the path, could only be sampled
 
 
-def narrow_features(model: Model, arcs: np.ndarray, us: np.ndarray, unit: np.ndarray) -> Findings:
-    """`arcs` are control points `(4, 1 + n, count)`; `us`, shape `(m, count)`, is held on them."""
+def narrow_features(model: Model, samples: Samples, unit: np.ndarray) -> Findings:
+    arcs, us = samples.arcs, samples.curve[0, 1 + model.size :]
     rows = [i for i, node in enumerate(model.dynamics) if is_expressed([node])]
     is_complete, found = len(rows) == model.size, [np.zeros(0)]
     duration = arcs[3, 0].max(initial=0)

@@ -8,7 +8,7 @@ tree. docs/proof.md gives the argument.
 
 import enum
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +22,7 @@ from ...model.structure import structure_of
 from ...runtime.clock import Clock
 from ...value.relaxation import Relaxation
 from ..constraints import control_constraints, path_constraints
-from ..reach import reachable_tube
-from ..regularity import require_regular
+from ..memory import reach, regular_reach
 from .corridor import Corridor, Propagator, first_corridor
 from .duality import Judge
 from .hull import Encloser
@@ -50,6 +49,9 @@ class Step(NamedTuple):
     dual: np.ndarray = np.zeros(0, np.float32)
 
 
+_LEAF = Step(Op.LEAF)
+
+
 class Checker:
     """What stays the same for all corridors of one problem."""
 
@@ -68,9 +70,11 @@ class Checker:
         self.propagate = Propagator(model, self.structure)
 
     def first(self, certificate: "TubeCertificate") -> "Cursor":
-        tube = reachable_tube(self.model, certificate.tube_horizon)
+        tube = reach(self.model, certificate.tube_horizon)
         corridor = first_corridor(self.model, tube, certificate.horizon, certificate.slabs)
-        return Cursor(self, self.propagate(corridor))
+        root = Cursor(self, self.propagate(corridor))
+        self.model.established["tube"] = certificate._replace(degree=self.degree).heading, root
+        return root
 
     def relax(self, corridor: Corridor) -> Relaxation:
         times, knots, slabs = corridor
@@ -90,10 +94,15 @@ def _target_levels(model: Model) -> list[Node]:
 
 
 class Cursor:
-    """One corridor, and the only ways to change it. The search moves it too, so both agree."""
+    """A branch of the proof: one corridor, and the only ways to change it.
+
+    It records each step that holds. The search moves it too, so both agree.
+    """
 
     def __init__(self, checker: Checker, corridor: Corridor) -> None:
         self.checker, self.corridor = checker, corridor
+        self.steps: list[Step] = []
+        self.children: list[Cursor] = []  # after a `SPLIT`
         self._judge: Judge | None = None
 
     @property
@@ -107,35 +116,46 @@ class Cursor:
         return self.judge(self.corridor.knots, knot, state, side, dual)
 
     def take(self, step: Step) -> bool:
-        """Whether the step holds. After a `SPLIT` this is its first branch."""
+        """Whether the step holds. If not, nothing changes."""
         corridor, (op, knot, state, side, value, dual) = self.corridor, step
         slabs, size = corridor.slabs.shape[1:]
-        if not (0 <= knot <= slabs and 0 <= state < size and side in (0, 1)) or math.isnan(value):
+        is_sane = 0 <= knot <= slabs and 0 <= state < size and side in (0, 1)
+        if not is_sane or math.isnan(value) or self.children:
             return False
-        if corridor.is_empty:  # whatever is said of no path is true
-            return True
-        if op == Op.BOUND:
+        if op == Op.SPLIT:
+            halves = (corridor.bounded(knot, state, side, value) for side in (1, 0))
+            parts = (corridor, corridor) if corridor.is_empty else halves
+            self.children = [Cursor(self.checker, part) for part in parts]
+        elif corridor.is_empty:  # whatever is said of no path is true
+            pass
+        elif op == Op.BOUND:
             if dual.shape != (self.judge.relaxation.dual_size,):
                 return False
             bound = self.proved(knot, state, side, dual)
+            if not (bound <= value if side else bound >= value):
+                return False
             self.corridor = corridor.bounded(knot, state, side, value)
-            return bound <= value if side else bound >= value
-        if op == Op.HALVE:
+        elif op == Op.HALVE:
             if not knot < slabs < MOST_SLABS:
                 return False
             self.corridor = corridor.halved(knot)
-        elif op == Op.SPLIT:
-            self.corridor = corridor.bounded(knot, state, 1, value)
         else:
             self.corridor = self.checker.propagate(corridor)
-        self._judge = None
+        self._judge = self._judge if op == Op.BOUND else None
+        self.steps.append(step)
         return True
 
-    def second_branch(self, split: Step) -> "Cursor":
-        """Call it before taking the `SPLIT`."""
-        if self.corridor.is_empty:
-            return Cursor(self.checker, self.corridor)
-        return Cursor(self.checker, self.corridor.bounded(split.knot, split.state, 0, split.value))
+    def depth_first(self) -> Iterator["Cursor"]:
+        stack = [self]
+        while stack:
+            yield (cursor := stack.pop())
+            stack += cursor.children[::-1]
+
+    def all_steps(self) -> Iterator[Step]:
+        for cursor in self.depth_first():
+            yield from cursor.steps
+            if not cursor.children:
+                yield _LEAF
 
 
 class TubeCertificate(NamedTuple):
@@ -155,23 +175,35 @@ class TubeCertificate(NamedTuple):
 
     def leaves(self, model: Model, clock: Clock) -> list[Corridor] | None:
         """They hold every path that arrives by the horizon. `None` if a step fails."""
+        root = self.tree(model, clock)
+        return root and [cursor.corridor for cursor in root.depth_first() if not cursor.children]
+
+    def tree(self, model: Model, clock: Clock) -> Cursor | None:
+        """The first corridor, after it has taken all the steps; `None` if one fails."""
         is_sane = 1 <= self.slabs <= MOST_SLABS and 1 <= self.degree <= _MOST_DEGREE
         if not (is_sane and 0 < self.horizon <= self.tube_horizon < math.inf):
             return None
-        require_regular(model, reachable_tube(model, self.tube_horizon), clock)
-        pending, leaves = [Checker(model, self.degree).first(self)], []
+        regular_reach(model, self.tube_horizon, clock)
+        heading, root = model.established.get("tube", (None, None))
+        if heading == self.heading and _are_same(list(root.all_steps()), self.steps):
+            return root
+        pending = [root := Checker(model, self.degree).first(self)]
         for step in self.steps:
             if not pending or (step.op == Op.SETTLE and clock.expired()):
                 return None
             cursor = pending.pop()
             if step.op == Op.LEAF:
-                leaves.append(cursor.corridor)
-                continue
-            before = Cursor(cursor.checker, cursor.corridor)
-            if not cursor.take(step):
+                cursor._judge = None  # it is large
+            elif cursor.take(step):
+                pending += cursor.children[::-1] or [cursor]
+            else:
                 return None
-            pending += [before.second_branch(step), cursor] if step.op == Op.SPLIT else [cursor]
-        return None if pending else leaves
+        return None if pending else root
+
+    @property
+    def heading(self) -> tuple[float, float, int, int]:
+        """All that the first corridor depends on."""
+        return self.horizon, self.tube_horizon, self.slabs, self.degree
 
     def encode(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         numbers = {name: getattr(self, name) for name in self._fields[:-1]}
@@ -196,3 +228,8 @@ class TubeCertificate(NamedTuple):
             int(numbers["degree"]),
             tuple(Step(Op(r[0]), r[1], r[2], r[3], float(value), dual) for r, value, dual in rows),
         )
+
+
+def _are_same(taken: Sequence[Step], claimed: Sequence[Step]) -> bool:
+    pairs = zip(taken, claimed, strict=True)
+    return len(taken) == len(claimed) and all(a is b or a.op == b.op == Op.LEAF for a, b in pairs)

@@ -65,7 +65,7 @@ class Ground:
         self.limits = [row for row in range(len(model.constraint)) if row not in flat]
         for row in flat:
             shapes = shapes.joined(outline.outline(model, row, self.window))
-        self.terrain = Terrain(Crowd(shapes, system.periodic), model.periods, self.unit)
+        self.terrain = Terrain(Crowd(shapes, model.periods), model.periods, self.unit)
 
     @functools.cached_property
     def smooth(self) -> Model:

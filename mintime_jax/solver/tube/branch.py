@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...certify.tube.proof import Checker, Cursor, Op, Step, TubeCertificate
+from ...certify.tube.proof import Cursor, Op, Step, TubeCertificate
 from ...model.model import Model
 from ...runtime.clock import Clock
 from ...tube.losses import Losses, losses
@@ -26,7 +26,6 @@ class Branch:
 
     def __init__(self, cursor: Cursor, unit: np.ndarray) -> None:
         self.cursor, self.unit = cursor, unit
-        self.steps: list[Step] = []
         self.children: list[Branch] = []
         self.losses: Losses | None = None
         self.relaxed: RelaxedPath | None = None
@@ -52,10 +51,7 @@ class Branch:
         return (branch for branch in self._depth_first() if not branch.children)
 
     def all_steps(self) -> Iterator[Step]:
-        for branch in self._depth_first():
-            yield from branch.steps
-            if not branch.children:
-                yield Step(Op.LEAF)
+        return self.cursor.all_steps()
 
     def _depth_first(self) -> Iterator["Branch"]:
         stack = [self]
@@ -159,15 +155,13 @@ class Branch:
         return None
 
     def _split(self, step: Step) -> bool:
-        for child in self._fork(step):
+        self._take(step)
+        for child in self._forked():
             child._take(Step(Op.SETTLE))
         return True
 
-    def _fork(self, split: Step) -> list["Branch"]:
-        second = self.cursor.second_branch(split)
-        self._take(split)
-        first = Cursor(self.cursor.checker, self.cursor.corridor)
-        self.children = [Branch(cursor, self.unit) for cursor in (first, second)]
+    def _forked(self) -> list["Branch"]:
+        self.children = [Branch(cursor, self.unit) for cursor in self.cursor.children]
         return self.children
 
     def _claim(self, program: Program, knot: int, state: int, side: int, dual: np.ndarray) -> None:
@@ -184,7 +178,6 @@ class Branch:
     def _take(self, step: Step) -> None:
         if not self.cursor.take(step):
             raise RefusedError(f"the checker refused a step of the kind {step.op.name}")
-        self.steps.append(step)
 
     @staticmethod
     def _work(program: Program) -> float:
@@ -196,18 +189,11 @@ def regrow(
     model: Model, certificate: TubeCertificate, unit: np.ndarray, clock: Clock
 ) -> Branch | None:
     """The tree of a stored certificate, checked again as it grows; `None` if it does not hold."""
-    root = Branch(Checker(model, certificate.degree).first(certificate), unit)
-    pending = [root]
-    try:
-        for step in certificate.steps:
-            if step.op is Op.SETTLE and clock.expired():
-                return None
-            if step.op is Op.SPLIT:
-                pending += pending.pop()._fork(step)[::-1]
-            elif step.op is Op.LEAF:
-                pending.pop()._take(Step(Op.SETTLE))
-            else:
-                pending[-1]._take(step)
-    except (RefusedError, IndexError):
+    if (cursor := certificate.tree(model, clock)) is None:
         return None
+    pending = [root := Branch(cursor, unit)]
+    while pending:
+        pending += (branch := pending.pop())._forked()
+        if not branch.children:
+            branch._take(Step(Op.SETTLE))
     return root

@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...errors import UnsupportedError
-from ...expression.calculus import substitute
-from ...expression.formula import Formula
-from ...expression.interval import Enclosure
-from ...expression.node import Node
-from ...model import geometry
-from ...model.model import Model
+from ..certify.path.samples import halves
+from ..errors import UnsupportedError
+from ..expression.calculus import substitute
+from ..expression.formula import Formula
+from ..expression.interval import Enclosure
+from ..expression.node import Node
+from ..model import geometry
+from ..model.model import Model
 
 _HALVINGS = 32
 _FEW = 8  # arcs: sixteen times as many cost no more to look at
@@ -77,14 +78,6 @@ def earliest(arcs: Arcs, paths: int, condition: Condition) -> np.ndarray:
     return found
 
 
-def halves(p: np.ndarray) -> np.ndarray:
-    """The first half of every arc, then the second."""
-    a = (p[:-1] + p[1:]) / 2
-    b = (a[:-1] + a[1:]) / 2
-    middle = (b[0] + b[1]) / 2
-    return np.concatenate([[p[0], a[0], b[0], middle], [middle, b[1], a[2], p[3]]], axis=-1)
-
-
 def wrapped(model: Model, nodes: Sequence[Node]) -> list[Node]:
     """`nodes` as functions of a state whose periodic components run on past their ends."""
     inside = geometry.nearest_image(model.state, model.states, model.states, model.periods)
@@ -121,7 +114,7 @@ def first_violations(
     found = np.full(paths, np.inf)
     if len(arcs.owners) == 0:
         return found
-    for condition in _limits(model, arcs.points[0], unit, tolerance):
+    for condition in _limits(model, unit, tolerance):
         found = np.minimum(found, earliest(arcs, paths, condition))
     near, shapes = model.crowd.near(
         arcs.points[:, 1:].min(axis=0).T, arcs.points[:, 1:].max(axis=0).T
@@ -139,37 +132,16 @@ def first_violations(
     return found
 
 
-def first_mixed_violation(
-    model: Model, arcs: np.ndarray, us: np.ndarray, unit: np.ndarray, tolerance: float
-) -> float:
-    """Likewise for a constraint on the control too, on one path. `us` is held on each arc."""
-    controls, found = model.system.controls, np.inf
-    points = np.concatenate([arcs, np.broadcast_to(us, (4, *us.shape))], axis=1)
-    # A listed control is exact. For the others, the largest that the path uses is the unit.
-    own = np.where(
-        np.isin(np.arange(controls.size), controls.listed), 0, abs(us).max(axis=1, initial=0)
-    )
-    for i, node in enumerate(wrapped(model, model.mixed)):
-        excess = functools.partial(_excess, model.mixed_values, i, tolerance * np.r_[unit, own])
-        time = earliest(Arcs(points, np.zeros(us.shape[1], int)), 1, Condition(excess, node))[0]
-        found = min(found, time)
-    return found
-
-
-def _limits(
-    model: Model, points: np.ndarray, unit: np.ndarray, tolerance: float
-) -> list[Condition]:
-    """Each way to leave the state box or to break the constraint, near `points`."""
+def _limits(model: Model, unit: np.ndarray, tolerance: float) -> list[Condition]:
+    """Each way to leave the state box or to break the constraint."""
     system = model.system
     slack = np.where(model.periods > 0, np.inf, tolerance * unit)
     faces = geometry.faces(system.lower - slack, system.upper + slack, model.state)
     conditions = [_condition(face) for face in faces]
     if model.constraint:
-        some = points[:, np.linspace(0, points.shape[1] - 1, 64).astype(int)]
-        least = leeway(model.constraint_values, some, tolerance * unit)[1].min(axis=1)
         for i, node in enumerate(wrapped(model, model.constraint)):
             excess = functools.partial(_excess, model.constraint_values, i, tolerance * unit)
-            conditions.append(Condition(excess, node - float(least[i] / 2)))
+            conditions.append(Condition(excess, node))
     return conditions
 
 

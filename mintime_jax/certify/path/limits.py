@@ -1,0 +1,49 @@
+"""Whether all that lies within a radius of a curve keeps every limit, at all times."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ...model.model import Model
+from .bisection import first_fault
+from .constraint import Rows
+from .curve import Curve
+from .obstacles import encounters
+from .tolerance import LIMIT, Tolerance
+
+Radius = Float[np.ndarray, "n steps"]
+
+
+class Findings(NamedTuple):
+    time: float  # of the first fault, or of the first doubt that was left; `inf` if there is none
+    was_sampled: bool  # whether samples had to stand in for an enclosure somewhere
+
+
+def first_violation(
+    model: Model, curve: Curve, tolerance: Tolerance, radius: Radius | None = None
+) -> Findings:
+    """With a `radius` it is part of a proof, in which no sample counts."""
+    give, padded = tolerance.at(LIMIT), for_all_rows(curve, radius)
+    with np.errstate(all="ignore"):
+        time = first_fault(curve, encounters(model, curve, padded, give))
+        rows = Rows(model, curve, padded, give, may_sample=radius is None)
+        for approaches in rows.approaches():
+            time = min(time, first_fault(curve, approaches))
+    return Findings(time, rows.was_sampled)
+
+
+def near_a_limit(model: Model, curve: Curve, radius: Radius) -> Bool[np.ndarray, " steps"]:
+    padded, give = for_all_rows(curve, radius), np.zeros(model.size)
+    with np.errstate(all="ignore"):
+        is_near = Rows(model, curve, padded, give, may_sample=True).near_steps().any(axis=0)
+        is_near[encounters(model, curve, padded, give).pieces.step] = True
+    return is_near
+
+
+def for_all_rows(curve: Curve, radius: np.ndarray | None) -> Float[np.ndarray, "1+n+m steps"]:
+    """A radius of the states, as one of `(t, x, u)`."""
+    padded = np.zeros(curve.shape[1:])
+    if radius is not None:
+        padded[1 : 1 + len(radius)] = radius
+    return padded

@@ -1,0 +1,118 @@
+"""The proof behind `upper_bound`:
+
+    every solution under the stored controls keeps the limits and ends in the target
+
+to within `tolerance`. A path that has passed its replay is enclosed, ever more tightly, until that
+is shown, or the path is refuted, or no more can be done. docs/proof.md gives the argument.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from ...expression.calculus import is_expressed
+from ...model.model import Model
+from ...runtime.clock import Clock
+from . import limits
+from .arrival import surely_arrives
+from .budget import TOO_DEAR, Budget, NoEnclosureError
+from .enclosure import Aim, Enclosed, Integrator
+from .replay import FINE_ACCURACY, Replay, integration_unit, replay_again
+from .samples import Accuracy, integrate
+from .steps import Steps
+from .tolerance import Tolerance
+
+BRIEF, THOROUGH = 1e7, 1e8  # budgets
+
+# The error that is aimed at, relative to each state's extent; and the growth over one step.
+_ATTEMPTS = ((3e-9, 0.5), (3e-11, 0.1), (3e-13, 0.025))
+_FIRST_TUBE = 1e-5  # of the extent
+_TUBE_AT_A_SWITCH = 3  # times the error: a path is in doubt for as long as its tube is
+_WIDER = 4  # times the radius that was found: the next tube to try
+_WIDEST = 1e-3  # of the extent
+_MOST_TUBES = 3
+_TOO_WIDE = "the dynamics magnify errors too much, or it comes too near a limit, for a proof"
+
+
+def proved(model: Model, path: Replay, budget: float, clock: Clock) -> Replay:
+    """`path`, either with `is_proved`, or no longer `ok`, or with the reason why it is neither."""
+    if not path.ok or path.trajectory.is_proved:
+        return path
+    assert path.tolerance is not None
+    parts = {"dynamics": model.dynamics, "constraint": [*model.constraint, *model.mixed]}
+    for name, nodes in (parts | {"target": model.target_function}).items():
+        if not is_expressed(nodes):
+            return path._replace(unproved=f"`{name}` has no formula that can be enclosed")
+    try:
+        with np.errstate(all="ignore"):
+            if path.time == 0:
+                return _at_rest(model, path, path.tolerance)
+            return _by_enclosure(model, path, path.tolerance, Budget(budget, clock))
+    except NoEnclosureError as error:
+        return path._replace(unproved=str(error))
+
+
+def needs_more_budget(path: Replay) -> bool:
+    return path.unproved == TOO_DEAR
+
+
+def _accepted(path: Replay) -> Replay:
+    trajectory = dataclasses.replace(path.trajectory, is_proved=True)
+    return path._replace(trajectory=trajectory, is_enclosed=True, unproved="")
+
+
+def _at_rest(model: Model, path: Replay, tolerance: Tolerance) -> Replay:
+    end, nothing = np.r_[0, path.trajectory.xs[0]], np.zeros((model.size, 1))
+    curve = np.zeros((2, 1 + model.size + model.system.controls.size, 1))
+    curve[0, : len(end), 0] = end
+    unsteered = dataclasses.replace(model, mixed=[])
+    is_free = limits.first_violation(unsteered, curve, tolerance, nothing).time == np.inf
+    if is_free and surely_arrives(model, end, nothing[:, 0], tolerance):
+        return _accepted(path)
+    raise NoEnclosureError(_TOO_WIDE)
+
+
+def _by_enclosure(model: Model, path: Replay, tolerance: Tolerance, budget: Budget) -> Replay:
+    ts, us, start = path.trajectory.ts, path.trajectory.us, path.trajectory.xs[0]
+    accuracy = Accuracy(integration_unit(tolerance), FINE_ACCURACY)
+    integrator, stops = Integrator(model, accuracy, budget), path.stops
+    for share, growth in _ATTEMPTS:
+        samples = integrate(model, start, ts, us, stops, accuracy)
+        if not np.isfinite(samples.columns).all():
+            raise NoEnclosureError("the integrator failed on a part of it")
+        error = share * tolerance.extent + tolerance.rounding / 16
+        tube = _TUBE_AT_A_SWITCH * error + tolerance.rounding
+        if not integrator.switches.switches:
+            tube = _FIRST_TUBE * tolerance.extent + tube / _WIDEST
+        enclosed, holds = _enclose(
+            integrator, Steps.of(samples), Aim(error, tube, growth), accuracy
+        )
+        if (
+            holds
+            and surely_arrives(model, enclosed.end, enclosed.end_radius, tolerance)
+            and limits.first_violation(model, enclosed.curve, tolerance, enclosed.radius).time
+            == np.inf
+        ):
+            return _accepted(path)
+        # The steps now resolve every feature of the dynamics. Does the path survive that?
+        if (time := limits.first_violation(model, enclosed.curve, tolerance).time) < np.inf:
+            return path._replace(violation_time=time)
+        stops = np.setdiff1d(enclosed.curve[0, 0], samples.even[0])
+        if not (again := replay_again(model, path.trajectory, stops=np.r_[stops, 0])).ok:
+            return again
+    raise NoEnclosureError(_TOO_WIDE)
+
+
+def _enclose(
+    integrator: Integrator, steps: Steps, aim: Aim, accuracy: Accuracy
+) -> tuple[Enclosed, bool]:
+    """With a wider tube, for as long as that may help. Also whether the last one held."""
+    for _ in range(_MOST_TUBES):
+        enclosed = integrator.enclose(steps, aim)
+        holds = bool(np.all(enclosed.needed < aim.tube))
+        if holds or not np.all(
+            enclosed.needed < _WIDEST * np.maximum(accuracy.scale, integrator.model.survey.size)
+        ):
+            break
+        aim = aim._replace(tube=np.maximum(aim.tube, _WIDER * enclosed.needed))
+    return enclosed, holds
