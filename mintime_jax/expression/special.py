@@ -8,7 +8,21 @@ import functools
 import math
 from collections.abc import Callable
 
-from .node import ONE, TESTS, ZERO, Node, apply, maximum, minimum, mul, select, total, vanishing
+from .node import (
+    ONE,
+    TESTS,
+    ZERO,
+    Node,
+    apply,
+    constant,
+    maximum,
+    minimum,
+    mul,
+    ordered,
+    select,
+    total,
+    vanishing,
+)
 
 _CONTAGIOUS = ("add", "mul", "square", "abs", "floor", "sin", "cos")  # finite iff their arguments
 _PARTIAL = ("reciprocal", "sqrt", "power", "log", "asin", "opaque")
@@ -125,3 +139,32 @@ def _is(node: Node, value: float) -> bool:
 
 def _is_infinite(node: Node) -> bool:
     return node.op == "constant" and math.isinf(node.data)
+
+
+def signs_of_infinities(row: Node) -> Node:
+    """A row that is only compared with 0, but with 1 for `inf` and -1 for `-inf`.
+
+    Users write "no limit here" as an infinite limit, which no enclosure could bound.
+    """
+
+    def combined(op: str, a: Node, b: Node) -> Node:
+        infinite = [arg for arg in (a, b) if _is_infinite(arg)]
+        absorbs = len(infinite) == 1 and (op == "add" or (op == "max" and infinite[0].data > 0))
+        return infinite[0] if absorbs else apply(op, a, b)
+
+    def signed(node: Node) -> Node:
+        if _selects_infinity(node):
+            return select(node.args[0], *map(signed, node.args[1:]))
+        return constant(math.copysign(1, node.data)) if _is_infinite(node) else node
+
+    new: dict[Node, Node] = {}
+    for node in ordered([row]):
+        args = [new[arg] for arg in node.args]
+        if not any(_is_infinite(arg) or _selects_infinity(arg) for arg in args):
+            is_same = all(a is b for a, b in zip(args, node.args, strict=True))
+            new[node] = node if is_same else apply(node.op, *args, data=node.data)
+        elif node.op in ("add", "mul", "max"):
+            new[node] = case_by_case(functools.partial(combined, node.op))(*args)
+        else:
+            new[node] = apply(node.op, *args, data=node.data)
+    return signed(new[row])

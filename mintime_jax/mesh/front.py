@@ -91,16 +91,17 @@ class Front:
         parents, picks = np.indices((len(states.xs), len(self.options))).reshape(2, -1)
         begin, us = states.xs[parents], self.options[picks]
         velocities = self._rates(t + length / 2, states.xs[:, None], self.options).reshape(-1, 2)
+        velocities = np.nan_to_num(velocities, posinf=0, neginf=0)  # such a step is refused below
         before, after = states.velocities[parents] / self.unit, velocities / self.unit
         is_turn = np.linalg.norm(after - before, axis=1) > _SHARP * np.linalg.norm(before, axis=1)
         prices = states.prices[parents] + _TURN_PRICE * time * is_turn
         heights, slopes = self.surface(states.xs)
         scores = heights[parents] + length * np.sum(slopes[parents] * velocities, axis=1) - prices
-        stride = length * np.nanmedian(
-            np.linalg.norm(after, axis=1).reshape(len(heights), -1).max(1)
-        )
-        side = 2.0 ** np.round(np.log2(_BUCKET * stride + 1e-300))
-        cells = np.floor(np.nan_to_num(begin + length * velocities) / self.unit / side).astype(int)
+        stride = length * np.median(np.linalg.norm(after, axis=1).reshape(len(heights), -1).max(1))
+        if not 0 < stride < np.inf:
+            return states.take(np.zeros(0, int))
+        side = 2.0 ** np.round(np.log2(_BUCKET * stride))
+        cells = np.floor((begin + length * velocities) / self.unit / side).astype(int)
         # Both tacks must survive in one place, as either may be the one to hold.
         places = (cells[:, 0] << 32) + (cells[:, 1] << 8) + int(np.log2(side)) % 64 * 4
         buckets = places + (
@@ -123,7 +124,7 @@ class Front:
         return found.take(best)
 
     def _rates(self, t: float, xs: Rows, us: np.ndarray) -> Rows:
-        inputs = [np.array(t), *np.moveaxis(xs, -1, 0), *us.T]
+        inputs = [np.array(min(t, self.model.horizon)), *np.moveaxis(xs, -1, 0), *us.T]
         return np.moveaxis(self.dynamics.broadcast(inputs), 0, -1)
 
     def _is_allowed(self, t: float, length: float, begin: Rows, end: Rows, us: Rows) -> np.ndarray:
@@ -131,7 +132,10 @@ class Front:
         is_allowed = np.all((system.lower <= end) & (end <= system.upper), axis=1)
         for share in (0.25, 0.5, 0.75, 1.0):
             points = np.vstack(
-                [np.full(len(end), t + share * length), (begin + share * (end - begin)).T]
+                [
+                    np.full(len(end), min(t + share * length, self.model.horizon)),
+                    (begin + share * (end - begin)).T,
+                ]
             )
             is_allowed &= np.all(system.constraint.on_host(points) <= 0, axis=0)
         is_allowed &= np.all(system.mixed.on_host(np.vstack([points, us.T])) <= 0, axis=0)

@@ -8,6 +8,7 @@ from ..expression.node import Node, ordered
 from .inputs import show
 from .model import Model, sample_domain
 from .sets import Ball, Box, bounds, counted_axes
+from .starts import are_all_barred
 
 
 def check_problem(model: Model) -> None:
@@ -36,6 +37,11 @@ def check_start(model: Model) -> None:
             raise InputError(
                 f"start={given!r} leaves the range of a periodic state. "
                 "Shift that state's interval in `states`, so that it holds all the starts."
+            )
+        if not model.has_one_start and are_all_barred(model):
+            raise InputError(
+                f"start={given!r} lies wholly inside the obstacles, or breaks the constraint "
+                "everywhere. Move it, or widen it."
             )
         if not model.has_one_start:
             return

@@ -14,11 +14,13 @@ from .. import limits
 from ..expression.calculus import derivative, is_expressed, substitute, variables
 from ..expression.formula import Formula, Function
 from ..expression.node import Node, ordered, variable
+from ..expression.special import signs_of_infinities
 from . import fidelity, geometry, periodic, scales
 from .controls import control_set
 from .cost import by_cost
 from .crowd import Crowd, Shapes
 from .sets import Ball, Box, bounds
+from .shaving import shaved
 from .statement import Statement
 from .system import System
 from .tracing import Traced, trace
@@ -45,6 +47,7 @@ class Model:
     horizon: float  # inf if the problem has none
     names: tuple[tuple[str, ...], tuple[str, ...]]  # of the states and the controls, if given
     functions: dict[str, Traced]  # the user's, untouched by the walk: the replay evaluates these
+    formulas: dict[str, list[Node]]  # of those, as they were traced
     dynamics: list[Node]
     constraint: list[Node]  # the rows that do not depend on the control
     mixed: list[Node]  # all the rows, if the constraint takes the control
@@ -134,7 +137,8 @@ class Model:
     def mixed_values(self, points: np.ndarray) -> np.ndarray:
         """At the columns `(t, x, u)`."""
         xs = self.system.wrap(np, list(points[1 : 1 + self.size]))
-        return self.functions["mixed"].on_host(np.stack([points[0], *xs, *points[1 + self.size :]]))
+        points = np.stack([points[0], *xs, *points[1 + self.size :]])
+        return _finite(self.functions["mixed"].on_host(points))
 
     def target_values(self, points: np.ndarray) -> np.ndarray:
         """What the target asks beyond its box."""
@@ -142,18 +146,16 @@ class Model:
 
     def _of_state(self, function: Function, points: np.ndarray) -> np.ndarray:
         xs = self.system.wrap(np, list(points[1 : 1 + self.size]))
-        return function.on_host(np.stack([points[0], *xs]))
+        return _finite(function.on_host(np.stack([points[0], *xs])))
 
     def unfaithful(self, horizon: float, box: tuple[np.ndarray, np.ndarray]) -> list[str]:
         """The functions that differ from their formulas, up to `horizon` and above all in `box`."""
-        formulas = {"dynamics": self.dynamics, "constraint": self.constraint, "mixed": self.mixed}
         near = sample_domain(self.system, horizon, _PROBES, box)
         far = sample_domain(self.system, horizon, _PROBES)
         names = []
         for name, traced in self.functions.items():
             rows = slice(None if name in _WITH_CONTROL else 1 + self.size)
-            nodes = formulas.get(name, self.target_function)
-            if not fidelity.is_faithful(traced, nodes, near[rows], far[rows]):
+            if not fidelity.is_faithful(traced, self.formulas[name], near[rows], far[rows]):
                 names.append(name)
         return names
 
@@ -219,11 +221,17 @@ def _assemble(
         periodic.periods_of(states, problem.periodic),
         [variable(1 + i) for i in range(size)],
     )
-    dynamics, constraint, target_function = (
-        formulas.get(name, []) for name in ("dynamics", "constraint", "target")
+    nodes = {
+        name: rows if name == "dynamics" else list(map(signs_of_infinities, rows))
+        for name, rows in formulas.items()
+    }
+    dynamics, constraint, mixed, target_function = (
+        nodes.get(name, []) for name in ("dynamics", "constraint", "mixed", "target")
     )
-    controls, mixed = control_set(problem.controls, dynamics), formulas.get("mixed", [])
-    fast = {name: _fastest(traced, formulas[name]) for name, traced in functions.items()}
+    horizon = problem.horizon or np.inf
+    whole = Box(*np.where(is_open, np.copysign(np.inf, given), given))
+    controls = shaved(control_set(problem.controls, dynamics), mixed, whole, horizon)
+    fast = {name: _fastest(traced, nodes[name]) for name, traced in functions.items()}
     if mixed and is_expressed(mixed):
         steered = [node for node in mixed if max(variables([node]), default=0) > size]
         constraint = [node for node in mixed if node not in steered]
@@ -287,9 +295,10 @@ def _assemble(
         states=states,
         target=target,
         obstacles=obstacles,
-        horizon=problem.horizon or np.inf,
+        horizon=horizon,
         names=(problem.state_names or (), problem.control_names or ()),
         functions=functions,
+        formulas=formulas,
         dynamics=dynamics,
         constraint=constraint,
         target_function=target_function,
@@ -310,6 +319,11 @@ def sample_domain(
     us = controls.random(rng, count)
     us[list(controls.listed)] = controls.points[np.arange(count) % len(controls.points)].T
     return np.concatenate([np.clip((1 - shares) * lower + shares * upper, lower, upper).T, us])
+
+
+def _finite(levels: np.ndarray) -> np.ndarray:
+    """As `signs_of_infinities` makes the formulas."""
+    return np.where(np.isinf(levels), np.sign(levels), levels)
 
 
 def _takes_control(constraint: Callable[..., Any]) -> bool:

@@ -26,7 +26,7 @@ class Status(enum.StrEnum):
 
 _MESSAGES = {
     Status.CERTIFIED: "The requested gap is proved.",
-    Status.ESTIMATED: 'No lower bound was proved, as no certifier was chosen. Pass certifier="taylor".',
+    Status.ESTIMATED: 'Without a certifier, no lower bound is proved. Pass certifier="taylor".',
     Status.GAP_OPEN: (
         "The gap is wider than requested. Raise `degree` or leave it out, tighten `states`, "
         "or pass `features` or an `initial_guess`."

@@ -45,7 +45,7 @@ class Worker:
 def run(workers: Sequence[Worker], standing: Standing) -> Iterator[tuple[Findings, Standing]]:
     """Yield what each step found, and where that leaves the run."""
     while not (standing.bracket.dispute or standing.task.clock.expired()):
-        if (worker := _choose(workers, standing)) is None:
+        if standing.bracket.upper_bound == 0 or (worker := _choose(workers, standing)) is None:
             return
         found, worker.state = worker.strategy.step(worker.state, standing)
         before, standing = standing, standing.after(found)

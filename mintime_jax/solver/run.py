@@ -9,13 +9,11 @@ import numpy as np
 
 from ..certify.band.claims import require_continuous
 from ..certify.memory import forgetting
-from ..certify.path.replay import replay
 from ..errors import InputError, UnsupportedError
 from ..expression.formula import Formula
 from ..expression.node import total
 from ..model.cost import at_its_time
-from ..model.model import Model
-from ..model.scales import distance_to_target
+from ..model.model import Model, sample_domain
 from ..model.tracing import trace
 from ..result.records import Status
 from ..result.solution import Solution
@@ -30,6 +28,7 @@ from .options import Options
 from .paths.direct import Direct
 from .paths.polish import Polish
 from .paths.search import Search
+from .paths.settle import at_rest
 from .paths.thorough import Thorough
 from .rehearsal import rehearsal
 from .report import History, make_solution, status_of
@@ -42,6 +41,7 @@ STRATEGIES: tuple[Strategy[Any], ...]
 STRATEGIES = (Polish(), Direct(), Mesh(), Search(), Ladder(), Tube(), Thorough())
 
 _SECONDS_BETWEEN_SAVES = 5.0
+_STARTS_TRIED = 1024  # of a box of them; collocation finds a target that only grazes it
 
 
 class Outcome(NamedTuple):
@@ -117,13 +117,12 @@ def _take_up(
 
 def _stand_still(standing: Standing) -> list[tuple[Findings, Standing]]:
     """The one step of a run that starts in its target. For any other, none."""
-    model = standing.task.model
-    start = np.r_[0, model.system.start][:, None]
-    if distance_to_target(model.system).any() or not np.all(model.target_values(start) <= 0):
-        return []
-    path = replay(model, np.zeros(1), np.zeros((0, model.system.controls.size)))
-    found = Findings(0.0, "search", path=path)
-    return [(found, standing.after(found))] if path.ok else []
+    model, starts = standing.task.model, standing.task.model.system.start[None]
+    if not model.has_one_start:
+        drawn = sample_domain(model.system, 0.0, _STARTS_TRIED, (model.starts[0], model.starts[1]))
+        starts = np.vstack([starts, drawn[1 : 1 + model.size].T])
+    found = Findings(0.0, "search", path=at_rest(model, starts))
+    return [] if found.path is None else [(found, standing.after(found))]
 
 
 def _read_features(model: Model, options: Options) -> Formula | None:

@@ -24,6 +24,7 @@ from ..trajectory.motion import Motion
 from ..trajectory.shooting import Plan
 from ..value.function import ValueFunction
 from . import miss
+from .paths.ground import Ground
 from .task import Task
 
 State = TypeVar("State")
@@ -106,12 +107,15 @@ class Standing:
     obstacle: str = ""
     is_cut_short: bool = False
     attempt: Replay | None = None  # the nearest miss
+    informed: Ground | None = None  # the task's, with the thin walls that attempts have run into
 
     def after(self, found: Findings) -> "Standing":
         task, certifier = self.task, self.task.options.certifier or "taylor"
         bracket = self.bracket if found.verdict is None else self.bracket.revised(found.verdict)
         path = bracket.judged(task.model, found.path)
         misses = [one for one in (self.attempt, path, found.verdict) if one and not one.ok]
+        is_blocked = path is not None and path.arrives and not path.ok
+        informed = self.ground.informed_by(path) if path and is_blocked else None
         return Standing(
             task,
             bracket.narrowed(task.model, path, found.certificate, task.clock, certifier),
@@ -120,7 +124,12 @@ class Standing:
             self.obstacle or found.obstacle,
             self.is_cut_short or found.is_cut_short,
             min(misses, key=miss.distance, default=None),
+            informed or self.informed,
         )
+
+    @property
+    def ground(self) -> Ground:
+        return self.informed or self.task.ground
 
     @property
     def can_prove(self) -> bool:

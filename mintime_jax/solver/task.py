@@ -19,6 +19,7 @@ from ..trajectory.smoothing import without_jumps
 from .guess import Guess
 from .layout import Layout, layout_of
 from .options import Options
+from .paths.ground import Ground
 
 _HORIZONS = 8 * 4.0 ** np.arange(6)  # tried without a path, in the problem's unit of time
 _SHORT = 24  # of the survey's times: a horizon that needs no shorter trial
@@ -73,6 +74,10 @@ class Task:
     def is_in_weather(self) -> bool:
         """Whether the dynamics of that map are tables. Only the mesh then pulls paths taut."""
         return self.is_charted and self.layout is not None and self.layout.has_tables
+
+    @functools.cached_property
+    def ground(self) -> Ground:
+        return Ground(self.model)
 
     @functools.cached_property
     def scales(self) -> Scales:

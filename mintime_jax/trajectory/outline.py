@@ -8,10 +8,18 @@ from ..expression.calculus import is_expressed, variables
 from ..model.crowd import Shapes
 from ..model.model import Model
 
-_FIRST_CELLS = (4096, 192, 32)  # along each axis, for a constraint on 1, 2 or 3 states
-_MOST_CELLS = 20_000  # on the edge; they are halved until there would be more
-_MOST_HALVINGS = 8
+FIRST_CELLS = (4096, 192, 32)  # along each axis, for a constraint on 1, 2 or 3 states
+MOST_CELLS = 20_000  # on the edge; they are halved until there would be more
+MOST_HALVINGS = 8
 _FLAT = 0.5  # the share of the allowed points at which a constraint must have no slope
+
+
+def state_axes(model: Model, row: int) -> list[int]:
+    """The states that a row depends on, if it can be outlined: it is steady, and they are few."""
+    node = model.constraint[row]
+    used = sorted(variables([node]))
+    is_fit = is_expressed([node]) and 0 not in used and len(used) <= len(FIRST_CELLS)
+    return [i - 1 for i in used] if is_fit else []
 
 
 def flat_rows(model: Model, window: np.ndarray) -> list[int]:
@@ -19,13 +27,8 @@ def flat_rows(model: Model, window: np.ndarray) -> list[int]:
     rng, rows = np.random.default_rng(0), []
     points = np.vstack([np.zeros(256), rng.uniform(window[0], window[1], (256, model.size)).T])
     moved = points + 1e-4 * np.r_[0, window[1] - window[0]][:, None] * rng.normal(size=points.shape)
-    for row, node in enumerate(model.constraint):
-        used = variables([node])
-        if (
-            is_expressed([node])
-            and 0 < len(used) <= len(_FIRST_CELLS)
-            and used <= set(range(1, 1 + model.size))
-        ):
+    for row in range(len(model.constraint)):
+        if state_axes(model, row):
             here, there = (model.constraint_values(z)[row] for z in (points, moved))
             if np.sum((here == there) & (here <= 0)) > _FLAT * np.sum(here <= 0):
                 rows.append(row)
@@ -34,19 +37,19 @@ def flat_rows(model: Model, window: np.ndarray) -> list[int]:
 
 def outline(model: Model, row: int, window: np.ndarray) -> Shapes:
     """Small boxes that cover the edge of what the row forbids, as far as samples show it."""
-    axes = [i - 1 for i in sorted(variables([model.constraint[row]]))]
+    axes = state_axes(model, row)
     count, corners = (
-        _FIRST_CELLS[len(axes) - 1],
+        FIRST_CELLS[len(axes) - 1],
         np.array(list(itertools.product((0, 1), repeat=len(axes)))),
     )
     cells = np.indices([count] * len(axes)).reshape(len(axes), -1).T
-    for halving in range(_MOST_HALVINGS + 1):
+    for halving in range(MOST_HALVINGS + 1):
         step = (window[1] - window[0])[axes] / count / 2**halving
         points = np.tile(np.r_[0, model.system.start][:, None, None], (len(corners), len(cells)))
         points[1:][axes] = (window[0, axes] + step * (cells + corners[:, None])).transpose(2, 0, 1)
         is_barred = ~(model.constraint_values(points)[row] <= 0)
         cells = cells[is_barred.any(axis=0) & ~is_barred.all(axis=0)]
-        if halving == _MOST_HALVINGS or len(cells) * len(corners) > 2 * _MOST_CELLS:
+        if halving == MOST_HALVINGS or len(cells) * len(corners) > 2 * MOST_CELLS:
             break
         cells = (2 * cells + corners[:, None]).reshape(-1, len(axes))
     lower, upper = np.full((2, len(cells), model.size), [[[-np.inf]], [[np.inf]]])

@@ -10,17 +10,17 @@ from ...runtime.clock import Clock
 from ...trajectory.legs import Course, Legs
 from ...trajectory.planes import Terrain
 from ...trajectory.taut import pull
-from ..paths.descent import Ground
+from ..paths.ground import Ground
 from ..paths.settle import without_empty_segments
 from .rounds import Draft, Surveyor
 from .settings import SETTINGS
 
 
 def find_track(
-    surveyor: Surveyor, draft: Draft, time: float, steps: int, clock: Clock
+    surveyor: Surveyor, ground: Ground, draft: Draft, time: float, steps: int, clock: Clock
 ) -> Track | None:
     model = surveyor.model
-    terrain = Terrain(model.crowd, model.periods, surveyor.unit)
+    terrain = Terrain(ground.solid, model.periods, surveyor.unit)
 
     def is_clear(begin: np.ndarray, end: np.ndarray) -> np.ndarray:
         return ~np.isin(np.arange(len(begin)), terrain.depths(begin, end)[0][0])
@@ -32,11 +32,12 @@ def find_track(
     return front.search(starts, ends, time, steps, clock) if len(ends) else None
 
 
-def follow(surveyor: Surveyor, track: Track, to_beat: float, clock: Clock) -> Replay | None:
+def follow(
+    surveyor: Surveyor, ground: Ground, track: Track, to_beat: float, clock: Clock
+) -> Replay | None:
     """`None` if it comes to nothing faster than `to_beat`."""
     model, time = surveyor.model, track.points[0, -1]
     unit = np.r_[time, surveyor.unit * time / surveyor.horizon]
-    ground = Ground(model)
     terrain = Terrain(ground.terrain.crowd, model.periods, unit[1:])
     course = Course(model, terrain, ground.limits, unit)
     legs, margin = _joined(model, Legs(track.points.T / unit, track.controls)), SETTINGS.margin
@@ -50,6 +51,8 @@ def follow(surveyor: Surveyor, track: Track, to_beat: float, clock: Clock) -> Re
         start = np.clip(legs.nodes[0, 1:] * unit[1:], *model.starts)
         checked = replay(model, legs.nodes[:, 0] * time, legs.controls, start)
         if checked.ok or clock.expired() or not np.isfinite(checked.points).all():
+            break
+        if ground.informed_by(checked):  # no margin gets it through a wall
             break
         # What the model of the legs got wrong becomes their offsets.
         nodes = np.c_[checked.trajectory.ts, checked.trajectory.xs] / unit

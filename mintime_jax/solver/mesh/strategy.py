@@ -132,6 +132,8 @@ def _fit(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
     )
     if state.rounds and not is_repeat:
         draft = surveyor.refine(draft)
+    if len(surveyor.ends(draft)[0]) == 0:  # every start is barred, so no front can set out
+        return Findings(0.0), Atlas(None)
     left = 1 - state.draft.level / scale if standing.bracket.path else 0.1
     gap = float(np.clip(left, max(task.options.gap, 1e-5), 0.1))
     draft, certificate, effort = surveyor.fit(draft, scale, gap, task.clock)
@@ -172,9 +174,9 @@ def _search(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
     task, steps = standing.task, round(SETTINGS.steps * (1 + state.searches / 2))
     path, lead, to_beat = None, None, standing.bracket.upper_bound
     time = to_beat if to_beat < np.inf else max(state.draft.level, state.first_level)
-    track = find_track(state.surveyor, state.draft, time, steps, task.clock)
+    track = find_track(state.surveyor, standing.ground, state.draft, time, steps, task.clock)
     if track is not None and not task.model.mixed:
-        path = follow(state.surveyor, track, to_beat, task.clock)
+        path = follow(state.surveyor, standing.ground, track, to_beat, task.clock)
     if track is not None and to_beat == np.inf and not (path and path.ok):
         lead = Lead(motion=Motion.through(track.points, track.points[0], track.controls))
     state = replace(state, searches=state.searches + 1, searched_at=state.rounds)

@@ -1,30 +1,24 @@
 """From a guess at the states to a replayed path, by collocation."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from ...certify.path.integrator import ACCURACY, SAMPLES, holder
 from ...certify.path.replay import Replay
-from ...model.crowd import Crowd
-from ...model.model import Model
 from ...runtime.clock import Clock
-from ...trajectory import outline, remesh, sparse
+from ...trajectory import remesh, sparse
 from ...trajectory.collocation import Adjustments, Planes, Transcription
 from ...trajectory.motion import NODES, Motion
-from ...trajectory.planes import Terrain
-from ...trajectory.shooting import Units
-from ...trajectory.smoothing import without_jumps
-from .settle import replay_plan, without_empty_segments
+from .ground import Ground
+from .settle import at_rest, replay_plan, without_empty_segments
 
 
 @dataclasses.dataclass(frozen=True)
 class DescentSettings:
     """Violations, errors and margins are in the states' units. Gains are relative to the time."""
 
-    window: float = 2.0  # times the distance to the target, on each side: where routes are sought
     iterations: int = 150  # of one program; those that need more seldom end well
     warm_iterations: int = 100
     tolerance: float = 1e-8
@@ -41,36 +35,12 @@ class DescentSettings:
     most_intervals: int = 500
     most_corrections: int = 12
     exact: float = 1e-9  # a miss that no correction would improve
-    ramp: float = 0.1  # of the search's; an adapted mesh can follow narrower ones
+    least_bulge: float = 1e-9  # past a limit, for the nodes to be held back
     seconds_per_unknown: float = 6e-6  # for each iteration; nominal
 
 
 SETTINGS = DescentSettings()
 _SHARES = np.sort(np.r_[NODES[1:3], np.linspace(0, 1, SAMPLES - 1)])
-
-
-class Ground:
-    """What all descents of one run share."""
-
-    def __init__(self, model: Model) -> None:
-        system, survey = model.system, model.survey
-        self.model, self.unit = model, np.minimum(survey.size, system.width)
-        room = SETTINGS.window * self.unit
-        if len(model.obstacles) or model.constraint:  # a detour may take a state that need not move
-            room = np.maximum(room, np.minimum(room.max(), 30 * room))
-        self.window = np.clip(
-            [system.start - 2 * room, system.start + 2 * room], system.lower, system.upper
-        )
-        flat, shapes = outline.flat_rows(model, self.window), model.crowd.shapes
-        self.limits = [row for row in range(len(model.constraint)) if row not in flat]
-        for row in flat:
-            shapes = shapes.joined(outline.outline(model, row, self.window))
-        self.terrain = Terrain(Crowd(shapes, model.periods), model.periods, self.unit)
-
-    @functools.cached_property
-    def smooth(self) -> Model:
-        units = Units(4 * self.model.survey.time, self.unit, np.ones(0), np.ones(0))
-        return without_jumps(self.model, units, np.random.default_rng(0), SETTINGS.ramp)
 
 
 class Solved(NamedTuple):
@@ -136,14 +106,14 @@ class Descent:
     def settle(self, solved: Solved) -> Replay:
         """Correct the equations by precise integration until the replay accepts, or give up."""
         motion, problem = solved.motion, solved.problem
-        adjustments, accepted = problem.no_adjustments(), None
+        adjustments, accepted, least = problem.no_adjustments(), None, SETTINGS.least_bulge
         history: list[tuple[np.ndarray, np.ndarray]] = []
         for attempt in range(SETTINGS.most_corrections):
             dense = self._precise(problem, motion)
             if not np.isfinite(dense).all() or (attempt > 2 and self.clock.expired()):
                 break
             precise = Motion(dense[:, np.searchsorted(_SHARES, NODES)], motion.controls)
-            adjustments = self._excess(problem, dense, motion, adjustments)[0]
+            adjustments = self._excess(problem, dense, motion, adjustments, least)[0]
             # On a ramp that stands for a jump, the rate at the precise nodes may be quite another.
             rated = precise if self.ground.smooth is self.model else motion
             history.append((adjustments.defects, problem.defects(precise, rated)))
@@ -153,6 +123,9 @@ class Descent:
                 break
             motion = corrected.motion
             checked = self.attempt(motion)
+            # In a state that hardly moves, the tolerance is finer than any bulge that shows.
+            is_grazing = checked.arrives and not checked.ok and attempt > 1
+            least = -SETTINGS.least_bulge if is_grazing else least
             if checked.ok:
                 if accepted is None or checked.trajectory.miss < accepted.trajectory.miss:
                     accepted = without_empty_segments(checked)
@@ -162,9 +135,9 @@ class Descent:
 
     def attempt(self, motion: Motion) -> Replay:
         """What its controls truly do."""
-        return replay_plan(
-            self.model, motion.plan, np.clip(motion.nodes[0, 0, 1:], *self.model.starts)
-        )
+        model = self.model
+        start, end = np.clip(motion.nodes[[0, -1], [0, -1], 1:], *model.starts)
+        return at_rest(model, end[None]) or replay_plan(model, motion.plan, start)
 
     def _solve(
         self,
@@ -220,7 +193,12 @@ class Descent:
         return dense
 
     def _excess(
-        self, problem: Transcription, dense: np.ndarray, motion: Motion, known: Adjustments
+        self,
+        problem: Transcription,
+        dense: np.ndarray,
+        motion: Motion,
+        known: Adjustments,
+        least: float = SETTINGS.least_bulge,
     ) -> tuple[Adjustments, np.ndarray]:
         """Margins for where the path bulges out between its nodes; and each interval's worst."""
         system, (count, samples, _) = self.model.system, dense.shape
@@ -241,7 +219,7 @@ class Descent:
         )
         # A little more, since the true peak lies between the samples.
         margins = [
-            old + np.where(new > 1e-9, 1.3 * new + 1e-8, 0)
+            old + np.where(new > least, 1.3 * new + 10 * SETTINGS.least_bulge, 0)
             for old, new in zip(known[1:], excess, strict=True)
         ]
         worst = np.column_stack([*excess[0], excess[1], excess[2]]).max(axis=1)

@@ -18,7 +18,8 @@ from ...trajectory.motion import Motion
 from ...trajectory.route import crowded_axes, route
 from ..strategy import Findings, Priority, Standing, Strategy
 from ..task import Task
-from .descent import Descent, Ground, Solved
+from .descent import Descent, Solved
+from .ground import Ground
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +47,7 @@ SETTINGS = DirectSettings()
 @dataclasses.dataclass(frozen=True)
 class Descents:
     rng: np.random.Generator
-    ground: Ground | None = None
+    informed: Ground | None = None  # as at its last step; new walls call for new starts
     starts: int = 0
     is_owed: bool = True  # a first start is, unless a route came from elsewhere
     leads_read: int = 0
@@ -61,11 +62,12 @@ class Direct(Strategy[Descents]):
         return Descents(task.random(self.name))
 
     def priority(self, state: Descents, standing: Standing) -> Priority:
-        bracket, model = standing.bracket, standing.task.model
+        bracket, model, state = standing.bracket, standing.task.model, _up_to_date(state, standing)
         if standing.task.is_in_weather and bracket.path is not None:
             return Priority.NONE
         # Listed controls are better found by the search, where it can see the problem.
         is_first_choice = not model.system.controls.listed or not standing.task.suits_shooting
+        is_first_choice |= standing.informed is not None  # the search is blind to thin walls
         # Where there is no search, these starts are all that guards against a poor route.
         is_alone = not standing.task.suits_shooting and not standing.is_met
         is_blind = (bracket.path is None or is_alone) and state.starts < SETTINGS.blind_starts
@@ -83,9 +85,8 @@ class Direct(Strategy[Descents]):
 
     def step(self, state: Descents, standing: Standing) -> tuple[Findings, Descents]:
         task, best = standing.task, standing.bracket.path
-        ground = state.ground or Ground(task.model)
-        descent = Descent(ground, task.clock.share(SETTINGS.clock_share))
-        state, path = replace(state, ground=ground), None
+        descent = Descent(standing.ground, task.clock.share(SETTINGS.clock_share))
+        state, path = _up_to_date(state, standing), None
         if state.rough is not None:
             path = _refine(descent, state.rough, standing.bracket.upper_bound)
             time = min(standing.bracket.upper_bound, path.time if path and path.ok else np.inf)
@@ -108,6 +109,13 @@ class Direct(Strategy[Descents]):
 
     def borrow(self, state: Descents, loan: Any) -> Descents:
         return replace(state, is_owed=False)
+
+
+def _up_to_date(state: Descents, standing: Standing) -> Descents:
+    if state.informed is standing.informed:
+        return state
+    fresh = replace(state, informed=standing.informed, leads_read=len(standing.leads))
+    return replace(fresh, starts=0, is_owed=True, rough=None)
 
 
 def _is_unrefined(state: Descents, standing: Standing) -> bool:
@@ -134,20 +142,28 @@ def _first_path(
         return None, None
     if to_beat < np.inf:  # there is no hurry
         return None, solved
-    solved = _adapt(descent, solved, for_accuracy_only=True)
+    solved = _adapt(descent, solved, for_accuracy_only=True)[-1]
     return descent.settle(solved), solved
 
 
 def _refine(descent: Descent, solved: Solved, to_beat: float) -> Replay | None:
-    solved = _adapt(descent, solved, for_accuracy_only=False)
-    if len(solved.motion.controls) <= SETTINGS.most_retimed:
-        solved = _adapt(descent, descent.retimed(solved), for_accuracy_only=True)
-    return (
-        descent.settle(solved) if solved.motion.time < SETTINGS.worth_settling * to_beat else None
-    )
+    meshes = _adapt(descent, solved, for_accuracy_only=False)
+    if len(meshes[-1].motion.controls) <= SETTINGS.most_retimed:
+        meshes += _adapt(descent, descent.retimed(meshes[-1]), for_accuracy_only=True)
+    path = None
+    # Beside a jump in a limit, a finer mesh may end in a worse optimum than a coarser one did.
+    fastest = min(meshes, key=lambda mesh: mesh.motion.time)
+    for mesh, share in ((meshes[-1], SETTINGS.worth_settling), (fastest, 1 - SETTINGS.same_path)):
+        if mesh.motion.time < share * to_beat and (path is None or mesh is not meshes[-1]):
+            found = descent.settle(mesh)
+            if path is None or (found.ok and found.time < to_beat):
+                path, to_beat = found, min(to_beat, found.time if found.ok else np.inf)
+    return path
 
 
-def _adapt(descent: Descent, solved: Solved, *, for_accuracy_only: bool) -> Solved:
+def _adapt(descent: Descent, solved: Solved, *, for_accuracy_only: bool) -> list[Solved]:
+    """The solutions on ever finer meshes."""
+    meshes = [solved]
     for _ in range(SETTINGS.most_meshes):
         finer = descent.remeshed(solved, for_accuracy_only=for_accuracy_only)
         if finer is None or descent.clock.expired():
@@ -155,10 +171,11 @@ def _adapt(descent: Descent, solved: Solved, *, for_accuracy_only: bool) -> Solv
         if not (again := descent.optimise(finer, is_near=True)).is_feasible:
             break
         solved, gain = again, 1 - again.motion.time / solved.motion.time
+        meshes.append(solved)
         is_large = len(solved.motion.controls) > SETTINGS.most_retimed
         if 0 <= gain < SETTINGS.least_gain * (20 if is_large else 1) and not for_accuracy_only:
             break
-    return solved
+    return meshes
 
 
 def _along(path: Replay) -> Motion:

@@ -11,6 +11,7 @@ from ...trajectory.polish import restore
 from ...trajectory.program import Program
 from ...trajectory.refine import enough_substeps, learn, snapped
 from ...trajectory.shooting import Plan, Units
+from .mend import mended
 
 _ROUNDS = 8
 _EAGER_ROUNDS = 3  # in these, a nearly finished plan is worth correcting even past the time limit
@@ -21,7 +22,21 @@ _HOPELESS = 1e-3
 
 
 def replay_plan(model: Model, plan: Plan, start: np.ndarray | None = None) -> Replay:
-    return replay(model, np.r_[0, np.cumsum(plan.durations)], plan.controls, start)
+    return mended(model, replay(model, np.r_[0, np.cumsum(plan.durations)], plan.controls, start))
+
+
+def at_rest(model: Model, starts: np.ndarray) -> Replay | None:
+    """The path that takes no time, if one of the rows `starts` is in the target already."""
+    system, points = model.system, np.vstack([np.zeros(len(starts)), starts.T])
+    near = np.transpose(system.near_target(np, list(starts.T)))
+    is_there = np.all((system.target_lower <= near) & (near <= system.target_upper), axis=1)
+    is_there[is_there] = np.all(model.target_values(points[:, is_there]) <= 0, axis=0)
+    if not model.has_one_start:
+        is_there[is_there] = model.is_free(points[:, is_there])
+    for start in starts[is_there][:1]:
+        path = replay(model, np.zeros(1), np.zeros((0, system.controls.size)), start)
+        return path if path.ok else None
+    return None
 
 
 def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Replay | None:

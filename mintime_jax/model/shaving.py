@@ -1,0 +1,56 @@
+"""A generous box of controls, cut down to what the constraint could ever allow.
+
+Nothing is lost: intervals show that each part which is cut off is forbidden at all times and in
+all states. Scales, searches and bounds then no longer depend on how generous the box was.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from ..expression.calculus import is_expressed
+from ..expression.interval import Enclosure
+from ..expression.node import Node
+from .controls import Controls
+from .sets import Box
+
+_GENEROUS = 16  # times the width that is left; a box that is tighter than this stays as it is
+_SHARES = np.linspace(0, 1, 65)
+_MOST_ROUNDS = 180  # enough for any float
+_SPARE = 1e-9  # of the width: a control at the constraint's limit must stay inside the box
+
+
+def shaved(controls: Controls, rows: list[Node], states: Box, horizon: float) -> Controls:
+    if not (rows := [row for row in rows if is_expressed([row])]):
+        return controls
+    enclosure, first = Enclosure(rows), 1 + len(states.lower)
+    box = np.hstack(
+        [[[0], [horizon]], [states.lower, states.upper], [controls.lower, controls.upper]]
+    )
+    center = controls.center.copy()
+    for i in sorted(set(controls.continuous).difference(*controls.balls)):
+        given = box[:, first + i]
+        lower, upper = (_cut(enclosure, box, first + i, side) for side in (0, 1))
+        if 0 < _GENEROUS * (upper / 2 - lower / 2) < given[1] / 2 - given[0] / 2:
+            spare = _SPARE * (upper - lower)
+            box[:, first + i] = np.clip([lower - spare, upper + spare], *given)
+            center[i] = lower / 2 + upper / 2
+    lower, upper = box[:, first:]
+    return dataclasses.replace(controls, lower=lower, upper=upper, center=center)
+
+
+def _cut(enclosure: Enclosure, box: np.ndarray, axis: int, side: int) -> float:
+    """How far this side of the box can move in over forbidden values alone."""
+    barred, doubtful = box[side, axis], box[1 - side, axis]
+    for _ in range(_MOST_ROUNDS):
+        places = (1 - _SHARES) * barred + _SHARES * doubtful
+        slabs = np.repeat(box[..., None], len(places) - 1, axis=2)
+        slabs[:, axis] = np.sort([places[:-1], places[1:]], axis=0)
+        least, _, undefined = enclosure(*slabs)
+        is_barred = np.any((least > 0) & ~undefined, axis=0)
+        if is_barred.all():
+            return doubtful
+        barred, doubtful = places[is_barred.argmin() :][:2]
+        if abs(doubtful / 2 - barred / 2) <= 1e-13 * abs(barred):
+            break
+    return barred

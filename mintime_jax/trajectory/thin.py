@@ -1,0 +1,67 @@
+"""Thin parts of what a constraint forbids, as obstacles. No sample lands on them, so no optimiser
+feels them; intervals find them however thin they are.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..expression.interval import Enclosure
+from ..model.crowd import Shapes
+from ..model.model import Model
+from ..runtime.kernel import library
+from .outline import FIRST_CELLS, MOST_CELLS, MOST_HALVINGS, state_axes
+
+_THIN = 2  # cells; further off on both sides, all is free
+_SURROUNDINGS = 3  # cells round a thin part, where it may join a thick one
+_PADDING = 0.05  # of a cell, so that no path slips between two
+
+
+class Walls(NamedTuple):
+    shapes: Shapes
+    is_whole: bool  # whether they are all that the row forbids
+
+
+def thin_walls(model: Model, row: int, window: np.ndarray) -> Walls | None:
+    """Those of one row of the constraint, within this box."""
+    if not (axes := state_axes(model, row)):
+        return None
+    enclosure, count = Enclosure([model.constraint[row]]), FIRST_CELLS[len(axes) - 1]
+
+    def corners(cells: np.ndarray, halvings: int, padding: float = 0.0) -> np.ndarray:
+        step = (window[1] - window[0])[axes] / count / 2**halvings
+        boxes = np.full((2, len(cells), model.size), [[[-np.inf]], [[np.inf]]])
+        boxes[..., axes] = [window[0, axes] + step * (cells + k) for k in (-padding, 1 + padding)]
+        return boxes
+
+    def bounds(cells: np.ndarray, halvings: int) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each cell may hold a forbidden point, and whether it may hold a free one."""
+        boxes = np.pad(corners(cells, halvings).swapaxes(1, 2), [(0, 0), (1, 0), (0, 0)])
+        least, most, undefined = (end[0] for end in enclosure(*boxes))
+        return (most > 0) | undefined, (least <= 0) | undefined
+
+    cells = np.indices([count] * len(axes)).reshape(len(axes), -1).T
+    may_bar = bounds(cells, 0)[0].reshape([count] * len(axes))
+    is_near = _near_thin_parts(may_bar)
+    cells = np.argwhere(may_bar & is_near)
+    children = np.array(list(itertools.product((0, 1), repeat=len(axes))))
+    for halvings in range(MOST_HALVINGS + 1):
+        if len(cells) == 0:
+            return None
+        cells = cells[np.all(bounds(cells, halvings), axis=0)]
+        if halvings == MOST_HALVINGS or len(cells) * len(children) > MOST_CELLS:
+            break
+        cells = (2 * cells + children[:, None]).reshape(-1, len(axes))
+    lower, upper = corners(cells, halvings, _PADDING)
+    is_clear = ~np.all((lower < model.system.start) & (model.system.start < upper), axis=1)
+    shapes = Shapes(lower[is_clear], upper[is_clear], np.zeros(is_clear.sum()))
+    return Walls(shapes, is_whole=not np.any(may_bar & ~is_near))
+
+
+def _near_thin_parts(may_bar: np.ndarray) -> np.ndarray:
+    images, is_thin = library("scipy.ndimage"), np.zeros(may_bar.shape, bool)
+    for axis in range(may_bar.ndim):
+        sides = images.convolve1d(1 * may_bar, [1, *[0] * (2 * _THIN - 1), 1], axis, mode="nearest")
+        is_thin |= may_bar & (sides == 0)
+    return images.maximum_filter(is_thin, 2 * _SURROUNDINGS + 1)
