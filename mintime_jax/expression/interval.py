@@ -209,10 +209,12 @@ def lookup(xp: Any, ranges: Ranges, args: Sequence[Interval]) -> Linearised:
 
 def _slope(ranges: Ranges, axis: int, args: Sequence[Interval]) -> Interval:
     """Of a table along one axis, in every cell that the box meets."""
-    lower, upper = (np.stack(np.broadcast_arrays(*(a[i] for a in args))) for i in (0, 1))
-    least, most = (rows[1 + axis] for rows in extremes(np, ranges, lower, upper))
+    ends = np.broadcast_arrays(*(a.lower for a in args), *(a.upper for a in args))
+    bounds = extremes(np, ranges, ends[: len(args)], ends[len(args) :])
+    least, most = (rows[1 + axis] for rows in bounds)
     undefined = functools.reduce(np.logical_or, (a.undefined for a in args), np.isnan(least + most))
-    return Interval(*outward(np, least, most, LIBRARY, TINY), undefined)
+    lower, upper = outward(np, least, most, LIBRARY, TINY)
+    return Interval(lower, upper, undefined)
 
 
 def _sharpened(

@@ -9,8 +9,8 @@ import numpy as np
 from ..runtime.kernel import library
 from .arrays import each, position_of_greatest, symbolic
 from .elementwise import FLOATING, INTEGER, choose
-from .node import ONE, ZERO, Node, apply, constant, select, total, vanishing
-from .special import product
+from .node import ONE, ZERO, Node, apply, constant, ordered, select, total, vanishing
+from .special import hazards, product
 
 LARGEST = 8  # coupled unknowns, where the work or the number of cases grows exponentially
 _over = FLOATING["div"]
@@ -90,8 +90,16 @@ def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray | None:
         for j, member in enumerate(members):
             replaced = square.copy()
             replaced[:, j] = right[members]
-            solution[member] = _determinant(replaced) / _determinant(square)
+            quotient = _over(_determinant(replaced), _determinant(square))
+            solution[member] = _spoilt_by([*square.flat, *right[members]], quotient)
     return solution
+
+
+def _spoilt_by(entries: list[Node], result: Node) -> Node:
+    """`result`, but NaN where an entry is not finite: a factor of zero may have dropped it."""
+    kept = set(ordered([result]))
+    lost = dict.fromkeys(risk for entry in entries for risk in hazards(entry) if risk not in kept)
+    return result + total(map(vanishing, lost))
 
 
 def _determinant(matrix: np.ndarray) -> Node:

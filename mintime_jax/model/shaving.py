@@ -24,8 +24,8 @@ def shaved(controls: Controls, rows: list[Node], states: Box, horizon: float) ->
     if not (rows := [row for row in rows if is_expressed([row])]):
         return controls
     enclosure, first = Enclosure(rows), 1 + len(states.lower)
-    box = np.hstack(
-        [[[0], [horizon]], [states.lower, states.upper], [controls.lower, controls.upper]]
+    box = np.stack(
+        [np.r_[0, states.lower, controls.lower], np.r_[horizon, states.upper, controls.upper]]
     )
     center = controls.center.copy()
     for i in sorted(set(controls.continuous).difference(*controls.balls)):

@@ -42,8 +42,9 @@ def remembered() -> Iterator[None]:
         raise_pending()
     finally:
         for number, wrapper in ours.items():
+            theirs = wrapper.args[0]
             if signal.getsignal(number) is wrapper:
-                signal.signal(number, wrapper.args[0])
+                signal.signal(number, theirs)
         _signals.pending = None
 
 

@@ -24,7 +24,7 @@ from ..trajectory.motion import Motion
 from ..trajectory.shooting import Plan
 from ..value.function import ValueFunction
 from . import miss
-from .paths.ground import Ground
+from .ground import Ground
 from .task import Task
 
 State = TypeVar("State")

@@ -16,10 +16,10 @@ from ..model.model import Model
 from ..runtime.clock import Clock
 from ..trajectory.explore import Scales, explore
 from ..trajectory.smoothing import without_jumps
+from .ground import Ground
 from .guess import Guess
 from .layout import Layout, layout_of
 from .options import Options
-from .paths.ground import Ground
 
 _HORIZONS = 8 * 4.0 ** np.arange(6)  # tried without a path, in the problem's unit of time
 _SHORT = 24  # of the survey's times: a horizon that needs no shorter trial

@@ -35,7 +35,7 @@ def arrival(model: Model, end: End, tolerance: Tolerance) -> Arrival:
         return Arrival(_is_in_ball(model, outside, tolerance.at(_INTEGRATED)), miss)
     arrives = bool(np.all(outside <= _allowed(model, tolerance, _INTEGRATED)))
     levels = model.target_values(end[:, None])[:, 0]
-    for row in np.flatnonzero(~(levels <= 0)):
+    for row in np.flatnonzero(~(levels <= 0)).tolist():
         is_met, strides = _descend(model, row, end, tolerance.at(LIMIT))
         arrives, miss = (
             arrives and is_met,
@@ -53,17 +53,18 @@ def surely_arrives(model: Model, end: End, radius: np.ndarray, tolerance: Tolera
         np.all(outside <= _allowed(model, tolerance, LIMIT)) and is_expressed(model.target_function)
     ):
         return False
-    for row, node in enumerate(model.target_function):
-        # The box that the true end lies in, as it is and shifted.
-        shift = downhill(
-            lambda z, row=row: model.target_values(z)[row], end[:, None], _column(give)
-        )
-        boxes = interval.outward(np, *[end[:, None] + shift * [0, 1]] * 2, ARITHMETIC)
-        boxes = np.array(boxes) + np.array([-1, 1])[:, None, None] * _column(radius) * (1 + SLACK)
-        with np.errstate(all="ignore"):
-            if not np.any(on_boxes(model.system, [node], boxes).upper <= UNDERFLOW):
-                return False
-    return True
+    rows = range(len(model.target_function))
+    return all(_surely_meets(model, row, end, radius, give) for row in rows)
+
+
+def _surely_meets(model: Model, row: int, end: End, radius: np.ndarray, give: np.ndarray) -> bool:
+    """On the box that the true end lies in, either as it is or shifted."""
+    shift = downhill(lambda z: model.target_values(z)[row], end[:, None], _column(give))
+    middles, reach = end[:, None] + shift * [0, 1], _column(radius) * (1 + SLACK)
+    boxes = np.array(interval.outward(np, middles, middles, ARITHMETIC, reach))
+    return bool(
+        np.any(on_boxes(model.system, [model.target_function[row]], boxes).upper <= UNDERFLOW)
+    )
 
 
 def _column(states: np.ndarray) -> np.ndarray:

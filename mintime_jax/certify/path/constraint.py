@@ -77,7 +77,7 @@ class Approaches:
         if self.row.models is not None:
             both = pieces.joined(middles)
             shifts = np.concatenate([self.shifts, [shift, shift]], axis=2)
-            inputs = along(rows.curve, both, rows.radius[:, both.step], list(shifts))
+            inputs = along(rows.curve, both, rows.radius[:, both.step], shifts)
             bounds = self.row.models.wrapped(rows.model.system, inputs).upper[0]
         whole, middle = np.split(bounds, 2)
         is_blind = (middle == np.inf) & rows.may_sample

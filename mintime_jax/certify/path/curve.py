@@ -24,6 +24,7 @@ Curve = Float[np.ndarray, "degree+1 1+n+m steps"]
 Boxes = Float[np.ndarray, "2 1+n+m count"]
 
 _AT_ONCE = 8192  # pieces, so that the registers stay in the cache
+_NO_SHIFTS = np.zeros(2)
 
 
 class Pieces(NamedTuple):
@@ -37,7 +38,7 @@ class Pieces(NamedTuple):
     def whole(cls, steps: np.ndarray) -> "Pieces":
         return cls(steps, np.zeros(len(steps)), np.ones(len(steps)))
 
-    def pick(self, chosen: np.ndarray) -> "Pieces":
+    def pick(self, chosen: np.ndarray | slice) -> "Pieces":
         return Pieces(*(field[chosen] for field in self))
 
     def middles(self) -> "Pieces":
@@ -88,7 +89,7 @@ def along(
     curve: Curve,
     pieces: Pieces,
     radius: np.ndarray | float = 0.0,
-    shifts: Sequence[np.ndarray | float] = (0.0, 0.0),
+    shifts: Float[np.ndarray, "2 ..."] = _NO_SHIFTS,
 ) -> Quadratic:
     """All within `radius` of the curve, moved by a shift that is linear between a piece's ends."""
     middle, half = taylor.coordinates(np, pieces.first, pieces.last)
@@ -97,7 +98,8 @@ def along(
     for term in (*terms[::-1], 0.0):  # Horner's rule, with two derivatives
         value, slope, bend = value * middle + term, slope * middle + value, bend * middle + slope
     orders = np.arange(1, len(curve))
-    third, size = np.tensordot([[math.comb(j, 3) for j in orders], orders**2], abs(terms), 1)
+    weights = np.array([[math.comb(j, 3) for j in orders], orders**2], float)
+    third, size = np.tensordot(weights, abs(terms), 1)
     size += abs(shifts[0]) + abs(shifts[1])
     value += (shifts[0] + shifts[1]) / 2
     linear, square = slope * half + (shifts[1] - shifts[0]) / 2, bend * half**2
@@ -158,7 +160,9 @@ class Expressions:
         model = taylor.unpack(np.concatenate(parts, axis=2).swapaxes(0, 1), 1)
         is_lost = model.range.undefined | ~np.isfinite(model.size + model.remainder)
         return Quadratic(
-            *np.where(is_lost, 0, [model.constant, model.linear[0], model.quadratic[0]]),
+            constant=np.where(is_lost, 0, model.constant),
+            linear=np.where(is_lost, 0, model.linear[0]),
+            square=np.where(is_lost, 0, model.quadratic[0]),
             remainder=np.where(is_lost, np.inf, model.remainder),
             lower=np.where(model.range.undefined, -np.inf, model.range.lower),
             upper=np.where(model.range.undefined, np.inf, model.range.upper),

@@ -71,7 +71,7 @@ def _on(system: System, rates: Expressions, curve: Curve, pieces: Pieces) -> np.
     """The mean magnitude of the defect's model on each piece, and its remainder."""
     slopes, found = np.polynomial.polynomial.polyder(curve[:, 1 : 1 + system.size]), []
     for first in range(0, len(pieces.step), _AT_ONCE):
-        some = pieces.pick(np.s_[first : first + _AT_ONCE])
+        some = pieces.pick(slice(first, first + _AT_ONCE))
         rate, slope = rates.wrapped(system, along(curve, some)), along(slopes, some)
         length = curve[1, 0, some.step]
         constant, linear, square = (abs(length * rate[k] - slope[k]) for k in range(3))

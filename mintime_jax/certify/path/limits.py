@@ -36,7 +36,7 @@ def first_violation(
 def near_a_limit(model: Model, curve: Curve, radius: Radius) -> Bool[np.ndarray, " steps"]:
     padded, give = for_all_rows(curve, radius), np.zeros(model.size)
     with np.errstate(all="ignore"):
-        is_near = Rows(model, curve, padded, give, may_sample=True).near_steps().any(axis=0)
+        is_near = Rows(model, curve, padded, give, may_sample=True).near_steps().sum(axis=0) > 0
         is_near[encounters(model, curve, padded, give).pieces.step] = True
     return is_near
 

@@ -47,11 +47,8 @@ class Switches:
         if not self.switches:
             return first
         lower, upper, _ = on_boxes(self.system, nodes, boxes)
-        row, matters = (
-            {node: k for k, node in enumerate(nodes)},
-            dict.fromkeys(self.nodes, np.False_),
-        )
-        matters |= dict.fromkeys(self.model.dynamics, np.True_)
+        row, outputs = {node: k for k, node in enumerate(nodes)}, set(self.model.dynamics)
+        matters = {node: np.array(node in outputs) for node in self.nodes}
         for node in reversed(self.nodes):
             is_read = [np.True_] * len(node.args)
             if node.op == "select":
@@ -153,7 +150,7 @@ class _Crossing:
         )
         slope = Interval(1.0 * is_free, 1.0 * ~is_clipped, np.False_)
         jump = _add(self.before, _negated(self.after))
-        share = Interval(*np.clip(self.share[:2], 0, 1), self.share.undefined)
+        share = Interval(self.share.lower.clip(0, 1), self.share.upper.clip(0, 1), np.False_)
         offset = _apart(_add(self.after, _mul(jump, share)), self.steps.moves)
         rows = Interval(*(end[:, None] for end in jump))
         lower, upper = (
@@ -191,7 +188,8 @@ def _on_one_side(
 
 def _near(value: np.ndarray) -> Interval:
     """A number that was rounded once."""
-    return Interval(*interval.outward(np, value, value, ARITHMETIC), np.False_)
+    lower, upper = interval.outward(np, value, value, ARITHMETIC)
+    return Interval(lower, upper, np.False_)
 
 
 def _negated(a: Interval) -> Interval:

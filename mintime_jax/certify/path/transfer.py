@@ -89,7 +89,8 @@ class Jacobian:
             a = self.entries.wrapped(self.system, tube)
             in_s = a.constant - a.linear + a.square, 2 * a.linear - 4 * a.square, 4 * a.square
             remainder = (a.remainder + SLACK * a.size) * (1 + SLACK)
-            terms[:, :, *self.places] = (lengths * [*in_s, remainder]).swapaxes(1, 2)
+            rows, columns = self.places
+            terms[:, :, rows, columns] = (lengths * [*in_s, remainder]).swapaxes(1, 2)
         return Linearisation(terms[:3], terms[3])
 
 
@@ -101,7 +102,7 @@ def smooth_transfer(
     series, left_over = [identity], np.zeros(size.shape)
     for order in range(_TERMS + 2):
         known = [k for k in range(3) if 0 <= order - k < len(series)]
-        product = sum(linear.powers[k] @ series[order - k] for k in known)
+        product = np.sum([linear.powers[k] @ series[order - k] for k in known], axis=0)
         if order + 1 < _TERMS:
             series.append(product / (order + 1))
         else:

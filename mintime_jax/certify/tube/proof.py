@@ -175,8 +175,9 @@ class TubeCertificate(NamedTuple):
 
     def leaves(self, model: Model, clock: Clock) -> list[Corridor] | None:
         """They hold every path that arrives by the horizon. `None` if a step fails."""
-        root = self.tree(model, clock)
-        return root and [cursor.corridor for cursor in root.depth_first() if not cursor.children]
+        if (root := self.tree(model, clock)) is None:
+            return None
+        return [cursor.corridor for cursor in root.depth_first() if not cursor.children]
 
     def tree(self, model: Model, clock: Clock) -> Cursor | None:
         """The first corridor, after it has taken all the steps; `None` if one fails."""

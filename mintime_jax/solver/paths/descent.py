@@ -11,7 +11,7 @@ from ...runtime.clock import Clock
 from ...trajectory import remesh, sparse
 from ...trajectory.collocation import Adjustments, Planes, Transcription
 from ...trajectory.motion import NODES, Motion
-from .ground import Ground
+from ..ground import Ground
 from .settle import at_rest, replay_plan, without_empty_segments
 
 

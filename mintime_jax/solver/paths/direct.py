@@ -16,10 +16,10 @@ from ...model.model import Model
 from ...trajectory import remesh
 from ...trajectory.motion import Motion
 from ...trajectory.route import crowded_axes, route
+from ..ground import Ground
 from ..strategy import Findings, Priority, Standing, Strategy
 from ..task import Task
 from .descent import Descent, Solved
-from .ground import Ground
 
 
 @dataclasses.dataclass(frozen=True)

@@ -28,7 +28,8 @@ def mended(model: Model, path: Replay) -> Replay:
     scale = np.maximum(size, path.tolerance.extent)
     if not is_still.any() or np.any(abs(_miss(model, path)) > _NEARLY * scale):
         return path
-    ts, start, tried = path.trajectory.ts, path.trajectory.xs[0], []
+    ts, start = path.trajectory.ts, path.trajectory.xs[0]
+    tried: list[np.ndarray] = []
     for noise in _NOISE:
         us, is_flat = _flattened(model, path, noise)
         if any(np.array_equal(us, other) for other in tried):

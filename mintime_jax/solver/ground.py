@@ -5,14 +5,14 @@ import functools
 
 import numpy as np
 
-from ...certify.path.replay import Replay
-from ...model.crowd import Crowd
-from ...model.model import Model
-from ...trajectory import outline
-from ...trajectory.planes import Terrain
-from ...trajectory.shooting import Units
-from ...trajectory.smoothing import without_jumps
-from ...trajectory.thin import Walls, thin_walls
+from ..certify.path.replay import Replay
+from ..model.crowd import Crowd
+from ..model.model import Model
+from ..trajectory import outline
+from ..trajectory.planes import Terrain
+from ..trajectory.shooting import Units
+from ..trajectory.smoothing import without_jumps
+from ..trajectory.thin import Walls, thin_walls
 
 _WINDOW = 2.0  # times the distance to the target, on each side: where routes are sought
 _RAMP = 0.1  # of the search's; an adapted mesh can follow narrower ones
