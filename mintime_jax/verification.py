@@ -41,7 +41,7 @@ class Verification:
     upper_bound: float
     ok: bool
     message: str
-    is_proved: bool = False
+    is_proved: bool = dataclasses.field(default=False, compare=False)
 
     def __bool__(self) -> bool:
         return self.ok
@@ -93,7 +93,7 @@ def verify_model(model: Model, solution: Solution, certifier: str, clock: Clock)
             faults.append("The stored times are not those at which the stored costs run up.")
         elif checked.ok:
             upper, is_proved = checked.time, checked.trajectory.is_proved
-            verdict += " Its path is proved." if is_proved else f" {checked.caveat}"
+            verdict = f"{verdict} {checked.caveat}".strip()
             if shown.trajectory and shown.trajectory.is_proved and not is_proved:
                 faults.append(f"The solution says that its path is proved. {checked.caveat}")
         elif checked.violation_time < math.inf:

@@ -1,7 +1,7 @@
 """Seeded problems with a known minimal time, in disguise.
 
 Each family is written in plain units. `generate` then gives it other units, another origin, a
-looser box and a short time limit.
+looser box and a time limit.
 """
 
 from typing import Any, NamedTuple
@@ -123,14 +123,65 @@ def tapering(rng):
     return Plain(lambda t, x, u: u, [0], target, time, mixed=lambda t, x, u: u + x - 1)
 
 
+def thin_wall(rng):
+    """The way leads round its end. It is an obstacle, or a constraint of any height."""
+    place, reach, half = rng.uniform(0.5, 1.5), rng.uniform(0.3, 1), 10 ** rng.uniform(-7, -3)
+    time = np.hypot(place - half, reach) + 2 * half + np.hypot(2 - place - half, reach)
+    plain = Plain(lambda t, x, u: u, [0, 0], ([2, 0], [2, 0]), time, mt.Ball([0, 0], 1))
+    if rng.random() < 0.4:
+        return plain._replace(walls=(([place - half, -reach], [place + half, reach]),))
+    height = 10 ** rng.uniform(-6, 6)
+
+    def wall(t, x):
+        return height * jnp.minimum(1 - ((x[0] - place) / half) ** 8, 1 - (x[1] / reach) ** 2)
+
+    return plain._replace(constraint=wall)
+
+
+def swell(rng):
+    """A fast wave lifts the second state. The boat waits, so as to pass a bridge in a trough."""
+    rate = rng.uniform(20, 200)
+    crest, half = (2 * rng.integers(1, 3) + 0.5) * pi / rate, 0.2 / rate
+    height = np.cos(rate * half / 2)  # the bridge is too low for half its length
+    bridge = [crest - half, height], [crest + half, inf]
+
+    def rates(t, x, u):
+        return [u[0], rate * jnp.cos(rate * t)]
+
+    target, time = ([1, -inf], [inf, inf]), 1 + 1.5 * half
+    return Plain(rates, [0, 0], target, time, mt.Box(0, 1), walls=(bridge,))
+
+
+def loose(rng):
+    """The constraint limits the control, and its box is far too large."""
+    bound = 10 ** rng.uniform(2, 12)
+    limits = {"controls": mt.Box(-bound, bound), "mixed": lambda t, x, u: [u[0] - 1, -1 - u[0]]}
+    return slider(rng)._replace(**limits)
+
+
+def scaled(rng):
+    """The limit that matters is stated in far smaller numbers than those that do not."""
+    speed, small, large = rng.uniform(0.3, 0.8), *10 ** rng.uniform([-12, 3], [-3, 12])
+
+    def rows(t, x):
+        return [large * (-2 - x[0]), small * (x[1] - speed), large * (x[0] - 1)]
+
+    return slider(rng)._replace(start=[-1, 0], time=speed + 1 / speed, constraint=rows)
+
+
 FAMILIES = [slider, current, circle, strip, gust, saturating, speed_limit, swing]
-FAMILIES += [effort, head_start, tapering]
+FAMILIES += [effort, head_start, tapering, thin_wall, swell, loose, scaled]
 
 
 def generate(seed):
-    """A problem, its minimal time, and options for `solve`."""
+    """A problem, its minimal time, and options for `solve`. One run in six is cut very short."""
     rng = np.random.default_rng(seed)
-    plain = FAMILIES[seed % len(FAMILIES)](rng)
+    problem, time = disguised(FAMILIES[seed % len(FAMILIES)](rng), rng)
+    limit = rng.choice([0.05, 0.3, 1]) if rng.random() < 1 / 6 else 15
+    return problem, time, {"time_limit": float(limit), "seed": seed}
+
+
+def disguised(plain, rng):
     size = len(plain.start)
     unit, tick = 10 ** rng.uniform(-6, 9, size), 10 ** rng.uniform(-6, 9)
     origin = unit * rng.choice([0, 1, 100]) * rng.uniform(-1, 1, size)
@@ -143,7 +194,7 @@ def generate(seed):
     def rate(t, x, u):
         return unit / tick * jnp.asarray(plain.rate(t / tick, (x - origin) / unit, u))
 
-    def disguised(function):
+    def rescaled(function):
         return function and (lambda t, x, u: function(t / tick, (x - origin) / unit, u))
 
     def constraint(t, x):
@@ -158,8 +209,7 @@ def generate(seed):
         box(*plain.target),
         periodic=plain.periodic,
         obstacles=[box(*wall) for wall in plain.walls],
-        constraint=constraint if plain.constraint else disguised(plain.mixed),
-        running_cost=disguised(plain.cost),
+        constraint=constraint if plain.constraint else rescaled(plain.mixed),
+        running_cost=rescaled(plain.cost),
     )
-    options = {"time_limit": float(rng.choice([0.05, 0.3, 1, 3, 3])), "seed": seed}
-    return problem, tick * plain.time, options
+    return problem, tick * plain.time

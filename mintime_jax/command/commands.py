@@ -61,6 +61,7 @@ def _verify(arguments: Namespace) -> Answer:
         f"{result.lower_bound:.7g} <= minimal {solution._objective} <= {result.upper_bound:.7g}"
     )
     text = f"{bracket}\n{'ok' if result.ok else 'NOT ok'}: {result.message}"
+    text += " Its path is proved." * (result.ok and result.is_proved)
     return Answer(0 if result.ok else 1, finite(dataclasses.asdict(result)), text)
 
 

@@ -167,7 +167,7 @@ class Model:
         for node in position:
             data = node.data.content if node.op == "lookup" else node.data
             digest.update(repr((node.op, [position[arg] for arg in node.args], data)).encode())
-        system, controls = self.system, self.system.controls
+        system, controls = self.system, control_set(self.problem.controls)  # before any shaving
         arrays = [system.start, system.lower, system.upper, system.target_lower]
         arrays += [system.target_upper, controls.lower, controls.upper, controls.points]
         structure = [system.periodic, controls.balls, controls.listed, self.problem.horizon]

@@ -38,9 +38,16 @@ class Clock:
         """A clock that runs out after this fraction of the time left."""
         return dataclasses.replace(self, deadline=time.monotonic() + fraction * self.remaining)
 
+    def unshared(self) -> "Clock":
+        """For work in which the processes may not look at it equally often."""
+        return dataclasses.replace(self, is_shared=False)
+
     def stopped(self) -> bool:
-        return any_process(self.should_stop is not None and self.should_stop())
+        return self._anywhere(self.should_stop is not None and self.should_stop())
 
     def expired(self) -> bool:
         raise_pending()
-        return self.is_shared and (any_process(self.remaining == 0) or self.stopped())
+        return self._anywhere(self.remaining == 0) or self.stopped()
+
+    def _anywhere(self, flag: bool) -> bool:
+        return any_process(flag) if self.is_shared else flag

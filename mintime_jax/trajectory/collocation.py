@@ -17,12 +17,14 @@ from ..model.sets import Ball, counted_axes
 from .motion import NODES, TO_POWERS, Motion
 from .rows import Rows
 from .sparse import Nlp, Pointwise
+from .zones import Zones
 
 SLOPES = (np.arange(4) * NODES[1:, None] ** np.arange(-1.0, 3)) @ TO_POWERS  # at the last three
 # The inner two control points of an interval's cubic, which stays within the hull of all four.
 _INNER = np.array([[1, 1 / 3, 0, 0], [1, 2 / 3, 1 / 3, 0]]) @ TO_POWERS
 _NEAR_A_FACE = 2.0  # units; a face that is further from the guess gets no rows for those
 _INSIDE = 1e-8  # units: how far into a target with an interior the path aims
+_CLEAR = 1e-8  # units: how far from a switch of the constraint a node keeps
 _LONGEST_SHARE = 2.0  # times its first, of a free duration; more would exploit integration error
 
 
@@ -46,10 +48,12 @@ class Adjustments(NamedTuple):
 class Transcription:
     """The variables are in units, from the start: the nodes, the controls, then the durations."""
 
-    def __init__(self, model: Model, unit: np.ndarray, limits: list[int], near: Motion) -> None:
+    def __init__(
+        self, model: Model, unit: np.ndarray, limits: list[int], near: Motion, zones: Zones | None
+    ) -> None:
         """`limits` are the rows of the constraint to impose. `near` gives mesh and scales."""
         system, controls = model.system, model.system.controls
-        self.model, self.near, self.limits = model, near, limits
+        self.model, self.near, self.limits, self.zones = model, near, limits, zones
         self.unit, self.origin = np.r_[near.time, unit], np.r_[0, system.start]
         self.half = np.maximum(controls.upper - controls.lower, 1e-300) / 2
         count, size = len(near.controls), 1 + model.size
@@ -117,8 +121,10 @@ class Transcription:
         self._add_faces(rows, adjustments)
         for ball in self.model.system.controls.balls:
             rows.pointwise(_squared_norm, self.steering[:, ball].T, np.ones((1, len(self.lengths))))
-        if self.model.mixed or (self.limits and not self.model.has_one_start):
+        if self.model.mixed or self.zones or (self.limits and not self.model.has_one_start):
             self._add_beginnings(rows, adjustments)
+        if self.zones is not None:
+            self._add_sides(rows, self.zones)
         if len(self.model.target_levels):
             self._add_target(rows)
         bounds, cost = self._bounds(adjustments), np.zeros(self.size)
@@ -129,6 +135,12 @@ class Transcription:
         states, points = slice(1, len(self.unit)), points.copy()
         points[states] = self.model.system.wrap(np, list(points[states]))
         return points
+
+    def _levels(self, points: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+        """The constraint as it is imposed, in units. The last axis runs over `intervals`."""
+        if self.zones is None:
+            return (self.constraint(points).T / self.limit_unit).T
+        return (self.zones.constraint(self._wrapped(points), intervals).T / self.limit_unit).T
 
     def _real(self, scaled: np.ndarray) -> np.ndarray:
         """From variables to the first rows of `(t, x, u)`."""
@@ -154,7 +166,7 @@ class Transcription:
         def function(v: np.ndarray) -> np.ndarray:
             points = self._real(v[:-1])
             moves = -v[-1] * self.unit[0] / count * self.rates(points)
-            return np.concatenate([moves, (self.constraint(points).T / self.limit_unit).T])
+            return np.concatenate([moves, self._levels(points, np.arange(3 * count) // 3)])
 
         own = np.repeat(np.column_stack([self.steering, self.lengths]), 3, axis=0)
         inputs = np.hstack([self.nodes[:, 1:].reshape(-1, size), own]).T
@@ -164,12 +176,27 @@ class Transcription:
 
     def _add_beginnings(self, rows: Rows, adjustments: Adjustments) -> None:
         """The constraint where an interval begins, as far as the last one does not cover that."""
-        count, own = len(self.lengths) if self.model.mixed else 1, len(self.limits)
+        count, own = len(self.lengths) if self.model.mixed or self.zones else 1, len(self.limits)
         upper = -adjustments.constraint[:count].T
-        upper[:own, 0 if self.model.has_one_start else 1 :] = np.inf
+        is_new = (np.arange(count) == 0) & (not self.model.has_one_start)
+        if self.zones is not None:
+            is_new |= np.diff(self.zones.sides).any(axis=0)
+        upper[:own, ~is_new] = np.inf
         inputs = np.hstack([self.nodes[:count, 0], self.steering[:count]]).T
+        rows.pointwise(lambda v: self._levels(self._real(v), np.arange(count)), inputs, upper)
+
+    def _add_sides(self, rows: Rows, zones: Zones) -> None:
+        """The path's two ends may have to lie on a switch."""
+
+        def distances(points: np.ndarray) -> np.ndarray:
+            return zones.switches.on_host(self._wrapped(points))
+
+        unit = self._unit_of(distances, self.near.nodes[1:, 0].T)
+        outward = (1 - 2 * zones.sides[:, 1:-1].T) / unit
         rows.pointwise(
-            lambda v: (self.constraint(self._real(v)).T / self.limit_unit).T, inputs, upper
+            lambda v: np.moveaxis(np.moveaxis(distances(self._real(v)), 0, -1) * outward, -1, 0),
+            self.nodes[1:, 0].T,
+            np.full(outward.T.shape, -_CLEAR),
         )
 
     def _sparsity(self, outputs: int) -> tuple[list[int], np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from ..model.model import Model
 FIRST_CELLS = (4096, 192, 32)  # along each axis, for a constraint on 1, 2 or 3 states
 MOST_CELLS = 20_000  # on the edge; they are halved until there would be more
 MOST_HALVINGS = 8
+_PROBES = 1024
 _FLAT = 0.5  # the share of the allowed points at which a constraint must have no slope
 
 
@@ -25,12 +26,17 @@ def state_axes(model: Model, row: int) -> list[int]:
 def flat_rows(model: Model, window: np.ndarray) -> list[int]:
     """The rows of the constraint that are masks on up to three states, within this box."""
     rng, rows = np.random.default_rng(0), []
-    points = np.vstack([np.zeros(256), rng.uniform(window[0], window[1], (256, model.size)).T])
+    points = np.vstack(
+        [np.zeros(_PROBES), rng.uniform(window[0], window[1], (_PROBES, model.size)).T]
+    )
     moved = points + 1e-4 * np.r_[0, window[1] - window[0]][:, None] * rng.normal(size=points.shape)
     for row in range(len(model.constraint)):
         if state_axes(model, row):
             here, there = (model.constraint_values(z)[row] for z in (points, moved))
-            if np.sum((here == there) & (here <= 0)) > _FLAT * np.sum(here <= 0):
+            allowed, barred = ((here == there)[side] for side in (here <= 0, here > 0))
+            # A limit that holds in one zone only is flat elsewhere, but has a slope where it binds.
+            is_zoned = not allowed.all() and len(barred) > 0 and not barred.any()
+            if allowed.sum() > _FLAT * len(allowed) and not is_zoned:
                 rows.append(row)
     return rows
 

@@ -48,8 +48,8 @@ def test_sliding_along_a_boundary_is_allowed():
     assert straight(plane(states=mt.Box([-1, 0], [1, 1]), obstacles=[mt.Box([0, -1], [0.5, 0])])).ok
 
 
-def closed_loop(problem):
-    model, ts = build_model(problem), np.array([0.0, 5.0])
+def closed_loop(problem, ts=(0.0, 5.0)):
+    model, ts = build_model(problem), np.array(ts)
     return run_closed_loop(
         model, lambda t, xs: np.ones((1, 1)), np.zeros((1, 1)), ts, np.ones(1), Clock.start(99)
     )
@@ -59,6 +59,12 @@ def test_target_thinner_than_a_step_is_hit_before_the_state_leaves():
     run = closed_loop(line(target=mt.Box(1.2345, 1.2345 + 1e-7)))
     assert run.arrival_times[0] == pytest.approx(1.2345, abs=1e-7)
     assert run.violation_times[0] == np.inf
+
+
+@pytest.mark.parametrize("step", [0, 2.0**-53])
+def test_times_may_coincide(step):
+    run = closed_loop(line(target=mt.Box(1, 1.5)), [0, 0.5, 0.5 + step, 5])
+    assert run.arrival_times[0] == pytest.approx(1, abs=1e-7)
 
 
 def test_violation_before_the_target_decides_the_same_step():

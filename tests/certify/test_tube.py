@@ -173,7 +173,7 @@ def test_forged_certificates_are_refused(flown):
     ):
         assert forged.check(flown._model, "taylor", Clock.start(99)) is None
     assert true.check(flown._model, "taylor", Clock.start(99)) == true.lower_bound
-    assert true.check(flown._model, "taylor", Clock.start(0)) is None
+    assert true.check(dataclasses.replace(flown._model), "taylor", Clock.start(0)) is None
     stronger = dataclasses.replace(flown.problem, controls=mt.Box([1, -10], [21, 10]))
     assert mt.verify(stronger, flown).lower_bound == 0
 

@@ -26,6 +26,18 @@ def test_a_bracket_alone_builds_nothing(tmp_path, monkeypatch):
     assert mt.load(tmp_path / "a.npz", line()).feedback_time == pytest.approx(1, abs=0.05)
 
 
+def test_a_feedback_that_fails_stops_no_saving(tmp_path, monkeypatch):
+    def fail(*arguments):
+        raise ZeroDivisionError
+
+    monkeypatch.setattr(controller, "design", fail)
+    solution = mt.solve(line())
+    solution.save(tmp_path / "a.npz")
+    assert mt.verify(line(), mt.load(tmp_path / "a.npz")).ok
+    with pytest.raises(ZeroDivisionError):
+        solution.policy(0, [0])
+
+
 def test_first_use_under_jit_and_again_after_loading(tmp_path):
     solution, rng = mt.solve(sliding(), gap=0.02), np.random.default_rng(0)
     ts, xs = rng.uniform(0, 9, 50), rng.uniform(-3, 3, (50, 2))

@@ -3,17 +3,22 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import gammaln
 from reference import line
 
 import mintime_jax as mt
+from mintime_jax.certify.bracket import Bracket
+from mintime_jax.certify.path.budget import TOO_DEAR
 from mintime_jax.certify.path.replay import replay
 from mintime_jax.model.model import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.solver.options import Options
+from mintime_jax.solver.paths.thorough import Thorough
 from mintime_jax.solver.run import STRATEGIES, make_task, run
-from mintime_jax.solver.strategy import Findings, Priority, Strategy
+from mintime_jax.solver.strategy import Findings, Priority, Standing, Strategy
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -79,6 +84,23 @@ def test_a_path_that_misses_is_not_taken_on_trust():
     assert solve(FullSpeed(0.9)).upper_bound == np.inf
 
 
+def test_a_certificate_is_not_taken_on_trust():
+    assert (
+        solve(FullSpeed(), Claims("false", [Claimed(0.5), Claimed(0.9, False)])).lower_bound == 0.5
+    )
+
+
+def test_a_path_that_a_longer_proof_refutes_leaves_the_bracket():
+    """The replay is given an easier problem, as if it had overlooked a narrow feature."""
+    model = build_model(line(lambda t, x, u: u * jnp.where(abs(x - 0.3123) < 1e-4, 0.1, 1.0)))
+    overlooked = replay(build_model(line()), np.array([0, 1.0]), np.ones((1, 1)))
+    bracket = Bracket(overlooked._replace(unproved=TOO_DEAR))
+    standing = Standing(make_task(model, Options(), Clock.start(99)), bracket)
+    found, _ = Thorough().step(Thorough().begin(standing.task), standing)
+    assert standing.bracket.upper_bound == 1
+    assert standing.after(found).bracket.upper_bound == np.inf
+
+
 def test_effort_follows_progress_but_no_strategy_starves():
     gaining = Claims("gaining", [Claimed(1 - 0.8**k) for k in range(1, 99)])
     stuck = Claims("stuck", [Claimed(0.0)] * 99)
@@ -110,3 +132,32 @@ def test_an_overlap_within_the_replays_tolerance_is_no_crossing():
 def test_verify_refuses_a_crossed_bracket():
     crossed = dataclasses.replace(solve(FullSpeed()), _certificate=Claimed(1.1))
     assert dataclasses.astuple(mt.verify(line(), crossed))[:3] == (0, np.inf, False)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"status": mt.Status.UNREACHABLE}, "holds a path that arrives"),
+        (
+            {"status": mt.Status.UNREACHABLE, "trajectory": None, "upper_bound": np.inf},
+            "ruled out only until t=0.5",
+        ),
+        ({"status": mt.Status.CERTIFIED}, "gap of 50% is wider"),
+    ],
+)
+def test_verify_reads_the_status_as_a_claim(changes, words):
+    solution = solve(FullSpeed(), Claims("half", [Claimed(0.5)]))
+    assert mt.verify(line(), solution).ok
+    verified = mt.verify(line(), dataclasses.replace(solution, **changes))
+    assert not verified.ok
+    assert words in verified.message
+
+
+def test_verify_reads_is_proved_as_a_claim():
+    solution, unread = solve(FullSpeed()), line(lambda t, x, u: u + 1e-20 * gammaln(5 + x))
+    assert "path      proved" in str(solution)
+    assert "says that its path is proved" in mt.verify(unread, solution).message
+    checked = solve(FullSpeed(), problem=unread)
+    assert "path      only checked" in str(checked)
+    assert dataclasses.astuple(verified := mt.verify(unread, checked))[:3] == (0, 1, True)
+    assert not verified.is_proved

@@ -24,9 +24,9 @@ from .tolerance import Tolerance
 
 BRIEF, THOROUGH = 1e7, 1e8  # budgets
 
-# The error that is aimed at, relative to each state's extent; and the growth over one step.
-_ATTEMPTS = ((3e-9, 0.5), (3e-11, 0.1), (3e-13, 0.025))
-_FIRST_TUBE = 1e-5  # of the extent
+# The error that is aimed at and the first tube, relative to each state's extent; and the growth
+# over one step. A wide tube makes for a loose Jacobian, which tells on a long path.
+_ATTEMPTS = ((3e-9, 1e-5, 0.5), (3e-11, 1e-6, 0.1), (3e-13, 3e-7, 0.025))
 _TUBE_AT_A_SWITCH = 3  # times the error: a path is in doubt for as long as its tube is
 _WIDER = 4  # times the radius that was found: the next tube to try
 _WIDEST = 1e-3  # of the extent
@@ -47,7 +47,7 @@ def proved(model: Model, path: Replay, budget: float, clock: Clock) -> Replay:
         with np.errstate(all="ignore"):
             if path.time == 0:
                 return _at_rest(model, path, path.tolerance)
-            return _by_enclosure(model, path, path.tolerance, Budget(budget, clock))
+            return _by_enclosure(model, path, path.tolerance, Budget(budget, clock.unshared()))
     except NoEnclosureError as error:
         return path._replace(unproved=str(error))
 
@@ -75,15 +75,17 @@ def _at_rest(model: Model, path: Replay, tolerance: Tolerance) -> Replay:
 def _by_enclosure(model: Model, path: Replay, tolerance: Tolerance, budget: Budget) -> Replay:
     ts, us, start = path.trajectory.ts, path.trajectory.us, path.trajectory.xs[0]
     accuracy = Accuracy(integration_unit(tolerance), FINE_ACCURACY)
+    if not surely_arrives(model, path.points[:, -1, -1], np.zeros(model.size), tolerance):
+        raise NoEnclosureError("its target has too little interior to hold an enclosure")
     integrator, stops = Integrator(model, accuracy, budget), path.stops
-    for share, growth in _ATTEMPTS:
+    for share, width, growth in _ATTEMPTS:
         samples = integrate(model, start, ts, us, stops, accuracy)
         if not np.isfinite(samples.columns).all():
             raise NoEnclosureError("the integrator failed on a part of it")
         error = share * tolerance.extent + tolerance.rounding / 16
         tube = _TUBE_AT_A_SWITCH * error + tolerance.rounding
         if not integrator.switches.switches:
-            tube = _FIRST_TUBE * tolerance.extent + tube / _WIDEST
+            tube = width * tolerance.extent + tube / _WIDEST
         enclosed, holds = _enclose(
             integrator, Steps.of(samples), Aim(error, tube, growth), accuracy
         )

@@ -10,7 +10,7 @@ from ...runtime.clock import Clock
 from ...trajectory.legs import Course, Legs
 from ...trajectory.planes import Terrain
 from ...trajectory.taut import pull
-from ..paths.ground import Ground
+from ..ground import Ground
 from ..paths.settle import without_empty_segments
 from .rounds import Draft, Surveyor
 from .settings import SETTINGS

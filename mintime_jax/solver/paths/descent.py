@@ -1,6 +1,7 @@
 """From a guess at the states to a replayed path, by collocation."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ...runtime.clock import Clock
 from ...trajectory import remesh, sparse
 from ...trajectory.collocation import Adjustments, Planes, Transcription
 from ...trajectory.motion import NODES, Motion
+from ...trajectory.zones import zones_along
 from ..ground import Ground
 from .settle import at_rest, replay_plan, without_empty_segments
 
@@ -150,12 +152,20 @@ class Descent:
     ) -> Solved:
         """With `adjustments` it is a last correction, which stays close to the guess."""
         ground, terrain, is_final = self.ground, self.ground.terrain, adjustments is not None
-        unit = np.maximum(ground.unit, np.ptp(guess.nodes[..., 1:], axis=(0, 1)))
-        problem = problem or Transcription(ground.smooth, unit, ground.limits, guess)
+        if problem is None:
+            unit = np.maximum(ground.unit, np.ptp(guess.nodes[..., 1:], axis=(0, 1)))
+            program = functools.partial(Transcription, ground.smooth, unit, ground.limits, guess)
+            # A guess may lead through a zone that no path can enter.
+            if (zones := zones_along(self.model, ground.limits, guess)) is not None:
+                solved = self._solve(guess, nearness, program(zones))
+                if solved.is_feasible:
+                    return solved
+            problem = program(None)
         span = np.minimum(np.multiply(SETTINGS.stretch, guess.time), 1.5 * self.model.horizon)
         tolerance = SETTINGS.final_tolerance if is_final else SETTINGS.tolerance
         # Free durations would learn to put a node on every ramp that stands for a jump.
         retime = (retime and ground.smooth is self.model) or bool(self.model.system.controls.listed)
+        retime |= problem.zones is not None
         pairs = np.stack(terrain.near(guess, guess))
         clock = Clock.start(np.inf) if is_final else self.clock
         for _ in range(SETTINGS.most_additions):

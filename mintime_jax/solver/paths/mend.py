@@ -21,7 +21,7 @@ _CORRECTIONS = 3
 
 def mended(model: Model, path: Replay) -> Replay:
     """One that the replay accepts; or else `path` itself."""
-    if path.ok or path.tolerance is None or path.time == 0:
+    if path.tolerance is None or path.time == 0:
         return path
     size, controls = model.survey.size, model.system.controls
     is_still = path.tolerance.extent < _STILL * size
@@ -29,8 +29,9 @@ def mended(model: Model, path: Replay) -> Replay:
     if not is_still.any() or np.any(abs(_miss(model, path)) > _NEARLY * scale):
         return path
     ts, start = path.trajectory.ts, path.trajectory.xs[0]
-    tried: list[np.ndarray] = []
-    for noise in _NOISE:
+    # Noise that does arrive is still in the way of a proof, as it leaves so little tolerance.
+    tried = [path.trajectory.us] * path.ok
+    for noise in _NOISE[-1:] if path.ok else _NOISE:
         us, is_flat = _flattened(model, path, noise)
         if any(np.array_equal(us, other) for other in tried):
             continue

@@ -1,6 +1,7 @@
 """The strategy that proves a path for which the bracket's own brief attempt was too short."""
 
 from ...certify.path.proof import THOROUGH, needs_more_budget, proved
+from ...runtime.devices import any_process
 from ..strategy import Findings, Priority, Standing, Strategy
 from ..task import Task
 
@@ -26,4 +27,6 @@ class Thorough(Strategy[float]):
         task, path = standing.task, standing.bracket.path
         assert path is not None
         verdict = proved(task.model, path, THOROUGH, task.clock)
+        if any_process(needs_more_budget(verdict)):  # time may have run out in one alone
+            verdict = path
         return Findings(_EFFORT, "proof", verdict=verdict), path.time
