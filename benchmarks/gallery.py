@@ -1,10 +1,14 @@
 """Every gallery problem to a certified gap, each in a cold process."""
 
+import contextlib
 import math
+import time
 from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import mintime_jax as mt
+from mintime_jax.certify.path import proof
 
 from .harness import Row, fresh, timed
 from .known import BEST
@@ -34,7 +38,8 @@ REQUESTS = dict.fromkeys(BEST, (5e-3, 120)) | {
 
 def solve(name: str, options: dict[str, Any]) -> Row:
     problem = BEYOND[name]() if name in BEYOND else mt.problems.get(name)
-    solution = mt.solve(problem, **options)
+    with _seconds_in_path_proofs() as spent:
+        solution = mt.solve(problem, **options)
     return {
         "problem": name,
         "asked %": 100 * options["gap"],
@@ -43,9 +48,27 @@ def solve(name: str, options: dict[str, Any]) -> Row:
         "upper": solution.upper_bound,
         "above best %": round(100 * (solution.upper_bound / BEST.get(name, math.nan) - 1), 4),
         "proof": solution._certificate and solution._certificate.encode()[0]["kind"],
+        "path proved": solution.trajectory is not None and solution.trajectory.is_proved,
+        "proving it s": sum(spent),
         "solve s": solution.seconds,
         "verify s": _verifying(problem, solution),
     }
+
+
+@contextlib.contextmanager
+def _seconds_in_path_proofs() -> Iterator[list[float]]:
+    """Of each path that the run tried to prove, not only of the last."""
+    original, spent = proof._by_enclosure, []
+
+    def watched(*arguments: Any) -> Any:
+        began = time.perf_counter()
+        try:
+            return original(*arguments)
+        finally:
+            spent.append(time.perf_counter() - began)
+
+    with mock.patch.object(proof, "_by_enclosure", watched):
+        yield spent
 
 
 def _verifying(problem: mt.Problem, solution: mt.Solution) -> float | None:

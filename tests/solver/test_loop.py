@@ -92,7 +92,7 @@ def test_a_certificate_is_not_taken_on_trust():
 
 def test_a_path_that_a_longer_proof_refutes_leaves_the_bracket():
     """The replay is given an easier problem, as if it had overlooked a narrow feature."""
-    model = build_model(line(lambda t, x, u: u * jnp.where(abs(x - 0.3123) < 1e-4, 0.1, 1.0)))
+    model = build_model(line(lambda t, x, u: u - 100 * jnp.exp(-(((t - 0.3123) / 1e-5) ** 2))))
     overlooked = replay(build_model(line()), np.array([0, 1.0]), np.ones((1, 1)))
     bracket = Bracket(overlooked._replace(unproved=TOO_DEAR))
     standing = Standing(make_task(model, Options(), Clock.start(99)), bracket)
