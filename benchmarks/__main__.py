@@ -21,6 +21,7 @@ SUITES = {
     "batch": "speed.batch_table",
     "oracle": "kernels.oracle_table",
     "certifiers": "kernels.certifier_table",
+    "interrupts": "interrupts.table",
     "growth": "growth.table",
     "obstacles": "growth.obstacle_table",
     "maps": "maps.table",

@@ -55,6 +55,8 @@ def thin_walls(model: Model, row: int, window: np.ndarray) -> Walls | None:
     for axis in axes * _TRIMMINGS:
         boxes[..., axis] = _trimmed(enclosure, boxes, axis)
     boxes[..., axes] += _PADDING * (boxes[..., axes] - boxes[::-1, :, axes])
+    for axis in axes:
+        boxes = _joined(boxes, axis)
     lower, upper = boxes
     is_clear = ~np.all((lower < model.system.start) & (model.system.start < upper), axis=1)
     shapes = Shapes(lower[is_clear], upper[is_clear], np.zeros(is_clear.sum()))
@@ -75,6 +77,18 @@ def _trimmed(enclosure: Enclosure, boxes: Boxes, axis: int) -> Float[np.ndarray,
     slices[..., axis] = edges[:-1].ravel(), edges[1:].ravel()
     may_bar = _may_hold(enclosure, slices)[0].reshape(_SLICES, -1)
     return edges[[may_bar.argmax(axis=0), _SLICES - may_bar[::-1].argmax(axis=0)], every]
+
+
+def _joined(boxes: Boxes, axis: int) -> Boxes:
+    """Each row of overlapping boxes along this axis, as one."""
+    others = np.hstack(np.delete(boxes, axis, axis=2))
+    order = np.lexsort([boxes[0, :, axis], *others.T])
+    boxes, others = boxes[:, order], others[order]
+    is_apart = np.any(others[1:] != others[:-1], axis=1) | (
+        boxes[0, 1:, axis] > boxes[1, :-1, axis]
+    )
+    firsts = np.flatnonzero(np.r_[True, is_apart][: len(order)])
+    return np.stack([boxes[0, firsts], np.maximum.reduceat(boxes[1], firsts)])
 
 
 def _near_thin_parts(may_bar: np.ndarray) -> np.ndarray:

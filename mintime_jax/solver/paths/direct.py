@@ -72,7 +72,8 @@ class Direct(Strategy[Descents]):
         is_alone = not standing.task.suits_shooting and not standing.is_met
         is_blind = (bracket.path is None or is_alone) and state.starts < SETTINGS.blind_starts
         is_due = is_first_choice and (state.is_owed or is_blind)
-        if state.rough is not None or (is_due and not standing.task.is_charted):
+        is_left_to_mesh = standing.task.is_charted and standing.informed is None
+        if state.rough is not None or (is_due and not is_left_to_mesh):
             return Priority.FIRST
         if _is_unrefined(state, standing):
             is_near = bracket.lower_bound >= (1 - SETTINGS.near_enough) * bracket.upper_bound
