@@ -81,7 +81,7 @@ def _trimmed(enclosure: Enclosure, boxes: Boxes, axis: int) -> Float[np.ndarray,
 
 def _joined(boxes: Boxes, axis: int) -> Boxes:
     """Each row of overlapping boxes along this axis, as one."""
-    others = np.hstack(np.delete(boxes, axis, axis=2))
+    others = np.hstack(list(np.delete(boxes, axis, axis=2)))
     order = np.lexsort([boxes[0, :, axis], *others.T])
     boxes, others = boxes[:, order], others[order]
     is_apart = np.any(others[1:] != others[:-1], axis=1) | (
