@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import mintime_jax as mt
-from mintime_jax.certify.band.branch_and_bound import TaylorCertifier
-from mintime_jax.certify.band.proof import BandCertificate, check, make_certifier, start_value
+from mintime_jax.certify.ladder.branch_and_bound import TaylorCertifier
+from mintime_jax.certify.ladder.proof import BandCertificate, check, make_certifier, start_value
 from mintime_jax.certify.reach import reachable_tube
+from mintime_jax.methods.ladder import oracle
 from mintime_jax.model.domain import Boxes
 from mintime_jax.model.model import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.runtime.kernel import numerics
-from mintime_jax.subsolution import oracle
 from mintime_jax.value.axis import make_axis
 from mintime_jax.value.basis import ProductBasis
 from mintime_jax.value.function import ValueFunction

@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from .certify.band.proof import CERTIFIERS
 from .certify.bracket import are_crossed
 from .certify.certificate import prove_again
+from .certify.ladder.proof import CERTIFIERS
 from .certify.path.proof import THOROUGH, proved
 from .certify.path.replay import replay_again
 from .errors import InputError, unknown

@@ -17,7 +17,7 @@ TESTS = [
     "tests/command/test_cli.py",
     "tests/plot",
     "tests/routing",
-    "tests/subsolution",
+    "tests/methods/ladder",
 ]
 
 

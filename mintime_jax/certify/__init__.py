@@ -1,1 +1,1 @@
-"""Lower bounds: proofs that a value function satisfies both inequalities everywhere."""
+"""Every check that a bound rests on, and the arithmetic that they share."""

@@ -11,9 +11,9 @@ from ..expression.formula import Function
 from ..expression.node import constant, maximum
 from ..model import geometry
 from ..model.model import Model
+from ..paths.rollout import Plan, Units, target_residuals
 from ..runtime.clock import Clock
 from ..runtime.kernel import Kernel
-from ..trajectory.shooting import Plan, Units, target_residuals
 from ..value.function import ValueFunction
 from . import events
 from .guard import STEPS, selection_lattice

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from ..expression.calculus import is_expressed, variables
 from ..model.model import Model
-from ..trajectory.planes import Terrain
+from ..paths.terrain import Terrain
 from .reference import Reference
 
 _STEP = 1e-3  # of differences

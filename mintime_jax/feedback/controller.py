@@ -20,12 +20,12 @@ from ..model.tracing import trace
 from ..runtime.clock import Clock
 from ..runtime.kernel import numerics, one_blas_thread
 from ..value.function import ValueFunction
+from .builder import Workshop
 from .closed_loop import Law, run_closed_loop, tidy
 from .design import Verdict, design
 from .law import value_and_gradient
 from .policy import control
 from .simulation import Simulation
-from .workshop import Workshop
 
 _value = jax.jit(value_and_gradient)
 _control = jax.jit(control)

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..runtime.clock import Clock
 from . import field
+from .builder import Workshop
 from .closed_loop import run_closed_loop
 from .guard import STEPS
 from .policy import Recipe
-from .workshop import Workshop
 
 _SPREAD = 0.02  # of the path's extent, in each state of a start
 _PATIENCE = 1.5  # times the path's time

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..certify.band.proof import BandCertificate
 from ..certify.certificate import Certificate
+from ..certify.ladder.proof import BandCertificate
 from ..certify.mesh.proof import MeshCertificate
 from ..certify.tube.proof import TubeCertificate
 from ..errors import InputError, UnsupportedError

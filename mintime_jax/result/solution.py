@@ -10,8 +10,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..feedback import controller
+from ..feedback.builder import Workshop
 from ..feedback.simulation import Simulation
-from ..feedback.workshop import Workshop
 from ..model.problem import Problem
 from ..runtime import devices
 from ..runtime.kernel import library

@@ -1,1 +1,1 @@
-"""`solve`, `solve_batch`, the loop, and the strategies that it gives its effort to."""
+"""`solve` and `solve_batch`: the list of methods, checkpoints and reports."""

@@ -12,6 +12,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..feedback.controller import read_starts
+from ..loop.options import Options, read_options
+from ..loop.strategy import Standing
+from ..loop.task import Task
 from ..model import periodic
 from ..model.checks import check_start
 from ..model.model import Model, build_model
@@ -25,11 +28,8 @@ from ..runtime import devices
 from ..runtime.clock import Clock
 from ..runtime.gather import concurrency, run_together
 from ..runtime.kernel import as_a_guest, numerics
-from .options import Options, read_options
 from .report import History, make_solution
 from .run import Outcome, make_task, run
-from .strategy import Standing
-from .task import Task
 
 _MOST_LENDERS = 128  # each keeps its cuts in memory
 

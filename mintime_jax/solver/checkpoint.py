@@ -12,14 +12,14 @@ import numpy as np
 from ..certify.bracket import Bracket
 from ..certify.path.replay import replay_again
 from ..errors import InputError
+from ..loop.loop import Worker
+from ..loop.options import Options
 from ..model.model import Model, build_model
 from ..model.sets import Box, assign
 from ..result import reading, writing
 from ..result.contents import as_solved, fits
 from ..result.solution import Solution
 from ..runtime.clock import Clock
-from .loop import Worker
-from .options import Options
 
 _PREFIX = "resume_"
 _ONCE_WHOLE = 1 - 1e-7  # of a period

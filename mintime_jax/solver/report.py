@@ -8,7 +8,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..certify.band.proof import BandCertificate
+from ..certify.ladder.proof import BandCertificate
+from ..loop import miss
+from ..loop.strategy import Findings, Iterate, Standing
 from ..model.model import Model
 from ..result.cost import in_time
 from ..result.records import Record, Status, relative_gap
@@ -19,8 +21,6 @@ from ..runtime.version import __version__
 from ..value.axis import make_axis
 from ..value.basis import ProductBasis
 from ..value.function import ValueFunction
-from . import miss
-from .strategy import Findings, Iterate, Standing
 
 
 class History:

@@ -7,11 +7,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..certify.band.claims import require_continuous
+from ..certify.ladder.claims import require_continuous
 from ..certify.memory import forgetting
 from ..errors import InputError, UnsupportedError
 from ..expression.formula import Formula
 from ..expression.node import total
+from ..loop import loop
+from ..loop.guess import read_guess
+from ..loop.options import Options
+from ..loop.strategy import Estimate, Findings, Standing, Strategy
+from ..loop.task import Task
+from ..methods.collocation.strategy import Direct
+from ..methods.ladder import levels
+from ..methods.ladder.strategy import Ladder
+from ..methods.mesh.strategy import Mesh
+from ..methods.shooting.polish import Polish
+from ..methods.shooting.search import Search
+from ..methods.shooting.settle import at_rest
+from ..methods.tube.strategy import Tube
 from ..model.cost import at_its_time
 from ..model.model import Model, sample_domain
 from ..model.tracing import trace
@@ -19,22 +32,10 @@ from ..result.records import Status
 from ..result.solution import Solution
 from ..runtime.aside import helper_thread
 from ..runtime.clock import Clock
-from . import checkpoint, loop
-from .guess import read_guess
-from .ladder import levels
-from .ladder.strategy import Ladder
-from .mesh.strategy import Mesh
-from .options import Options
-from .paths.direct import Direct
-from .paths.polish import Polish
-from .paths.search import Search
-from .paths.settle import at_rest
-from .paths.thorough import Thorough
-from .rehearsal import rehearsal
+from . import checkpoint
 from .report import History, make_solution, status_of
-from .strategy import Estimate, Findings, Standing, Strategy
-from .task import Task
-from .tube.strategy import Tube
+from .thorough import Thorough
+from .warm_up import rehearsal
 
 # Among strategies that all want to go first, the earlier one does.
 STRATEGIES: tuple[Strategy[Any], ...]

@@ -4,13 +4,13 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+from ..loop.options import read_options
 from ..model.model import build_model
 from ..model.problem import Problem, require_problem
 from ..result.records import Record
 from ..result.solution import Solution
 from ..runtime.clock import Clock
 from ..runtime.kernel import as_a_guest
-from .options import read_options
 from .run import make_task, run
 
 

@@ -13,16 +13,16 @@ from scipy.interpolate import BSpline
 
 import mintime_jax as mt
 from mintime_jax.certify import tape, taylor
-from mintime_jax.certify.band import pieces
-from mintime_jax.certify.band.branch_and_bound import verdicts
-from mintime_jax.certify.band.claims import BAND
-from mintime_jax.certify.band.proof import BandCertificate
+from mintime_jax.certify.ladder import pieces
+from mintime_jax.certify.ladder.branch_and_bound import verdicts
+from mintime_jax.certify.ladder.claims import BAND
+from mintime_jax.certify.ladder.proof import BandCertificate
 from mintime_jax.certify.reach import reachable_tube
 from mintime_jax.expression.formula import Formula
 from mintime_jax.expression.node import variable
 from mintime_jax.model.domain import Boxes
 from mintime_jax.model.model import build_model
-from mintime_jax.trajectory.shooting import Plan, Units, random_controls, shoot
+from mintime_jax.paths.rollout import Plan, Units, random_controls, shoot
 from mintime_jax.value.axis import make_axis
 from mintime_jax.value.basis import ProductBasis
 

@@ -8,7 +8,7 @@ import pytest
 from reference import line
 
 import mintime_jax as mt
-from mintime_jax.certify.band import proof, scip
+from mintime_jax.certify.ladder import proof, scip
 from mintime_jax.model.domain import Boxes
 from mintime_jax.model.model import build_model
 from mintime_jax.runtime.clock import Clock

@@ -15,10 +15,10 @@ import numpy as np
 import pytest
 
 import mintime_jax as mt
-from mintime_jax.certify.band import branch_and_bound
+from mintime_jax.certify.ladder import branch_and_bound
+from mintime_jax.methods.ladder.oracle import block_side
 from mintime_jax.runtime import devices
 from mintime_jax.runtime.kernel import Kernel, numerics
-from mintime_jax.subsolution.oracle import block_side
 
 SOURCE = """\
 import mintime_jax as mt

@@ -14,8 +14,8 @@ import threadpoolctl
 from reference import line
 
 import mintime_jax as mt
+from mintime_jax.methods.collocation import transcription
 from mintime_jax.runtime.kernel import one_blas_thread
-from mintime_jax.trajectory import collocation
 
 
 def from_a_box():
@@ -46,7 +46,7 @@ def test_the_users_highs_and_ipopt_options_do_not_matter(tmp_path, monkeypatch, 
 
 
 def test_ctrl_c_inside_ipopt_ends_the_run(monkeypatch):
-    nlp, calls = collocation.Transcription.nlp, []
+    nlp, calls = transcription.Transcription.nlp, []
 
     def interrupted(*arguments, **options):
         program = nlp(*arguments, **options)
@@ -60,7 +60,7 @@ def test_ctrl_c_inside_ipopt_ends_the_run(monkeypatch):
 
         return program._replace(pointwise=[first._replace(function=function), *others])
 
-    monkeypatch.setattr(collocation.Transcription, "nlp", interrupted)
+    monkeypatch.setattr(transcription.Transcription, "nlp", interrupted)
     previous, threads = signal.signal(signal.SIGINT, signal.default_int_handler), set(_threads())
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -163,7 +163,7 @@ def test_out_of_time_claims_nothing():
 
 @pytest.mark.parametrize("guess", [lambda t, x: 0.5, 0.5, [0.2, 0.9], ([0, 1, 2], [0.5, 0.5])])
 def test_initial_guess_is_polished(guess, monkeypatch):
-    monkeypatch.setattr("mintime_jax.solver.paths.search.search", lambda *args: [])
+    monkeypatch.setattr("mintime_jax.methods.shooting.search.search", lambda *args: [])
     first = []
     mt.solve(line(), initial_guess=guess, callback=first.append, should_stop=lambda: bool(first))
     assert first[0].upper_bound == pytest.approx(1, rel=1e-6)

@@ -1,1 +1,1 @@
-"""The check behind `upper_bound`."""
+"""The check and the proof behind `upper_bound`."""

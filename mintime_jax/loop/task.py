@@ -1,0 +1,113 @@
+"""What one run is asked to do, and what its strategies would otherwise each work out."""
+
+import dataclasses
+import functools
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+from ..certify.memory import reach, regular_reach
+from ..errors import UnsupportedError
+from ..expression.formula import Formula
+from ..model.checks import check_domain
+from ..model.domain import Boxes
+from ..model.layout import Layout, layout_of
+from ..model.model import Model
+from ..paths.explore import Scales, explore
+from ..paths.ground import Ground
+from ..paths.smoothing import without_jumps
+from ..runtime.clock import Clock
+from .guess import Guess
+from .options import Options
+
+_HORIZONS = 8 * 4.0 ** np.arange(6)  # tried without a path, in the problem's unit of time
+_SHORT = 24  # of the survey's times: a horizon that needs no shorter trial
+_MOST_TIME_CONSTANTS = 500  # in the survey's time; explicit steps must follow each
+_REUSE = 0.99  # a tube serves down to this share of the horizon that it was made for
+
+
+class Region(NamedTuple):
+    tube: Boxes  # it holds every path that arrives within the horizon
+    obstacle: str  # why nothing can be proved on it
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    model: Model
+    options: Options
+    clock: Clock
+    features: Formula | None = None
+    guess: Guess | None = None
+    earlier_records: int = 0  # a resumed run must not repeat the random choices that came before
+    _regions: dict[float, Region] = dataclasses.field(default_factory=dict, init=False)
+
+    def random(self, purpose: str) -> np.random.Generator:
+        """A stream of its own for each purpose, so that one strategy does not disturb another."""
+        key = zlib.crc32(purpose.encode())
+        return np.random.default_rng([self.options.seed, self.earlier_records, key])
+
+    @property
+    def feature_count(self) -> int:
+        return 0 if self.features is None else len(self.features.outputs)
+
+    @property
+    def suits_shooting(self) -> bool:
+        """Whether explicit steps from one start can follow it, and a kernel hold its limits."""
+        model, survey = self.model, self.model.survey
+        is_stiff = survey.decay * survey.time > _MOST_TIME_CONSTANTS
+        is_plain = model.has_one_start and not model.mixed
+        return is_plain and not is_stiff and len(model.few_obstacles) == len(model.obstacles)
+
+    @functools.cached_property
+    def layout(self) -> Layout | None:
+        """The plane for a mesh, if this run may use one."""
+        is_wanted = self.options.certifier == "taylor" and self.options.degree is None
+        return layout_of(self.model) if is_wanted else None
+
+    @property
+    def is_charted(self) -> bool:
+        """Whether it is a map of two states, on which the mesh also finds the first path."""
+        return self.layout is not None and self.layout.is_map and self.model.size == 2
+
+    @property
+    def is_in_weather(self) -> bool:
+        """Whether the dynamics of that map are tables. Only the mesh then pulls paths taut."""
+        return self.is_charted and self.layout is not None and self.layout.has_tables
+
+    @functools.cached_property
+    def ground(self) -> Ground:
+        return Ground(self.model)
+
+    @functools.cached_property
+    def scales(self) -> Scales:
+        return explore(self.model, self.random("scales"), self.clock)
+
+    @functools.cached_property
+    def smooth(self) -> Model:
+        return without_jumps(self.model, self.scales.units, self.random("smoothing"))
+
+    @functools.cached_property
+    def trial_horizons(self) -> list[float]:
+        survey = self.model.survey
+        if self.is_charted and self.model.horizon <= _SHORT * survey.time:
+            return [self.model.horizon]
+        unit = 2 * survey.time if self.is_charted else self.scales.units.time  # it needs no kernel
+        horizons = np.minimum(_HORIZONS * unit, self.model.horizon)
+        return np.unique(horizons).tolist()
+
+    def region(self, horizon: float, *, has_path: bool) -> Region:
+        for made_for, region in self._regions.items():
+            if _REUSE * made_for <= horizon <= made_for:
+                return region
+        model, system, obstacle = self.model, self.model.system, ""
+        # A horizon that is only a guess must not make the user's tables seem too short.
+        check_domain(model, horizon if has_path else 0.0)
+        tube = Boxes(np.r_[0, system.lower][None], np.r_[horizon, system.upper][None])
+        try:
+            tube = reach(model, horizon)
+            if self.options.certifier is not None:
+                regular_reach(model, horizon, self.clock)
+        except UnsupportedError as error:
+            obstacle = "" if self.options.certifier is None else str(error)
+        return self._regions.setdefault(horizon, Region(tube, obstacle))

@@ -1,0 +1,1 @@
+"""Paths by collocation: the states are unknowns beside the controls, and IPOPT finds both."""

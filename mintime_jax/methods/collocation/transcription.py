@@ -1,0 +1,318 @@
+"""Radau collocation of order five, with one control held on each interval.
+
+The states are unknowns too, so a straight line serves as a guess, and an unstable motion does no
+harm. The scheme is implicit and L-stable, so neither does stiffness.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ...expression.calculus import derivative, is_expressed, variables
+from ...expression.node import ONE, ordered
+from ...model.model import Model
+from ...model.sets import Ball, counted_axes
+from ...paths.motion import NODES, TO_POWERS, Motion
+from .assembly import Rows
+from .ipopt import Nlp, Pointwise
+from .zones import Zones
+
+SLOPES = (np.arange(4) * NODES[1:, None] ** np.arange(-1.0, 3)) @ TO_POWERS  # at the last three
+# The inner two control points of an interval's cubic, which stays within the hull of all four.
+_INNER = np.array([[1, 1 / 3, 0, 0], [1, 2 / 3, 1 / 3, 0]]) @ TO_POWERS
+_NEAR_A_FACE = 2.0  # units; a face that is further from the guess gets no rows for those
+_INSIDE = 1e-8  # units: how far into a target with an interior the path aims
+_CLEAR = 1e-8  # units: how far from a switch of the constraint a node keeps
+_LONGEST_SHARE = 2.0  # times its first, of a free duration; more would exploit integration error
+
+
+class Planes(NamedTuple):
+    """Half-spaces `normal . x >= offset`, each for all the nodes of one interval."""
+
+    intervals: Int[np.ndarray, " planes"]
+    normals: Float[np.ndarray, "planes n"]
+    offsets: Float[np.ndarray, " planes"]
+
+
+class Adjustments(NamedTuple):
+    """What precise integration has taught. Margins are in units, and hold the nodes back."""
+
+    defects: Float[np.ndarray, "intervals 3 1+n"]
+    box: Float[np.ndarray, "2 intervals 1+n"]
+    constraint: Float[np.ndarray, "intervals constraints"]
+    obstacles: Float[np.ndarray, " intervals"]
+
+
+class Transcription:
+    """The variables are in units, from the start: the nodes, the controls, then the durations."""
+
+    def __init__(
+        self, model: Model, unit: np.ndarray, limits: list[int], near: Motion, zones: Zones | None
+    ) -> None:
+        """`limits` are the rows of the constraint to impose. `near` gives mesh and scales."""
+        system, controls = model.system, model.system.controls
+        self.model, self.near, self.limits, self.zones = model, near, limits, zones
+        self.unit, self.origin = np.r_[near.time, unit], np.r_[0, system.start]
+        self.half = np.maximum(controls.upper - controls.lower, 1e-300) / 2
+        count, size = len(near.controls), 1 + model.size
+        places = np.arange((3 * count + 1) * size).reshape(-1, size)
+        self.nodes = places[3 * np.arange(count)[:, None] + np.arange(4)]
+        self.steering = places.size + np.arange(count * controls.size).reshape(count, -1)
+        self.lengths = places.size + self.steering.size + np.arange(count)
+        self.size = int(self.lengths[-1]) + 1
+        self.equations = np.arange(count * 3 * size).reshape(count, 3, size)
+        points = np.repeat(near.controls.T[..., None], 3, axis=2)
+        self.points = np.concatenate([near.nodes[:, 1:].transpose(2, 0, 1), points]).reshape(
+            size + controls.size, -1
+        )
+        self.limit_unit = self._unit_of(self.constraint, self.points)
+
+    def pack(self, motion: Motion) -> np.ndarray:
+        v = np.empty(self.size)
+        v[self.nodes] = (motion.nodes - self.origin) / self.unit
+        v[self.steering] = (motion.controls - self.model.system.controls.center) / self.half
+        v[self.lengths] = motion.durations / self.unit[0] * len(self.lengths)
+        return v
+
+    def unpack(self, v: np.ndarray) -> Motion:
+        controls = self.model.system.controls
+        us = controls.strictly_inside(controls.center + self.half * v[self.steering])
+        us[:, list(controls.listed)] = self.near.controls[:, list(controls.listed)]
+        return Motion(self.origin + self.unit * v[self.nodes], us)
+
+    def no_adjustments(self) -> Adjustments:
+        count, size = len(self.lengths), len(self.unit)
+        shapes = (count, 3, size), (2, count, size), (count, len(self.limit_unit)), (count,)
+        return Adjustments(*(np.zeros(shape) for shape in shapes))
+
+    def rates(self, points: np.ndarray) -> np.ndarray:
+        """Of `(t, x)`, in units, at columns `(t, x, u)`."""
+        rates = self.model.system.dynamics.on_host(self._wrapped(points))
+        return (np.concatenate([np.ones_like(rates[:1]), rates]).T / self.unit).T
+
+    def constraint(self, points: np.ndarray) -> np.ndarray:
+        system, points = self.model.system, self._wrapped(points)
+        parts = (
+            system.constraint.on_host(points[: len(self.unit)])[self.limits],
+            system.mixed.on_host(points),
+        )
+        return np.concatenate(parts)
+
+    def defects(self, motion: Motion, rated: Motion) -> Float[np.ndarray, "intervals 3 1+n"]:
+        """How far the nodes of `motion` are from the equations, with the rates of `rated`."""
+        us = np.repeat(motion.controls.T[..., None], 3, axis=2)
+        rates = self.rates(np.concatenate([rated.nodes[:, 1:].transpose(2, 0, 1), us]))
+        moves = SLOPES @ ((motion.nodes - motion.nodes[:, :1]) / self.unit)
+        return moves - motion.durations[:, None, None] * rates.transpose(1, 2, 0)
+
+    def nlp(
+        self, planes: Planes, adjustments: Adjustments, span: tuple[float, float], *, retime: bool
+    ) -> Nlp:
+        """The time must lie within `span`. Without `retime`, the durations keep their shares."""
+        rows, last = Rows(self.size), self.nodes[-1, -1]
+        indices = np.repeat(self.nodes.transpose(0, 2, 1)[:, None], 3, axis=1)
+        defects = adjustments.defects
+        rows.linear(indices, np.broadcast_to(SLOPES[:, None], indices.shape), defects, defects)
+        self._add_dynamics(rows, adjustments)
+        self._add_durations(rows, retime)
+        self._add_planes(rows, planes, adjustments)
+        self._add_faces(rows, adjustments)
+        for ball in self.model.system.controls.balls:
+            rows.pointwise(_squared_norm, self.steering[:, ball].T, np.ones((1, len(self.lengths))))
+        if self.model.mixed or self.zones or (self.limits and not self.model.has_one_start):
+            self._add_beginnings(rows, adjustments)
+        if self.zones is not None:
+            self._add_sides(rows, self.zones)
+        if len(self.model.target_levels):
+            self._add_target(rows)
+        bounds, cost = self._bounds(adjustments), np.zeros(self.size)
+        bounds[:, last[0]], cost[last[0]] = np.array(span) / self.unit[0], 1
+        return rows.finished(cost, bounds)
+
+    def _wrapped(self, points: np.ndarray) -> np.ndarray:
+        states, points = slice(1, len(self.unit)), points.copy()
+        points[states] = self.model.system.wrap(np, list(points[states]))
+        return points
+
+    def _levels(self, points: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+        """The constraint as it is imposed, in units. The last axis runs over `intervals`."""
+        if self.zones is None:
+            return (self.constraint(points).T / self.limit_unit).T
+        return (self.zones.constraint(self._wrapped(points), intervals).T / self.limit_unit).T
+
+    def _real(self, scaled: np.ndarray) -> np.ndarray:
+        """From variables to the first rows of `(t, x, u)`."""
+        shift, scale = (
+            np.r_[self.origin, self.model.system.controls.center],
+            np.r_[self.unit, self.half],
+        )
+        return (scaled.T * scale[: len(scaled)] + shift[: len(scaled)]).T
+
+    def _unit_of(
+        self, function: Callable[[np.ndarray], np.ndarray], points: np.ndarray
+    ) -> np.ndarray:
+        """How much each output changes over one unit of the state, typically."""
+        steps = 1e-2 * np.diag(np.r_[self.unit, self.half])[: len(points)]
+        with np.errstate(invalid="ignore"):
+            changes = abs(function(points[:, None] + steps[..., None]) - function(points)[:, None])
+        slope = 1e2 * np.median(np.nan_to_num(changes, posinf=0).max(axis=1), axis=1)
+        return np.where(slope > 0, slope, 1.0)
+
+    def _add_dynamics(self, rows: Rows, adjustments: Adjustments) -> None:
+        count, size = len(self.lengths), len(self.unit)
+
+        def function(v: np.ndarray) -> np.ndarray:
+            points = self._real(v[:-1])
+            moves = -v[-1] * self.unit[0] / count * self.rates(points)
+            return np.concatenate([moves, self._levels(points, np.arange(3 * count) // 3)])
+
+        own = np.repeat(np.column_stack([self.steering, self.lengths]), 3, axis=0)
+        inputs = np.hstack([self.nodes[:, 1:].reshape(-1, size), own]).T
+        margins = _at_nodes(adjustments.constraint).reshape(3 * count, -1).T
+        outputs = np.vstack([self.equations.reshape(-1, size).T, rows.add(-np.inf, -margins)])
+        rows.parts.append(Pointwise(function, inputs, outputs, *self._sparsity(len(outputs))))
+
+    def _add_beginnings(self, rows: Rows, adjustments: Adjustments) -> None:
+        """The constraint where an interval begins, as far as the last one does not cover that."""
+        count, own = len(self.lengths) if self.model.mixed or self.zones else 1, len(self.limits)
+        upper = -adjustments.constraint[:count].T
+        is_new = (np.arange(count) == 0) & (not self.model.has_one_start)
+        if self.zones is not None:
+            is_new |= np.diff(self.zones.sides).any(axis=0)
+        upper[:own, ~is_new] = np.inf
+        inputs = np.hstack([self.nodes[:count, 0], self.steering[:count]]).T
+        rows.pointwise(lambda v: self._levels(self._real(v), np.arange(count)), inputs, upper)
+
+    def _add_sides(self, rows: Rows, zones: Zones) -> None:
+        """The path's two ends may have to lie on a switch."""
+
+        def distances(points: np.ndarray) -> np.ndarray:
+            return zones.switches.on_host(self._wrapped(points))
+
+        unit = self._unit_of(distances, self.near.nodes[1:, 0].T)
+        outward = (1 - 2 * zones.sides[:, 1:-1].T) / unit
+        rows.pointwise(
+            lambda v: np.moveaxis(np.moveaxis(distances(self._real(v)), 0, -1) * outward, -1, 0),
+            self.nodes[1:, 0].T,
+            np.full(outward.T.shape, -_CLEAR),
+        )
+
+    def _sparsity(self, outputs: int) -> tuple[list[int], np.ndarray, np.ndarray]:
+        """Of the moves and the constraint, in `(t, x, u)` and the duration. It keeps IPOPT fast."""
+        model, size = self.model, len(self.unit)
+        nodes = [*model.dynamics, *model.constraint, *model.mixed]
+        used = sorted(variables(nodes) - {size + i for i in model.system.controls.listed})
+        needs, couples = (
+            np.ones((outputs, len(used) + 1), bool),
+            np.ones((len(used) + 1,) * 2, bool),
+        )
+        for row, node in enumerate([ONE, *model.dynamics]):
+            needs[row, :-1] = np.isin(used, list(variables([node])))
+        if is_expressed(nodes) and not any(node.op == "lookup" for node in ordered(nodes)):
+            for k, i in enumerate(used):
+                couples[k, :-1] = np.isin(used, list(variables(derivative(nodes, i))))
+        return [*used, size + model.system.controls.size], needs, couples
+
+    def _add_durations(self, rows: Rows, retime: bool) -> None:
+        shares = self.near.durations / self.near.time * len(self.lengths)
+        indices = np.column_stack([self.lengths, np.full(len(shares), self.nodes[-1, -1, 0])])
+        if retime:
+            longest = _LONGEST_SHARE * np.maximum(shares, 1)
+            rows.linear(indices, np.column_stack([np.ones(len(shares)), -longest]), -np.inf, 0)
+        else:  # the last follows from the others
+            rows.linear(indices[:-1], np.column_stack([np.ones(len(shares)), -shares])[:-1], 0, 0)
+
+    def _add_planes(self, rows: Rows, planes: Planes, adjustments: Adjustments) -> None:
+        normals = planes.normals * self.unit[1:]
+        lengths = np.linalg.norm(normals, axis=1)
+        least = (planes.offsets - planes.normals @ self.origin[1:]) / lengths
+        least = np.tile((least + adjustments.obstacles[planes.intervals])[:, None], 4)
+        # The start is given, and the target may lie on an obstacle.
+        if self.model.has_one_start:
+            least[planes.intervals == 0, 0] = -np.inf
+        is_last = planes.intervals == len(self.lengths) - 1
+        least[is_last, -1] -= adjustments.obstacles[-1]
+        indices = self.nodes[planes.intervals, :, 1:]
+        rows.linear(
+            indices,
+            np.broadcast_to((normals / lengths[:, None])[:, None], indices.shape),
+            least,
+            np.inf,
+        )
+
+    def _add_faces(self, rows: Rows, adjustments: Adjustments) -> None:
+        """Bounds at the nodes alone would invite a path that rings about a face of the box."""
+        system, seen = self.model.system, self.pack(self.near)[self.nodes[..., 1:]]
+        for i in np.flatnonzero(system.periods == 0):
+            lower, upper = (
+                np.array([system.lower[i], system.upper[i]]) - system.start[i]
+            ) / self.unit[1 + i]
+            lower = lower if lower > seen[..., i].min() - _NEAR_A_FACE else -np.inf
+            upper = upper if upper < seen[..., i].max() + _NEAR_A_FACE else np.inf
+            if np.isfinite([lower, upper]).any():
+                indices = np.repeat(self.nodes[1:-1, None, :, 1 + i], 2, axis=1)
+                margins = adjustments.box[:, 1:-1, 1 + i, None]
+                rows.linear(
+                    indices,
+                    np.broadcast_to(_INNER, indices.shape),
+                    lower + margins[0],
+                    upper - margins[1],
+                )
+
+    def _add_target(self, rows: Rows) -> None:
+        model, end = self.model, self.near.nodes[-1, -1]
+
+        def levels(points: np.ndarray) -> np.ndarray:
+            if not isinstance(model.target, Ball):
+                return model.system.target_levels.on_host(self._wrapped(points))
+            axes, center = counted_axes(model.target, model.size)
+            offsets = np.array(model.system.near_target(np, list(points[1:])))[axes].T - center
+            return (np.sum(offsets**2, axis=-1).T[None] - model.target.radius**2) / (
+                2 * model.target.radius
+            )
+
+        unit = self._unit_of(levels, end[:, None])
+        inside = np.full((len(unit), 1), _INSIDE)
+        if isinstance(model.target, Ball):
+            unit = self.unit[1:][counted_axes(model.target, model.size)[0]].max(keepdims=True)
+            inside = np.minimum(inside, model.target.radius / unit / 4)
+        rows.pointwise(lambda v: (levels(self._real(v)).T / unit).T, self.nodes[-1, -1:].T, -inside)
+
+    def _bounds(self, adjustments: Adjustments) -> np.ndarray:
+        system, bounds = self.model.system, np.empty((2, self.size))
+        outward, listed = np.array([[-1.0], [1.0]]), list(system.controls.listed)
+        box = np.where(system.periods > 0, outward * np.inf, [system.lower, system.upper])
+        box = (np.column_stack([np.array([0, np.inf]), box]) - self.origin) / self.unit
+        for side in (0, 1):
+            bounds[side, self.nodes[:, 1:]] = box[side] - outward[side] * _at_nodes(
+                adjustments.box[side]
+            )
+        end = self.near.nodes[-1, -1, 1:]
+        turns = end - np.array(system.near_target(np, list(end)))
+        target = (
+            np.stack([system.target_lower, system.target_upper]) + turns - system.start
+        ) / self.unit[1:]
+        if self.model.target_levels:  # its box only says which image is meant
+            target += outward
+        target -= outward * np.minimum((target[1] - target[0]) / 2, _INSIDE)
+        bounds[:, self.nodes[-1, -1, 1:]] = np.sort(np.clip(target, *box[:, 1:]), axis=0)
+        bounds[:, self.nodes[0, 0]], bounds[:, self.lengths] = 0, np.array([[0], [np.inf]])
+        bounds[:, self.nodes[0, 0, 1:]] = (self.model.starts - system.start) / self.unit[1:]
+        bounds[:, self.steering] = outward[..., None]
+        for ball in system.controls.balls:  # bounds that touch the ball would be degenerate
+            bounds[:, self.steering[:, ball]] *= 1.1
+        bounds[:, self.steering[:, listed]] = self.pack(self.near)[self.steering[:, listed]]
+        return np.where(abs(bounds) < 1e9, bounds, outward * np.inf)
+
+
+def _at_nodes(margins: np.ndarray) -> np.ndarray:
+    """From intervals to their last three nodes. The very last may have to be on the boundary."""
+    result = np.repeat(margins[:, None], 3, axis=1)
+    result[:-1, -1], result[-1, -1] = np.maximum(margins[:-1], margins[1:]), 0
+    return result
+
+
+def _squared_norm(u: np.ndarray) -> np.ndarray:
+    return np.sum(u**2, axis=0, keepdims=True)

@@ -1,0 +1,53 @@
+"""A limit that jumps, such as a speed limit that holds in one zone only.
+
+An optimiser cannot follow a jump. So each node of the mesh stays on the side of the switch where
+the guess has it, and obeys that side's limit. An interval that crosses obeys both, and the free
+durations make it short.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ...expression.calculus import is_expressed, substitute, variables
+from ...expression.formula import Formula
+from ...expression.node import ordered, variable
+from ...model.model import Model
+from ...paths.motion import Motion
+
+_MOST_SWITCHES = 32
+
+
+class Zones(NamedTuple):
+    switches: Formula  # of `(t, x)`: positive on one side
+    frozen: Formula  # the rows of the constraint, of `(t, x, u)` and a side for each switch
+    sides: Bool[np.ndarray, "switches intervals+1"]
+
+    def constraint(
+        self, points: Float[np.ndarray, "1+n+m *batch count"], intervals: Int[np.ndarray, " count"]
+    ) -> np.ndarray:
+        first, last = (
+            self.frozen.broadcast([*points, *(1.0 * self.sides[:, intervals + k])]) for k in (0, 1)
+        )
+        return np.fmax(first, last)
+
+
+def zones_along(model: Model, limits: list[int], guess: Motion) -> Zones | None:
+    """Of the switches that `guess` crosses, in these rows and in those with the control."""
+    rows = [model.constraint[i] for i in limits]
+    rows += [node for node in model.mixed if node not in model.constraint]
+    tests = [node for node in ordered(rows) if node.op in ("positive", "nonnegative")]
+    tests = [test for test in tests if max(variables([test]), default=np.inf) <= model.size]
+    if not (tests and is_expressed(rows)):
+        return None
+    times, *xs = np.vstack([guess.nodes[:, 0], guess.nodes[-1, -1]]).T
+    nodes = np.stack([times, *model.system.wrap(np, xs)])
+    sides = Formula.of(tests).on_host(nodes) > 0.5
+    is_crossed = sides.any(axis=1) & ~sides.all(axis=1)
+    if not 0 < is_crossed.sum() <= _MOST_SWITCHES:
+        return None
+    crossed, inputs = np.array(tests)[is_crossed], len(nodes) + model.system.controls.size
+    frozen = substitute(rows, {test: variable(inputs + k) for k, test in enumerate(crossed)})
+    switches = Formula.of([test.args[0] for test in crossed])
+    return Zones(switches, Formula.of(frozen), sides[is_crossed])

@@ -1,0 +1,187 @@
+"""Which basis to try next, and on what part of the state space.
+
+First come polynomials of rising degree on one box: they are cheap, and make a good feedback
+far from the path. If they leave a gap, splines in time take over, on the reachable tube and
+with the inequality focused on the front.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import limits
+from ...loop.task import Task
+from ...model.domain import Boxes
+from ...model.model import Model
+from ...model.trajectory import Trajectory
+from ...value.axis import make_axis
+from ...value.basis import ProductBasis
+from .proving import is_large, is_small
+from .settings import SETTINGS
+
+
+class Level(NamedTuple):
+    degree: int
+    capacity: int  # the degree that the arrays are shaped for
+    pieces: int = 0  # of a cubic spline in time; with 0, time is one more polynomial variable
+    turns: int = 6  # pieces of the spline along each periodic state
+    focus: float = 0.0  # how freely the inequality may fail away from the front
+
+    def size(self, model: Model) -> int:
+        periodic = len(model.system.periodic)
+        variables = model.size - periodic + (self.pieces == 0)
+        in_time = self.pieces + 3 if self.pieces else 1
+        return limits.polynomial_size(self.degree, variables) * in_time * self.turns**periodic
+
+
+def single_level(model: Model, degree: int, extra: int) -> Level:
+    limits.require_degree(degree, model.size)
+    level = Level(degree, degree, turns=max(6, 2 * degree))
+    while level.size(model) + extra > limits.BASIS and level.turns > 4:
+        level = level._replace(turns=level.turns - 1)
+    advice = "Lower `degree`, or use fewer features or periodic states."
+    limits.require_at_most("Basis functions", level.size(model) + extra, limits.BASIS, advice)
+    return level
+
+
+def polynomial_levels(model: Model, degree: int | None, extra: int) -> list[Level]:
+    """Only that of `degree`, if the user gave one."""
+    if degree is not None:
+        return [single_level(model, degree, extra)]
+    turns = single_level(model, 1, extra).turns
+    capacity = max(
+        d
+        for d in range(1, 7)
+        if d == 1 or Level(d, d, 0, turns).size(model) <= SETTINGS.shared_size
+    )
+    focus = SETTINGS.focus if is_small(model) else 0.0
+    return [Level(d, capacity, 0, turns, focus * (d > 1)) for d in range(1, capacity + 1)]
+
+
+def level_at(task: Task, rung: int, trajectory: Trajectory | None) -> tuple[int, Level | None]:
+    """The first level from `rung` up that is worth fitting, and its rung; `None` past the top."""
+    model, options = task.model, task.options
+    polynomials = polynomial_levels(model, options.degree, task.feature_count)
+    if options.degree is not None:
+        return 0, polynomials[0]
+    rung = rung or first_rung(model, polynomials[0], options.gap, trajectory is not None)
+    if rung < len(polynomials):
+        return rung, polynomials[rung]
+    splines = enumerate(spline_levels(model, trajectory, task.feature_count), len(polynomials))
+    return next(((k, level) for k, level in splines if k >= rung and level), (rung, None))
+
+
+def first_rung(model: Model, linear: Level, gap: float, has_path: bool) -> int:
+    """A linear function is worth having for a wide gap, for its feedback, or for a cheap proof."""
+    if gap > SETTINGS.narrow_gap or not (has_path and is_small(model)):
+        return 0
+    return min(
+        degrees_ahead(model, linear, SETTINGS.linear_shortfall, gap, True), linear.capacity - 1
+    )
+
+
+def is_last_degree(model: Model, level: Level, shortfall: float, gap: float) -> bool:
+    """Whether none is left, or even a lucky run of those left would leave the gap open.
+
+    On a large problem proofs for splines may be out of reach, so every degree gets its turn.
+    """
+    left = level.capacity - level.degree
+    luck = SETTINGS.gain_per_degree if level.degree > 2 else SETTINGS.gain_of_low_degrees
+    return left == 0 or (level.degree > 1 and not is_large(model) and shortfall * luck**left > gap)
+
+
+def degrees_ahead(model: Model, level: Level, shortfall: float, gap: float, has_path: bool) -> int:
+    """To the first degree that might close the gap; past the last, if none might."""
+    left = level.capacity - level.degree
+    if is_last_degree(model, level, shortfall, gap):
+        return left + 1
+    # Without a path each degree's feedback is worth a try; in many dimensions, its proof.
+    if not (has_path and is_small(model)):
+        return 1
+    return next((k for k in range(1, left) if shortfall * SETTINGS.gain_per_degree**k <= gap), left)
+
+
+def spline_levels(
+    model: Model, trajectory: Trajectory | None, extra: int
+) -> Iterator[Level | None]:
+    """One level per size; `None` where none fits. A winding path gets more pieces."""
+    fewest = 4
+    if trajectory is not None:
+        xs = unwrapped(model, trajectory)
+        sweeps = abs(np.diff(xs, axis=0)).sum(axis=0) / np.maximum(np.ptp(xs, axis=0), 1e-300)
+        moving = np.ptp(xs, axis=0) > 1e-6 * model.survey.size
+        fewest = int(np.clip(2 * sweeps.max(where=moving, initial=0), 4, 48))
+    for rung, size in enumerate(SETTINGS.spline_sizes):
+        # Pieces in time are the cheaper kind, as they leave the master problem's band as it is.
+        turns = 4 + 2 * rung
+        levels = [
+            Level(d, d, max(fewest, 2 * d), max(6, 2 * d, turns), SETTINGS.focus)
+            for d in range(1, 11)
+        ]
+        fitting = [
+            level for level in levels if level.size(model) <= min(size, limits.BASIS - extra)
+        ]
+        if not fitting or fitting[-1].degree == 1 < levels[1].size(model) <= 2 * size:
+            yield None
+            continue
+        level = fitting[-1]
+        per_piece = level.size(model) // (level.pieces + 3)
+        yield level._replace(pieces=min(size // per_piece - 3, level.pieces * (2 + rung)))
+
+
+def unwrapped(model: Model, trajectory: Trajectory) -> np.ndarray:
+    xs = trajectory.xs.copy()
+    for i in model.system.periodic:
+        xs[:, i] = np.unwrap(xs[:, i], period=model.periods[i])
+    return xs
+
+
+def choose_box(
+    model: Model, level: Level, tube: Boxes, seen: Boxes, room: float, unit: np.ndarray
+) -> Boxes:
+    """The value function's box: the tube's, unless paths were `seen` to need far less.
+
+    Interval bounds can be far too wide, as can the user's box. The proof stays valid on any
+    box, because leaving it counts as arriving; `room` grows whenever that costs anything.
+    """
+    (lower, upper), system = (end[0] for end in tube.hull()), model.system
+    whole = np.r_[0, system.lower], np.r_[upper[0], system.upper]
+    margin = (1e-6 if level.pieces else 0.5) * (upper - lower) + 1e-9 * np.r_[
+        0, np.maximum(unit, abs(system.start))
+    ]
+    reach = room * (seen.upper[0] - seen.lower[0])
+    loose = (upper - lower > 4 * (1 + room) * reach / room) & (reach > 0)
+    loose[[0, *(1 + i for i in system.periodic)]] = False
+    lower = np.where(loose, np.maximum(seen.lower[0] - reach, lower - margin), lower - margin)
+    upper = np.where(loose, np.minimum(seen.upper[0] + reach, upper + margin), upper + margin)
+    return Boxes(np.maximum(lower, whole[0])[None], np.minimum(upper, whole[1])[None])
+
+
+def make_basis(
+    model: Model, level: Level, box: Boxes, family: str, losses: np.ndarray | None
+) -> ProductBasis:
+    """`losses` tells, at even times along the best path, how fast the last level lost its bound."""
+    axes = []
+    for i, ends in enumerate(zip(box.lower[0], box.upper[0], strict=True)):
+        if i == 0 and level.pieces:
+            axes.append(make_axis("spline", 3, _knots(ends[1], level.pieces, losses)))
+        elif i - 1 in model.system.periodic:
+            axes.append(
+                make_axis("periodic", min(5, level.turns - 1), np.linspace(*ends, level.turns + 1))
+            )
+        else:
+            axes.append(make_axis(family, level.capacity, ends))
+    return ProductBasis(tuple(axes))
+
+
+def _knots(horizon: float, pieces: int, losses: np.ndarray | None) -> np.ndarray:
+    density = np.ones(2)
+    if losses is not None and np.any(losses > 0):
+        kernel = np.hanning(len(losses) // 8 | 1)
+        smooth = np.convolve(
+            np.pad(np.fmax(losses, 0), len(kernel) // 2, "reflect"), kernel, "valid"
+        )
+        density = 1 + np.sqrt(smooth) / np.sqrt(smooth).mean()
+    mass = np.r_[0, np.cumsum(density)]
+    return np.interp(np.linspace(0, mass[-1], pieces + 1), mass, np.linspace(0, horizon, len(mass)))

@@ -1,0 +1,184 @@
+"""The strategy that bounds the time of arrival on a mesh, and follows that mesh to a path."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ...certify.mesh.proof import MeshCertificate
+from ...errors import UnsupportedError
+from ...loop.strategy import Estimate, Findings, Lead, Priority, Standing, Strategy
+from ...loop.task import Task
+from ...model.layout import Layout
+from ...model.plane import plane_of
+from ...paths.motion import Motion
+from ...result.solution import Solution
+from . import triangles
+from .first import first_mesh
+from .passage import find_track, follow
+from .rounds import Draft, Surveyor
+from .settings import SETTINGS
+from .surface import Surface
+from .value import value_on
+
+
+@dataclasses.dataclass(frozen=True)
+class Atlas:
+    layout: Layout | None
+    surveyor: Surveyor | None = None
+    draft: Draft | None = None
+    proved: float = 0.0  # by its last round
+    best: float = 0.0  # by any
+    first_level: float = 0.0  # which no padding had lowered
+    rounds: int = 0
+    effort: float = 0.0  # of the last
+    slow_rounds: int = 0  # in a row
+    is_repeat: bool = False  # whether the last round kept its mesh
+    is_stuck: bool = False
+    searches: int = 0
+    searched_at: int = 0  # the round
+    stored: MeshCertificate | None = None  # from a checkpoint, to go on with
+
+
+class Mesh(Strategy[Atlas]):
+    name = "mesh"
+    handicap = 6.0  # off a map, polynomials are usually enough
+
+    def applies(self, task: Task) -> bool:
+        return task.layout is not None
+
+    def begin(self, task: Task) -> Atlas:
+        return Atlas(task.layout)
+
+    def priority(self, state: Atlas, standing: Standing) -> Priority:
+        if state.layout is None or standing.is_met or not standing.can_prove:
+            return Priority.NONE
+        if state.is_stuck and not (_is_outgrown(state, standing) or _may_search(state, standing)):
+            return Priority.NONE
+        is_fine = state.best > (1 - SETTINGS.fine_gap) * standing.bracket.upper_bound
+        if is_fine and state.effort > SETTINGS.dear_round:
+            return Priority.SHARED
+        is_gaining = state.layout.is_map and state.slow_rounds < SETTINGS.most_slow_rounds
+        # In weather the other strategies compile for a minute, and then have little to add.
+        is_enough = standing.bracket.path is not None or state.searches < SETTINGS.most_searches
+        is_gaining |= standing.task.is_in_weather and is_enough
+        is_gaining |= standing.task.is_charted and _may_search(state, standing)
+        return Priority.FIRST if is_gaining else Priority.SHARED
+
+    def step(self, state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
+        if state.draft is None or _is_outgrown(state, standing):
+            return _plant(state, standing)
+        return _search(state, standing) if _may_search(state, standing) else _fit(state, standing)
+
+    def resume(
+        self, state: Atlas, task: Task, saved: Mapping[str, np.ndarray], stored: Solution
+    ) -> Atlas:
+        ours = stored._certificate if isinstance(stored._certificate, MeshCertificate) else None
+        return replace(state, stored=ours)
+
+
+def _is_outgrown(state: Atlas, standing: Standing) -> bool:
+    """Too short a horizon; or one so long that the weather's speeds in it mislead."""
+    if (surveyor := state.surveyor) is None:
+        return False
+    is_vast = surveyor.horizon > SETTINGS.spare_horizon * standing.horizon
+    return surveyor.horizon < standing.goal or (is_vast and not surveyor.plane.is_steady)
+
+
+def _plant(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
+    assert state.layout is not None
+    task, model, stored = standing.task, standing.task.model, state.stored
+    is_resumed = stored is not None and stored.horizon >= standing.goal
+    horizon = stored.horizon if stored and is_resumed else standing.horizon
+    tube, obstacle = task.region(horizon, has_path=standing.bracket.path is not None)
+    if obstacle:
+        return Findings(0.0, obstacle=obstacle), Atlas(None)
+    plane = plane_of(model, state.layout.axes, np.vstack(tube.hull()))
+    try:
+        surveyor = Surveyor(model, plane, _unit(task, state.layout, horizon))
+        if stored and is_resumed:
+            draft = surveyor.begin(triangles.Mesh(stored.points, stored.triangles), stored.times)
+            draft = replace(draft, level=stored.level)
+        else:
+            draft = surveyor.begin(first_mesh(model, plane, surveyor.unit, state.layout))
+    except UnsupportedError:  # the other strategies may still do
+        return Findings(0.0), Atlas(None)
+    return Findings(0.0), Atlas(state.layout, surveyor, draft, searches=state.searches)
+
+
+def _unit(task: Task, layout: Layout, horizon: float) -> np.ndarray:
+    """How far the controls can move each state in this time, near the start."""
+    model = task.model
+    points = np.tile(np.r_[0, model.system.start][:, None], 256)
+    rng = np.random.default_rng(0)
+    points[1:] += model.survey.size[:, None] * rng.uniform(-1, 1, (model.size, 256))
+    points[1:], points[0] = model.system.confined(np, points[1:]), rng.uniform(0, horizon, 256)
+    rates = model.system.dynamics.on_host(
+        np.vstack([points, model.system.controls.random(rng, 256)])
+    )
+    rates = np.nan_to_num(rates[list(layout.axes)], posinf=0, neginf=0)
+    speeds = np.diff(np.quantile(rates, [0.05, 0.95], axis=1), axis=0)[0] / 2
+    return np.where(speeds > 0, horizon * speeds, model.survey.size[list(layout.axes)])
+
+
+def _fit(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
+    assert state.surveyor is not None and state.draft is not None
+    task, surveyor, draft = standing.task, state.surveyor, state.draft
+    scale = min(standing.horizon, surveyor.horizon)
+    # What the proof lost may be won back on the same mesh, now that the padding is known.
+    is_repeat = (
+        not state.is_repeat and draft.level - state.proved > (standing.goal - state.proved) / 2
+    )
+    if state.rounds and not is_repeat:
+        draft = surveyor.refine(draft)
+    if len(surveyor.ends(draft)[0]) == 0:  # every start is barred, so no front can set out
+        return Findings(0.0), Atlas(None)
+    left = 1 - state.draft.level / scale if standing.bracket.path else 0.1
+    gap = float(np.clip(left, max(task.options.gap, 1e-5), 0.1))
+    draft, certificate, effort = surveyor.fit(draft, scale, gap, task.clock)
+    proved = 0.0 if certificate is None else certificate.lower_bound
+    is_slow = scale - proved > SETTINGS.good_pace * (scale - state.best)
+    slow_rounds = state.slow_rounds + 1 if is_slow else 0
+    is_large = (1 + SETTINGS.growth) * len(draft.mesh.triangles) > SETTINGS.most_cells
+    state = replace(
+        state,
+        draft=draft,
+        proved=proved,
+        best=max(state.best, proved),
+        first_level=state.first_level or draft.level,
+        rounds=state.rounds + 1,
+        effort=effort,
+        slow_rounds=slow_rounds,
+        is_repeat=is_repeat,
+        is_stuck=is_large and not is_repeat,
+    )
+    if proved <= standing.bracket.lower_bound:
+        return Findings(effort, outlook=proved), state
+    value = value_on(task.model, surveyor.plane, Surface(draft.mesh, draft.times), proved, scale)
+    estimate = Estimate(value, proved, standing.promise)
+    return Findings(effort, "proof", None, certificate, None, estimate, outlook=proved), state
+
+
+def _may_search(state: Atlas, standing: Standing) -> bool:
+    """Every few rounds, while the path may be what keeps the gap open."""
+    draft, path = state.draft, standing.bracket.path
+    if draft is None or standing.task.model.size > 2 or state.searches >= SETTINGS.most_searches:
+        return False
+    is_due = state.rounds >= state.searched_at + (1 + bool(state.searches) if path is None else 4)
+    return is_due and 0 < draft.level < standing.goal
+
+
+def _search(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
+    assert state.surveyor is not None and state.draft is not None
+    task, steps = standing.task, round(SETTINGS.steps * (1 + state.searches / 2))
+    path, lead, to_beat = None, None, standing.bracket.upper_bound
+    time = to_beat if to_beat < np.inf else max(state.draft.level, state.first_level)
+    track = find_track(state.surveyor, standing.ground, state.draft, time, steps, task.clock)
+    if track is not None and not task.model.mixed:
+        path = follow(state.surveyor, standing.ground, track, to_beat, task.clock)
+    if track is not None and to_beat == np.inf and not (path and path.ok):
+        lead = Lead(motion=Motion.through(track.points, track.points[0], track.controls))
+    state = replace(state, searches=state.searches + 1, searched_at=state.rounds)
+    stage = "search" if path is not None and path.ok else ""
+    return Findings(SETTINGS.search_effort, stage, path, lead=lead), state

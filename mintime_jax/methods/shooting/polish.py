@@ -1,0 +1,240 @@
+"""The strategy that turns leads into replayed paths."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ...certify.path.replay import Replay
+from ...loop.strategy import Findings, Lead, Priority, Standing, Strategy
+from ...loop.task import Task
+from ...model.model import Model
+from ...model.trajectory import Trajectory
+from ...paths.rollout import SEGMENTS, Plan
+from ...runtime.clock import Clock
+from .parametrisation import Program
+from .refine import enough_substeps, resample, snapped
+from .settle import replay_plan, settle
+from .sqp import Polished, polish
+
+
+@dataclasses.dataclass(frozen=True)
+class PolishSettings:
+    """Violations are in the problem's units. Shares are of the best time."""
+
+    rough: tuple[int, float] = (30, 1e-4)  # iterations and tolerance that tell routes apart
+    fine: tuple[int, float] = (60, 1e-6)  # and those that finish one
+    rollout_accuracy: float = 1e-4  # the replay corrects what is left
+    most_routes: tuple[int, int] = (4, 8)  # polished from one lead: once one arrives, and until
+    feasible: float = 1e-4
+    worth_refining: float = 1e-2  # a violation that finer segments may yet remove
+    worth_settling: float = 1e-3  # one that the replay's corrections may
+    violation_price: float = 30.0  # in shares of the time, when rough routes are ranked
+    same_route: float = 2e-4  # rough times that agree this well have the same refinement
+    may_overtake: float = 1.003  # refinement gains about this much on a rough time
+    may_overtake_later: float = 1.02  # and this much, if the polish was still crawling
+    least_gain: float = 5e-6  # that is worth a replay
+    least_gain_by_halving: float = 3e-4  # that is worth halving the segments again
+    smooth: float = 3e-5  # a share that finer segments would gain, and the gap may not need
+    near_enough: float = 1e-3  # of a path to the proof, however wide a gap was asked for
+    most_variables: int = 400  # the work grows with their cube
+    clock_share: float = 0.5
+    effort: float = 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Polishes:
+    rng: np.random.Generator
+    leads_read: int = 0
+    has_guess: bool = False  # of the user's, still to be followed
+    borrowed: Trajectory | None = None  # from another start, so only a guess
+    refined: tuple[float, ...] = ()  # the rough times of the routes that were worth it
+    put_off: Plan | None = None  # the best plan, if its polish is unfinished
+
+
+@dataclasses.dataclass(frozen=True)
+class Polish(Strategy[Polishes]):
+    name, share = "polish", 0.4
+    settings: PolishSettings = dataclasses.field(default_factory=PolishSettings)
+
+    def begin(self, task: Task) -> Polishes:
+        return Polishes(task.random(self.name), has_guess=task.guess is not None)
+
+    def priority(self, state: Polishes, standing: Standing) -> Priority:
+        if state.has_guess or state.borrowed or _unread(state, standing):
+            return Priority.FIRST
+        if state.put_off is None:
+            return Priority.NONE
+        if not standing.is_met:
+            return Priority.SHARED
+        options = standing.task.options
+        near = (1 - min(options.gap, self.settings.near_enough)) * standing.horizon
+        is_near = standing.bracket.lower_bound >= near and options.degree is None
+        return Priority.NONE if is_near else Priority.FIRST
+
+    def step(self, state: Polishes, standing: Standing) -> tuple[Findings, Polishes]:
+        task, work = standing.task, _Work(self.settings, state, standing)
+        leads_read = state.leads_read
+        if state.has_guess and task.guess is not None:
+            work.adopt(task.guess(task.scales.units, work.clock))
+        elif state.borrowed is not None:
+            plan = Plan(np.diff(state.borrowed.ts), state.borrowed.us)
+            work.adopt([plan] if plan.time > 0 else [])
+        elif unread := _unread(state, standing):
+            lead, leads_read = standing.leads[unread[0]], unread[0] + 1
+            work.consider(lead)
+            if not lead.is_first_look:  # the gap has shown that it needs a better path
+                work.finish()
+        else:
+            work.finish()
+        state = Polishes(state.rng, leads_read, refined=tuple(work.refined), put_off=work.put_off)
+        path = work.best or work.attempt
+        return Findings(self.settings.effort, "search", path=path, lead=work.lead), state
+
+    def lend(self, state: Polishes, standing: Standing) -> Trajectory | None:
+        return standing.bracket.path and standing.bracket.path.trajectory
+
+    def borrow(self, state: Polishes, loan: Any) -> Polishes:
+        return state if state.has_guess else dataclasses.replace(state, borrowed=loan)
+
+
+def _unread(state: Polishes, standing: Standing) -> list[int]:
+    leads = range(state.leads_read, len(standing.leads)) if standing.task.suits_shooting else []
+    return [k for k in leads if standing.leads[k].plans is not None]
+
+
+class _Work:
+    """One step of the strategy."""
+
+    def __init__(self, settings: PolishSettings, state: Polishes, standing: Standing) -> None:
+        self.settings, self.task, self.rng = settings, standing.task, state.rng
+        self.best, self.refined = standing.bracket.path, list(state.refined)
+        self.put_off = state.put_off
+        self.attempt: Replay | None = None  # the best, while none is a path
+        self.lead: Lead | None = None  # its states, for collocation
+        # Nothing matters more than a first path.
+        self.clock = self.task.clock.share(0.8 if self.best is None else settings.clock_share)
+
+    @property
+    def time(self) -> float:
+        return np.inf if self.best is None else self.best.time
+
+    def adopt(self, plans: list[Plan]) -> None:
+        """Keep given plans if they arrive as they are, and polish them."""
+        for plan in plans:
+            self._try(plan)
+        if self.task.suits_shooting:
+            self.consider(Lead(plans))
+
+    def consider(self, lead: Lead) -> None:
+        """Polish the first few plans roughly, and the best of those in full."""
+        settings, rough = self.settings, self._rough(lead)
+        # Refinement gains a little, so a plan as good as an earlier rough one is nothing new.
+        to_beat = (1 - settings.same_route) * min(self.refined, default=np.inf)
+        rough.sort(key=lambda r: r.plan.time * (1 + settings.violation_price * r.violation))
+        for plan, violation, _ in rough:
+            is_known = any(abs(plan.time / t - 1) < settings.same_route for t in self.refined)
+            may_win = plan.time < min(to_beat, settings.may_overtake * self.time)
+            if violation < settings.worth_refining and may_win and not is_known:
+                if self.clock.expired():
+                    break
+                before = self.time
+                self._refine(plan)
+                if self.time < before:
+                    self.refined.append(plan.time)
+        if self.best is None and rough:
+            self._try(min(rough, key=lambda result: result.violation).plan)
+
+    def _try(self, plan: Plan) -> None:
+        self.attempt = replay_plan(self.task.model, snapped(self.task.model, plan))
+        self._offer(self.attempt)
+        points = self.attempt.points.reshape(len(self.attempt.points), -1)
+        if not self.attempt.ok and np.isfinite(points).all() and plan.time > 0:
+            self.lead = Lead(sketch=points)
+
+    def finish(self) -> None:
+        """Complete a polish that was put off, unless a better route has turned up since."""
+        plan, self.put_off = self.put_off, None
+        if plan is not None and plan.time < self.settings.may_overtake_later * self.time:
+            self._refine(self._resampled(plan))
+
+    def _rough(self, lead: Lead) -> list[Polished]:
+        settings, ranking = self.settings, self.clock.share(0.5)
+        # Only switching times can change how long a listed control acts.
+        retime = bool(self.task.model.system.controls.listed)
+        results: list[Polished] = []
+        for tried, plan in enumerate(plans := lead.plans or []):
+            feasible = sum(result.violation < settings.feasible for result in results)
+            if lead.is_first_look and feasible == tried and is_decided(plans, results):
+                break
+            if tried >= settings.most_routes[0 if feasible else 1]:
+                break
+            if (ranking if tried else self.clock).expired():
+                break
+            if not lead.is_from_search:
+                plan = self._resampled(plan)
+            results.append(self._polish(plan, self.clock, *settings.rough, retime=retime))
+        return results
+
+    def _resampled(self, plan: Plan) -> Plan:
+        model = self.task.model
+        return resample(model, snapped(model, plan), SEGMENTS, self.rng)
+
+    def _polish(
+        self, plan: Plan, clock: Clock, iterations: int, tolerance: float, *, retime: bool = True
+    ) -> Polished:
+        model, units = self.task.smooth, self.task.scales.units
+        corrections = enough_substeps(model, units, plan, self.settings.rollout_accuracy)
+        return polish(
+            Program(model, units, plan, corrections, retime), clock, iterations, tolerance
+        )
+
+    def _refine(self, plan: Plan) -> None:
+        """Free the switching times, then halve the segments for as long as it pays."""
+        settings, model, is_first = self.settings, self.task.model, self.best is None
+        iterations = settings.rough[0] if is_first else settings.fine[0]
+        results = [self._polish(plan, self.clock.share(0.5), iterations, settings.fine[1])]
+        # A polish that crawls is far from home, and a feedback may soon know a short cut.
+        # And finer segments do so little for a smooth control that the gap may close without.
+        can_wait = not results[0].is_final or _roughness(model, results[0].plan) < settings.smooth
+        if is_first and can_wait and self._settle(results):
+            self.put_off = results[0].plan
+            return
+        per_segment, before = len(model.system.controls.continuous) + 1, np.inf
+        while not self.clock.expired():
+            plan, segments = results[-1].plan, 2 * len(results[-1].plan.durations)
+            has_settled = plan.time > (1 - settings.least_gain_by_halving) * before
+            if has_settled or segments * per_segment > settings.most_variables:
+                break
+            finer, before = resample(model, plan, segments, self.rng), plan.time
+            results.append(self._polish(finer, self.clock.share(0.5), *settings.fine))
+        self._settle(results)
+
+    def _settle(self, results: list[Polished]) -> bool:
+        """Whether one of `results` has become the best path."""
+        settings, task, before = self.settings, self.task, self.time
+        for plan, violation, _ in sorted(results, key=lambda r: r.plan.time * (1 + r.violation)):
+            promise = plan.time * (1 + violation + settings.least_gain)
+            if violation < settings.worth_settling and promise < self.time:
+                self._offer(settle(task.smooth, task.scales.units, plan, self.clock))
+        return self.time < before
+
+    def _offer(self, path: Replay | None) -> None:
+        if path is not None and path.ok and path.time < self.time:
+            self.best = path
+
+
+def is_decided(plans: list[Plan], polished: list[Polished]) -> bool:
+    """Whether two routes agree, or the search had the first right and the runner-up is slower."""
+    times = [result.plan.time for result in polished]
+    if len(times) == 1:
+        is_ahead = all(runner_up.time > times[0] for runner_up in plans[1:2])
+        return is_ahead and abs(plans[0].time / times[0] - 1) < 1e-2
+    return len(times) == 2 and abs(times[0] / times[1] - 1) < 1e-3
+
+
+def _roughness(model: Model, plan: Plan) -> float:
+    """About the share of the time that is lost by holding the control, if its set is round."""
+    controls = model.system.controls
+    half = np.maximum(controls.upper - controls.lower, 1e-300) / 2
+    return float(np.sum((np.diff(plan.controls, axis=0) / half) ** 2) / len(plan.controls) / 24)

@@ -1,0 +1,158 @@
+"""The strategy that shrinks the tube of paths that arrive in time, until it is empty.
+
+It always works on the branch whose paths may arrive soonest, so the bound rises as it goes.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ...certify.tube.proof import Checker, Op, TubeCertificate
+from ...errors import UnsupportedError
+from ...loop.strategy import Estimate, Findings, Lead, Priority, Standing, Strategy
+from ...loop.task import Task
+from ...result.solution import Solution
+from .branch import Branch, regrow
+from .costate import value_along
+from .settings import SETTINGS
+
+
+@dataclasses.dataclass(frozen=True)
+class Tree:
+    root: Branch | None = None
+    heading: TubeCertificate | None = None  # the root's certificate, without steps or a bound
+    branch: Branch | None = None  # the one whose round is under way
+    round: Iterator[float] | None = None
+    guide: Branch | None = None  # the last with a relaxed path, and so with a costate
+    is_stuck: bool = False
+    stored: TubeCertificate | None = None  # from a checkpoint, to go on with
+
+
+class Tube(Strategy[Tree]):
+    name, share = "tube", 0.7
+    handicap = 0.3  # where a polynomial closes the gap at once, it gives the better value function
+
+    def applies(self, task: Task) -> bool:
+        options = task.options
+        return options.certifier == "taylor" and (
+            options.degree is None or not task.model.has_one_start
+        )
+
+    def begin(self, task: Task) -> Tree:
+        return Tree()
+
+    def priority(self, state: Tree, standing: Standing) -> Priority:
+        if not standing.can_prove or (state.is_stuck and not _is_outdated(state, standing)):
+            return Priority.NONE
+        # Without a path or a horizon there is no time that is worth ruling out for its own sake.
+        has_aim = standing.bracket.path is not None or standing.task.model.horizon < np.inf
+        return Priority.SHARED if has_aim else Priority.SPARE
+
+    def step(self, state: Tree, standing: Standing) -> tuple[Findings, Tree]:
+        if state.heading is None or _is_outdated(state, standing):
+            return _plant(state, standing)
+        clock, effort = standing.task.clock, 0.0
+        while effort < SETTINGS.effort_per_step and not (state.is_stuck or clock.expired()):
+            if state.round is None:
+                state = _next_round(state, standing.goal)
+                if state.round is None:
+                    break
+            if (work := next(state.round, None)) is None:
+                state = _after_round(state)
+            effort += work or 0.0
+        return _findings(state, standing, effort), state
+
+    def resume(
+        self, state: Tree, task: Task, saved: Mapping[str, np.ndarray], stored: Solution
+    ) -> Tree:
+        is_ours = isinstance(stored._certificate, TubeCertificate)
+        return Tree(stored=stored._certificate) if is_ours else state  # type: ignore[arg-type]
+
+
+def _is_outdated(state: Tree, standing: Standing) -> bool:
+    """Whether the tree is about a time that is too short now, or needlessly long."""
+    if state.heading is None:
+        return False
+    gap = max(standing.task.options.gap, SETTINGS.least_gap)
+    longest = standing.goal * (1 + SETTINGS.overshoot * gap)
+    return not standing.goal <= state.heading.horizon <= longest
+
+
+def _plant(state: Tree, standing: Standing) -> tuple[Findings, Tree]:
+    task, path = standing.task, standing.bracket.path
+    tube, obstacle = task.region(standing.horizon, has_path=path is not None)
+    times = standing.goal, float(tube.upper[:, 0].max())
+    heading = TubeCertificate(0.0, *times, SETTINGS.first_slabs, SETTINGS.degree, ())
+    stuck = Tree(heading=heading, is_stuck=True)
+    if obstacle:
+        return Findings(0.0, obstacle=obstacle), stuck
+    unit = np.r_[standing.goal, task.scales.units.state]
+    if path is not None:
+        unit[1:] = np.maximum(unit[1:], np.ptp(path.points[1:], axis=(1, 2)))
+    try:
+        stored = state.stored
+        if stored is not None and not _is_outdated(Tree(heading=stored), standing):
+            heading = stored._replace(steps=())
+            if (root := regrow(task.model, stored, unit, task.clock)) is not None:
+                return Findings(SETTINGS.effort_per_step), Tree(root, heading)
+        cursor = Checker(task.model, heading.degree).first(heading)
+    except UnsupportedError:  # the other strategies may still do
+        return Findings(0.0), stuck
+    slabs = cursor.corridor.slabs
+    if not (cursor.corridor.is_empty or np.all(slabs[1] - slabs[0] < SETTINGS.widest * unit)):
+        return Findings(0.0), stuck
+    return Findings(0.05), Tree(Branch(cursor, unit), heading)
+
+
+def _next_round(state: Tree, goal: float) -> Tree:
+    """Branches are never split by their time of arrival, to rule out the early part first.
+
+    The later part's program would rest on that limit, and its dual would show no way forward.
+    """
+    assert state.root is not None
+    branch = min(state.root.leaves(), key=lambda leaf: leaf.earliest)
+    if branch.earliest >= min(goal, branch.horizon):
+        return state
+    return replace(state, branch=branch, round=branch.round())
+
+
+def _after_round(state: Tree) -> Tree:
+    assert state.branch is not None and state.root is not None
+    branch = state.branch
+    can_go_on = branch.is_closed or branch.left <= SETTINGS.stalled or branch.move_on()
+    size = sum(len(step.dual) for step in state.root.all_steps())
+    return replace(
+        state,
+        branch=None,
+        round=None,
+        guide=state.guide if branch.relaxed is None else branch,
+        is_stuck=not can_go_on or size > SETTINGS.most_dual_numbers,
+    )
+
+
+def _findings(state: Tree, standing: Standing, effort: float) -> Findings:
+    """A certificate, if the bound has moved enough to be worth a record and a checkpoint."""
+    assert state.root is not None and state.heading is not None
+    task, known = standing.task, standing.bracket.lower_bound
+    bound = min(leaf.earliest for leaf in state.root.leaves())
+    is_last = bound >= standing.goal or state.is_stuck or task.clock.expired()
+    if not bound > known + (0 if is_last else SETTINGS.worth_telling * (standing.horizon - known)):
+        return Findings(effort + 1e-3, outlook=bound)
+    steps = tuple(state.root.all_steps())
+    assert steps[-1].op is Op.LEAF
+    certificate, estimate = state.heading._replace(lower_bound=bound, steps=steps), None
+    shown = 0.0 if standing.estimate is None else standing.estimate.at_start
+    if shown < SETTINGS.poor_estimate * bound and state.guide and state.guide.relaxed:
+        value = value_along(task.model, state.guide.relaxed, bound, state.root.unit)
+        estimate = None if value is None else Estimate(value, bound, standing.promise)
+    return Findings(effort, "proof", None, certificate, _lead(state), estimate, outlook=bound)
+
+
+def _lead(state: Tree) -> Lead | None:
+    """An open branch shows where a faster route may be."""
+    if state.guide is None or state.guide.relaxed is None or state.guide.is_closed:
+        return None
+    states = state.guide.relaxed.states
+    return Lead(sketch=states[np.r_[True, np.diff(states[:, 0]) > 1e-9 * states[-1, 0]]].T)

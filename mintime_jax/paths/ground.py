@@ -1,0 +1,66 @@
+"""The obstacles that the optimisers steer round: the user's, and outlines of the constraint."""
+
+import copy
+import functools
+
+import numpy as np
+
+from ..certify.path.replay import Replay
+from ..model.crowd import Crowd
+from ..model.model import Model
+from . import outline
+from .rollout import Units
+from .smoothing import without_jumps
+from .terrain import Terrain
+from .thin import Walls, thin_walls
+
+_WINDOW = 2.0  # times the distance to the target, on each side: where routes are sought
+_RAMP = 0.1  # of the search's; an adapted mesh can follow narrower ones
+
+
+class Ground:
+    """What all paths of one run share."""
+
+    def __init__(self, model: Model) -> None:
+        system, survey = model.system, model.survey
+        self.model, self.unit = model, np.minimum(survey.size, system.width)
+        room = _WINDOW * self.unit
+        if len(model.obstacles) or model.constraint:  # a detour may take a state that need not move
+            room = np.maximum(room, np.minimum(room.max(), 30 * room))
+        self.window = np.clip(
+            [system.start - 2 * room, system.start + 2 * room], system.lower, system.upper
+        )
+        flat, shapes = outline.flat_rows(model, self.window), model.crowd.shapes
+        self.limits = [row for row in range(len(model.constraint)) if row not in flat]
+        for row in flat:
+            shapes = shapes.joined(outline.outline(model, row, self.window))
+        self.terrain = Terrain(Crowd(shapes, model.periods), model.periods, self.unit)
+        self.solid = model.crowd  # and the thin walls that are known; samples find the rest
+
+    def informed_by(self, attempt: Replay) -> "Ground | None":
+        """With the thin walls of the constraint as obstacles, if `attempt` ran into one."""
+        points = attempt.points.reshape(len(attempt.points), -1)
+        if not (attempt.arrives and attempt.violation_time < np.inf and np.isfinite(points).all()):
+            return None
+        after = np.searchsorted(points[0], attempt.violation_time).clip(1, points.shape[1] - 1)
+        xs = np.transpose(self.model.system.wrap(np, list(points[1:, after - 1 : after + 1])))
+        for row, walls in self._unseen.items():
+            crowd = Crowd(walls.shapes, self.model.periods)
+            if len(crowd.near(xs.min(axis=0)[None], xs.max(axis=0)[None])[0]):
+                informed, shapes = copy.copy(self), self.terrain.crowd.shapes.joined(walls.shapes)
+                informed._unseen = {k: other for k, other in self._unseen.items() if k != row}
+                informed.limits = [k for k in self.limits if k != row or not walls.is_whole]
+                informed.terrain = Terrain(Crowd(shapes, crowd.periods), crowd.periods, self.unit)
+                informed.solid = Crowd(self.solid.shapes.joined(walls.shapes), crowd.periods)
+                return informed
+        return None
+
+    @functools.cached_property
+    def _unseen(self) -> dict[int, Walls]:
+        rows = range(len(self.model.constraint))
+        return {row: walls for row in rows if (walls := thin_walls(self.model, row, self.window))}
+
+    @functools.cached_property
+    def smooth(self) -> Model:
+        units = Units(4 * self.model.survey.time, self.unit, np.ones(0), np.ones(0))
+        return without_jumps(self.model, units, np.random.default_rng(0), _RAMP)

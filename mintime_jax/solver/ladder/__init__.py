@@ -1,1 +1,0 @@
-"""The strategy that fits and proves ever larger bases."""

@@ -1,1 +1,0 @@
-"""The strategies that lower the upper bound."""

@@ -1,1 +1,0 @@
-"""Estimates: a value function that satisfies both inequalities wherever they were sampled."""

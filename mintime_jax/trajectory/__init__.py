@@ -1,1 +1,0 @@
-"""Upper bounds: finding, polishing and checking controls that reach the target."""

@@ -1,0 +1,163 @@
+"""The loop, with strategies that exist only here."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.special import gammaln
+from reference import line
+
+import mintime_jax as mt
+from mintime_jax.certify.bracket import Bracket
+from mintime_jax.certify.path.budget import TOO_DEAR
+from mintime_jax.certify.path.replay import replay
+from mintime_jax.loop.options import Options
+from mintime_jax.loop.strategy import Findings, Priority, Standing, Strategy
+from mintime_jax.model.model import build_model
+from mintime_jax.runtime.clock import Clock
+from mintime_jax.solver.run import STRATEGIES, make_task, run
+from mintime_jax.solver.thorough import Thorough
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+class FullSpeed(Strategy):
+    """Tries the one control that is optimal on the line."""
+
+    name = "full speed"
+
+    def __init__(self, time=1.0):
+        self.time = time
+
+    def begin(self, task):
+        return "fresh"
+
+    def priority(self, state, standing):
+        return Priority.FIRST if state == "fresh" else Priority.NONE
+
+    def step(self, state, standing):
+        path = replay(standing.task.model, np.array([0, self.time]), np.ones((1, 1)))
+        return Findings(0.1, "search", path=path), "done"
+
+
+class Claimed(NamedTuple):
+    lower_bound: float
+    holds: bool = True
+
+    def check(self, model, certifier, clock):
+        return self.lower_bound if self.holds else None
+
+
+@dataclasses.dataclass
+class Claims(Strategy):
+    name: str
+    claims: list
+    steps: int = 0
+
+    def begin(self, task):
+        return 0
+
+    def priority(self, state, standing):
+        return Priority.SHARED if state < len(self.claims) else Priority.NONE
+
+    def step(self, state, standing):
+        self.steps += 1
+        return Findings(1.0, "proof", certificate=self.claims[state]), state + 1
+
+
+def solve(*strategies, problem=None, **options):
+    task = make_task(build_model(problem or line()), Options(**options), Clock.start(99))
+    return run(task, strategies).solution
+
+
+def test_a_toy_strategy_works_beside_the_real_ones():
+    provers = [s for s in STRATEGIES if s.name not in ("search", "polish")]
+    solution = solve(FullSpeed(), *provers)
+    assert solution.status is mt.Status.CERTIFIED
+    assert solution.trajectory.ts.tolist() == [0, 1]
+    assert mt.verify(line(), solution).ok
+
+
+def test_a_path_that_misses_is_not_taken_on_trust():
+    assert solve(FullSpeed(0.9)).upper_bound == np.inf
+
+
+def test_a_certificate_is_not_taken_on_trust():
+    assert (
+        solve(FullSpeed(), Claims("false", [Claimed(0.5), Claimed(0.9, False)])).lower_bound == 0.5
+    )
+
+
+def test_a_path_that_a_longer_proof_refutes_leaves_the_bracket():
+    """The replay is given an easier problem, as if it had overlooked a narrow feature."""
+    model = build_model(line(lambda t, x, u: u - 100 * jnp.exp(-(((t - 0.3123) / 1e-5) ** 2))))
+    overlooked = replay(build_model(line()), np.array([0, 1.0]), np.ones((1, 1)))
+    bracket = Bracket(overlooked._replace(unproved=TOO_DEAR))
+    standing = Standing(make_task(model, Options(), Clock.start(99)), bracket)
+    found, _ = Thorough().step(Thorough().begin(standing.task), standing)
+    assert standing.bracket.upper_bound == 1
+    assert standing.after(found).bracket.upper_bound == np.inf
+
+
+def test_effort_follows_progress_but_no_strategy_starves():
+    gaining = Claims("gaining", [Claimed(1 - 0.8**k) for k in range(1, 99)])
+    stuck = Claims("stuck", [Claimed(0.0)] * 99)
+    assert solve(FullSpeed(), stuck, gaining, gap=1e-3).status is mt.Status.CERTIFIED
+    assert gaining.steps == 31
+    assert 3 < stuck.steps < gaining.steps / 4
+
+
+@pytest.mark.parametrize(
+    ("claim", "time", "bracket", "words"),
+    [
+        (Claimed(1.1, holds=False), 1.0, (0, 1), "only the path"),
+        (Claimed(1.1), 1 - 5e-7, (1.1, np.inf), "only the proof"),
+        (Claimed(1.1), 1.0, (0, np.inf), "neither is reported"),
+    ],
+)
+def test_a_crossed_bracket_is_never_certified(claim, time, bracket, words):
+    solution = solve(FullSpeed(time), Claims("false", [claim]))
+    assert solution.status is mt.Status.INCONSISTENT
+    assert (solution.lower_bound, solution.upper_bound) == bracket
+    assert words in solution.message
+
+
+def test_an_overlap_within_the_replays_tolerance_is_no_crossing():
+    solution = solve(FullSpeed(1 - 5e-7), Claims("exact", [Claimed(1.0)]))
+    assert (solution.status, solution.lower_bound) == (mt.Status.CERTIFIED, 1 - 5e-7)
+
+
+def test_verify_refuses_a_crossed_bracket():
+    crossed = dataclasses.replace(solve(FullSpeed()), _certificate=Claimed(1.1))
+    assert dataclasses.astuple(mt.verify(line(), crossed))[:3] == (0, np.inf, False)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"status": mt.Status.UNREACHABLE}, "holds a path that arrives"),
+        (
+            {"status": mt.Status.UNREACHABLE, "trajectory": None, "upper_bound": np.inf},
+            "ruled out only until t=0.5",
+        ),
+        ({"status": mt.Status.CERTIFIED}, "gap of 50% is wider"),
+    ],
+)
+def test_verify_reads_the_status_as_a_claim(changes, words):
+    solution = solve(FullSpeed(), Claims("half", [Claimed(0.5)]))
+    assert mt.verify(line(), solution).ok
+    verified = mt.verify(line(), dataclasses.replace(solution, **changes))
+    assert not verified.ok
+    assert words in verified.message
+
+
+def test_verify_reads_is_proved_as_a_claim():
+    solution, unread = solve(FullSpeed()), line(lambda t, x, u: u + 1e-20 * gammaln(5 + x))
+    assert "path      proved" in str(solution)
+    assert "says that its path is proved" in mt.verify(unread, solution).message
+    checked = solve(FullSpeed(), problem=unread)
+    assert "path      only checked" in str(checked)
+    assert dataclasses.astuple(verified := mt.verify(unread, checked))[:3] == (0, 1, True)
+    assert not verified.is_proved

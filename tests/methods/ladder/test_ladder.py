@@ -1,0 +1,70 @@
+import jax
+import jax.numpy as jnp
+import pytest
+from reference import line
+
+import mintime_jax as mt
+from mintime_jax.loop.options import Options
+from mintime_jax.loop.task import Task
+from mintime_jax.methods.ladder.levels import Level, degrees_ahead, first_rung
+from mintime_jax.model.model import build_model
+from mintime_jax.runtime.clock import Clock
+from mintime_jax.solver import warm_up as rehearsal
+
+
+@pytest.mark.parametrize(
+    ("degree", "shortfall", "has_path", "following"),
+    [
+        (1, 0.02, True, 2),
+        (1, 0.2, True, 3),
+        (1, 0.2, False, 2),
+        (1, 1.0, True, 4),
+        (5, 0.02, True, 6),
+        (5, 0.2, True, 7),  # hopeless: on to the splines
+        (6, 0.02, True, 7),
+    ],
+)
+def test_degrees_that_cannot_close_the_gap_are_skipped(
+    float64, zermelo, degree, shortfall, has_path, following
+):
+    ahead = degrees_ahead(build_model(zermelo), Level(degree, 6), shortfall, 0.01, has_path)
+    assert degree + ahead == following
+
+
+@pytest.mark.parametrize(
+    ("name", "capacity", "gap", "has_path", "degree"),
+    [
+        ("zermelo", 6, 1e-2, True, 1),
+        ("zermelo", 6, 5e-4, True, 5),
+        ("zermelo", 6, 1e-9, True, 6),
+        ("zermelo", 1, 5e-4, True, 1),
+        ("zermelo", 6, 5e-4, False, 1),
+        ("brockett6", 3, 5e-4, True, 1),
+    ],
+)
+def test_a_narrow_gap_skips_the_linear_level(float64, name, capacity, gap, has_path, degree):
+    model = build_model(mt.problems.get(name))
+    assert 1 + first_rung(model, Level(1, capacity), gap, has_path) == degree
+
+
+def test_a_large_problem_skips_no_degree(float64):
+    assert degrees_ahead(build_model(mt.problems.get("brockett6")), Level(2, 6), 1, 1e-4, True) == 1
+
+
+def test_the_rehearsal_compiles_what_the_solver_calls(float64, caplog):
+    problem = line(lambda t, x, u: u * (3 + jnp.tanh(x) ** 3))  # no other test has compiled this
+
+    def compiled(work):
+        caplog.clear()
+        with jax.log_compiles():
+            work()
+        lines = [record.message for record in caplog.records if "Compiling" in record.message]
+        return {
+            name for name in ("_oracle", "solve_master", "hold", "steepest") if name in str(lines)
+        }
+
+    stages = rehearsal.stages(Task(build_model(problem), Options(), Clock.start(99)))
+    assert compiled(lambda: [stage() for stage in stages]) >= {"_oracle", "hold", "steepest"}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(rehearsal, "_cores", lambda: 1)
+        assert compiled(lambda: mt.solve(problem)) == set()
