@@ -10,7 +10,7 @@ import numpy as np
 
 import mintime_jax as mt
 from mintime_jax.certify.ladder.branch_and_bound import TaylorCertifier
-from mintime_jax.certify.ladder.proof import BandCertificate, check, make_certifier, start_value
+from mintime_jax.certify.ladder.proof import LadderCertificate, check, make_certifier, start_value
 from mintime_jax.certify.reach import reachable_tube
 from mintime_jax.methods.ladder import oracle
 from mintime_jax.model.domain import Boxes
@@ -84,7 +84,7 @@ def certifiers(degree: int, tolerance: float) -> Row:
     with numerics():
         model, value = build_model(problem), solution._value
         horizon = min(solution.upper_bound, value.basis.box[1][0])
-        certificate = BandCertificate(
+        certificate = LadderCertificate(
             value, horizon, horizon, start_value(model, value), tolerance, tolerance
         )
         tube, compiled = reachable_tube(model, horizon), TaylorCertifier(model)

@@ -1,10 +1,11 @@
-"""Running some of the solver's strategies without the others."""
+"""Running some of the solver's methods without the others."""
 
 from mintime_jax.loop.options import Options
 from mintime_jax.model.model import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.runtime.kernel import numerics, one_blas_thread
-from mintime_jax.solver.run import STRATEGIES, make_task, run
+from mintime_jax.solver.methods import STRATEGIES
+from mintime_jax.solver.run import make_task, run
 
 
 def solve_with(names, problem, **options):
@@ -12,4 +13,4 @@ def solve_with(names, problem, **options):
     clock = Clock.start(options.time_limit, options.should_stop)
     with one_blas_thread(), numerics():
         task = make_task(build_model(problem), options, clock)
-        return run(task, [strategy for strategy in STRATEGIES if strategy.name in names]).solution
+        return run(task, [strategy for strategy in STRATEGIES if strategy.method in names]).solution

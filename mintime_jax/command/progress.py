@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 from ..result.records import Record, relative_gap
 
-_DOING = {"search": "trajectory", "cuts": "cutting planes", "proof": "proof"}
+_DOING = {"search": "a path", "cuts": "cutting planes", "proof": "a proof"}
 
 
 @contextlib.contextmanager
@@ -26,5 +26,6 @@ def progress_line(wanted: bool) -> Iterator[Callable[[Record], None] | None]:
 def describe(record: Record) -> str:
     bracket = f"{record.lower_bound:.6g} <= T <= {record.upper_bound:.6g}"
     gap = 100 * relative_gap(record.lower_bound, record.upper_bound)
-    basis = f", degree {record.degree}" if record.degree else ""
-    return f"{record.seconds:.0f} s  {bracket}  gap {gap:.3g}%  {_DOING[record.stage]}{basis}"
+    basis = f", degree {record.degree}" if record.method == "ladder" else ""
+    doing = f"{record.method}: {_DOING[record.stage]}{basis}"
+    return f"{record.seconds:.0f} s  {bracket}  gap {gap:.3g}%  {doing}"

@@ -23,7 +23,7 @@ _control = Kernel(control)
 
 
 @dataclasses.dataclass(frozen=True)
-class Workshop:
+class Builder:
     model: Model
     value: ValueFunction
     path: Trajectory | None

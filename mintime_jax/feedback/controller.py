@@ -20,7 +20,7 @@ from ..model.tracing import trace
 from ..runtime.clock import Clock
 from ..runtime.kernel import numerics, one_blas_thread
 from ..value.function import ValueFunction
-from .builder import Workshop
+from .builder import Builder
 from .closed_loop import Law, run_closed_loop, tidy
 from .design import Verdict, design
 from .law import value_and_gradient
@@ -36,12 +36,12 @@ class Feedback:
     """A solution's feedback, which is built on first use. It is a cache, and so changes."""
 
     verdict: Verdict | None = None
-    workshop: Workshop | None = None
+    builder: Builder | None = None
 
 
 class Controller(NamedTuple):
-    model: Model  # the user's; for a running cost, the workshop has the one that was solved
-    workshop: Workshop
+    model: Model  # the user's; for a running cost, the builder has the one that was solved
+    builder: Builder
     feedback: Feedback
     schedule: tuple[np.ndarray, np.ndarray] | None = None  # the cost so far, by time
 
@@ -56,7 +56,7 @@ def _building() -> Iterator[None]:
 def verdict_of(controller: Controller) -> Verdict:
     if controller.feedback.verdict is None:
         with _building():
-            controller.feedback.verdict = design(controller.workshop)
+            controller.feedback.verdict = design(controller.builder)
     return controller.feedback.verdict
 
 
@@ -92,7 +92,7 @@ def policy(controller: Controller, t: Any, x: Any) -> jax.Array:
     t, x, shape = _columns(controller.model.size, t, x)
     recipe = verdict_of(controller).recipe
     with _building():
-        parts = controller.workshop.parts(recipe)
+        parts = controller.builder.parts(recipe)
     if controller.schedule is not None:
         t, x = jnp.interp(t, *_own(controller.schedule)), jnp.vstack([x, t])
     with (
@@ -107,7 +107,7 @@ def nearby_starts(controller: Controller, count: Any, spread: Any) -> np.ndarray
     if not 0 <= (spread := scalar("spread", spread)) < np.inf:
         raise InputError(f"spread={spread:g} is out of range. Give a share, like 0.02.")
     with _building():
-        starts = controller.workshop.nearby_starts(whole_number("nearby", count, 1), spread, seed=2)
+        starts = controller.builder.nearby_starts(whole_number("nearby", count, 1), spread, seed=2)
     return starts[:, : controller.model.size]
 
 
@@ -119,13 +119,13 @@ def simulate(
     steps: int,
     tolerance: float,
 ) -> Simulation:
-    model, workshop = controller.model, controller.workshop
+    model, builder = controller.model, controller.builder
     starts = np.atleast_1d(numbers("starts", model.system.start if starts is None else starts))
     single = starts.shape == (model.size,)
     rows = read_starts(starts, model.size)
     if not np.isfinite(rows).all():
         raise InputError("starts holds NaN or infinite entries. Give finite states.")
-    horizon = workshop.horizon if controller.schedule is None else controller.schedule[0][-1]
+    horizon = builder.horizon if controller.schedule is None else controller.schedule[0][-1]
     duration = 3 * horizon if duration is None else scalar("duration", duration)
     if not (0 < duration < np.inf and scalar("tolerance", tolerance) >= 0):
         raise InputError(f"duration={duration:g} and tolerance={tolerance} must both be positive.")
@@ -135,7 +135,7 @@ def simulate(
         plant = (
             None if dynamics is None else trace("dynamics", dynamics, *sizes, outputs=model.size)
         )
-        law, unit, clock = _law(controller), workshop.unit[: model.size], Clock.alone()
+        law, unit, clock = _law(controller), builder.unit[: model.size], Clock.alone()
         run = tidy(
             model, run_closed_loop(model, law, rows, ts, unit, clock, near=tolerance, plant=plant)
         )
@@ -145,7 +145,7 @@ def simulate(
 
 
 def _law(controller: Controller) -> Law:
-    law, schedule = controller.workshop.law(verdict_of(controller).recipe), controller.schedule
+    law, schedule = controller.builder.law(verdict_of(controller).recipe), controller.schedule
     if schedule is None:
         return law
     return lambda t, xs: law(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..runtime.clock import Clock
 from . import field
-from .builder import Workshop
+from .builder import Builder
 from .closed_loop import run_closed_loop
 from .guard import STEPS
 from .policy import Recipe
@@ -29,30 +29,30 @@ class Verdict(NamedTuple):
     share: float | None = None  # of perturbed runs that arrive, if there were any
 
 
-def design(workshop: Workshop) -> Verdict:
+def design(builder: Builder) -> Verdict:
     best, best_score = Recipe("value"), -np.inf
-    if not workshop.has_path:
-        if workshop.path is not None:
+    if not builder.has_path:
+        if builder.path is not None:
             return Verdict(best, 0.0)
-        has_value = workshop.value.coefficients.any()
-        return _trial(workshop, best, seed=0, in_time=True) if has_value else Verdict(best, None)
-    for recipe in _candidates(workshop):
-        _, time, share = _trial(workshop, recipe, seed=0)
+        has_value = builder.value.coefficients.any()
+        return _trial(builder, best, seed=0, in_time=True) if has_value else Verdict(best, None)
+    for recipe in _candidates(builder):
+        _, time, share = _trial(builder, recipe, seed=0)
         assert time is not None and share is not None
-        delay = min(time / workshop.reference.unit[0] - 1, 1.0)
+        delay = min(time / builder.reference.unit[0] - 1, 1.0)
         if (score := share - max(delay, 0) / _WORTH) > best_score:
             best, best_score = recipe, score
         if share == 1 and delay < _GOOD_ENOUGH:
             break
     # The runs that chose it would flatter it.
-    return _trial(workshop, best, seed=1, in_time=True)
+    return _trial(builder, best, seed=1, in_time=True)
 
 
-def _candidates(workshop: Workshop) -> Iterator[Recipe]:
-    model = workshop.model
+def _candidates(builder: Builder) -> Iterator[Recipe]:
+    model = builder.model
     has_grid = model.size <= field.MOST_STATES and model.in_time is None
     funnel = _FUNNEL if has_grid else np.inf
-    if workshop.is_value_close:
+    if builder.is_value_close:
         yield Recipe("value", funnel)
     for manner in _MANNERS:
         yield Recipe("path", funnel, *manner)
@@ -60,21 +60,21 @@ def _candidates(workshop: Workshop) -> Iterator[Recipe]:
         yield Recipe("grid", 0.0)
 
 
-def _trial(workshop: Workshop, recipe: Recipe, seed: int, *, in_time: bool = False) -> Verdict:
+def _trial(builder: Builder, recipe: Recipe, seed: int, *, in_time: bool = False) -> Verdict:
     """One run from the exact start, and others from nearby ones with weak or strong controls."""
-    model, law = workshop.model, workshop.law(recipe)
-    starts, gains = workshop.nearby_starts(1, 0.0, seed), np.ones((1, model.system.controls.size))
-    if workshop.has_path:
-        starts = np.vstack([starts, workshop.nearby_starts(len(_GAINS) * _STARTS, _SPREAD, seed)])
+    model, law = builder.model, builder.law(recipe)
+    starts, gains = builder.nearby_starts(1, 0.0, seed), np.ones((1, model.system.controls.size))
+    if builder.has_path:
+        starts = np.vstack([starts, builder.nearby_starts(len(_GAINS) * _STARTS, _SPREAD, seed)])
         gains = np.repeat(gains, len(starts), axis=0)
         gains[1:, model.system.controls.continuous] = np.repeat(_GAINS, _STARTS)[:, None]
-    end = _PATIENCE * (workshop.reference.unit[0] if workshop.has_path else workshop.horizon)
-    ts = np.arange(np.ceil(STEPS * end / workshop.horizon) + 1) * workshop.horizon / STEPS
+    end = _PATIENCE * (builder.reference.unit[0] if builder.has_path else builder.horizon)
+    ts = np.arange(np.ceil(STEPS * end / builder.horizon) + 1) * builder.horizon / STEPS
     run = run_closed_loop(
-        model, lambda t, xs: gains * law(t, xs), starts, ts, workshop.unit, Clock.alone()
+        model, lambda t, xs: gains * law(t, xs), starts, ts, builder.unit, Clock.alone()
     )
     time = float(run.arrival_times[0])
     if in_time and model.in_time is not None and time < np.inf:  # that was a cost
         time = float(np.interp(time, run.ts, np.nan_to_num(run.xs[0, :, -1])))
-    share = float(np.mean(run.arrival_times[1:] <= end)) if workshop.has_path else None
+    share = float(np.mean(run.arrival_times[1:] <= end)) if builder.has_path else None
     return Verdict(recipe, time, share)

@@ -9,13 +9,12 @@ import numpy as np
 from ..errors import InputError
 from ..feedback.closed_loop import as_plan, run_closed_loop
 from ..feedback.guard import STEPS
-from ..methods.shooting.refine import snapped
 from ..model.cost import at_its_time
 from ..model.inputs import numbers
 from ..model.model import Model
 from ..model.tracing import trace
 from ..model.trajectory import Trajectory
-from ..paths.rollout import Plan, Units
+from ..paths.rollout import Plan, Units, snapped
 from ..runtime.clock import Clock
 
 Guess = Callable[[Units, Clock], list[Plan]]

@@ -3,10 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..result.records import relative_gap
-from .strategy import Findings, Priority, Standing, Strategy
+from .findings import Findings
+from .standing import Standing
+from .strategy import Offer, Strategy
 
 _BOOST = 5.0  # the strategy that is set to finish first gets this many extra shares of the effort
 _NARROWEST = 1e-9  # closing a gap beyond this, or beyond what was asked for, is no gain
@@ -36,32 +38,42 @@ class Worker:
         remaining = 1 + _distance(standing, self.outlook or None)
         return recent / max(self.effort, 1e-9) / remaining
 
-    def debt(self, relative_pace: float) -> float:
-        """The effort that it has had, for each of its shares. The least goes next."""
-        shares = self.strategy.share * (1 + _BOOST * relative_pace)
-        return self.effort / shares if self.effort else self.strategy.handicap
+    def debt(self, offer: Offer, relative_pace: float) -> float:
+        """The effort that it has had, or asks for at once, for each of its shares."""
+        return max(self.effort, offer.cost) / (self.strategy.share * (1 + _BOOST * relative_pace))
 
 
-def run(workers: Sequence[Worker], standing: Standing) -> Iterator[tuple[Findings, Standing]]:
-    """Yield what each step found, and where that leaves the run."""
+class Step(NamedTuple):
+    method: str
+    found: Findings
+    standing: Standing  # afterwards
+
+
+def run(workers: Sequence[Worker], standing: Standing) -> Iterator[Step]:
     while not (standing.bracket.dispute or standing.task.clock.expired()):
-        if standing.bracket.upper_bound == 0 or (worker := _choose(workers, standing)) is None:
+        if standing.bracket.upper_bound == 0 or (choice := choose(workers, standing)) is None:
             return
-        found, worker.state = worker.strategy.step(worker.state, standing)
-        before, standing = standing, standing.after(found)
+        worker, before = choice[0], standing
+        found, worker.state = worker.strategy.step(worker.state, before)
+        standing = before.after(found)
         worker.note(found, before, standing)
-        yield found, standing
+        yield Step(worker.strategy.method, found, standing)
 
 
-def _choose(workers: Sequence[Worker], standing: Standing) -> Worker | None:
-    priorities = [worker.strategy.priority(worker.state, standing) for worker in workers]
-    if Priority.FIRST in priorities:
-        return workers[priorities.index(Priority.FIRST)]
-    if Priority.SHARED not in priorities or standing.is_met:
+def choose(workers: Sequence[Worker], standing: Standing) -> tuple[Worker, Offer] | None:
+    """The best forecast of gain for cost. Without any, the least debt."""
+    offers = [
+        (worker, offer)
+        for worker in workers
+        if (offer := worker.strategy.offer(worker.state, standing))
+        and (offer.is_owed or not standing.is_met)
+    ]
+    if all(offer.is_long_shot for _, offer in offers):
         return None
-    willing = [worker for worker, priority in zip(workers, priorities, strict=True) if priority]
-    fastest = max(worker.pace(standing) for worker in willing) or 1.0
-    return min(willing, key=lambda worker: worker.debt(worker.pace(standing) / fastest))
+    if forecasts := [pair for pair in offers if pair[1].gain > 0]:
+        return max(forecasts, key=lambda pair: pair[1].gain / pair[1].cost)
+    fastest = max(worker.pace(standing) for worker, _ in offers) or 1.0
+    return min(offers, key=lambda pair: pair[0].debt(pair[1], pair[0].pace(standing) / fastest))
 
 
 def _distance(standing: Standing, lower: float | None = None) -> float:

@@ -10,9 +10,10 @@ import numpy as np
 from ..certify.memory import reach, regular_reach
 from ..errors import UnsupportedError
 from ..expression.formula import Formula
+from ..expression.node import ordered
 from ..model.checks import check_domain
 from ..model.domain import Boxes
-from ..model.layout import Layout, layout_of
+from ..model.layout import layout_of
 from ..model.model import Model
 from ..paths.explore import Scales, explore
 from ..paths.ground import Ground
@@ -23,7 +24,7 @@ from .options import Options
 
 _HORIZONS = 8 * 4.0 ** np.arange(6)  # tried without a path, in the problem's unit of time
 _SHORT = 24  # of the survey's times: a horizon that needs no shorter trial
-_MOST_TIME_CONSTANTS = 500  # in the survey's time; explicit steps must follow each
+_LEAST_COMPILATION, _PER_OPERATION, _PER_TABLE = 0.6, 0.003, 0.8  # nominal seconds
 _REUSE = 0.99  # a tube serves down to this share of the horizon that it was made for
 
 
@@ -51,29 +52,12 @@ class Task:
     def feature_count(self) -> int:
         return 0 if self.features is None else len(self.features.outputs)
 
-    @property
-    def suits_shooting(self) -> bool:
-        """Whether explicit steps from one start can follow it, and a kernel hold its limits."""
-        model, survey = self.model, self.model.survey
-        is_stiff = survey.decay * survey.time > _MOST_TIME_CONSTANTS
-        is_plain = model.has_one_start and not model.mixed
-        return is_plain and not is_stiff and len(model.few_obstacles) == len(model.obstacles)
-
     @functools.cached_property
-    def layout(self) -> Layout | None:
-        """The plane for a mesh, if this run may use one."""
-        is_wanted = self.options.certifier == "taylor" and self.options.degree is None
-        return layout_of(self.model) if is_wanted else None
-
-    @property
-    def is_charted(self) -> bool:
-        """Whether it is a map of two states, on which the mesh also finds the first path."""
-        return self.layout is not None and self.layout.is_map and self.model.size == 2
-
-    @property
-    def is_in_weather(self) -> bool:
-        """Whether the dynamics of that map are tables. Only the mesh then pulls paths taut."""
-        return self.is_charted and self.layout is not None and self.layout.has_tables
+    def compilation(self) -> float:
+        """The nominal seconds for one kernel that holds the dynamics."""
+        nodes = ordered(self.model.dynamics)
+        tables = sum(node.op == "lookup" for node in nodes)
+        return _LEAST_COMPILATION + _PER_OPERATION * len(nodes) + _PER_TABLE * tables
 
     @functools.cached_property
     def ground(self) -> Ground:
@@ -89,10 +73,12 @@ class Task:
 
     @functools.cached_property
     def trial_horizons(self) -> list[float]:
-        survey = self.model.survey
-        if self.is_charted and self.model.horizon <= _SHORT * survey.time:
+        """On a map the survey's time is a good guess, and it needs no kernel."""
+        survey, layout = self.model.survey, layout_of(self.model)
+        is_map = layout is not None and layout.is_map and self.model.size == 2
+        if is_map and self.model.horizon <= _SHORT * survey.time:
             return [self.model.horizon]
-        unit = 2 * survey.time if self.is_charted else self.scales.units.time  # it needs no kernel
+        unit = 2 * survey.time if is_map else self.scales.units.time
         horizons = np.minimum(_HORIZONS * unit, self.model.horizon)
         return np.unique(horizons).tolist()
 

@@ -39,6 +39,12 @@ class Crowd:
     def __len__(self) -> int:
         return len(self.shapes.radius)
 
+    @property
+    def axes(self) -> Int[np.ndarray, " axes"]:
+        """The states in which any shape has a bound."""
+        lower, upper, _ = self.shapes
+        return np.flatnonzero(np.any(np.isfinite(lower) | np.isfinite(upper), axis=0))
+
     @functools.cached_property
     def _tree(self) -> tuple[np.ndarray, list[np.ndarray]]:
         """The shape at each leaf, and the boxes `(2, nodes, n)` of each level, from the root."""

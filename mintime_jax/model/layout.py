@@ -7,7 +7,6 @@ import numpy as np
 
 from ..expression.calculus import is_expressed, variables
 from ..expression.node import ordered
-from ..methods.collocation.roadmap import crowded_axes
 from .model import Model, sample_domain
 
 _FLAT = 1e-3  # the least width of the set of velocities, relative to its length
@@ -24,7 +23,7 @@ def layout_of(model: Model) -> Layout | None:
     if not is_expressed(model.expressions):
         return None
     tables = [node for node in ordered(model.dynamics) if node.op == "lookup"]
-    votes = collections.Counter(crowded_axes(model.crowd).tolist())
+    votes = collections.Counter(model.crowd.axes.tolist())
     for node in [*model.constraint, *tables]:
         states = [i - 1 for i in variables([node]) if 1 <= i <= model.size]
         if len(states) > 1 or node in model.constraint:  # a profile along one state is no map

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..expression.grid import Array
+from ..model.model import Model
 from ..model.system import System
 from ..runtime import flow
 from ..runtime.kernel import Kernel
@@ -37,6 +38,15 @@ class Units(NamedTuple):
     state: Array
     constraint: Array
     target: Array
+
+
+def snapped(model: Model, plan: Plan) -> Plan:
+    """With controls that are in the control set exactly."""
+    controls, us = model.system.controls, plan.controls.copy()
+    listed = list(controls.listed)
+    distances = abs(us[:, None, listed] - controls.points).sum(axis=2)
+    us[:, listed] = controls.points[distances.argmin(axis=1)]
+    return Plan(np.maximum(plan.durations, 0), controls.strictly_inside(us))
 
 
 def near_domain(system: System, x: Array) -> Array:

@@ -4,15 +4,25 @@ A plane touches the obstacle where it is nearest the interval's chord. All the n
 beyond it, so no wall is too thin to be felt, and the cost does not grow with the obstacles.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-from ..methods.collocation.transcription import Planes
+import numpy as np
+from jaxtyping import Float, Int
+
 from ..model import periodic
 from ..model.crowd import Crowd, Pairs, Rows, Shapes
 from .motion import Motion
 
 _BISECTIONS = 24
 _MOST_PLANES = 8  # for each interval
+
+
+class HalfSpaces(NamedTuple):
+    """Half-spaces `normal . x >= offset`, each for all the nodes of one interval."""
+
+    intervals: Int[np.ndarray, " planes"]
+    normals: Float[np.ndarray, "planes n"]
+    offsets: Float[np.ndarray, " planes"]
 
 
 class Terrain:
@@ -34,7 +44,7 @@ class Terrain:
         meets = clearance < 0
         return (pairs[0][meets], pairs[1][meets]), -clearance[meets]
 
-    def planes(self, motion: Motion, pairs: Pairs) -> Planes:
+    def planes(self, motion: Motion, pairs: Pairs) -> HalfSpaces:
         """The nearest obstacle's, then that of the nearest which is not behind it, and so on."""
         begin, end = motion.nodes[:, 0, 1:], motion.nodes[:, -1, 1:]
         beyond, normals, offsets = self.clearance(begin, end, pairs)
@@ -46,7 +56,7 @@ class Terrain:
             furthest = _support(normals[leaders], lower[left], upper[left], radius[left])
             left = left[furthest > offsets[leaders] + 1e-9]
         kept = np.concatenate(chosen)
-        return Planes(pairs[0][kept], normals[kept], offsets[kept])
+        return HalfSpaces(pairs[0][kept], normals[kept], offsets[kept])
 
     def _shapes(self, points: Rows, numbers: np.ndarray) -> Shapes:
         """The image of each that is nearest its point."""

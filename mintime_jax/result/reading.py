@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import limits
 from ..certify.certificate import Certificate
-from ..certify.ladder.proof import BandCertificate
+from ..certify.ladder.proof import LadderCertificate
 from ..certify.mesh.proof import MeshCertificate
 from ..certify.tube.proof import TubeCertificate
 from ..errors import InputError, UnsupportedError
@@ -134,10 +134,16 @@ def _damaged(path: str | os.PathLike[str], error: Exception) -> InputError:
     return InputError(f"{path} is truncated or damaged ({error}). Copy it again, or solve again.")
 
 
+def _history(metadata: dict[str, Any]) -> tuple[Record, ...]:
+    records = metadata["history"]
+    pairs = zip(records, metadata.get("methods", [""] * len(records)), strict=True)
+    return tuple(Record(**record, method=method) for record, method in pairs)
+
+
 def _certificate(proof: dict[str, Any], value: ValueFunction, arrays: Arrays) -> Certificate:
     kind = proof.pop("kind", "band")  # version 1 had no other
-    if kind == "band":
-        return BandCertificate(value, **{name: float(number) for name, number in proof.items()})
+    if kind == "band":  # the ladder's
+        return LadderCertificate(value, **{name: float(number) for name, number in proof.items()})
     own = {k.removeprefix("proof_"): v for k, v in arrays.items() if k.startswith("proof_")}
     if kind == "tube":
         return TubeCertificate.decode(proof, own)
@@ -184,7 +190,7 @@ def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
             status=Status(metadata["status"]),
             message=str(metadata["message"]),
             trajectory=trajectory,
-            history=tuple(Record(**record) for record in metadata["history"]),
+            history=_history(metadata),
             options=types.MappingProxyType(metadata["options"]),
             environment=types.MappingProxyType(metadata["environment"]),
             _value=value,

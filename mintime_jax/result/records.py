@@ -48,6 +48,16 @@ _MESSAGES = {
     ),
     Status.FAILED: "This start of the batch could not be solved. Solve it alone to see the error.",
 }
+_WITHOUT_A_PATH = {
+    Status.TIME_LIMIT: (
+        "Time ran out before a control that reaches the target was found. "
+        "Raise `time_limit`, or pass an `initial_guess`."
+    ),
+}
+
+
+def advice(status: Status, *, has_path: bool) -> str:
+    return status.message if has_path else _WITHOUT_A_PATH.get(status, status.message)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +73,8 @@ class Record:
         violation: The worst sampled violation of that iterate, relative to the horizon.
         lower_bound: The best proved so far.
         upper_bound: The best replayed so far.
+        method: The one that took the step, or `"path"` for the check of a path. It is empty in
+            files that do not say.
     """
 
     stage: str
@@ -73,6 +85,7 @@ class Record:
     violation: float
     lower_bound: float
     upper_bound: float
+    method: str = dataclasses.field(default="", kw_only=True)
 
 
 def relative_gap(lower: float, upper: float) -> float:

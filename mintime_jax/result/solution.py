@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..feedback import controller
-from ..feedback.builder import Workshop
+from ..feedback.builder import Builder
 from ..feedback.simulation import Simulation
 from ..model.problem import Problem
 from ..runtime import devices
@@ -145,11 +145,11 @@ class Solution(Contents):
             )
         solved, feedback = as_solved(self), self._feedback
         assert solved._model is not None
-        feedback.workshop = feedback.workshop or Workshop(
+        feedback.builder = feedback.builder or Builder(
             solved._model, solved._value, solved.trajectory
         )
         costs = None if solved is self else schedule(solved)
-        return controller.Controller(self._model, feedback.workshop, feedback, costs)
+        return controller.Controller(self._model, feedback.builder, feedback, costs)
 
     def _path_line(self) -> str:
         if self.trajectory is None:

@@ -32,6 +32,7 @@ def encode(solution: Contents, extra: Arrays | None = None) -> bytes:
     certificate, trajectory = solution._certificate, solution.trajectory
     proof, proof_arrays = (None, {}) if certificate is None else certificate.encode()
     verdict = solution._feedback.verdict
+    history = [dataclasses.asdict(record) for record in solution.history]
     metadata = {
         "objective": objective,
         "status": solution.status.value,
@@ -43,7 +44,8 @@ def encode(solution: Contents, extra: Arrays | None = None) -> bytes:
         "scene": encode_scene(solution._scene),
         "basis": encode_value(solution._value),
         "proof": proof,
-        "history": [dataclasses.asdict(record) for record in solution.history],
+        "history": history,
+        "methods": [record.pop("method") for record in history],  # apart, for earlier releases
     }
     arrays: dict[str, Any] = {name: float(getattr(solution, name)) for name in NUMBERS}
     arrays |= {"format": FORMAT, "format_version": FORMAT_VERSION, "metadata": json.dumps(metadata)}

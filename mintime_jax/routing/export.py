@@ -9,7 +9,7 @@ import numpy as np
 
 from ..runtime.files import write_atomically
 from .log import Log
-from .places import later, miles_between, show_time
+from .places import later, show_time
 
 
 def write_gpx(log: Log, path: str | os.PathLike[str]) -> None:
@@ -28,10 +28,7 @@ def write_gpx(log: Log, path: str | os.PathLike[str]) -> None:
 
 def write_csv(log: Log, path: str | os.PathLike[str]) -> None:
     """A leg's figures stand in the row of the waypoint that it leaves."""
-    (east, north), miles = (
-        np.radians(log.places),
-        miles_between(log.places[:, 1:], log.places[:, :-1]),
-    )
+    (east, north), miles = np.radians(log.places), log.miles
     mercator = np.arcsinh(np.tan(north))
     columns = {
         "hours": log.hours,

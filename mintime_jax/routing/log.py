@@ -28,6 +28,10 @@ class Log(NamedTuple):
     angles: Float[np.ndarray, " waypoints"] | None  # to the true wind, as the boat sails on
     tacks: int  # and gybes
 
+    @property
+    def miles(self) -> Float[np.ndarray, " legs"]:
+        return _legs(self.places)
+
 
 def log_of(
     problem: Problem, solution: Solution, sea: Sea, boat: Boat, departure: np.datetime64
@@ -54,10 +58,14 @@ def log_of(
     return Log(title, departure, hours, np.array(places), winds, angles, tacks)
 
 
+def _legs(places: Float[np.ndarray, "2 points"]) -> np.ndarray:
+    return miles_between(places[:, 1:], places[:, :-1])
+
+
 def _waypoints(dense: Float[np.ndarray, "3 points"], sea: Sea) -> list[int]:
     """Douglas and Peucker's choice. It allows for legs sailed as great circles or rhumb lines."""
     places = dense[1:]
-    allowed = np.full(dense.shape[1], _STRAY * miles_between(places[:, 1:], places[:, :-1]).sum())
+    allowed = np.full(dense.shape[1], _STRAY * _legs(places).sum())
     shrink = np.stack([np.cos(np.radians(places[1])), np.ones(len(allowed))]) * MILES_PER_DEGREE
     for coast in sea.coasts:
         halves = np.array([np.diff(edges).min() / 2 for edges in coast.edges])

@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..result.records import Status
 from ..result.solution import Solution
 from .extent import ended_early
-from .places import later, miles_between, show_time
+from .places import later, show_time
 from .voyage import Voyage
 
 
@@ -31,7 +31,7 @@ def summarise(voyage: Voyage, solution: Solution) -> Summary:
         fields["message"] = f"{solution.message} {_why_not(voyage, solution)}"
     else:
         log = voyage._log(solution)
-        miles = float(miles_between(log.places[:, 1:], log.places[:, :-1]).sum())
+        miles = float(log.miles.sum())
         arrival = show_time(later(departure, solution.trajectory.ts[-1]))
         fields |= {"arrival": arrival, "miles": miles, "message": solution.message}
         lines += [

@@ -78,7 +78,13 @@ class Voyage(Problem):
         return library("mintime_jax.routing.chart").draw(self, *self._setting[:2], solution, log)
 
     def _log(self, solution: Solution) -> Log:
-        return log_of(self, solution, *self._setting[:3])
+        """The last is kept, as it takes a replay, and several exports usually follow."""
+        path, log = vars(self).get("_last_log", (None, None))
+        if path is None or path is not getattr(solution, "trajectory", None):
+            setting = self._setting
+            log = log_of(self, solution, setting.sea, setting.boat, setting.departure)
+            assign(self, _last_log=(solution.trajectory, log))
+        return log
 
 
 def route(

@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import InputError
 from ..feedback.controller import read_starts
 from ..loop.options import Options, read_options
-from ..loop.strategy import Standing
+from ..loop.standing import Standing
 from ..loop.task import Task
 from ..model import periodic
 from ..model.checks import check_start

@@ -8,12 +8,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..certify.ladder.proof import BandCertificate
+from ..certify.ladder.proof import LadderCertificate
 from ..loop import miss
-from ..loop.strategy import Findings, Iterate, Standing
+from ..loop.findings import Findings, Iterate
+from ..loop.standing import Standing
 from ..model.model import Model
 from ..result.cost import in_time
-from ..result.records import Record, Status, relative_gap
+from ..result.records import Record, Status, advice, relative_gap
 from ..result.scene import make_scene
 from ..result.solution import Solution
 from ..runtime import devices
@@ -31,13 +32,14 @@ class History:
     def seconds(self, standing: Standing) -> float:
         return self.earlier_seconds + standing.task.clock.elapsed
 
-    def note(self, found: Findings, standing: Standing) -> Record:
+    def note(self, method: str, found: Findings, standing: Standing) -> Record:
         """Without an iterate of its own, a step repeats the last."""
         iterate = found.iterate or Iterate()
         if found.iterate is None and self.records:
             iterate = Iterate(*(getattr(self.records[-1], name) for name in Iterate._fields))
         bounds = standing.bracket.lower_bound, standing.bracket.upper_bound
-        self.records.append(Record(found.stage, self.seconds(standing), *iterate, *bounds))
+        record = Record(found.stage, self.seconds(standing), *iterate, *bounds, method=method)
+        self.records.append(record)
         return self.records[-1]
 
 
@@ -63,14 +65,14 @@ def status_of(standing: Standing) -> Status:
 def value_of(standing: Standing) -> tuple[ValueFunction | None, float]:
     """The value function to show, and the estimate. A certificate's own comes first."""
     certificate, estimate = standing.bracket.certificate, standing.estimate
-    if isinstance(certificate, BandCertificate):
+    if isinstance(certificate, LadderCertificate):
         return certificate.value, certificate.front
     return (None, 0.0) if estimate is None else (estimate.value, estimate.at_start)
 
 
 def make_solution(standing: Standing, history: History, status: Status) -> Solution:
     task, bracket, (value, estimate) = standing.task, standing.bracket, value_of(standing)
-    remarks = [status.message, bracket.dispute]
+    remarks = [advice(status, has_path=bracket.path is not None), bracket.dispute]
     if standing.obstacle:
         remarks.append(f"Cause: {standing.obstacle}.")
     if bracket.path is None and standing.attempt is not None:

@@ -13,33 +13,24 @@ from ..errors import InputError, UnsupportedError
 from ..expression.formula import Formula
 from ..expression.node import total
 from ..loop import loop
+from ..loop.findings import Estimate, Findings
 from ..loop.guess import read_guess
 from ..loop.options import Options
-from ..loop.strategy import Estimate, Findings, Standing, Strategy
+from ..loop.standing import Standing
+from ..loop.strategy import Strategy
 from ..loop.task import Task
-from ..methods.collocation.strategy import Direct
-from ..methods.ladder import levels
-from ..methods.ladder.strategy import Ladder
-from ..methods.mesh.strategy import Mesh
-from ..methods.shooting.polish import Polish
-from ..methods.shooting.search import Search
-from ..methods.shooting.settle import at_rest
-from ..methods.tube.strategy import Tube
 from ..model.cost import at_its_time
 from ..model.model import Model, sample_domain
 from ..model.tracing import trace
+from ..paths.replays import at_rest
 from ..result.records import Status
 from ..result.solution import Solution
 from ..runtime.aside import helper_thread
 from ..runtime.clock import Clock
 from . import checkpoint
+from .methods import STRATEGIES
 from .report import History, make_solution, status_of
-from .thorough import Thorough
-from .warm_up import rehearsal
-
-# Among strategies that all want to go first, the earlier one does.
-STRATEGIES: tuple[Strategy[Any], ...]
-STRATEGIES = (Polish(), Direct(), Mesh(), Search(), Ladder(), Tube(), Thorough())
+from .warm_up import warming_up
 
 _SECONDS_BETWEEN_SAVES = 5.0
 _STARTS_TRIED = 1024  # of a box of them; collocation finds a target that only grazes it
@@ -47,28 +38,29 @@ _STARTS_TRIED = 1024  # of a box of them; collocation finds a target that only g
 
 class Outcome(NamedTuple):
     solution: Solution
-    loans: Mapping[str, Any]  # by strategy, for a neighbouring start
+    loans: Mapping[type, Any]  # by strategy, for a neighbouring start
 
 
 def make_task(model: Model, options: Options, clock: Clock) -> Task:
     """Check the options that depend on the problem."""
     guess = None if options.initial_guess is None else read_guess(model, options.initial_guess)
     task = Task(model, options, clock, _read_features(model, options), guess)
-    levels.single_level(model, options.degree or 1, task.feature_count)
+    for strategy in STRATEGIES:
+        strategy.check(task)
     return task
 
 
 def run(
     task: Task,
     strategies: Sequence[Strategy[Any]] = STRATEGIES,
-    loans: Mapping[str, Any] | None = None,
+    loans: Mapping[type, Any] | None = None,
 ) -> Outcome:
     with forgetting(task.model), helper_thread():
         return _run(task, strategies, loans)
 
 
 def _run(
-    task: Task, strategies: Sequence[Strategy[Any]], loans: Mapping[str, Any] | None
+    task: Task, strategies: Sequence[Strategy[Any]], loans: Mapping[type, Any] | None
 ) -> Outcome:
     model, options = task.model, task.options
     earlier = checkpoint.read(model, options)
@@ -79,11 +71,11 @@ def _run(
     saved_at, saved_bracket = -np.inf, standing.bracket
     no_motion = _stand_still(standing)
     steps = no_motion or loop.run(workers, standing)
-    with rehearsal(task, is_wanted=not (no_motion or standing.bracket.certificate)):
-        for found, standing in steps:
+    with warming_up([] if no_motion or standing.bracket.certificate else workers, standing):
+        for method, found, standing in steps:
             if not found.stage:
                 continue
-            record = history.note(found, standing)
+            record = history.note(method, found, standing)
             is_due = record.seconds > saved_at + _SECONDS_BETWEEN_SAVES
             if options.checkpoint is not None and (is_due or standing.bracket is not saved_bracket):
                 so_far = make_solution(standing, history, Status.INTERRUPTED)
@@ -93,21 +85,23 @@ def _run(
                 options.callback(record)
     solution = make_solution(standing, history, status_of(standing))
     checkpoint.save(solution, workers, model, options)
-    return Outcome(solution, {w.strategy.name: w.strategy.lend(w.state, standing) for w in workers})
+    return Outcome(
+        solution, {type(w.strategy): w.strategy.lend(w.state, standing) for w in workers}
+    )
 
 
 def _take_up(
     task: Task,
     workers: Sequence[loop.Worker],
     earlier: checkpoint.Checkpoint | None,
-    loans: Mapping[str, Any],
+    loans: Mapping[type, Any],
 ) -> Standing:
     for worker in workers:
         strategy = worker.strategy
         if earlier is not None:
             worker.state = strategy.resume(worker.state, task, earlier.saved, earlier.solution)
-        elif strategy.name in loans:
-            worker.state = strategy.borrow(worker.state, loans[strategy.name])
+        elif type(strategy) in loans:
+            worker.state = strategy.borrow(worker.state, loans[type(strategy)])
     if earlier is None:
         return Standing(task)
     stored, estimate = earlier.solution, None
@@ -116,14 +110,14 @@ def _take_up(
     return Standing(task, earlier.bracket, estimate=estimate)
 
 
-def _stand_still(standing: Standing) -> list[tuple[Findings, Standing]]:
+def _stand_still(standing: Standing) -> list[loop.Step]:
     """The one step of a run that starts in its target. For any other, none."""
     model, starts = standing.task.model, standing.task.model.system.start[None]
     if not model.has_one_start:
         drawn = sample_domain(model.system, 0.0, _STARTS_TRIED, (model.starts[0], model.starts[1]))
         starts = np.vstack([starts, drawn[1 : 1 + model.size].T])
     found = Findings(0.0, "search", path=at_rest(model, starts))
-    return [] if found.path is None else [(found, standing.after(found))]
+    return [] if found.path is None else [loop.Step("path", found, standing.after(found))]
 
 
 def _read_features(model: Model, options: Options) -> Formula | None:

@@ -16,7 +16,7 @@ from mintime_jax.certify import tape, taylor
 from mintime_jax.certify.ladder import pieces
 from mintime_jax.certify.ladder.branch_and_bound import verdicts
 from mintime_jax.certify.ladder.claims import BAND
-from mintime_jax.certify.ladder.proof import BandCertificate
+from mintime_jax.certify.ladder.proof import LadderCertificate
 from mintime_jax.certify.reach import reachable_tube
 from mintime_jax.expression.formula import Formula
 from mintime_jax.expression.node import variable
@@ -169,7 +169,7 @@ def test_final_formula_rounds_down():
     for front, deficit, excess in (
         np.random.default_rng(0).uniform(0, [1, 0.01, 0.01], (200, 3)).tolist()
     ):
-        bound = BandCertificate(None, 1.1, 1.1, front, deficit, excess).lower_bound
+        bound = LadderCertificate(None, 1.1, 1.1, front, deficit, excess).lower_bound
         exact = max(Fraction(front) - Fraction(1.1) * Fraction(deficit) - Fraction(excess), 0)
         assert exact - Fraction(1e-15) < bound <= exact
 

@@ -35,7 +35,7 @@ def test_a_constant_term_does_not_narrow_a_range(speed, top):
         Boxes(np.zeros((1, 2)), np.ones((1, 2))),
     )
     for deficit, holds in ((top - 1.01, False), (top + 0.01, True)):
-        certificate = proof.BandCertificate(value, 1.0, 1.0, 1 - 1e-9, deficit, 1e-5)
+        certificate = proof.LadderCertificate(value, 1.0, 1.0, 1 - 1e-9, deficit, 1e-5)
         certifier = proof.make_certifier("scip", model)
         outcome = proof.check(model, certificate, tube, certifier, Clock.start(99), np.inf)
         assert outcome.holds is holds

@@ -45,7 +45,7 @@ STRIPS = {
 @pytest.mark.parametrize("strip", ["bump", pytest.param("jump", marks=pytest.mark.slow)])
 def test_fast_strip_too_thin_to_sample(strip, mechanism):
     problem = plane(lambda t, x, u: u + jnp.array([STRIPS[strip](x[1]), 0]))
-    solution = solve_with(["direct", "ladder"], problem, time_limit=60)
+    solution = solve_with(["collocation", "ladder"], problem, time_limit=60)
     by_the_strip = 2 * 0.1234 + 2 / 10
     assert solution.lower_bound <= by_the_strip
     assert solution.upper_bound == pytest.approx(2)  # so no sample saw the strip
@@ -172,7 +172,7 @@ def test_certifiers_agree(speed, float64):
             (worst + 0.3 * (speed(1.0) > worst + 1.01) + 1e-3, True),
             (worst - 1e-3, False),
         ):
-            certificate = proof.BandCertificate(value, 1.0, 1.0, 1 - 1e-9, float(deficit), 1e-5)
+            certificate = proof.LadderCertificate(value, 1.0, 1.0, 1 - 1e-9, float(deficit), 1e-5)
             outcome = proof.check(
                 model, certificate, tube, proof.make_certifier(name, model), Clock.start(99), np.inf
             )

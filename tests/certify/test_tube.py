@@ -113,7 +113,7 @@ def test_structure_is_read_off_the_formula(name, bent, blocks):
 
 @pytest.fixture(scope="module")
 def flown():
-    solution = solve_with(["direct", "tube"], mt.problems.get("quadrotor"), gap=5e-3)
+    solution = solve_with(["collocation", "tube"], mt.problems.get("quadrotor"), gap=5e-3)
     assert solution.status is mt.Status.CERTIFIED
     assert solution.lower_bound <= BEST["quadrotor"]
     return solution
@@ -185,11 +185,11 @@ def test_a_run_that_is_cut_short_keeps_its_bound_and_resumes(tmp_path):
         "callback": records.append,
         "should_stop": lambda: records and records[-1].lower_bound > 0,
     }
-    first = solve_with(["direct", "tube"], problem, **options, **stop)
+    first = solve_with(["collocation", "tube"], problem, **options, **stop)
     assert first.status is mt.Status.INTERRUPTED
     assert 0 < first.lower_bound < 0.99 * BEST["robot-arm"]
     assert mt.verify(problem, first).ok
-    resumed = solve_with(["direct", "tube"], problem, **options)
+    resumed = solve_with(["collocation", "tube"], problem, **options)
     assert resumed.status is mt.Status.CERTIFIED
     assert mt.verify(problem, resumed).ok
     earlier = [step.value for step in first._certificate.steps[:20]]

@@ -48,7 +48,7 @@ def test_a_generous_box_does_not_make_a_miss_an_arrival():
     problem, time, _ = generate(42)
     solution = mt.solve(problem)
     assert (
-        np.max(solution._controller("").workshop.room / np.ptp(solution.trajectory.xs, axis=0)) > 50
+        np.max(solution._controller("").builder.room / np.ptp(solution.trajectory.xs, axis=0)) > 50
     )
     assert solution.feedback_time == pytest.approx(time, rel=0.03)
 

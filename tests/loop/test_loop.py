@@ -13,11 +13,14 @@ import mintime_jax as mt
 from mintime_jax.certify.bracket import Bracket
 from mintime_jax.certify.path.budget import TOO_DEAR
 from mintime_jax.certify.path.replay import replay
+from mintime_jax.loop.findings import Findings
 from mintime_jax.loop.options import Options
-from mintime_jax.loop.strategy import Findings, Priority, Standing, Strategy
+from mintime_jax.loop.standing import Standing
+from mintime_jax.loop.strategy import Offer, Strategy
 from mintime_jax.model.model import build_model
 from mintime_jax.runtime.clock import Clock
-from mintime_jax.solver.run import STRATEGIES, make_task, run
+from mintime_jax.solver.methods import STRATEGIES
+from mintime_jax.solver.run import make_task, run
 from mintime_jax.solver.thorough import Thorough
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -26,7 +29,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 class FullSpeed(Strategy):
     """Tries the one control that is optimal on the line."""
 
-    name = "full speed"
+    method = "full speed"
 
     def __init__(self, time=1.0):
         self.time = time
@@ -34,8 +37,8 @@ class FullSpeed(Strategy):
     def begin(self, task):
         return "fresh"
 
-    def priority(self, state, standing):
-        return Priority.FIRST if state == "fresh" else Priority.NONE
+    def offer(self, state, standing):
+        return Offer(0.1, gain=0.5, is_owed=True) if state == "fresh" else None
 
     def step(self, state, standing):
         path = replay(standing.task.model, np.array([0, self.time]), np.ones((1, 1)))
@@ -52,15 +55,16 @@ class Claimed(NamedTuple):
 
 @dataclasses.dataclass
 class Claims(Strategy):
-    name: str
+    method: str
     claims: list
+    terms: Offer = Offer(1.0)  # noqa: RUF009
     steps: int = 0
 
     def begin(self, task):
         return 0
 
-    def priority(self, state, standing):
-        return Priority.SHARED if state < len(self.claims) else Priority.NONE
+    def offer(self, state, standing):
+        return self.terms if state < len(self.claims) else None
 
     def step(self, state, standing):
         self.steps += 1
@@ -73,7 +77,7 @@ def solve(*strategies, problem=None, **options):
 
 
 def test_a_toy_strategy_works_beside_the_real_ones():
-    provers = [s for s in STRATEGIES if s.name not in ("search", "polish")]
+    provers = [s for s in STRATEGIES if s.method != "shooting"]
     solution = solve(FullSpeed(), *provers)
     assert solution.status is mt.Status.CERTIFIED
     assert solution.trajectory.ts.tolist() == [0, 1]
@@ -99,6 +103,36 @@ def test_a_path_that_a_longer_proof_refutes_leaves_the_bracket():
     found, _ = Thorough().step(Thorough().begin(standing.task), standing)
     assert standing.bracket.upper_bound == 1
     assert standing.after(found).bracket.upper_bound == np.inf
+
+
+def order_of(*strategies):
+    return [record.method for record in solve(FullSpeed(), *strategies).history[1:]]
+
+
+def test_forecasts_go_first_by_gain_for_cost_and_a_dear_step_waits():
+    offers = {
+        "dear": Offer(2.5),
+        "cheap": Offer(0.5),
+        "large": Offer(4.0, gain=0.8),
+        "quick": Offer(0.5, gain=0.2),
+    }
+    strategies = [
+        Claims(k, [Claimed(0.0)] * (4 if k == "cheap" else 1), v) for k, v in offers.items()
+    ]
+    assert order_of(*strategies) == ["quick", "large", *["cheap"] * 3, "dear", "cheap"]
+
+
+def test_only_what_is_owed_outlasts_the_gap():
+    closing = Claims("closing", [Claimed(1.0)], Offer(1.0, gain=0.9))
+    eager = Claims("eager", [Claimed(0.0)], Offer(1.0, gain=0.5))
+    owed = Claims("owed", [Claimed(0.0)], Offer(9.0, is_owed=True))
+    assert order_of(eager, owed, closing) == ["closing", "owed"]
+
+
+def test_a_long_shot_keeps_no_run_going():
+    long_shot = Claims("long shot", [Claimed(0.0)] * 9, Offer(1.0, is_long_shot=True))
+    assert order_of(long_shot) == []
+    assert "long shot" in order_of(long_shot, Claims("steady", [Claimed(0.0)] * 3))
 
 
 def test_effort_follows_progress_but_no_strategy_starves():

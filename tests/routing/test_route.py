@@ -4,6 +4,7 @@ import datetime
 import itertools
 import json
 from pathlib import Path
+from unittest import mock
 
 import gpxpy
 import numpy as np
@@ -13,6 +14,7 @@ from charts import ENDS, channel, is_island
 import mintime_jax as mt
 from benchmarks.forecasts import dataset, write_polar
 from mintime_jax.command.cli import main
+from mintime_jax.routing import log
 
 STILL = {"uo": lambda t, y, x: 0, "vo": lambda t, y, x: 0}
 
@@ -27,7 +29,8 @@ def waypoints(path):
     return gpxpy.parse(Path(path).read_text("utf-8")).routes[0]
 
 
-def test_from_a_forecast_to_a_chart(capfd):
+def test_from_a_forecast_to_a_chart(capfd, monkeypatch):
+    monkeypatch.setattr(log, "replay_again", replays := mock.Mock(wraps=log.replay_again))
     channel().to_netcdf("sea.nc")
     polar = write_polar(Path("=A&B <1>.pol"))
     words = f"route sea.nc --from {ENDS[0]} --to {ENDS[1]} --gap 5% --json --polar"
@@ -48,6 +51,7 @@ def test_from_a_forecast_to_a_chart(capfd):
     rows = list(csv.DictReader(Path("a.csv").read_text("utf-8").splitlines()))
     assert [float(row["latitude"]) for row in rows] == [point.latitude for point in route.points]
     assert Path("route.png").read_bytes().startswith(b"\x89PNG")
+    assert replays.call_count == 1
 
 
 def test_a_great_circle_across_the_date_line_in_the_south(capfd):

@@ -159,6 +159,8 @@ def test_out_of_time_claims_nothing():
     solution = mt.solve(plane(), time_limit=1e-3)
     assert (solution.lower_bound, solution.upper_bound) == (0, np.inf)
     assert solution.status is mt.Status.TIME_LIMIT
+    assert "`initial_guess`" in solution.message
+    assert "gap" not in solution.message
 
 
 @pytest.mark.parametrize("guess", [lambda t, x: 0.5, 0.5, [0.2, 0.9], ([0, 1, 2], [0.5, 0.5])])

@@ -25,7 +25,7 @@ from .claims import Claim, Outcome
 CERTIFIERS = ("taylor", "scip")
 
 
-class BandCertificate(NamedTuple):
+class LadderCertificate(NamedTuple):
     """All that is needed, beside the problem, to run a proof again."""
 
     value: ValueFunction
@@ -89,7 +89,7 @@ def start_value(model: Model, value: ValueFunction) -> float:
 
 
 def claims_of(
-    model: Model, certificate: BandCertificate, tube: Boxes
+    model: Model, certificate: LadderCertificate, tube: Boxes
 ) -> tuple[list[Claim], list[Claim]]:
     """Those about the target, and those about the path."""
     value, horizon, _, front, deficit, excess = certificate
@@ -102,7 +102,7 @@ def claims_of(
 
 def check(
     model: Model,
-    certificate: BandCertificate,
+    certificate: LadderCertificate,
     tube: Boxes,
     certifier: Certifier,
     clock: Clock,
@@ -129,7 +129,7 @@ def check(
     return Outcome(True, nowhere, work)
 
 
-def _content(certificate: BandCertificate) -> tuple[Any, ...]:
+def _content(certificate: LadderCertificate) -> tuple[Any, ...]:
     return np.asarray(certificate.value.coefficients).tobytes(), *certificate[1:]
 
 

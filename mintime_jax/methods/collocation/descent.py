@@ -1,6 +1,5 @@
 """From a guess at the states to a replayed path, by collocation."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -10,38 +9,13 @@ from ...certify.path.integrator import ACCURACY, SAMPLES, holder
 from ...certify.path.replay import Replay
 from ...paths.ground import Ground
 from ...paths.motion import NODES, Motion
+from ...paths.replays import at_rest, replay_plan, without_empty_segments
 from ...runtime.clock import Clock
-from ..shooting.settle import at_rest, replay_plan, without_empty_segments
 from . import ipopt, remesh
-from .transcription import Adjustments, Planes, Transcription
+from .settings import DESCENT as SETTINGS
+from .transcription import Adjustments, Transcription
 from .zones import zones_along
 
-
-@dataclasses.dataclass(frozen=True)
-class DescentSettings:
-    """Violations, errors and margins are in the states' units. Gains are relative to the time."""
-
-    iterations: int = 150  # of one program; those that need more seldom end well
-    warm_iterations: int = 100
-    tolerance: float = 1e-8
-    final_tolerance: float = 1e-11  # a path must arrive in open loop, however unstable
-    feasible: float = 1e-6
-    nearness: float = 1e-5  # IPOPT's first barrier parameter, after a new mesh or new planes
-    final_nearness: float = 1e-9
-    stiffness: float = 1e-5  # it keeps free durations that make no difference from drifting
-    stretch: tuple[float, float] = (1e-3, 1e3)  # how far the time may move from the guess's
-    most_replanings: int = 12
-    most_additions: int = 8  # of obstacles that a solution met
-    least_gain: float = 1e-4  # that is worth another mesh, or other planes
-    largest_error: float = 1e-4  # over one interval; corrections take care of the rest
-    most_intervals: int = 500
-    most_corrections: int = 12
-    exact: float = 1e-9  # a miss that no correction would improve
-    least_bulge: float = 1e-9  # past a limit, for the nodes to be held back
-    seconds_per_unknown: float = 6e-6  # for each iteration; nominal
-
-
-SETTINGS = DescentSettings()
 _SHARES = np.sort(np.r_[NODES[1:3], np.linspace(0, 1, SAMPLES - 1)])
 
 
@@ -99,7 +73,7 @@ class Descent:
         scores = scores * (motion.durations > 1e-6 * motion.time)
         room = (SETTINGS.most_intervals - len(scores)) // 3
         if for_accuracy_only:
-            scores = scores / 30
+            scores = scores / SETTINGS.coarse_error
         chosen = np.argsort(-scores)[: max(room, 0)]
         pieces = np.ones(len(scores), int)
         pieces[chosen] = 1 + (scores[chosen] > 1) + 2 * (scores[chosen] > 5)
@@ -169,7 +143,7 @@ class Descent:
         pairs = np.stack(terrain.near(guess, guess))
         clock = Clock.start(np.inf) if is_final else self.clock
         for _ in range(SETTINGS.most_additions):
-            planes: Planes = terrain.planes(guess, (pairs[0], pairs[1]))
+            planes = terrain.planes(guess, (pairs[0], pairs[1]))
             nlp = problem.nlp(
                 planes, adjustments or problem.no_adjustments(), (span[0], span[1]), retime=retime
             )
@@ -227,9 +201,8 @@ class Descent:
             np.nan_to_num(levels / problem.limit_unit),
             deepest,
         )
-        # A little more, since the true peak lies between the samples.
         margins = [
-            old + np.where(new > least, 1.3 * new + 10 * SETTINGS.least_bulge, 0)
+            old + np.where(new > least, SETTINGS.overshoot * new + 10 * SETTINGS.least_bulge, 0)
             for old, new in zip(known[1:], excess, strict=True)
         ]
         worst = np.column_stack([*excess[0], excess[1], excess[2]]).max(axis=1)

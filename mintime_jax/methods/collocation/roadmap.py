@@ -13,14 +13,9 @@ _CELLS = 2**13  # at the first fineness; each next has eight times as many
 _BLOCK = 2**16  # cells whose obstacles are looked up at once
 
 
-def crowded_axes(crowd: Crowd) -> np.ndarray:
-    lower, upper, _ = crowd.shapes
-    return np.flatnonzero(np.any(np.isfinite(lower) | np.isfinite(upper), axis=0))
-
-
 def route(terrain: Terrain, window: np.ndarray, ends: Rows, fineness: int) -> Rows | None:
     """Waypoints from `ends[0]` to `ends[1]`; `None` if this grid has no way through."""
-    axes = crowded_axes(terrain.crowd)
+    axes = terrain.crowd.axes
     extent = (window[1] - window[0])[axes]
     # Square cells, unless the units of the axes are clearly not alike.
     aspect = extent / extent.max() if extent.min() > extent.max() / 30 else np.ones(len(axes))

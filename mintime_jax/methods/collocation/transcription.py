@@ -8,13 +8,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ...expression.calculus import derivative, is_expressed, variables
 from ...expression.node import ONE, ordered
 from ...model.model import Model
 from ...model.sets import Ball, counted_axes
 from ...paths.motion import NODES, TO_POWERS, Motion
+from ...paths.terrain import HalfSpaces
 from .assembly import Rows
 from .ipopt import Nlp, Pointwise
 from .zones import Zones
@@ -26,14 +27,6 @@ _NEAR_A_FACE = 2.0  # units; a face that is further from the guess gets no rows 
 _INSIDE = 1e-8  # units: how far into a target with an interior the path aims
 _CLEAR = 1e-8  # units: how far from a switch of the constraint a node keeps
 _LONGEST_SHARE = 2.0  # times its first, of a free duration; more would exploit integration error
-
-
-class Planes(NamedTuple):
-    """Half-spaces `normal . x >= offset`, each for all the nodes of one interval."""
-
-    intervals: Int[np.ndarray, " planes"]
-    normals: Float[np.ndarray, "planes n"]
-    offsets: Float[np.ndarray, " planes"]
 
 
 class Adjustments(NamedTuple):
@@ -108,7 +101,12 @@ class Transcription:
         return moves - motion.durations[:, None, None] * rates.transpose(1, 2, 0)
 
     def nlp(
-        self, planes: Planes, adjustments: Adjustments, span: tuple[float, float], *, retime: bool
+        self,
+        planes: HalfSpaces,
+        adjustments: Adjustments,
+        span: tuple[float, float],
+        *,
+        retime: bool,
     ) -> Nlp:
         """The time must lie within `span`. Without `retime`, the durations keep their shares."""
         rows, last = Rows(self.size), self.nodes[-1, -1]
@@ -224,7 +222,7 @@ class Transcription:
         else:  # the last follows from the others
             rows.linear(indices[:-1], np.column_stack([np.ones(len(shares)), -shares])[:-1], 0, 0)
 
-    def _add_planes(self, rows: Rows, planes: Planes, adjustments: Adjustments) -> None:
+    def _add_planes(self, rows: Rows, planes: HalfSpaces, adjustments: Adjustments) -> None:
         normals = planes.normals * self.unit[1:]
         lengths = np.linalg.norm(normals, axis=1)
         least = (planes.offsets - planes.normals @ self.origin[1:]) / lengths

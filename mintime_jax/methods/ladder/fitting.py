@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...loop.strategy import Iterate
+from ...loop.findings import Iterate
 from ...loop.task import Task
 from ...model.domain import Boxes
 from ...model.model import Model
 from ...value.function import ValueFunction
+from ...value.level import Level, make_basis
 from . import levels
 from .ascent import PATH
 from .convergence import Convergence
 from .cuts import Cuts, new_cuts
 from .cutting_plane import CuttingPlane, Settings
-from .levels import Level
 from .oracle import Found, default_samples
 from .proving import Candidate, is_large, is_small
 from .settings import SETTINGS
@@ -30,7 +30,7 @@ class Heritage(NamedTuple):
 def blank_value(
     task: Task, level: Level, box: Boxes, losses: np.ndarray | None = None
 ) -> ValueFunction:
-    basis = levels.make_basis(task.model, level, box, task.options.basis, losses)
+    basis = make_basis(task.model, level, box, task.options.basis, losses)
     return ValueFunction(basis, np.zeros(basis.size + task.feature_count), task.features)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...certify.ladder.branch_and_bound import TaylorCertifier
 from ...certify.ladder.claims import Outcome, coordinates
-from ...certify.ladder.proof import BandCertificate, Certifier, check, claims_of, start_value
+from ...certify.ladder.proof import Certifier, LadderCertificate, check, claims_of, start_value
 from ...loop.task import Task
 from ...model.domain import Boxes
 from ...model.model import Model
@@ -90,7 +90,7 @@ class Prover:
 
     def prove(
         self, known: float, goal: float, budget: float, *, persist: bool, frugal: bool
-    ) -> BandCertificate | None:
+    ) -> LadderCertificate | None:
         """Improve on the `known` bound, up to `goal` if the candidate allows.
 
         A claim that proves false ends the attempt, unless we are to `persist` with weaker ones.
@@ -124,15 +124,15 @@ class Prover:
                 break
         return None
 
-    def _certificate(self, loss: float) -> BandCertificate:
+    def _certificate(self, loss: float) -> LadderCertificate:
         value, progress, horizon, tube = self.candidate
         excess = SETTINGS.safety * progress.target_violation + 0.1 * (loss - self.least) + 5e-9
         tube_horizon = float(tube.upper[:, 0].max())
-        return BandCertificate(
+        return LadderCertificate(
             value, horizon, tube_horizon, self.front, loss - excess, horizon * excess
         )
 
-    def _check(self, loss: float, budget: float) -> BandCertificate | None:
+    def _check(self, loss: float, budget: float) -> LadderCertificate | None:
         certificate = self._certificate(float(loss))
         outcome = check(
             self.model, certificate, self.candidate.tube, self.certifier, self.clock, budget
@@ -160,7 +160,7 @@ class Prover:
             probe = (low + high) // 2
         return losses[high:]
 
-    def _coarse_to_fine(self, losses: list[float]) -> BandCertificate | None:
+    def _coarse_to_fine(self, losses: list[float]) -> LadderCertificate | None:
         """Without forecasts, have a weaker bound in hand before each harder attempt."""
         best = None
         for loss in losses:

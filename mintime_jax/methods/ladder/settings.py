@@ -7,6 +7,13 @@ import dataclasses
 class LadderSettings:
     """Shortfalls, violations and losses are relative to the horizon."""
 
+    # What it offers
+
+    level_effort: float = 1.5  # nominal seconds
+    kernels: int = 4  # that the first level compiles
+    gain: float = 0.1  # of a polynomial level, where those are cheap or were asked for
+    gain_of_last_proof: float = 0.5
+
     # Which bases
 
     shared_size: int = 130  # polynomials up to this size share one compiled shape

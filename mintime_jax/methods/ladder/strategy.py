@@ -6,7 +6,7 @@ it back to `OPEN`, and a violation that a proof finds sends it back to `FIT`.
 
 import dataclasses
 import enum
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,19 +16,22 @@ from ...certify.ladder.proof import Certifier, make_certifier
 from ...errors import UnsupportedError
 from ...feedback.closed_loop import as_plan, follow, visited
 from ...feedback.simulation import Simulation
-from ...loop.strategy import Estimate, Findings, Lead, Priority, Standing, Strategy
+from ...loop.findings import Estimate, Findings, Lead
+from ...loop.standing import Standing
+from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
 from ...paths.explore import states_seen
 from ...result.solution import Solution
 from ...runtime.clock import Clock
+from ...value.level import Level
 from . import levels
 from .ascent import PATH
 from .cuts import Cuts
 from .fitting import Fit, Heritage
-from .levels import Level
 from .oracle import Found
 from .proving import Candidate, Prover, affordable_boxes, is_large, is_small
 from .settings import SETTINGS
+from .warm_ups import warm_ups
 
 _LIGHT = 0.05  # the effort of setting a level up, or of running its feedback
 _NEW_SHAPE = 2.5  # that of a spline level, for which every kernel is compiled again
@@ -67,27 +70,36 @@ Step = tuple[Findings, Climb]
 
 
 class Ladder(Strategy[Climb]):
-    name = "ladder"
+    method = "ladder"
 
     def applies(self, task: Task) -> bool:
         return task.model.has_one_start
 
+    def check(self, task: Task) -> None:
+        levels.single_level(task.model, task.options.degree or 1, task.feature_count)
+
     def begin(self, task: Task) -> Climb:
         reserve = SETTINGS.reserve[0 if is_small(task.model) else 1]
         clock = task.clock.share(1 - reserve if task.options.certifier else 1)
-        return Climb(task.random(self.name), clock)
+        return Climb(task.random(self.method), clock)
 
-    def priority(self, state: Climb, standing: Standing) -> Priority:
-        has_degree = standing.task.options.degree is not None
-        is_pending = state.phase is not Phase.DONE or _is_outgrown(state, standing)
-        if has_degree:
-            return Priority.FIRST if is_pending else Priority.NONE
+    def offer(self, state: Climb, standing: Standing) -> Offer | None:
+        task, is_pending = standing.task, state.phase is not Phase.DONE
+        is_pending = is_pending or _is_outgrown(state, standing)
+        is_compiled = state.fit is not None or state.heritage.cuts is not None
+        cost = SETTINGS.level_effort + (0 if is_compiled else SETTINGS.kernels * task.compilation)
+        if task.options.degree is not None:
+            return Offer(cost, SETTINGS.gain, is_owed=True) if is_pending else None
         if standing.is_met or not (is_pending or (state.unproved and standing.can_prove)):
-            return Priority.NONE
+            return None
+        if state.clock.expired():  # the time that is left was kept for its last proof
+            return Offer(SETTINGS.level_effort, SETTINGS.gain_of_last_proof)
         # In few dimensions the polynomials cost next to nothing, and give the best value function.
-        is_cheap = is_pending and is_small(standing.task.model) and not state.has_proved_polynomials
-        is_cheap = is_cheap and standing.bracket.path is not None and not standing.task.is_charted
-        return Priority.FIRST if is_cheap or state.clock.expired() else Priority.SHARED
+        is_cheap = is_pending and is_small(task.model) and not state.has_proved_polynomials
+        return Offer(cost, SETTINGS.gain if is_cheap and standing.bracket.path else 0.0)
+
+    def warm_ups(self, task: Task) -> list[Callable[[], object]]:
+        return warm_ups(task)
 
     def step(self, state: Climb, standing: Standing) -> Step:
         if _is_outgrown(state, standing):
@@ -132,7 +144,8 @@ _REQUEST = ("degree", "certifier")
 def _is_outgrown(state: Climb, standing: Standing) -> bool:
     """Whether, with no path known, the level's horizon has been ruled out."""
     is_between_levels = state.phase in (Phase.OPEN, Phase.DONE)
-    is_longer = standing.bracket.path is None and standing.horizon > state.horizon
+    is_open = standing.bracket.path is None and state.horizon < np.inf
+    is_longer = is_open and standing.horizon > state.horizon
     return is_between_levels and is_longer and not state.clock.expired()
 
 

@@ -5,9 +5,9 @@ import numpy as np
 from ...certify.path.replay import Replay, replay
 from ...model.model import Model
 from ...paths.ground import Ground
+from ...paths.replays import without_empty_segments
 from ...paths.terrain import Terrain
 from ...runtime.clock import Clock
-from ..shooting.settle import without_empty_segments
 from .isochrones import Front, Track
 from .linearisation import Course, Legs
 from .rounds import Draft, Surveyor

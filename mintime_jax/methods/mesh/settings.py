@@ -27,7 +27,7 @@ class MeshSettings:
     spare_horizon: float = 2.5  # beyond this factor, a mesh in changing weather begins anew
     most_padding: float = 30.0  # typical speeds
     padding_kept: float = 0.7  # by a cut
-    good_pace: float = 0.9  # while each round leaves this share of the gap, the mesh goes first
+    good_pace: float = 0.9  # while each round leaves this share of the gap, it expects to close it
     most_slow_rounds: int = 3
     fine_gap: float = 0.01  # below it, a smooth value function may be the cheaper proof
     dear_round: float = 3.0  # nominal seconds; so there the mesh shares, once rounds cost this
@@ -41,6 +41,10 @@ class MeshSettings:
     seconds_per_row: float = 7e-8  # nominal, like the next two: in one iteration of the program
     seconds_per_box: float = 1e-7  # and for each instruction of the dynamics
     search_effort: float = 1.5
+    least_effort: float = 1.0  # that is asked for, beside that of the last round
+    open_water_effort: float = 6.0  # without walls or tables, it takes many rounds to be of use
+    gain: float = 0.9  # on a map of two states, it gives both ends
+    gain_with_more_states: float = 0.15
 
 
 SETTINGS = MeshSettings()

@@ -8,9 +8,11 @@ import numpy as np
 
 from ...certify.mesh.proof import MeshCertificate
 from ...errors import UnsupportedError
-from ...loop.strategy import Estimate, Findings, Lead, Priority, Standing, Strategy
+from ...loop.findings import Estimate, Findings, Lead
+from ...loop.standing import Standing
+from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
-from ...model.layout import Layout
+from ...model.layout import Layout, layout_of
 from ...model.plane import plane_of
 from ...paths.motion import Motion
 from ...result.solution import Solution
@@ -42,29 +44,26 @@ class Atlas:
 
 
 class Mesh(Strategy[Atlas]):
-    name = "mesh"
-    handicap = 6.0  # off a map, polynomials are usually enough
+    method = "mesh"
 
     def applies(self, task: Task) -> bool:
-        return task.layout is not None
+        return task.options.certifier == "taylor" and task.options.degree is None
 
     def begin(self, task: Task) -> Atlas:
-        return Atlas(task.layout)
+        return Atlas(layout_of(task.model))
 
-    def priority(self, state: Atlas, standing: Standing) -> Priority:
+    def offer(self, state: Atlas, standing: Standing) -> Offer | None:
         if state.layout is None or standing.is_met or not standing.can_prove:
-            return Priority.NONE
+            return None
         if state.is_stuck and not (_is_outgrown(state, standing) or _may_search(state, standing)):
-            return Priority.NONE
-        is_fine = state.best > (1 - SETTINGS.fine_gap) * standing.bracket.upper_bound
-        if is_fine and state.effort > SETTINGS.dear_round:
-            return Priority.SHARED
-        is_gaining = state.layout.is_map and state.slow_rounds < SETTINGS.most_slow_rounds
-        # In weather the other strategies compile for a minute, and then have little to add.
-        is_enough = standing.bracket.path is not None or state.searches < SETTINGS.most_searches
-        is_gaining |= standing.task.is_in_weather and is_enough
-        is_gaining |= standing.task.is_charted and _may_search(state, standing)
-        return Priority.FIRST if is_gaining else Priority.SHARED
+            return None
+        if not state.layout.is_map:
+            return Offer(state.effort if state.rounds else SETTINGS.open_water_effort)
+        cost = SETTINGS.least_effort + state.effort
+        if _may_search(state, standing):  # the replay's kernel may be still to come
+            cost = SETTINGS.search_effort + (0 if state.searches else standing.task.compilation)
+        gain = SETTINGS.gain if standing.task.model.size == 2 else SETTINGS.gain_with_more_states
+        return Offer(cost, gain if _is_gaining(state, state.layout, standing) else 0.0)
 
     def step(self, state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
         if state.draft is None or _is_outgrown(state, standing):
@@ -76,6 +75,19 @@ class Mesh(Strategy[Atlas]):
     ) -> Atlas:
         ours = stored._certificate if isinstance(stored._certificate, MeshCertificate) else None
         return replace(state, stored=ours)
+
+
+def _is_gaining(state: Atlas, layout: Layout, standing: Standing) -> bool:
+    """Whether it expects to close the gap on a map."""
+    bracket = standing.bracket
+    is_fine = state.best > (1 - SETTINGS.fine_gap) * bracket.upper_bound
+    if is_fine and state.effort > SETTINGS.dear_round:
+        return False
+    if state.slow_rounds < SETTINGS.most_slow_rounds or _may_search(state, standing):
+        return True
+    # Rounds gain slowly while the cells are coarser than a table's, and well again afterwards.
+    has_hope = bracket.path is not None or state.searches < SETTINGS.most_searches
+    return layout.has_tables and standing.task.model.size == 2 and has_hope
 
 
 def _is_outgrown(state: Atlas, standing: Standing) -> bool:
@@ -181,4 +193,4 @@ def _search(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
         lead = Lead(motion=Motion.through(track.points, track.points[0], track.controls))
     state = replace(state, searches=state.searches + 1, searched_at=state.rounds)
     stage = "search" if path is not None and path.ok else ""
-    return Findings(SETTINGS.search_effort, stage, path, lead=lead), state
+    return Findings(SETTINGS.search_effort, stage, path, lead=lead, has_searched=True), state

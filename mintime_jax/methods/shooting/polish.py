@@ -1,20 +1,26 @@
 """The strategy that turns leads into replayed paths."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ...certify.path.replay import Replay
-from ...loop.strategy import Findings, Lead, Priority, Standing, Strategy
+from ...loop.findings import Findings, Lead
+from ...loop.standing import Standing
+from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
 from ...model.model import Model
 from ...model.trajectory import Trajectory
-from ...paths.rollout import SEGMENTS, Plan
+from ...paths.explore import plain_units
+from ...paths.replays import replay_plan
+from ...paths.rollout import SEGMENTS, Plan, snapped
 from ...runtime.clock import Clock
-from .parametrisation import Program
-from .refine import enough_substeps, resample, snapped
-from .settle import replay_plan, settle
+from .parametrisation import Corrections, Program, roll
+from .refine import enough_substeps, resample
+from .scope import can_shoot
+from .settle import settle
 from .sqp import Polished, polish
 
 
@@ -39,7 +45,9 @@ class PolishSettings:
     near_enough: float = 1e-3  # of a path to the proof, however wide a gap was asked for
     most_variables: int = 400  # the work grows with their cube
     clock_share: float = 0.5
+    first_clock_share: float = 0.8  # nothing matters more than a first path
     effort: float = 0.5
+    gain: float = 0.6  # from a lead, which is most of the way to a path
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,23 +62,21 @@ class Polishes:
 
 @dataclasses.dataclass(frozen=True)
 class Polish(Strategy[Polishes]):
-    name, share = "polish", 0.4
+    method, share = "shooting", 0.4
     settings: PolishSettings = dataclasses.field(default_factory=PolishSettings)
 
     def begin(self, task: Task) -> Polishes:
-        return Polishes(task.random(self.name), has_guess=task.guess is not None)
+        return Polishes(task.random("polish"), has_guess=task.guess is not None)
 
-    def priority(self, state: Polishes, standing: Standing) -> Priority:
+    def offer(self, state: Polishes, standing: Standing) -> Offer | None:
+        settings, options = self.settings, standing.task.options
         if state.has_guess or state.borrowed or _unread(state, standing):
-            return Priority.FIRST
+            return Offer(settings.effort, settings.gain, is_owed=True)
         if state.put_off is None:
-            return Priority.NONE
-        if not standing.is_met:
-            return Priority.SHARED
-        options = standing.task.options
-        near = (1 - min(options.gap, self.settings.near_enough)) * standing.horizon
+            return None
+        near = (1 - min(options.gap, settings.near_enough)) * standing.horizon
         is_near = standing.bracket.lower_bound >= near and options.degree is None
-        return Priority.NONE if is_near else Priority.FIRST
+        return Offer(settings.effort, is_owed=not is_near)
 
     def step(self, state: Polishes, standing: Standing) -> tuple[Findings, Polishes]:
         task, work = standing.task, _Work(self.settings, state, standing)
@@ -91,6 +97,11 @@ class Polish(Strategy[Polishes]):
         path = work.best or work.attempt
         return Findings(self.settings.effort, "search", path=path, lead=work.lead), state
 
+    def warm_ups(self, task: Task) -> list[Callable[[], object]]:
+        model = task.model
+        plan = Plan(np.zeros(SEGMENTS), np.repeat(model.system.candidates[:1], SEGMENTS, axis=0))
+        return [lambda: roll(model, plain_units(model), plan, Corrections(1))] * can_shoot(model)
+
     def lend(self, state: Polishes, standing: Standing) -> Trajectory | None:
         return standing.bracket.path and standing.bracket.path.trajectory
 
@@ -99,7 +110,7 @@ class Polish(Strategy[Polishes]):
 
 
 def _unread(state: Polishes, standing: Standing) -> list[int]:
-    leads = range(state.leads_read, len(standing.leads)) if standing.task.suits_shooting else []
+    leads = range(state.leads_read, len(standing.leads)) if can_shoot(standing.task.model) else []
     return [k for k in leads if standing.leads[k].plans is not None]
 
 
@@ -112,8 +123,8 @@ class _Work:
         self.put_off = state.put_off
         self.attempt: Replay | None = None  # the best, while none is a path
         self.lead: Lead | None = None  # its states, for collocation
-        # Nothing matters more than a first path.
-        self.clock = self.task.clock.share(0.8 if self.best is None else settings.clock_share)
+        share = settings.first_clock_share if self.best is None else settings.clock_share
+        self.clock = self.task.clock.share(share)
 
     @property
     def time(self) -> float:
@@ -123,7 +134,7 @@ class _Work:
         """Keep given plans if they arrive as they are, and polish them."""
         for plan in plans:
             self._try(plan)
-        if self.task.suits_shooting:
+        if can_shoot(self.task.model):
             self.consider(Lead(plans))
 
     def consider(self, lead: Lead) -> None:

@@ -50,15 +50,6 @@ def merged(plan: Plan, tolerance: float) -> Plan:
     return Plan(np.add.reduceat(durations, firsts), us[firsts])
 
 
-def snapped(model: Model, plan: Plan) -> Plan:
-    """With controls that are in the control set exactly."""
-    controls, us = model.system.controls, plan.controls.copy()
-    listed = list(controls.listed)
-    distances = abs(us[:, None, listed] - controls.points).sum(axis=2)
-    us[:, listed] = controls.points[distances.argmin(axis=1)]
-    return Plan(np.maximum(plan.durations, 0), controls.strictly_inside(us))
-
-
 def learn(
     model: Model,
     units: Units,

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ...loop.strategy import Findings, Lead, Priority, Standing, Strategy
+from ...loop.findings import Findings, Lead
+from ...loop.standing import Standing
+from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
 from ...paths.explore import MOST_SUBSTEPS
 from ...paths.rollout import SEGMENTS
 from ...result.solution import Solution
 from .multistart import search
+from .scope import can_shoot
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,50 +28,52 @@ class SearchSettings:
     past_horizon: float = 1.5  # a route that is a little late may be polished to be in time
     blind_searches: int = 2  # before the other strategies get a turn, even without a path
     long_steps: int = 4 * SEGMENTS  # a motion that needs this many gets more segments, on a retry
-    close_enough: float = (
-        0.99  # of the path's time: an estimate above it leaves no room for another
-    )
+    close_enough: float = 0.99  # of the path's time: a higher estimate leaves no room for another
     clock_share: float = 0.35  # of the time left, so that the polish has as much
     effort: float = 1.5  # of one search and the polish of its routes, per `long_steps` steps
+    kernels: int = 3  # that the first compiles
+    first_gain: float = 0.3
+    later_gain: float = 0.15
 
 
 @dataclasses.dataclass(frozen=True)
 class Searches:
     rng: np.random.Generator
     count: int = 0
-    is_owed: bool = True  # a first search is, unless a route came from elsewhere
+    is_due: bool = True  # a first search is, unless a route came from elsewhere
 
 
 @dataclasses.dataclass(frozen=True)
 class Search(Strategy[Searches]):
-    name, share = "search", 0.2
+    method, share = "shooting", 0.2
     settings: SearchSettings = dataclasses.field(default_factory=SearchSettings)
 
     def applies(self, task: Task) -> bool:
-        return task.suits_shooting
+        return can_shoot(task.model)
 
     def begin(self, task: Task) -> Searches:
-        return Searches(task.random(self.name))
+        return Searches(task.random("search"))
 
-    def priority(self, state: Searches, standing: Standing) -> Priority:
-        task, settings = standing.task, self.settings
-        if task.is_charted and (standing.bracket.path or standing.is_met):
-            return Priority.NONE  # the mesh saw each route
-        if state.is_owed:
-            return Priority.NONE if standing.bracket.path and standing.is_met else Priority.FIRST
-        if standing.bracket.path is None:
-            if standing.is_met:
-                return Priority.NONE
+    def offer(self, state: Searches, standing: Standing) -> Offer | None:
+        task, settings, has_path = standing.task, self.settings, standing.bracket.path is not None
+        cost = settings.effort + (0 if state.count else settings.kernels * task.compilation)
+        if state.count == 0 and has_path and standing.has_searched:
+            return None
+        if state.is_due:
+            return Offer(cost, settings.first_gain)
+        if not has_path:
             # Each horizon that has been ruled out is a reason to look further afield.
             due = settings.blind_searches + task.trial_horizons.index(standing.horizon)
-            return Priority.FIRST if state.count < due else Priority.SPARE
-        if standing.promise >= max(settings.close_enough * standing.horizon, standing.goal):
-            return Priority.NONE
-        # A single level leaves no turns to share, so its gap earns one more search.
-        if task.options.degree and standing.estimate is not None and state.count < 2:
+            is_due = state.count < due
+        elif standing.promise >= max(settings.close_enough * standing.horizon, standing.goal):
+            return None
+        elif task.options.degree and standing.estimate is not None and state.count < 2:
+            # A single level leaves no turns to share, so its gap earns one more search.
             is_short = standing.estimate.at_start < settings.close_enough * standing.horizon
-            return Priority.FIRST if is_short else Priority.NONE
-        return Priority.SPARE
+            return Offer(cost, settings.later_gain, is_owed=True) if is_short else None
+        else:
+            is_due = False
+        return Offer(cost, settings.later_gain) if is_due else Offer(cost, is_long_shot=True)
 
     def step(self, state: Searches, standing: Standing) -> tuple[Findings, Searches]:
         task, settings = standing.task, self.settings
@@ -80,16 +85,17 @@ class Search(Strategy[Searches]):
         # If the first search misses the best route, the gap will show.
         lead = Lead(plans, is_from_search=True, is_first_look=state.count == 0)
         effort = settings.effort * max(segments * substeps / settings.long_steps, 1)
-        return Findings(effort, lead=lead), Searches(state.rng, state.count + 1, is_owed=False)
+        state = Searches(state.rng, state.count + 1, is_due=False)
+        return Findings(effort, lead=lead, has_searched=True), state
 
     def resume(
         self, state: Searches, task: Task, saved: Mapping[str, np.ndarray], stored: Solution
     ) -> Searches:
-        return dataclasses.replace(state, is_owed=False)
+        return dataclasses.replace(state, is_due=False)
 
     def borrow(self, state: Searches, loan: Any) -> Searches:
         """A neighbour's route, once mended, stands in for the first search."""
-        return dataclasses.replace(state, is_owed=False)
+        return dataclasses.replace(state, is_due=False)
 
     def _times(self, count: int, standing: Standing) -> tuple[float, float]:
         """Around the best time so far, or else further afield."""

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from ...model.domain import Boxes
 from ...model.model import Model
 from ...value.function import ValueFunction
-from ..ladder.levels import Level, make_basis
+from ...value.level import Level, make_basis
 
 _PIECES = 16
 _LARGEST = 700  # basis functions; the fit costs their cube

@@ -15,13 +15,12 @@ class TubeSettings:
     motion_share: float = 0.4  # of the losses: if shorter slabs could remove it, they come first
     barred_price: float = 2.0  # what passing through an obstacle counts as, in shares of the slack
     widest: float = 1e6  # units; a program over wider boxes has no digits left
-    overshoot: float = (
-        0.2  # of the gap: how far past the goal a tree may aim before it is replanted
-    )
+    overshoot: float = 0.2  # of the gap: how far past the goal a tree may aim, and be kept
     least_gap: float = 1e-4  # for that purpose
     worth_telling: float = 0.02  # of the gap: a smaller gain is not worth writing a checkpoint
     poor_estimate: float = 0.97  # of the bound: below it, the costate gives the better estimate
     effort_per_step: float = 0.3
+    planting_effort: float = 0.05
     work_per_second: float = 9e6  # simplex iterations times rows; nominal
     numbers_per_second: float = 3e5  # of the hulls, as they are built; nominal
     most_dual_numbers: int = 40_000_000  # so that the certificate fits in a file

@@ -11,7 +11,9 @@ import numpy as np
 
 from ...certify.tube.proof import Checker, Op, TubeCertificate
 from ...errors import UnsupportedError
-from ...loop.strategy import Estimate, Findings, Lead, Priority, Standing, Strategy
+from ...loop.findings import Estimate, Findings, Lead
+from ...loop.standing import Standing
+from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
 from ...result.solution import Solution
 from .branch import Branch, regrow
@@ -31,8 +33,7 @@ class Tree:
 
 
 class Tube(Strategy[Tree]):
-    name, share = "tube", 0.7
-    handicap = 0.3  # where a polynomial closes the gap at once, it gives the better value function
+    method, share = "tube", 0.7
 
     def applies(self, task: Task) -> bool:
         options = task.options
@@ -43,12 +44,12 @@ class Tube(Strategy[Tree]):
     def begin(self, task: Task) -> Tree:
         return Tree()
 
-    def priority(self, state: Tree, standing: Standing) -> Priority:
+    def offer(self, state: Tree, standing: Standing) -> Offer | None:
         if not standing.can_prove or (state.is_stuck and not _is_outdated(state, standing)):
-            return Priority.NONE
+            return None
         # Without a path or a horizon there is no time that is worth ruling out for its own sake.
         has_aim = standing.bracket.path is not None or standing.task.model.horizon < np.inf
-        return Priority.SHARED if has_aim else Priority.SPARE
+        return Offer(SETTINGS.effort_per_step, is_long_shot=not has_aim)
 
     def step(self, state: Tree, standing: Standing) -> tuple[Findings, Tree]:
         if state.heading is None or _is_outdated(state, standing):
@@ -103,7 +104,7 @@ def _plant(state: Tree, standing: Standing) -> tuple[Findings, Tree]:
     slabs = cursor.corridor.slabs
     if not (cursor.corridor.is_empty or np.all(slabs[1] - slabs[0] < SETTINGS.widest * unit)):
         return Findings(0.0), stuck
-    return Findings(0.05), Tree(Branch(cursor, unit), heading)
+    return Findings(SETTINGS.planting_effort), Tree(Branch(cursor, unit), heading)
 
 
 def _next_round(state: Tree, goal: float) -> Tree:

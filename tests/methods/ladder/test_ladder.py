@@ -4,12 +4,15 @@ import pytest
 from reference import line
 
 import mintime_jax as mt
+from mintime_jax.loop.loop import Worker
 from mintime_jax.loop.options import Options
+from mintime_jax.loop.standing import Standing
 from mintime_jax.loop.task import Task
 from mintime_jax.methods.ladder.levels import Level, degrees_ahead, first_rung
 from mintime_jax.model.model import build_model
 from mintime_jax.runtime.clock import Clock
-from mintime_jax.solver import warm_up as rehearsal
+from mintime_jax.solver import warm_up
+from mintime_jax.solver.methods import STRATEGIES
 
 
 @pytest.mark.parametrize(
@@ -51,7 +54,7 @@ def test_a_large_problem_skips_no_degree(float64):
     assert degrees_ahead(build_model(mt.problems.get("brockett6")), Level(2, 6), 1, 1e-4, True) == 1
 
 
-def test_the_rehearsal_compiles_what_the_solver_calls(float64, caplog):
+def test_the_warm_up_compiles_what_the_solver_calls(float64, caplog):
     problem = line(lambda t, x, u: u * (3 + jnp.tanh(x) ** 3))  # no other test has compiled this
 
     def compiled(work):
@@ -63,8 +66,9 @@ def test_the_rehearsal_compiles_what_the_solver_calls(float64, caplog):
             name for name in ("_oracle", "solve_master", "hold", "steepest") if name in str(lines)
         }
 
-    stages = rehearsal.stages(Task(build_model(problem), Options(), Clock.start(99)))
+    task = Task(build_model(problem), Options(), Clock.start(99))
+    stages = warm_up.calls([Worker(s, s.begin(task)) for s in STRATEGIES], Standing(task))
     assert compiled(lambda: [stage() for stage in stages]) >= {"_oracle", "hold", "steepest"}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rehearsal, "_cores", lambda: 1)
+        patch.setattr(warm_up, "_cores", lambda: 1)
         assert compiled(lambda: mt.solve(problem)) == set()

@@ -1,0 +1,80 @@
+"""All that a strategy knows of the others."""
+
+import dataclasses
+
+from ..certify.bracket import Bracket
+from ..certify.path.replay import Replay
+from ..paths.ground import Ground
+from . import miss
+from .findings import Estimate, Findings, Lead
+from .task import Task
+
+
+@dataclasses.dataclass(frozen=True)
+class Standing:
+    """What all strategies have found so far."""
+
+    task: Task
+    bracket: Bracket = dataclasses.field(default_factory=Bracket)
+    leads: tuple[Lead, ...] = ()
+    estimate: Estimate | None = None
+    obstacle: str = ""
+    is_cut_short: bool = False
+    has_searched: bool = False
+    attempt: Replay | None = None  # the nearest miss
+    informed: Ground | None = None  # the task's, with the thin walls that attempts have run into
+
+    def after(self, found: Findings) -> "Standing":
+        task, certifier = self.task, self.task.options.certifier or "taylor"
+        bracket = self.bracket if found.verdict is None else self.bracket.revised(found.verdict)
+        path = bracket.judged(task.model, found.path)
+        misses = [one for one in (self.attempt, path, found.verdict) if one and not one.ok]
+        is_blocked = path is not None and path.arrives and not path.ok
+        informed = self.ground.informed_by(path) if path and is_blocked else None
+        return Standing(
+            task,
+            bracket.narrowed(task.model, path, found.certificate, task.clock, certifier),
+            self.leads if found.lead is None else (*self.leads, found.lead),
+            found.estimate or self.estimate,
+            self.obstacle or found.obstacle,
+            self.is_cut_short or found.is_cut_short,
+            self.has_searched or found.has_searched,
+            min(misses, key=miss.distance, default=None),
+            informed or self.informed,
+        )
+
+    @property
+    def ground(self) -> Ground:
+        return self.informed or self.task.ground
+
+    @property
+    def can_prove(self) -> bool:
+        return self.task.options.certifier is not None and not self.obstacle
+
+    @property
+    def promise(self) -> float:
+        return max(self.bracket.lower_bound, self.estimate.promise if self.estimate else 0.0)
+
+    @property
+    def reached(self) -> float:
+        """The lower bound; or, where there can be no proof, what stands in for it."""
+        return self.bracket.lower_bound if self.can_prove else self.promise
+
+    @property
+    def horizon(self) -> float:
+        """The path's time. Without a path, the first of ever longer ones that is not ruled out."""
+        if self.bracket.path is not None:
+            return self.bracket.upper_bound
+        horizons = self.task.trial_horizons
+        return next((horizon for horizon in horizons if horizon > self.reached), horizons[-1])
+
+    @property
+    def goal(self) -> float:
+        """The lower bound that would end the run, or show that the horizon is too short."""
+        # A hair more than was asked for, so that rounding cannot leave the gap open.
+        share = 1.0 if self.bracket.path is None else 1 - 0.999 * self.task.options.gap
+        return share * self.horizon
+
+    @property
+    def is_met(self) -> bool:
+        return self.reached > 0 and self.reached >= self.goal  # a first goal costs a compilation

@@ -1,0 +1,119 @@
+"""Motions for the optimiser to start from."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ...certify.path.replay import Replay
+from ...model.model import Model
+from ...paths.ground import Ground
+from ...paths.motion import Motion
+from .roadmap import route
+from .settings import SETTINGS
+
+_TARGET_SAMPLES = 4096
+
+
+def along(path: Replay) -> Motion:
+    """The path's own mesh, with its long segments split."""
+    ts, dense = path.trajectory.ts, path.points.reshape(len(path.points), -1)
+    pieces = np.ceil(np.diff(ts) / ts[-1] * SETTINGS.intervals).astype(int)
+    times = [
+        np.linspace(*pair, k + 1)[1:]
+        for pair, k in zip(itertools.pairwise(ts), pieces, strict=True)
+    ]
+    return Motion.through(
+        dense, np.concatenate([[0], *times]), np.repeat(path.trajectory.us, pieces, axis=0)
+    )
+
+
+def from_a_line(ground: Ground, count: int, time: float, rng: np.random.Generator) -> Motion:
+    """The first is straight, or the shortest way round. Later ones wander, and try other turns."""
+    model, system = ground.model, ground.model.system
+    start = system.start if count < 2 else rng.uniform(*model.starts)
+    ends = np.stack([start, _aim(ground, rng, count)])
+    points = ends
+    if 0 < len(ground.terrain.crowd.axes) <= 3:
+        is_dense = int(np.log10(len(ground.terrain.crowd)) // 1.5)
+        for fineness in range(
+            min(is_dense + count % 3, SETTINGS.finest_route), SETTINGS.finest_route + 1
+        ):
+            if (found := route(ground.terrain, ground.window, ends, fineness)) is not None:
+                points = found
+                break
+    lengths = np.r_[
+        0, np.cumsum(np.linalg.norm(np.diff(points, axis=0) / ground.unit, axis=1) + 1e-9)
+    ]
+    corners = lengths / lengths[-1]
+    intervals = max(SETTINGS.intervals, SETTINGS.per_waypoint * len(points))
+    shares = np.union1d(corners, np.linspace(0, 1, intervals + 1))
+    xs = np.stack([np.interp(shares, corners, row) for row in points.T])
+    waves = np.sin(np.pi * np.arange(1, 4)[:, None] * shares)
+    size = SETTINGS.wobble * (1 if count else SETTINGS.first_wobble) * ground.unit
+    size[ground.terrain.crowd.axes] *= len(points) == 2
+    xs += size[:, None] * rng.normal(size=(model.size, 3)) @ waves
+    return steered(model, np.vstack([time * shares, xs]), intervals, rng, corners)
+
+
+def _aim(ground: Ground, rng: np.random.Generator, count: int) -> np.ndarray:
+    """A point of the target, near the start."""
+    model, system = ground.model, ground.model.system
+    near = np.array(system.near_target(np, list(system.start)))
+    aim = np.clip(near, system.target_lower, system.target_upper)
+    if model.target is None:
+        points = np.vstack(
+            [
+                np.full(_TARGET_SAMPLES, 4 * model.survey.time),
+                rng.uniform(ground.window[0], ground.window[1], (_TARGET_SAMPLES, model.size)).T,
+            ]
+        )
+        levels = np.nan_to_num(model.target_values(points), nan=np.inf).max(axis=0).clip(0)
+        aim = points[
+            1:, np.lexsort([np.linalg.norm((points[1:].T - near) / ground.unit, axis=1), levels])[0]
+        ]
+    elif model.target_levels:  # a ball
+        aim = np.where(
+            np.isfinite(system.target_lower),
+            np.nan_to_num(system.target_lower) / 2 + np.nan_to_num(system.target_upper) / 2,
+            aim,
+        )
+    other_way = -np.sign(aim - near) * model.periods * (count % 2)
+    aim = aim + system.start - near + other_way
+    return np.where(model.periods > 0, aim, np.clip(aim, system.lower, system.upper))
+
+
+def steered(
+    model: Model,
+    sketch: Float[np.ndarray, "1+n points"],
+    intervals: int,
+    rng: np.random.Generator,
+    corners: Any = (0, 1),
+) -> Motion:
+    """Along the columns `(t, x)`, with the controls that come nearest to following them."""
+    controls, system = model.system.controls, model.system
+    pieces = np.ceil(np.diff(corners) * intervals).astype(int) * (
+        len(controls.points) if controls.listed else 1
+    )
+    shares = [
+        np.linspace(*pair, k + 1)[1:]
+        for pair, k in zip(itertools.pairwise(corners), pieces, strict=True)
+    ]
+    ts = sketch[0, -1] * np.concatenate([[0], *shares])
+    motion = Motion.through(sketch, ts, np.zeros((len(ts) - 1, controls.size)))
+    center = controls.center[:, None]
+    options = center + SETTINGS.inward * (controls.random(rng, SETTINGS.options) - center)
+    options = np.repeat(options[..., None], len(ts) - 1, axis=2)
+    turns = controls.points[np.arange(len(ts) - 1) % len(controls.points)]
+    options[list(controls.listed)] = turns.T[:, None]
+    middle = motion.nodes.mean(axis=1).T
+    middle[1:] = system.confined(np, middle[1:])
+    rates = system.dynamics.on_host(
+        np.concatenate([np.repeat(middle[:, None], SETTINGS.options, axis=1), options])
+    )
+    wanted = (motion.nodes[:, -1, 1:] - motion.nodes[:, 0, 1:]) / motion.durations[:, None]
+    errors = np.nan_to_num(
+        np.sum(((rates.T - wanted[:, None]) / model.survey.size) ** 2, axis=2), nan=np.inf
+    )
+    return motion._replace(controls=options.T[np.arange(len(ts) - 1), errors.argmin(axis=1)])

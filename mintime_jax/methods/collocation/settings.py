@@ -1,0 +1,63 @@
+"""The thresholds of collocation. None bears on whether a path is true."""
+
+import dataclasses
+
+
+@dataclasses.dataclass(frozen=True)
+class CollocationSettings:
+    intervals: int = 40  # of a first mesh
+    per_waypoint: int = 4  # intervals, on a route that has many
+    stretches: tuple[float, ...] = (4, 12, 1.5, 40)  # guesses at the time, in the survey's
+    wobble: float = 0.3  # units by which later guesses leave the line, as it may be a saddle
+    first_wobble: float = 0.03  # of that
+    options: int = 64  # random controls, of which a guess takes the fittest
+    inward: float = 0.8  # their distance from the centre: an interior point starts badly on a face
+    blind_starts: int = 3  # before the other strategies get a turn, even without a path
+    finest_route: int = 2  # the grid's fineness; its cells grow eightfold with each
+    most_retimed: int = 100  # intervals; with more, moving them gains next to nothing
+    most_meshes: int = 8
+    least_gain: float = 5e-5  # of the time, by one mesh, for the next to be tried
+    dear_mesh: float = 20.0  # times that, for one with more than `most_retimed` intervals
+    worth_refining: float = 1.02  # of the best time: a first mesh may cost this much
+    worth_settling: float = 1 - 2e-5  # likewise: a smaller gain is not worth a replay
+    same_path: float = 1e-3  # a path this little faster than a refined one is the same route
+    near_enough: float = 1e-3  # of a path to the proof, however wide a gap was asked for
+    clock_share: float = 0.5
+    effort: float = 0.1  # of a step, beside its programs
+    cost: float = 0.7  # of a whole step; nominal seconds
+    first_gain: float = 0.3  # of the first start
+    informed_gain: float = 0.6  # of one round a wall that is newly known
+    blind_gain: float = 0.12  # of a later one, while there is no path
+    rival_gain: float = 0.02  # and once there is, if nothing has searched for other routes
+    listed_gain: float = 0.04  # of any, if the controls are listed: only their durations can move
+    refining_gain: float = 0.4
+    on_tables: float = 0.03  # of that, for another's path: Newton's method stalls on their kinks
+
+
+@dataclasses.dataclass(frozen=True)
+class DescentSettings:
+    """Violations, errors and margins are in the states' units. Gains are relative to the time."""
+
+    iterations: int = 150  # of one program; those that need more seldom end well
+    warm_iterations: int = 100
+    tolerance: float = 1e-8
+    final_tolerance: float = 1e-11  # a path must arrive in open loop, however unstable
+    feasible: float = 1e-6
+    nearness: float = 1e-5  # IPOPT's first barrier parameter, after a new mesh or new planes
+    final_nearness: float = 1e-9
+    stiffness: float = 1e-5  # it keeps free durations that make no difference from drifting
+    stretch: tuple[float, float] = (1e-3, 1e3)  # how far the time may move from the guess's
+    most_replanings: int = 12
+    most_additions: int = 8  # of obstacles that a solution met
+    least_gain: float = 1e-4  # that is worth another mesh, or other planes
+    largest_error: float = 1e-4  # over one interval; corrections take care of the rest
+    most_intervals: int = 500
+    most_corrections: int = 12
+    exact: float = 1e-9  # a miss that no correction would improve
+    least_bulge: float = 1e-9  # past a limit, for the nodes to be held back
+    overshoot: float = 1.3  # times a bulge, since its true peak lies between the samples
+    coarse_error: float = 30.0  # times the largest: what is split while the time does not matter
+    seconds_per_unknown: float = 6e-6  # for each iteration; nominal
+
+
+SETTINGS, DESCENT = CollocationSettings(), DescentSettings()

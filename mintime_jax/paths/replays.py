@@ -1,0 +1,36 @@
+"""From what an optimiser ends with to a `Replay`."""
+
+import dataclasses
+
+import numpy as np
+
+from ..certify.path.replay import Replay, replay
+from ..model.model import Model
+from .mend import mended
+from .rollout import Plan
+
+
+def replay_plan(model: Model, plan: Plan, start: np.ndarray | None = None) -> Replay:
+    return mended(model, replay(model, np.r_[0, np.cumsum(plan.durations)], plan.controls, start))
+
+
+def at_rest(model: Model, starts: np.ndarray) -> Replay | None:
+    """The path that takes no time, if one of the rows `starts` is in the target already."""
+    system, points = model.system, np.vstack([np.zeros(len(starts)), starts.T])
+    near = np.transpose(system.near_target(np, list(starts.T)))
+    is_there = np.all((system.target_lower <= near) & (near <= system.target_upper), axis=1)
+    is_there[is_there] = np.all(model.target_values(points[:, is_there]) <= 0, axis=0)
+    if not model.has_one_start:
+        is_there[is_there] = model.is_free(points[:, is_there])
+    for start in starts[is_there][:1]:
+        path = replay(model, np.zeros(1), np.zeros((0, system.controls.size)), start)
+        return path if path.ok else None
+    return None
+
+
+def without_empty_segments(checked: Replay) -> Replay:
+    path = checked.trajectory
+    kept = np.diff(path.ts) > 0
+    ts, xs = (array[np.r_[True, kept]] for array in (path.ts, path.xs))
+    path = dataclasses.replace(path, ts=ts, xs=xs, us=path.us[kept])
+    return checked._replace(trajectory=path, points=checked.points[:, kept])
