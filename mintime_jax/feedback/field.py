@@ -3,10 +3,11 @@
 It is coarse, and proves nothing. It brings a distant state to the path or to the target.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Bool, Float
 
 from ..expression.grid import Array
@@ -99,29 +100,25 @@ def _march(
     shape = [round(xs.shape[1] ** (1 / len(xs)))] * len(xs)
     signs = 2 * np.indices([2] * len(xs)).reshape(len(xs), -1).T - 1
 
-    def survey(t: Array) -> tuple[Array, ...]:
+    def survey(t: Array) -> tuple[Any, ...]:
         later, is_allowed = _after(system, grid, t, xs, 1.0)
         is_inside = jnp.all(system.target_levels(t, *xs) <= 0, axis=0)
         is_inside &= _cells_to_go(system, grid, xs) <= 0.75
         around = xs[:, None] + _MARGIN * (grid.cell * signs).T[..., None]
         is_free = jnp.all(system.constraint(t, *around) <= 0, axis=(0, 1)) & ~is_blocked
         is_there = is_inside | (is_end & ~is_inside.any())
-        corners, weights = _stencil(system, grid, shape, later)
-        weights, toll = _among(grid, weights, [(is_free | is_there)[c] for c in corners])
-        return (
-            corners,
-            weights,
-            jnp.where(is_allowed & is_free, grid.step + toll, grid.span),
-            is_there,
-        )
+        is_open, places = (is_free | is_there).reshape(shape), _places(grid, later)
+        weight, toll = _among_open(grid, is_open, places)
+        cost = jnp.where(is_allowed & is_free, grid.step + toll, grid.span)
+        return places, is_open, weight, cost, is_there
 
     fixed = survey(jnp.zeros(())) if is_steady else None
 
     def frame(times: Array, number: Array) -> tuple[Array, Array]:
         def back(k: Array, times: Array) -> Array:
             t = grid.span - (number * steps + k + 1) * grid.step
-            corners, weights, cost, is_there = fixed or survey(t)
-            after = cost + sum(times[c] * w for c, w in zip(corners, weights, strict=True))
+            places, is_open, weight, cost, is_there = fixed or survey(t)
+            after = cost + _read(is_open * times.reshape(shape), places) / weight
             return jnp.where(is_there, 0, jnp.minimum(after.min(axis=0), grid.span))
 
         times = flow.fori_loop(0, steps, back, times)
@@ -146,29 +143,23 @@ def _after(system: System, grid: Grid, t: Array, xs: Array, steps: float) -> tup
     return jnp.nan_to_num(later), is_allowed
 
 
-def _stencil(
-    system: System, grid: Grid, shape: list[int], xs: Array
-) -> tuple[list[Array], list[Array]]:
-    """The corners of each point's cell, and their weights."""
-    corners: list[Array] = [0]
-    weights: list[Array] = [1.0]
-    for i, side in enumerate(shape):
-        place = jnp.clip((xs[i] - grid.lower[i]) / grid.cell[i], 0, side - 1)
-        cell = jnp.minimum(place.astype(jnp.int32), side - 2)
-        corners = [corner * side + cell + k for corner in corners for k in (0, 1)]
-        weights = [w * share for w in weights for share in (1 + cell - place, place - cell)]
-    return corners, weights
+def _places(grid: Grid, xs: Float[Array, "n ..."]) -> list[Array]:
+    """In cells."""
+    return [(x - grid.lower[i]) / grid.cell[i] for i, x in enumerate(xs)]
 
 
-def _among(grid: Grid, weights: list[Array], are_open: list[Array]) -> tuple[list[Array], Array]:
-    """The weights of the open corners alone, and a toll for the others.
+def _read(table: Array, places: list[Array]) -> Array:
+    return map_coordinates(table, places, order=1, mode="nearest")
+
+
+def _among_open(grid: Grid, is_open: Array, places: list[Array]) -> tuple[Array, Array]:
+    """The weight that a cell's open corners have together, and a toll for the others.
 
     Interpolating towards the blocked ones would spread their time far into narrow passages.
     """
-    weights = [weight * is_open for weight, is_open in zip(weights, are_open, strict=True)]
-    share: Array = sum(weights)
+    share = _read(1.0 * is_open, places)
     toll = jnp.where(share > _LEAST_OPEN, _SHY * grid.step * (1 - share), grid.span)
-    return [weight / jnp.maximum(share, _LEAST_OPEN) for weight in weights], toll
+    return jnp.maximum(share, _LEAST_OPEN), toll
 
 
 def _cells_to_go(system: System, grid: Grid, xs: Array) -> Array:
@@ -182,7 +173,7 @@ def descend(system: System, field: Field, t: Array, xs: Float[Array, "n points"]
     """The option that leaves the least time to go, for each column of `xs`."""
     grid = field.grid
     later, is_allowed = _after(system, grid, t, jnp.stack(system.wrap(jnp, xs)), 0.7)
-    times = _time_to_go(system, field, t, later)
+    times = _time_to_go(field, t, later)
     # The grid is flat round the target, and where it knows no way. There the target itself guides.
     levels = jnp.maximum(system.target_levels(t, *later), 0).sum(axis=0)
     guide = _cells_to_go(system, grid, later) + levels / (jnp.ptp(levels, axis=0) + 1e-30)
@@ -196,17 +187,13 @@ def is_barred(system: System, field: Field, t: Array, xs: Array, moves: Array) -
     cells = jnp.linalg.norm(moves.T / field.grid.cell, axis=1) + 1e-20
     moves *= jnp.maximum(1 - 2 / cells, 0)  # their ends may touch an obstacle
     between = xs[:, None] + np.linspace(0, 1, 24)[:, None] * moves[:, None]
-    times = _time_to_go(system, field, t, jnp.stack(system.wrap(jnp, between)))
+    times = _time_to_go(field, t, jnp.stack(system.wrap(jnp, between)))
     return (times[0] < field.grid.span) & jnp.any(times >= field.grid.span, axis=0)
 
 
-def _time_to_go(system: System, field: Field, t: Array, xs: Array) -> Array:
-    grid, (frames, *shape) = field.grid, field.times.shape
-    place = jnp.clip(t / grid.span * _FRAMES, 0, max(frames - 1, 0) * 0.8)
-    frame = place.astype(jnp.int32)
-    corners, weights = _stencil(system, grid, shape, xs)
-    table = field.times.reshape(frames, -1)
-    now, then = ([table[jnp.minimum(frame + k, frames - 1), c] for c in corners] for k in (0, 1))
-    values = [a + (place - frame) * (b - a) for a, b in zip(now, then, strict=True)]
-    weights, toll = _among(grid, weights, [value < 0.999 * grid.span for value in values])
-    return toll + sum(value * weight for value, weight in zip(values, weights, strict=True))
+def _time_to_go(field: Field, t: Array, xs: Array) -> Array:
+    grid, times = field.grid, jnp.asarray(field.times)
+    frame = jnp.clip(t / grid.span * _FRAMES, 0, (len(times) - 1) * 0.8)
+    places, is_open = [frame + 0 * xs[0], *_places(grid, xs)], times < 0.999 * grid.span
+    weight, toll = _among_open(grid, is_open, places)
+    return toll + _read(is_open * times, places) / weight

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..expression.grid import Array
 from ..model.crowd import Shapes
+from ..model.periodic import nearest_images
 from ..model.system import System
 from ..runtime import flow
 
@@ -109,8 +110,7 @@ def _outlook(
 def _planes(system: System, crowd: Shapes, x: Array) -> list[tuple[Array, Array]]:
     """For the obstacles nearest to each column of `x`: the direction to one, and its distance."""
     lower, upper, periods = crowd.lower[:, None], crowd.upper[:, None], system.periods
-    turns = jnp.round((jnp.clip(x.T, lower, upper) - x.T) / jnp.where(periods > 0, periods, 1))
-    images = x.T + periods * turns
+    images = nearest_images(jnp, x.T, jnp.clip(x.T, lower, upper), periods)
     offsets = jnp.clip(images, lower, upper) - images
     lengths = jnp.sqrt(jnp.sum(offsets**2, axis=2) + 1e-30)
     nearness, nearest = jax.lax.top_k((crowd.radius[:, None] - lengths).T, _NEAREST)

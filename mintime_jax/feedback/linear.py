@@ -45,7 +45,8 @@ def tables_of(model: Model, reference: Reference) -> Tables:
     # Holding a control for longer adds the rate at the step's end, however stiff the step is.
     gains = np.dstack([flows[..., size:] / lengths[:, None, None], rates(nodes[1:], us)])
     rows = _rows(model, reference, flows[..., :size], gains)
-    return Tables._make([lengths, *rows, *_ranges(model, middles, us, bends, switched), choices])
+    ranges = _ranges(model, middles, us, bends, switched)
+    return Tables(lengths=lengths, choices=choices, **rows, **ranges)
 
 
 def _choices(model: Model) -> np.ndarray:
@@ -72,7 +73,7 @@ def _rows(
     reference: Reference,
     carries: Float[np.ndarray, "steps 1+n 1+n"],
     gains: Float[np.ndarray, "steps 1+n columns"],
-) -> tuple[np.ndarray, ...]:
+) -> dict[str, np.ndarray]:
     """For a plan from each step. Rows that a plan does not need are always met."""
     ends = conditions.at_the_target(model, reference)
     bounds, steps = conditions.along_the_path(model, reference, _CLEARANCE), len(carries)
@@ -92,18 +93,18 @@ def _rows(
         effects[: j + 1, :, j] = responses[: j + 1] @ gains[j]
         responses[: j + 1] = np.clip(responses[: j + 1] @ carries[j], -1e6, 1e6)
     softness = stacked("tolerances", 1) ** 2 / _PRICE_OF_A_MISS
-    return (
-        responses,
-        effects.mT.copy(),
-        stacked("levels", -1),
-        softness,
-        stacked("is_equation", 0) > 0,
-    )
+    return {
+        "responses": responses,
+        "effects": effects.mT.copy(),
+        "levels": stacked("levels", -1),
+        "softness": softness,
+        "is_equation": stacked("is_equation", 0) > 0,
+    }
 
 
 def _ranges(
     model: Model, middles: np.ndarray, us: np.ndarray, bends: np.ndarray, switched: np.ndarray
-) -> tuple[np.ndarray, ...]:
+) -> dict[str, np.ndarray]:
     """The reference's controls in half ranges, their bounds, and how much the dynamics bend."""
     controls = model.system.controls
     half = np.where(controls.upper > controls.lower, (controls.upper - controls.lower) / 2, 1)
@@ -123,11 +124,12 @@ def _ranges(
             ends[side, :, i] = shares[np.arange(len(us)), np.cumprod(allowed, 1).sum(axis=1) - 1]
     reach = np.where(bends > 1e-6, _REACH, 2.0)
     # A choice is a weight from 0 to 1, which is 0 on the reference.
-    is_other = np.any(switched != us[:, None], axis=2) * 1.0
-    return (
-        np.c_[scaled, 0 * is_other],
-        np.c_[ends[0], 0 * is_other],
-        np.c_[ends[1], is_other],
-        np.c_[reach, is_other],
-        np.c_[bends, 0 * is_other],
-    )
+    most_weight = np.any(switched != us[:, None], axis=2) * 1.0
+    no_weight = np.zeros_like(most_weight)
+    return {
+        "nominal": np.c_[scaled, no_weight],
+        "lower": np.c_[ends[0], no_weight],
+        "upper": np.c_[ends[1], most_weight],
+        "reach": np.c_[reach, most_weight],
+        "bends": np.c_[bends, no_weight],
+    }

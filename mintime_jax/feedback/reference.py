@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from ..expression.grid import Array
 from ..model.model import Model
+from ..model.periodic import nearest_images
 from ..model.scales import path_unit
 from ..model.trajectory import Trajectory
 from ..runtime.clock import Clock
@@ -108,7 +109,7 @@ def phase_of(reference: Reference, y: Float[Array, " 1+n"]) -> Phase:
     """At the nearest point of the path."""
     nodes, _, unit, weights, periods, *_ = reference
     offsets, chords = y - nodes[:-1], jnp.diff(nodes, axis=0) / unit
-    offsets = (offsets - periods * jnp.round(offsets / jnp.where(periods > 0, periods, 1))) / unit
+    offsets = nearest_images(jnp, offsets, 0.0, periods) / unit
     along = jnp.sum(offsets * chords * weights**2, axis=1)
     shares = jnp.clip(along / (jnp.sum((chords * weights) ** 2, axis=1) + 1e-20), 0, 1)
     offsets -= shares[:, None] * chords

@@ -37,6 +37,12 @@ def nearest(floor: Callable[[Any], Any], z: Any, around: Any, period: Any) -> An
     return z - period * floor((z - around) / period + 0.5)
 
 
+def nearest_images(xp: Any, z: Array, around: Array, periods: Array) -> Array:
+    """The same along the last axis, on which a period of 0 leaves a state as it is."""
+    images = nearest(xp.floor, z, around, xp.where(periods > 0, periods, 1))
+    return xp.where(periods > 0, images, z)
+
+
 def middle(xp: Any, lower: Array, upper: Array, whole: tuple[Array, Array]) -> Array:
     """The centre of a set's bounds, or of the `whole` range where it has none."""
     lower, upper = (

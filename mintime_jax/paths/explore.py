@@ -13,6 +13,12 @@ from .rollout import SEGMENTS, Plan, Units, batch_size, integrate, random_contro
 
 MOST_SUBSTEPS = 256
 _GENTLE = 1e-8  # a relative error that stays below 1% with steps thirty times as long
+_MOST_TRIALS = 48
+_ACCURATE = 1e-3  # of a rollout, relative to how far it goes
+_KINKED = 2e-2  # an error that will do where halving the step barely helps
+_FAR_SHORT = 0.05  # a coverage
+_GOOD_ENOUGH = 0.7  # of the best coverage
+_PROBES = 64
 
 
 class Scales(NamedTuple):
@@ -46,7 +52,7 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
     sides = np.maximum(needed[: 2 * model.size], 0).reshape(2, -1).max(axis=0)
     time, substeps, worst = min(model.survey.time, model.horizon / 4), 1, np.inf
     trials: list[_Trial] = []
-    while len(trials) < 48 and not (trials and clock.expired()):
+    while len(trials) < _MOST_TRIALS and not (trials and clock.expired()):
         states = run(time, substeps)
         spread = np.quantile(abs(states - states[:, :1]).max(axis=1), 0.8, axis=1)
         error = abs(run(time, 2 * substeps) - states).max(axis=1)
@@ -54,7 +60,7 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
             worst,
             np.max(np.median(error, axis=1) / (np.minimum(spread, width) + 1e-9 * size)),
         )
-        if not is_accurate(worst, before, 1e-3):
+        if not is_accurate(worst, before, _ACCURATE):
             if substeps < MOST_SUBSTEPS:
                 substeps *= 2
                 continue
@@ -65,16 +71,16 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
         if coverage >= 1 or time >= model.horizon:
             break
         # Far short of the target, and with accuracy to spare, one doubling would show nothing new.
-        factor = 4 if 0 < coverage < 0.05 and worst < _GENTLE else 2
+        factor = 4 if 0 < coverage < _FAR_SHORT and worst < _GENTLE else 2
         time, worst = min(factor * time, model.horizon), np.inf
     best = max(trial.coverage for trial in trials)
-    good = [trial for trial in trials if trial.coverage >= 0.7 * best > 0]
+    good = [trial for trial in trials if trial.coverage >= _GOOD_ENOUGH * best > 0]
     _, time, spread, substeps, worst = good[0] if good else trials[min(12, len(trials) - 1)]
     state = np.minimum(np.fmax(sides, spread), width)
     state = np.where(state > 1e-9 * np.minimum(size, width), state, size)
-    around = system.start[:, None] + state[:, None] * rng.uniform(-1, 1, (model.size, 64))
+    around = system.start[:, None] + state[:, None] * rng.uniform(-1, 1, (model.size, _PROBES))
     around = np.clip(around, system.lower[:, None], system.upper[:, None])
-    points = np.vstack([rng.uniform(0, time, 64), around])
+    points = np.vstack([rng.uniform(0, time, _PROBES), around])
     sizes = [_size(f.on_host, points, state) for f in (system.constraint, system.target_levels)]
     return Scales(Units(time, state, *sizes), substeps, substeps == 1 and worst < _GENTLE)
 
@@ -94,7 +100,7 @@ def states_seen(
 
 def is_accurate(error: float, before: float, wanted: float) -> bool:
     """Whether to stop halving the step. Across a kink or a jump, halving it barely helps."""
-    return error <= wanted or before / 5 < error < 2e-2
+    return error <= wanted or before / 5 < error < _KINKED
 
 
 def plain_units(model: Model) -> Units:

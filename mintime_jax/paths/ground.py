@@ -16,6 +16,7 @@ from .thin import Walls, thin_walls
 
 _WINDOW = 2.0  # times the distance to the target, on each side: where routes are sought
 _RAMP = 0.1  # of the search's; an adapted mesh can follow narrower ones
+_WIDEST_DETOUR = 30  # times that, in a state whose own window is narrow
 
 
 class Ground:
@@ -26,7 +27,7 @@ class Ground:
         self.model, self.unit = model, np.minimum(survey.size, system.width)
         room = _WINDOW * self.unit
         if len(model.obstacles) or model.constraint:  # a detour may take a state that need not move
-            room = np.maximum(room, np.minimum(room.max(), 30 * room))
+            room = np.maximum(room, np.minimum(room.max(), _WIDEST_DETOUR * room))
         self.window = np.clip(
             [system.start - 2 * room, system.start + 2 * room], system.lower, system.upper
         )

@@ -15,6 +15,9 @@ from ..model.model import Model
 from .rollout import Units
 
 _RAMP = 0.02  # its width, relative to the range of the quantity that switches
+_PROBES = 4096
+_THIN = 0.02  # of the probes, on one side of a switch
+_JUMP = 0.1  # of a rate's typical size; a smaller one needs no ramp
 
 
 def without_jumps(
@@ -29,7 +32,7 @@ def without_jumps(
     lower = np.r_[0, np.maximum(system.start - 1.5 * units.state, system.lower)]
     upper = np.r_[2 * units.time, np.minimum(system.start + 1.5 * units.state, system.upper)]
     points = np.vstack(
-        [rng.uniform(lower, upper, (4096, len(lower))).T, system.controls.random(rng, 4096)]
+        [rng.uniform(lower, upper, (_PROBES, len(lower))).T, system.controls.random(rng, _PROBES)]
     )
     widths = {switch: width for switch in switches if (width := _ramp_width(model, switch, points))}
     if not widths:
@@ -52,7 +55,7 @@ def without_jumps(
 def _ramp_width(model: Model, switch: Node, points: np.ndarray) -> float:
     """0 if the dynamics do not jump at the switch, or if one side is too thin for a ramp."""
     distance = np.nan_to_num(Formula.of(switch.args).on_host(points)[0])
-    if not 0.02 < np.mean(distance > 0) < 0.98:
+    if not _THIN < np.mean(distance > 0) < 1 - _THIN:
         return 0.0
     nearest = points[:, np.argsort(abs(distance))[:16]]
     on, off = (
@@ -60,5 +63,5 @@ def _ramp_width(model: Model, switch: Node, points: np.ndarray) -> float:
         for side in (ONE, ZERO)
     )
     sizes = np.nan_to_num(abs(model.system.dynamics.on_host(points))).mean(axis=1)
-    jumps = np.median(np.nan_to_num(abs(on - off)), axis=1) > 0.1 * sizes
+    jumps = np.median(np.nan_to_num(abs(on - off)), axis=1) > _JUMP * sizes
     return float(_RAMP * np.ptp(distance) * jumps.any())

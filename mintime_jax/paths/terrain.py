@@ -44,7 +44,7 @@ class Terrain:
         meets = clearance < 0
         return (pairs[0][meets], pairs[1][meets]), -clearance[meets]
 
-    def planes(self, motion: Motion, pairs: Pairs) -> HalfSpaces:
+    def half_spaces(self, motion: Motion, pairs: Pairs) -> HalfSpaces:
         """The nearest obstacle's, then that of the nearest which is not behind it, and so on."""
         begin, end = motion.nodes[:, 0, 1:], motion.nodes[:, -1, 1:]
         beyond, normals, offsets = self.clearance(begin, end, pairs)

@@ -101,9 +101,9 @@ class _Batch:
 
     def _nearest(self, model: Model) -> Outcome:
         starts = [as_solved(lender.solution)._scene.start for lender in self.lenders]
-        offsets = np.array(starts) - model.system.start
-        for i in model.system.periodic:
-            offsets[:, i] = periodic.nearest(np.floor, offsets[:, i], 0, model.periods[i])
+        offsets = periodic.nearest_images(
+            np, np.array(starts) - model.system.start, 0, model.periods
+        )
         return self.lenders[np.linalg.norm(offsets / model.survey.size, axis=1).argmin()]
 
     def _one(self, model: Model, index: int) -> Outcome:

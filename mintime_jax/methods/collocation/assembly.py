@@ -8,7 +8,7 @@ import scipy.sparse
 from .ipopt import Nlp, Pointwise
 
 
-class Rows:
+class Assembly:
     def __init__(self, variables: int) -> None:
         self.variables, self.count = variables, 0
         self.ends: list[np.ndarray] = []

@@ -69,8 +69,10 @@ class Descent:
                 problem, motion, solved.multipliers, motion.controls[:0]
             )[0]
             if losses.sum() > SETTINGS.least_gain:
-                scores = np.maximum(scores, losses / max(losses.mean(), losses.max() / 20))
-        scores = scores * (motion.durations > 1e-6 * motion.time)
+                scores = np.maximum(
+                    scores, losses / max(losses.mean(), SETTINGS.worth_splitting * losses.max())
+                )
+        scores = scores * (motion.durations > SETTINGS.shortest * motion.time)
         room = (SETTINGS.most_intervals - len(scores)) // 3
         if for_accuracy_only:
             scores = scores / SETTINGS.coarse_error
@@ -135,7 +137,9 @@ class Descent:
                 if solved.is_feasible:
                     return solved
             problem = program(None)
-        span = np.minimum(np.multiply(SETTINGS.stretch, guess.time), 1.5 * self.model.horizon)
+        span = np.minimum(
+            np.multiply(SETTINGS.stretch, guess.time), SETTINGS.past_horizon * self.model.horizon
+        )
         tolerance = SETTINGS.final_tolerance if is_final else SETTINGS.tolerance
         # Free durations would learn to put a node on every ramp that stands for a jump.
         retime = (retime and ground.smooth is self.model) or bool(self.model.system.controls.listed)
@@ -143,9 +147,12 @@ class Descent:
         pairs = np.stack(terrain.near(guess, guess))
         clock = Clock.start(np.inf) if is_final else self.clock
         for _ in range(SETTINGS.most_additions):
-            planes = terrain.planes(guess, (pairs[0], pairs[1]))
+            half_spaces = terrain.half_spaces(guess, (pairs[0], pairs[1]))
             nlp = problem.nlp(
-                planes, adjustments or problem.no_adjustments(), (span[0], span[1]), retime=retime
+                half_spaces,
+                adjustments or problem.no_adjustments(),
+                (span[0], span[1]),
+                retime=retime,
             )
             iterations = SETTINGS.iterations if nearness is None else SETTINGS.warm_iterations
             nlp = nlp._replace(stiffness=1.0 if is_final else SETTINGS.stiffness * retime)

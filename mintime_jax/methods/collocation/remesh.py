@@ -13,6 +13,8 @@ from .transcription import Transcription
 _CANDIDATES = 64
 _ON_A_FACE = 1e-4  # units
 _NUDGE = 1e-2  # of a control's range; a lattice is too coarse to show a smooth optimum's drift
+_DIFFERENCE = 1e-3 * _NUDGE
+_BETTER = 1e-3  # of its own cost, for another control to replace the held one
 
 
 def control_losses(
@@ -38,7 +40,7 @@ def control_losses(
     own, others = costs(held, np.inf)[0], costs(lattice[..., None, None])
     best = np.minimum(own, others.min(axis=0))
     steps = np.diag(problem.half)[:, controls.continuous, None, None]
-    slopes = (costs(held + 1e-3 * _NUDGE * steps, np.inf) - own) / (1e-3 * _NUDGE)
+    slopes = (costs(held + _DIFFERENCE * steps, np.inf) - own) / _DIFFERENCE
     downhill = -np.einsum(
         "mc,cks->mks", steps[..., 0, 0], np.nan_to_num(slopes, posinf=0, neginf=0)
     )
@@ -47,7 +49,7 @@ def control_losses(
     nudged = np.stack(controls.project(np, list(held + reach * downhill[:, None])))
     best = np.minimum(best, costs(nudged).min(axis=0))
     totals = others.sum(axis=2)
-    is_better = totals.min(axis=0) < own.sum(axis=1) - 1e-3 * abs(own.sum(axis=1))
+    is_better = totals.min(axis=0) < own.sum(axis=1) - _BETTER * abs(own.sum(axis=1))
     losses = np.where(_rides_a_face(problem, motion), 0, (own - best).sum(axis=1))
     return losses, np.where(is_better[:, None], lattice.T[totals.argmin(axis=0)], motion.controls)
 

@@ -11,6 +11,8 @@ from ...runtime.kernel import library
 
 _CELLS = 2**13  # at the first fineness; each next has eight times as many
 _BLOCK = 2**16  # cells whose obstacles are looked up at once
+_ALIKE = 30  # the ratio of two extents, up to which their units are taken to be the same
+_LOOKS_AHEAD = np.geomspace(1, 128, 16).astype(int)  # waypoints
 
 
 def route(terrain: Terrain, window: np.ndarray, ends: Rows, fineness: int) -> Rows | None:
@@ -18,7 +20,7 @@ def route(terrain: Terrain, window: np.ndarray, ends: Rows, fineness: int) -> Ro
     axes = terrain.crowd.axes
     extent = (window[1] - window[0])[axes]
     # Square cells, unless the units of the axes are clearly not alike.
-    aspect = extent / extent.max() if extent.min() > extent.max() / 30 else np.ones(len(axes))
+    aspect = extent / extent.max() if extent.min() > extent.max() / _ALIKE else np.ones(len(axes))
     side = min((_CELLS * 8**fineness / aspect.prod()) ** (1 / len(axes)), _CELLS)
     shape = np.ceil(side * aspect).astype(int)
     centres = np.tile(ends[0], (shape.prod(), 1))
@@ -44,7 +46,7 @@ def route(terrain: Terrain, window: np.ndarray, ends: Rows, fineness: int) -> Ro
     points = np.vstack([ends[0], centres[chain[::-1]], ends[1]])
     others = np.setdiff1d(np.arange(ends.shape[1]), axes)
     points[:, others] = np.linspace(ends[0], ends[1], len(points))[:, others]
-    return _pulled_taut(terrain, points)
+    return _straightened(terrain, points)
 
 
 def _is_free(crowd: Crowd, centres: Rows, half: np.ndarray) -> np.ndarray:
@@ -78,13 +80,11 @@ def _graph(is_free: np.ndarray) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((lengths, (sources, targets)), (is_free.size,) * 2)
 
 
-def _pulled_taut(terrain: Terrain, points: Rows) -> Rows:
+def _straightened(terrain: Terrain, points: Rows) -> Rows:
     """From each waypoint straight on to the furthest of the next few that it can see."""
     kept = [0]
     while kept[-1] < len(points) - 1:
-        ahead = np.unique(
-            np.minimum(kept[-1] + np.geomspace(1, 128, 16).astype(int), len(points) - 1)
-        )
+        ahead = np.unique(np.minimum(kept[-1] + _LOOKS_AHEAD, len(points) - 1))
         blocked = terrain.depths(np.tile(points[kept[-1]], (len(ahead), 1)), points[ahead])[0][0]
         kept.append(int(np.delete(ahead, blocked).max(initial=kept[-1] + 1)))
     return points[kept]

@@ -51,6 +51,9 @@ class DescentSettings:
     most_additions: int = 8  # of obstacles that a solution met
     least_gain: float = 1e-4  # that is worth another mesh, or other planes
     largest_error: float = 1e-4  # over one interval; corrections take care of the rest
+    worth_splitting: float = 0.05  # of the worst interval's loss
+    shortest: float = 1e-6  # of the time: an interval that is split no further
+    past_horizon: float = 1.5  # a motion that is late may yet be improved to be in time
     most_intervals: int = 500
     most_corrections: int = 12
     exact: float = 1e-9  # a miss that no correction would improve

@@ -16,7 +16,7 @@ from ...model.model import Model
 from ...model.sets import Ball, counted_axes
 from ...paths.motion import NODES, TO_POWERS, Motion
 from ...paths.terrain import HalfSpaces
-from .assembly import Rows
+from .assembly import Assembly
 from .ipopt import Nlp, Pointwise
 from .zones import Zones
 
@@ -102,20 +102,20 @@ class Transcription:
 
     def nlp(
         self,
-        planes: HalfSpaces,
+        half_spaces: HalfSpaces,
         adjustments: Adjustments,
         span: tuple[float, float],
         *,
         retime: bool,
     ) -> Nlp:
         """The time must lie within `span`. Without `retime`, the durations keep their shares."""
-        rows, last = Rows(self.size), self.nodes[-1, -1]
+        rows, last = Assembly(self.size), self.nodes[-1, -1]
         indices = np.repeat(self.nodes.transpose(0, 2, 1)[:, None], 3, axis=1)
         defects = adjustments.defects
         rows.linear(indices, np.broadcast_to(SLOPES[:, None], indices.shape), defects, defects)
         self._add_dynamics(rows, adjustments)
         self._add_durations(rows, retime)
-        self._add_planes(rows, planes, adjustments)
+        self._add_half_spaces(rows, half_spaces, adjustments)
         self._add_faces(rows, adjustments)
         for ball in self.model.system.controls.balls:
             rows.pointwise(_squared_norm, self.steering[:, ball].T, np.ones((1, len(self.lengths))))
@@ -158,7 +158,7 @@ class Transcription:
         slope = 1e2 * np.median(np.nan_to_num(changes, posinf=0).max(axis=1), axis=1)
         return np.where(slope > 0, slope, 1.0)
 
-    def _add_dynamics(self, rows: Rows, adjustments: Adjustments) -> None:
+    def _add_dynamics(self, rows: Assembly, adjustments: Adjustments) -> None:
         count, size = len(self.lengths), len(self.unit)
 
         def function(v: np.ndarray) -> np.ndarray:
@@ -172,7 +172,7 @@ class Transcription:
         outputs = np.vstack([self.equations.reshape(-1, size).T, rows.add(-np.inf, -margins)])
         rows.parts.append(Pointwise(function, inputs, outputs, *self._sparsity(len(outputs))))
 
-    def _add_beginnings(self, rows: Rows, adjustments: Adjustments) -> None:
+    def _add_beginnings(self, rows: Assembly, adjustments: Adjustments) -> None:
         """The constraint where an interval begins, as far as the last one does not cover that."""
         count, own = len(self.lengths) if self.model.mixed or self.zones else 1, len(self.limits)
         upper = -adjustments.constraint[:count].T
@@ -183,7 +183,7 @@ class Transcription:
         inputs = np.hstack([self.nodes[:count, 0], self.steering[:count]]).T
         rows.pointwise(lambda v: self._levels(self._real(v), np.arange(count)), inputs, upper)
 
-    def _add_sides(self, rows: Rows, zones: Zones) -> None:
+    def _add_sides(self, rows: Assembly, zones: Zones) -> None:
         """The path's two ends may have to lie on a switch."""
 
         def distances(points: np.ndarray) -> np.ndarray:
@@ -213,7 +213,7 @@ class Transcription:
                 couples[k, :-1] = np.isin(used, list(variables(derivative(nodes, i))))
         return [*used, size + model.system.controls.size], needs, couples
 
-    def _add_durations(self, rows: Rows, retime: bool) -> None:
+    def _add_durations(self, rows: Assembly, retime: bool) -> None:
         shares = self.near.durations / self.near.time * len(self.lengths)
         indices = np.column_stack([self.lengths, np.full(len(shares), self.nodes[-1, -1, 0])])
         if retime:
@@ -222,17 +222,19 @@ class Transcription:
         else:  # the last follows from the others
             rows.linear(indices[:-1], np.column_stack([np.ones(len(shares)), -shares])[:-1], 0, 0)
 
-    def _add_planes(self, rows: Rows, planes: HalfSpaces, adjustments: Adjustments) -> None:
-        normals = planes.normals * self.unit[1:]
+    def _add_half_spaces(
+        self, rows: Assembly, half_spaces: HalfSpaces, adjustments: Adjustments
+    ) -> None:
+        normals = half_spaces.normals * self.unit[1:]
         lengths = np.linalg.norm(normals, axis=1)
-        least = (planes.offsets - planes.normals @ self.origin[1:]) / lengths
-        least = np.tile((least + adjustments.obstacles[planes.intervals])[:, None], 4)
+        least = (half_spaces.offsets - half_spaces.normals @ self.origin[1:]) / lengths
+        least = np.tile((least + adjustments.obstacles[half_spaces.intervals])[:, None], 4)
         # The start is given, and the target may lie on an obstacle.
         if self.model.has_one_start:
-            least[planes.intervals == 0, 0] = -np.inf
-        is_last = planes.intervals == len(self.lengths) - 1
+            least[half_spaces.intervals == 0, 0] = -np.inf
+        is_last = half_spaces.intervals == len(self.lengths) - 1
         least[is_last, -1] -= adjustments.obstacles[-1]
-        indices = self.nodes[planes.intervals, :, 1:]
+        indices = self.nodes[half_spaces.intervals, :, 1:]
         rows.linear(
             indices,
             np.broadcast_to((normals / lengths[:, None])[:, None], indices.shape),
@@ -240,7 +242,7 @@ class Transcription:
             np.inf,
         )
 
-    def _add_faces(self, rows: Rows, adjustments: Adjustments) -> None:
+    def _add_faces(self, rows: Assembly, adjustments: Adjustments) -> None:
         """Bounds at the nodes alone would invite a path that rings about a face of the box."""
         system, seen = self.model.system, self.pack(self.near)[self.nodes[..., 1:]]
         for i in np.flatnonzero(system.periods == 0):
@@ -259,7 +261,7 @@ class Transcription:
                     upper - margins[1],
                 )
 
-    def _add_target(self, rows: Rows) -> None:
+    def _add_target(self, rows: Assembly) -> None:
         model, end = self.model, self.near.nodes[-1, -1]
 
         def levels(points: np.ndarray) -> np.ndarray:

@@ -18,6 +18,8 @@ from ...runtime.kernel import library
 PATH, TARGET, EXIT = 0, 1, 2  # the kinds of cut; the last two ask for `V <= 0`
 _CLIMBS = 20
 _DIFFERENCE = 1e-6
+_RATES = np.geomspace(0.06, 0.001, _CLIMBS)  # in widths of the box
+_ON_THE_EDGE = 1e-4  # likewise, from the set's
 
 
 def _stencil(z: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -73,11 +75,11 @@ def climb(
         violations, points = measure(stencil)
         slope = jnp.nan_to_num((violations[1:] - violations[0]) / steps, posinf=0, neginf=0)
         outward = jnp.maximum(jnp.sum(slope * normal, axis=0), 0)
-        update, state = adam.update(slope - (distance > -1e-4) * outward * normal, carry[1])
-        usable = (distance < 1e-4) & jnp.isfinite(violations[0])
+        update, state = adam.update(slope - (distance > -_ON_THE_EDGE) * outward * normal, carry[1])
+        usable = (distance < _ON_THE_EDGE) & jnp.isfinite(violations[0])
         record = jnp.concatenate([jnp.where(usable, violations[0], -jnp.inf)[None], points])
         return (jnp.clip(z + rate * stride * update * (upper - lower), lower, upper), state), record
 
-    _, records = flow.scan(step, (z, adam.init(z)), np.geomspace(0.06, 0.001, _CLIMBS))
+    _, records = flow.scan(step, (z, adam.init(z)), _RATES)
     best = jnp.argmax(records[:, 0], axis=0)
     return records[0], jnp.take_along_axis(records, best[None, None], axis=0)[0]

@@ -2,6 +2,10 @@
 
 import numpy as np
 
+_NEARLY = 1.5  # tolerances
+_WINDOW = 5  # estimates that must agree, as two do at any turning point
+_HOPELESS = 10  # times the creep over that window: what it will not make up
+
 
 class Convergence:
     """Estimates, violations and tolerances are relative to the horizon."""
@@ -17,12 +21,11 @@ class Convergence:
     def observe(self, estimate: float, violation: float, tolerance: float, level: float) -> None:
         """`level` is the cutting planes' own, at which they made this estimate."""
         self._estimates.append(estimate)
-        is_fine, is_clean = level <= 1.5 * tolerance, violation <= 1.5 * tolerance
-        # Several estimates must agree, as two do at any turning point.
-        creep = np.ptp(self._estimates[-5:]) if len(self._estimates) >= 5 else np.inf
+        is_fine, is_clean = level <= _NEARLY * tolerance, violation <= _NEARLY * tolerance
+        creep = np.ptp(self._estimates[-_WINDOW:]) if len(self._estimates) >= _WINDOW else np.inf
         lacking = self.enough - estimate
         # Creeping on is far cheaper than the next level, if it may close the gap.
-        if not self.has_peaked and is_fine and creep <= tolerance and 10 * creep < lacking:
+        if not self.has_peaked and is_fine and creep <= tolerance and _HOPELESS * creep < lacking:
             self.has_peaked, self._peak = True, estimate
         # Late cuts may push a settling estimate down. Then it must climb back.
         if estimate < self._peak - 2 * tolerance:

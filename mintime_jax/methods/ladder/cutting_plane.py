@@ -28,6 +28,10 @@ _READY = 60  # times the level: a violation below this lets the level fall
 _FALL = 0.3  # so that early iterates are cheap and coarse, and late ones precise
 _FIRST_LEVEL, _INHERITED_LEVEL = 0.3, 0.01  # from nothing, and from another level's result
 _CONFINED = 0.3  # the share of the estimate that the box's edge must hold down to matter
+_RETRIES = (1, 10, 1000)  # times the level
+_SEEDS = 128  # of the oracle's ascent, beside its samples
+_SAME_CUT = 1e-3  # of the domain's width
+_AT_ONCE = 1024  # points
 
 
 class Settings(NamedTuple):
@@ -103,7 +107,7 @@ class CuttingPlane:
         points = np.hstack([self._samples, self.pool.cuts.points[:, : len(self._samples)].T])
         points = np.clip(points.T, *earlier.basis.box).T
         normal, right = 1e-7 * self._metric, np.zeros(self.value.size)
-        for part in np.array_split(points, -(-points.shape[1] // 1024), axis=1):
+        for part in np.array_split(points, -(-points.shape[1] // _AT_ONCE), axis=1):
             wanted = earlier.coefficients @ earlier.rows(part, part)[0]
             rows = self.value.rows(part, part)[0] * self.active[:, None]
             normal += rows @ rows.T / points.shape[1]
@@ -140,7 +144,7 @@ class CuttingPlane:
         cap = _CAP * self.horizon / self.time_unit
         rows = self.pool.master_rows(centre, cap, self.focus)
         # A failed QP is tried again nearer the last iterate and further from the boundary.
-        for level in self.level * np.array([1, 10, 1000]):
+        for level in self.level * np.array(_RETRIES):
             proximal = (_STIFFER if settle else 1) * _PROXIMAL * np.sqrt(level) * self._metric
             hessian = proximal + self.settings.regularisation * self._metric
             outcome = solve_master(
@@ -157,16 +161,16 @@ class CuttingPlane:
 
     def _separate(self, estimate: float, hints: Found, effort: int) -> Found:
         cuts = self.pool.cuts
-        chosen = self.rng.permutation(len(hints.kinds))[:64]
+        chosen = self.rng.permutation(len(hints.kinds))[: _SEEDS // 2]
         # The cuts that bind mark where the next violations will appear.
         priority = np.where(cuts.scores > 1, 0, cuts.scores) * self.rng.exponential(
             size=len(cuts.scores)
         )
-        binding = np.argsort(-priority)[: 128 - len(chosen)]
-        unknown = np.full((self.model.system.controls.size, 128), np.nan)
-        spares = np.vstack([self._samples[:, :128], unknown])
+        binding = np.argsort(-priority)[: _SEEDS - len(chosen)]
+        unknown = np.full((self.model.system.controls.size, _SEEDS), np.nan)
+        spares = np.vstack([self._samples[:, :_SEEDS], unknown])
         points = np.hstack([hints.points[:, chosen], cuts.points[binding].T, spares])
-        kinds = np.r_[hints.kinds[chosen], cuts.kinds[binding], np.full(128, PATH)]
+        kinds = np.r_[hints.kinds[chosen], cuts.kinds[binding], np.full(_SEEDS, PATH)]
         before, after = find_violations(
             Question(self.model.system, self.value, self.time_unit, estimate, self.focus),
             self.regions,
@@ -182,7 +186,7 @@ class CuttingPlane:
         order = order[found.violations[order] > (0 if self.iterations > 1 else -np.inf)]
         hull, controls = self.domain.hull(), self.model.system.controls
         widths = np.r_[(hull.upper - hull.lower)[0], 20 * (controls.upper - controls.lower)]
-        cells = np.round(found.points[:, order].T / (1e-3 * widths + 1e-300))
+        cells = np.round(found.points[:, order].T / (_SAME_CUT * widths + 1e-300))
         keys = np.column_stack([cells, found.kinds[order]])
         order = order[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
         # Each inequality gets its own quota, as their violations differ in size.
@@ -213,7 +217,7 @@ class CuttingPlane:
         """The quadratic form that gives the mean of `V**2 + |grad V|**2`, in scaled variables."""
         lower, upper = self.value.basis.box
         metric = np.zeros((self.value.size,) * 2)
-        for part in np.array_split(self._samples, -(-self._samples.shape[1] // 1024), axis=1):
+        for part in np.array_split(self._samples, -(-self._samples.shape[1] // _AT_ONCE), axis=1):
             # Random signs make the cross terms cancel on average.
             directions = self.rng.choice([-0.5, 0.5], part.shape) * (upper - lower)[:, None]
             rows = np.nan_to_num(self.value.rows(part, directions).sum(axis=0), posinf=0, neginf=0)

@@ -135,8 +135,9 @@ class Fit:
         """Of one iteration, in nominal seconds: the master problem, and the oracle's samples."""
         plane = self.plane
         samples = default_samples(self.task.model.size, has_pieces=False) > 2**15
+        master = SETTINGS.seconds_per_entry * plane.value.size * plane.pool.width
         return (
-            0.03 + 5e-6 * plane.value.size * plane.pool.width + 0.03 * samples * self.thoroughness
+            SETTINGS.oracle_seconds + master + SETTINGS.oracle_seconds * samples * self.thoroughness
         )
 
     @property

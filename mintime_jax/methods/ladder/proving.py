@@ -39,7 +39,9 @@ def is_large(model: Model) -> bool:
 
 def affordable_boxes(task: Task, share: float) -> float:
     """The boxes that this share of the time limit would allow, at a nominal speed."""
-    seconds = devices.least(min(share * task.options.time_limit, 0.8 * task.clock.remaining))
+    seconds = devices.least(
+        min(share * task.options.time_limit, SETTINGS.clock_share * task.clock.remaining)
+    )
     return seconds * _boxes_per_second(task.model)
 
 
@@ -96,13 +98,14 @@ class Prover:
         A claim that proves false ends the attempt, unless we are to `persist` with weaker ones.
         """
         horizon, least = self.candidate.horizon, self.least
-        most, enough = (self.front - known) / horizon, 0.98 * (self.front - goal) / horizon
+        most, enough = (self.front - known) / horizon, SETTINGS.aim * (self.front - goal) / horizon
         if not least < most:
             return None
         # Where it is cheap, prove more than was asked; but digits beyond these are seldom cheap.
         few, many = SETTINGS.spare_digits
         spare = min(enough, few) if frugal else min(0.2 * enough, many)
-        tight = 1.5 * least + max(0.1 * (1 - self.front / horizon), spare, 1e-6)
+        by_shortfall = SETTINGS.loss_by_shortfall * (1 - self.front / horizon)
+        tight = SETTINGS.room_for_violations * least + max(by_shortfall, spare, SETTINGS.least_loss)
         wanted = enough if enough > least else min(tight, (least + most) / 2)
         count = max(int(np.log(0.8 * most / wanted) / np.log(2)), 0)
         losses = list(wanted * 2.0 ** np.arange(count + 1))
@@ -126,7 +129,8 @@ class Prover:
 
     def _certificate(self, loss: float) -> LadderCertificate:
         value, progress, horizon, tube = self.candidate
-        excess = SETTINGS.safety * progress.target_violation + 0.1 * (loss - self.least) + 5e-9
+        spare = SETTINGS.target_share * (loss - self.least)
+        excess = SETTINGS.safety * progress.target_violation + spare + 5e-9
         tube_horizon = float(tube.upper[:, 0].max())
         return LadderCertificate(
             value, horizon, tube_horizon, self.front, loss - excess, horizon * excess

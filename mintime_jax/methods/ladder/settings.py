@@ -46,6 +46,8 @@ class LadderSettings:
     feedback_every: int = 20  # iterations, at the highest degree
     clearly_faster: float = 0.97  # a path that is worth a detour, and then a new fit
     near_enough: float = 1e-3  # a shortfall so small that the feedback knows no better route
+    oracle_seconds: float = 0.03  # nominal, for its fewest samples
+    seconds_per_entry: float = 5e-6  # of the master problem's matrix
     most_fits: int = 4  # of one level, as its horizon or its box changes
 
     # Proving it
@@ -60,6 +62,12 @@ class LadderSettings:
     linear_share: float = 0.01  # a linear function is soon overtaken
     polynomial_share: tuple[float, float] = (0.03, 0.3)  # before splines, which may be beyond reach
     worth_returning: float = 0.2  # of the gap: a promise that is still unproved stays in mind
+    clock_share: float = 0.8  # of the time that is left, at most
+    aim: float = 0.98  # of the loss that would just close the gap
+    room_for_violations: float = 1.5  # times the sampled ones, in the tightest claim
+    loss_by_shortfall: float = 0.1  # a level that falls short may give away this share more
+    least_loss: float = 1e-6
+    target_share: float = 0.1  # of the loss that is to spare, for the claim on the target
     safety: float = 1.1  # on sampled violations, as the true ones are a little larger
     spare_digits: tuple[float, float] = (5e-4, 1e-4)  # losses that are seldom cheap to go below
 

@@ -24,6 +24,9 @@ _MOST_ITERATIONS = 80
 _BOUNDS = (-0.5, 1.5)  # of `A`; they hold what is cut off from both ends
 _BOUND_WEIGHT = 0.1
 _TO_BOUNDARY = 0.98
+_HIGHEST_LEVEL = 1.1  # there is no need to prove much more than the horizon
+_FIRST_TIME, _FIRST_LEVEL = -0.1, -0.2  # strictly within all constraints
+_LEAST_CENTRING = 0.3
 
 
 class Program(NamedTuple):
@@ -65,7 +68,7 @@ class _Rows:
         pins = len(program.starts) + len(program.targets)
         self.limits = np.r_[np.ones(self.split), np.zeros(pins), np.repeat(_BOUNDS[::-1], size + 1)]
         self.limits[-size - 1 :] *= -1
-        self.limits[-size - 2] = 1.1  # there is no need to prove much more than the horizon
+        self.limits[-size - 2] = _HIGHEST_LEVEL
         count, typical = self.velocities.shape[1], np.median(program.weights)
         own = np.repeat(program.weights / count, count)
         rest = typical * np.r_[np.ones(pins), np.full(2 * size + 2, _BOUND_WEIGHT)]
@@ -100,10 +103,10 @@ def solve(program: Program, accuracy: float, clock: Clock) -> Optimum:
     """To within about `accuracy`. Every iterate is feasible, so a time-out only loses some."""
     rows = _Rows(program, accuracy)
     unknowns, objective = (
-        np.full(program.size + 1, -0.1),
+        np.full(program.size + 1, _FIRST_TIME),
         np.eye(1, program.size + 1, program.size)[0],
     )
-    unknowns[-1] = -0.2
+    unknowns[-1] = _FIRST_LEVEL
     slacks = rows.limits - rows.times(unknowns)
     duals, infeasibility, iteration = 4 * rows.weights / slacks, 1.0, 0
     while iteration < _MOST_ITERATIONS and not clock.expired():
@@ -118,7 +121,7 @@ def solve(program: Program, accuracy: float, clock: Clock) -> Optimum:
         change = rows.times(factor.solve(pull)) / slacks  # the share of each slack it takes
         primal, dual = 1 / max(change.max(), 1), 1 / max(1 - change.min(), 1)
         reached = (slacks * duals) @ ((1 - primal * change) * (1 + dual * (change - 1)))
-        aim = max(gap * max(reached / gap, 0.3) ** 2, accuracy) * rows.weights / slacks
+        aim = max(gap * max(reached / gap, _LEAST_CENTRING) ** 2, accuracy) * rows.weights / slacks
         aim += primal * dual * duals * change * (change - 1)
         step = factor.solve(pull - rows.transposed(aim))
         if not np.isfinite(step).all():

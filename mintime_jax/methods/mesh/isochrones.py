@@ -46,7 +46,7 @@ class _States(NamedTuple):
         return _States(*(array[rows] for array in self))
 
 
-class Front:
+class Isochrones:
     """For a problem with two states. `is_clear` judges straight steps among the obstacles."""
 
     def __init__(

@@ -1,4 +1,4 @@
-"""A path as legs between nodes, each with one held control, and its first-order model.
+"""A path as segments between nodes, each with one held control, and its first-order model.
 
     x[k + 1] - x[k] = h mean of f(y(s), u[k]) + offset[k],    y(s) the cubic between the two nodes
 
@@ -20,30 +20,30 @@ from ...paths.terrain import Terrain
 _SHARES = np.linspace(0, 1, 9)
 _SIMPSON = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24
 _SCALES = 3.0 ** -np.arange(4)  # of the nudges to a control
-_PARTS = 4  # of a leg; each has a row for its worst point
+_PARTS = 4  # of a segment; each has a row for its worst point
 _ZOOMS = 4
 _TAPER = 50  # margins grow from nothing over one such part of the time, as an end may touch a wall
 
 
-class Legs(NamedTuple):
-    nodes: Float[np.ndarray, "legs+1 1+n"]
-    controls: Float[np.ndarray, "legs m"]
+class Segments(NamedTuple):
+    nodes: Float[np.ndarray, "segments+1 1+n"]
+    controls: Float[np.ndarray, "segments m"]
 
 
 class Limits(NamedTuple):
-    """Each row: `value + slopes . (the move of the point at this share of this leg) <= 0`."""
+    """Each row: `value + slopes . (the move of the point at this share of this segment) <= 0`."""
 
-    legs: Int[np.ndarray, " rows"]
+    segments: Int[np.ndarray, " rows"]
     shares: Float[np.ndarray, " rows"]
     values: Float[np.ndarray, " rows"]
     slopes: Float[np.ndarray, "rows 1+n"]
 
 
 class Linearised(NamedTuple):
-    options: Float[np.ndarray, "legs options m"]  # the first is the leg's own control
-    velocities: Float[np.ndarray, "legs options n"]  # the mean under each
-    jacobians: Float[np.ndarray, "legs n 1+n"]
-    defects: Float[np.ndarray, "legs n"]
+    options: Float[np.ndarray, "segments options m"]  # the first is the segment's own control
+    velocities: Float[np.ndarray, "segments options n"]  # the mean under each
+    jacobians: Float[np.ndarray, "segments n 1+n"]
+    defects: Float[np.ndarray, "segments n"]
     limits: Limits
 
     @property
@@ -51,7 +51,7 @@ class Linearised(NamedTuple):
         return float(abs(self.defects).sum() + self.limits.values.clip(0).sum())
 
 
-class Course:
+class Lineariser:
     """`rows` are those of the constraint that have a slope; `terrain` stands for the others."""
 
     def __init__(
@@ -61,22 +61,24 @@ class Course:
         self.dynamics = Formula.of(model.dynamics)
         self.constraint = Formula.of([model.constraint[row] for row in rows])
 
-    def linearise(self, legs: Legs, radius: float, turn: float, margin: float) -> Linearised:
+    def linearise(
+        self, segments: Segments, radius: float, turn: float, margin: float
+    ) -> Linearised:
         """For nodes that move by `radius`, and controls by the share `turn` of their range."""
-        nodes, controls, size = legs.nodes, self.model.system.controls, self.model.size
+        nodes, controls, size = segments.nodes, self.model.system.controls, self.model.size
         lengths = np.diff(nodes[:, 0])
         ends = np.stack([nodes[:-1], nodes[1:]], axis=1)
-        rates = self._rates(ends, legs.controls[:, None])
+        rates = self._rates(ends, segments.controls[:, None])
         tangents = lengths[:, None, None] * np.concatenate([np.ones((len(ends), 2, 1)), rates], 2)
         cubics = np.concatenate([ends, tangents], axis=1)
         points = _along(cubics, _SHARES)
         axes = np.diag(controls.upper - controls.lower)[controls.continuous]
         nudges = turn * np.r_[_SCALES, -_SCALES][:, None, None] * axes
         nudges = np.vstack([np.zeros(controls.size), nudges.reshape(-1, controls.size)])
-        options = np.stack(controls.project(np, list((legs.controls[:, None] + nudges).T))).T
+        options = np.stack(controls.project(np, list((segments.controls[:, None] + nudges).T))).T
         velocities = _SIMPSON @ self._rates(points[:, None], options[:, :, None])
         moves = radius / 2 * np.stack([np.eye(1 + size), -np.eye(1 + size)])
-        moved = _SIMPSON @ self._rates(points + moves[:, :, None, None], legs.controls[:, None])
+        moved = _SIMPSON @ self._rates(points + moves[:, :, None, None], segments.controls[:, None])
         jacobians = (moved[0] - moved[1]).transpose(1, 2, 0) / radius
         defects = np.diff(nodes[:, 1:], axis=0) - lengths[:, None] * velocities[:, 0]
         parts = (
@@ -85,7 +87,9 @@ class Course:
             self._target(nodes, radius),
         )
         limits = Limits(*map(np.concatenate, zip(*parts, strict=True)))
-        progress = (nodes[limits.legs, 0] + limits.shares * lengths[limits.legs]) / nodes[-1, 0]
+        progress = (nodes[limits.segments, 0] + limits.shares * lengths[limits.segments]) / nodes[
+            -1, 0
+        ]
         values = limits.values + margin * np.clip(_TAPER * np.minimum(progress, 1 - progress), 0, 1)
         is_near = values > -2 * radius * abs(limits.slopes).sum(axis=1)
         limits = Limits(*(array[is_near] for array in limits._replace(values=values)))
@@ -107,14 +111,14 @@ class Course:
     def _constraint(self, cubics: np.ndarray, radius: float) -> Limits:
         """A corner pokes between any samples, so each part's worst point is closed in on."""
         count, size = len(self.constraint.outputs) + self.model.size, cubics.shape[2]
-        rows, legs, parts = self._near(cubics, radius)
+        rows, segments, parts = self._near(cubics, radius)
         step = min(radius / 4, 1e-4)
         moves = step * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])[:, None, None]
         shares, width = np.tile((parts + 0.5) / _PARTS, (len(moves), 1)), 0.5 / _PARTS
         for _ in range(_ZOOMS):
             tried = shares[..., None] + width * np.linspace(-1, 1, 9)
             tried = np.clip(tried, parts[:, None] / _PARTS, (parts[:, None] + 1) / _PARTS)
-            levels = self._levels(_along(cubics[legs], tried) + moves)
+            levels = self._levels(_along(cubics[segments], tried) + moves)
             levels = np.take_along_axis(levels, rows[None, None, :, None], axis=0)[0]
             shares = np.take_along_axis(tried, levels.argmax(axis=2)[..., None], axis=2)[..., 0]
             worst, width = levels.max(axis=2), width / 5
@@ -124,10 +128,10 @@ class Course:
         scales = np.ones(count)
         for row in np.unique(rows):
             scales[row] = np.quantile(steepness[rows == row], 0.75)
-        return Limits(legs, shares[0], worst[0] / scales[rows], slopes / scales[rows, None])
+        return Limits(segments, shares[0], worst[0] / scales[rows], slopes / scales[rows, None])
 
     def _near(self, cubics: np.ndarray, radius: float) -> tuple[np.ndarray, ...]:
-        """The rows, legs and parts in which a step could break a limit."""
+        """The rows, segments and parts in which a step could break a limit."""
         size, count = cubics.shape[2], 4 * _PARTS
         points = _along(cubics, (np.arange(count) + 0.5) / count)
         reach = 2 * radius + np.linalg.norm(cubics[:, 1] - cubics[:, 0], axis=1)[:, None] / count
@@ -138,13 +142,17 @@ class Course:
 
     def _obstacles(self, cubics: np.ndarray) -> Limits:
         motion = Motion(_along(cubics, NODES) * self.unit, np.zeros((len(cubics), 0)))
-        legs, normals, offsets = self.terrain.planes(motion, self.terrain.near(motion, motion))
+        segments, normals, offsets = self.terrain.half_spaces(
+            motion, self.terrain.near(motion, motion)
+        )
         shares = np.linspace(0, 1, _PARTS + 1)
-        xs = (_along(cubics[legs], shares) * self.unit)[..., 1:]
+        xs = (_along(cubics[segments], shares) * self.unit)[..., 1:]
         values = offsets[:, None] - np.sum(xs * normals[:, None], axis=2)
-        slopes = np.repeat(np.c_[np.zeros(len(legs)), -normals] * self.unit, len(shares), axis=0)
+        slopes = np.repeat(
+            np.c_[np.zeros(len(segments)), -normals] * self.unit, len(shares), axis=0
+        )
         return Limits(
-            np.repeat(legs, len(shares)), np.tile(shares, len(legs)), values.ravel(), slopes
+            np.repeat(segments, len(shares)), np.tile(shares, len(segments)), values.ravel(), slopes
         )
 
     def _target(self, nodes: np.ndarray, radius: float) -> Limits:
@@ -163,7 +171,7 @@ class Course:
         return Limits(last, ones, levels[:, 0] / scales + depths, slopes / scales[:, None])
 
 
-def _along(cubics: Float[np.ndarray, "legs 4 1+n"], shares: np.ndarray) -> np.ndarray:
+def _along(cubics: Float[np.ndarray, "segments 4 1+n"], shares: np.ndarray) -> np.ndarray:
     """Hermite's form: two points, and then two tangents."""
     s, r = shares, 1 - shares
     return np.stack([r * r * (1 + 2 * s), s * s * (1 + 2 * r), s * r * r, -s * s * r], -1) @ cubics

@@ -40,7 +40,7 @@ class Round(NamedTuple):
     effort: float
 
 
-class Surveyor:
+class Fitter:
     """What stays the same for all meshes on one plane."""
 
     def __init__(self, model: Model, plane: Plane, unit: Float[np.ndarray, " 2"]) -> None:
@@ -105,7 +105,10 @@ class Surveyor:
         share = np.minimum(share, 1) + self._is_cut(draft) + _bending(cells, slopes, len(points))
         for pins, duals in zip(ends, (optimum.starts, optimum.targets), strict=True):
             is_set = len(pins) > 1  # whose edge is then only as sharp as the cells
-            share += np.isin(cells, pins[duals > 0.01 * duals.max(initial=0)]).any(axis=1) * is_set
+            share += (
+                np.isin(cells, pins[duals > SETTINGS.binding * duals.max(initial=0)]).any(axis=1)
+                * is_set
+            )
         losses[is_open] = optimum.stays * share
         return Round(replace(fitted, padding=padding, losses=losses), certificate, effort)
 
@@ -148,7 +151,7 @@ class Surveyor:
         apart = np.maximum(np.maximum(lower - boxes[1, cells], boxes[0, cells] - upper), 0)
         overlaps = np.minimum(upper, boxes[1, cells]) - np.maximum(lower, boxes[0, cells])
         is_deep = np.all(
-            overlaps > 0.01 * np.minimum(upper - lower, np.ptp(boxes, axis=0)[cells]), 1
+            overlaps > SETTINGS.grazing * np.minimum(upper - lower, np.ptp(boxes, axis=0)[cells]), 1
         )
         is_cut[cells[is_deep | (np.linalg.norm(apart, axis=1) < radius)]] = True
         return is_cut

@@ -1,8 +1,8 @@
-"""Pulling a path taut by linear programs, within a trust region.
+"""Shortening a path by sequential linear programming, within a trust region.
 
-Each leg may share its time among controls near its own, and then takes their mean. So the program
-sees a polar's curve and its kinks, and no leg changes tack. Newton's method, as in collocation,
-is faster on smooth dynamics, but stalls on tables: the best control usually lies on a kink.
+Each segment may share its time among controls near its own, and then takes their mean. So the
+program sees a polar's curve and its kinks, and no segment changes tack. Newton's method is faster
+on smooth dynamics, but stalls on tables: the best control usually lies on a kink.
 """
 
 import functools
@@ -15,68 +15,72 @@ from jaxtyping import Float
 from ...runtime.aside import aside
 from ...runtime.clock import Clock
 from ...runtime.kernel import library
-from .linearisation import Course, Legs, Linearised
+from .linearisation import Linearised, Lineariser, Segments
 
 _PRICE = 6.0  # of a violation, in the same units as the time
 _WORTHWHILE = 0.003  # a gain, per unit of radius
-_TURN = (4.0, 0.05)  # a control's reach as a share of its range: per unit of radius, and at most
-_TRUST = (0.02, 0.2, 0.6)  # of the promised gain: to accept a step, keep the region, and widen it
+_TURN_BY_RADIUS, _MOST_TURN = 4.0, 0.05  # a control's reach, as a share of its range
+_ACCEPTED, _FAIR, _GOOD = 0.02, 0.2, 0.6  # of the promised gain
+_SHRINK, _GROW = 0.4, 1.6  # the radius, after a step that was less than fair, or good
+_MENDING_SHRINK = (0.03, 0.7)  # at most, and at least
 
 
-class Pulled(NamedTuple):
-    legs: Legs
+class Shortened(NamedTuple):
+    segments: Segments
     violation: float
 
 
-def pull(
-    course: Course,
-    legs: Legs,
-    offsets: Float[np.ndarray, "legs n"],
+def shorten(
+    lineariser: Lineariser,
+    segments: Segments,
+    offsets: Float[np.ndarray, "segments n"],
     radii: tuple[float, float],
     margin: float,
     iterations: int,
     clock: Clock,
     *,
     mend: bool = False,
-) -> Pulled:
+) -> Shortened:
     """The trust region starts at `radii[0]`. It ends when that has shrunk to `radii[1]`.
 
     To `mend` a path, it only ever shrinks, and the work ends once nothing is violated.
     """
 
-    def linearise(legs: Legs, radius: float) -> Linearised:
-        model = course.linearise(legs, radius, min(_TURN[0] * radius, _TURN[1]), margin)
+    def linearise(segments: Segments, radius: float) -> Linearised:
+        model = lineariser.linearise(
+            segments, radius, min(_TURN_BY_RADIUS * radius, _MOST_TURN), margin
+        )
         return model._replace(defects=model.defects - offsets)
 
     radius, done = radii[0], 0
-    model = linearise(legs, radius)
+    model = linearise(segments, radius)
     while done < iterations and radius > radii[1] and not clock.expired():
         done += 1
-        if (step := _step(course, legs, model, radius, mend)) is None:
+        if (step := _step(lineariser, segments, model, radius, mend)) is None:
             break
-        merit, trial = legs.nodes[-1, 0] + _PRICE * model.violation, linearise(step[0], radius)
+        merit, trial = segments.nodes[-1, 0] + _PRICE * model.violation, linearise(step[0], radius)
         gain, promise = merit - step[0].nodes[-1, 0] - _PRICE * trial.violation, merit - step[1]
-        if trial.violation < model.violation if mend else gain > _TRUST[0] * promise > 0:
-            legs, model = step[0], trial
+        if trial.violation < model.violation if mend else gain > _ACCEPTED * promise > 0:
+            segments, model = step[0], trial
         if mend and model.violation < radii[1]:
             break
         # Where the whole region promises next to nothing, only feasibility is left to gain.
         ratio = gain / promise if promise > _WORTHWHILE * radius else 0.0
         if mend:
-            factor = np.clip(4 * model.violation / radius, 0.03, 0.7)
+            factor = np.clip(4 * model.violation / radius, *_MENDING_SHRINK)
         else:
-            factor = 0.4 if ratio < _TRUST[1] else 1.6 if ratio > _TRUST[2] else 1.0
+            factor = _SHRINK if ratio < _FAIR else _GROW if ratio > _GOOD else 1.0
         if (changed := min(factor * radius, radii[0])) != radius:
-            radius, model = changed, linearise(legs, changed)
-    return Pulled(legs, model.violation)
+            radius, model = changed, linearise(segments, changed)
+    return Shortened(segments, model.violation)
 
 
 def _step(
-    course: Course, legs: Legs, model: Linearised, radius: float, mend: bool
-) -> tuple[Legs, float] | None:
+    lineariser: Lineariser, segments: Segments, model: Linearised, radius: float, mend: bool
+) -> tuple[Segments, float] | None:
     """The best path of the model, and its merit there. Moves are in radii, for the tolerances."""
     (count, options, size), limits = model.velocities.shape, model.limits
-    lengths, own = np.diff(legs.nodes[:, 0]), model.velocities[:, 0]
+    lengths, own = np.diff(segments.nodes[:, 0]), model.velocities[:, 0]
     if not all(np.isfinite(array).all() for array in (*model[:4], *limits)):
         return None
     moves = np.arange((count + 1) * (1 + size)).reshape(count + 1, -1)
@@ -97,14 +101,14 @@ def _step(
         (count + len(rows), slacks[-1] + 1),
         (each, stays, 1.0),
         (each, np.c_[moves[:-1, 0], moves[1:, 0]], np.array([radius, -radius])),
-        (rows, moves[limits.legs], (1 - limits.shares[:, None]) * limits.slopes),
-        (rows, moves[limits.legs + 1], limits.shares[:, None] * limits.slopes),
+        (rows, moves[limits.segments], (1 - limits.shares[:, None]) * limits.slopes),
+        (rows, moves[limits.segments + 1], limits.shares[:, None] * limits.slopes),
         (rows, slacks[2 * own.size :, None], -1.0),
     )
     cost, bounds = np.zeros(slacks[-1] + 1), np.tile([0, np.inf], (slacks[-1] + 1, 1))
     cost[moves[-1, 0]], cost[slacks], bounds[: moves.size] = 1, _PRICE, (-1, 1)
-    starts = np.c_[[0, 0], course.model.starts] / course.unit
-    bounds[moves[0]] = np.clip((starts - legs.nodes[0]).T / radius, -1, 1)
+    starts = np.c_[[0, 0], lineariser.model.starts] / lineariser.unit
+    bounds[moves[0]] = np.clip((starts - segments.nodes[0]).T / radius, -1, 1)
     # Each move is the difference of two that are positive, so that mending can keep them small.
     back = scipy.sparse.eye_array(len(cost), moves.size)
     both = scipy.sparse.hstack([scipy.sparse.eye_array(len(cost)), -back]).tocsr()
@@ -122,14 +126,14 @@ def _step(
     )
     if (result := aside(program)).status != 0:
         return None
-    nodes = legs.nodes + radius * (both @ result.x)[moves]
+    nodes = segments.nodes + radius * (both @ result.x)[moves]
     nodes[:, 0] = np.maximum.accumulate(nodes[:, 0])
     shares = result.x[stays] / np.maximum(np.diff(nodes[:, 0]), 1e-9)[:, None]
     changes = np.einsum(
         "ko,kom->km", shares.clip(0, 1), model.options[:, 1:] - model.options[:, :1]
     )
-    controls = course.model.system.controls.strictly_inside(legs.controls + changes)
-    return Legs(nodes, controls), nodes[-1, 0] + _PRICE * radius * result.x[slacks].sum()
+    controls = lineariser.model.system.controls.strictly_inside(segments.controls + changes)
+    return Segments(nodes, controls), nodes[-1, 0] + _PRICE * radius * result.x[slacks].sum()
 
 
 def _matrix(shape: tuple[int, int], *parts: tuple[np.ndarray, np.ndarray, Any]) -> Any:

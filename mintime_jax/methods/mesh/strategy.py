@@ -19,16 +19,16 @@ from ...result.solution import Solution
 from . import triangles
 from .first import first_mesh
 from .passage import find_track, follow
-from .rounds import Draft, Surveyor
+from .rounds import Draft, Fitter
 from .settings import SETTINGS
 from .surface import Surface
 from .value import value_on
 
 
 @dataclasses.dataclass(frozen=True)
-class Atlas:
+class Progress:
     layout: Layout | None
-    surveyor: Surveyor | None = None
+    fitter: Fitter | None = None
     draft: Draft | None = None
     proved: float = 0.0  # by its last round
     best: float = 0.0  # by any
@@ -43,16 +43,16 @@ class Atlas:
     stored: MeshCertificate | None = None  # from a checkpoint, to go on with
 
 
-class Mesh(Strategy[Atlas]):
+class Mesh(Strategy[Progress]):
     method = "mesh"
 
     def applies(self, task: Task) -> bool:
         return task.options.certifier == "taylor" and task.options.degree is None
 
-    def begin(self, task: Task) -> Atlas:
-        return Atlas(layout_of(task.model))
+    def begin(self, task: Task) -> Progress:
+        return Progress(layout_of(task.model))
 
-    def offer(self, state: Atlas, standing: Standing) -> Offer | None:
+    def offer(self, state: Progress, standing: Standing) -> Offer | None:
         if state.layout is None or standing.is_met or not standing.can_prove:
             return None
         if state.is_stuck and not (_is_outgrown(state, standing) or _may_search(state, standing)):
@@ -65,19 +65,19 @@ class Mesh(Strategy[Atlas]):
         gain = SETTINGS.gain if standing.task.model.size == 2 else SETTINGS.gain_with_more_states
         return Offer(cost, gain if _is_gaining(state, state.layout, standing) else 0.0)
 
-    def step(self, state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
+    def step(self, state: Progress, standing: Standing) -> tuple[Findings, Progress]:
         if state.draft is None or _is_outgrown(state, standing):
             return _plant(state, standing)
         return _search(state, standing) if _may_search(state, standing) else _fit(state, standing)
 
     def resume(
-        self, state: Atlas, task: Task, saved: Mapping[str, np.ndarray], stored: Solution
-    ) -> Atlas:
+        self, state: Progress, task: Task, saved: Mapping[str, np.ndarray], stored: Solution
+    ) -> Progress:
         ours = stored._certificate if isinstance(stored._certificate, MeshCertificate) else None
         return replace(state, stored=ours)
 
 
-def _is_gaining(state: Atlas, layout: Layout, standing: Standing) -> bool:
+def _is_gaining(state: Progress, layout: Layout, standing: Standing) -> bool:
     """Whether it expects to close the gap on a map."""
     bracket = standing.bracket
     is_fine = state.best > (1 - SETTINGS.fine_gap) * bracket.upper_bound
@@ -90,65 +90,68 @@ def _is_gaining(state: Atlas, layout: Layout, standing: Standing) -> bool:
     return layout.has_tables and standing.task.model.size == 2 and has_hope
 
 
-def _is_outgrown(state: Atlas, standing: Standing) -> bool:
+def _is_outgrown(state: Progress, standing: Standing) -> bool:
     """Too short a horizon; or one so long that the weather's speeds in it mislead."""
-    if (surveyor := state.surveyor) is None:
+    if (fitter := state.fitter) is None:
         return False
-    is_vast = surveyor.horizon > SETTINGS.spare_horizon * standing.horizon
-    return surveyor.horizon < standing.goal or (is_vast and not surveyor.plane.is_steady)
+    is_vast = fitter.horizon > SETTINGS.spare_horizon * standing.horizon
+    return fitter.horizon < standing.goal or (is_vast and not fitter.plane.is_steady)
 
 
-def _plant(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
+def _plant(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
     assert state.layout is not None
     task, model, stored = standing.task, standing.task.model, state.stored
     is_resumed = stored is not None and stored.horizon >= standing.goal
     horizon = stored.horizon if stored and is_resumed else standing.horizon
     tube, obstacle = task.region(horizon, has_path=standing.bracket.path is not None)
     if obstacle:
-        return Findings(0.0, obstacle=obstacle), Atlas(None)
+        return Findings(0.0, obstacle=obstacle), Progress(None)
     plane = plane_of(model, state.layout.axes, np.vstack(tube.hull()))
     try:
-        surveyor = Surveyor(model, plane, _unit(task, state.layout, horizon))
+        fitter = Fitter(model, plane, _unit(task, state.layout, horizon))
         if stored and is_resumed:
-            draft = surveyor.begin(triangles.Mesh(stored.points, stored.triangles), stored.times)
+            draft = fitter.begin(triangles.Mesh(stored.points, stored.triangles), stored.times)
             draft = replace(draft, level=stored.level)
         else:
-            draft = surveyor.begin(first_mesh(model, plane, surveyor.unit, state.layout))
+            draft = fitter.begin(first_mesh(model, plane, fitter.unit, state.layout))
     except UnsupportedError:  # the other strategies may still do
-        return Findings(0.0), Atlas(None)
-    return Findings(0.0), Atlas(state.layout, surveyor, draft, searches=state.searches)
+        return Findings(0.0), Progress(None)
+    return Findings(0.0), Progress(state.layout, fitter, draft, searches=state.searches)
 
 
 def _unit(task: Task, layout: Layout, horizon: float) -> np.ndarray:
     """How far the controls can move each state in this time, near the start."""
     model = task.model
-    points = np.tile(np.r_[0, model.system.start][:, None], 256)
+    points = np.tile(np.r_[0, model.system.start][:, None], SETTINGS.probes)
     rng = np.random.default_rng(0)
-    points[1:] += model.survey.size[:, None] * rng.uniform(-1, 1, (model.size, 256))
-    points[1:], points[0] = model.system.confined(np, points[1:]), rng.uniform(0, horizon, 256)
+    points[1:] += model.survey.size[:, None] * rng.uniform(-1, 1, (model.size, SETTINGS.probes))
+    points[1:], points[0] = (
+        model.system.confined(np, points[1:]),
+        rng.uniform(0, horizon, SETTINGS.probes),
+    )
     rates = model.system.dynamics.on_host(
-        np.vstack([points, model.system.controls.random(rng, 256)])
+        np.vstack([points, model.system.controls.random(rng, SETTINGS.probes)])
     )
     rates = np.nan_to_num(rates[list(layout.axes)], posinf=0, neginf=0)
     speeds = np.diff(np.quantile(rates, [0.05, 0.95], axis=1), axis=0)[0] / 2
     return np.where(speeds > 0, horizon * speeds, model.survey.size[list(layout.axes)])
 
 
-def _fit(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
-    assert state.surveyor is not None and state.draft is not None
-    task, surveyor, draft = standing.task, state.surveyor, state.draft
-    scale = min(standing.horizon, surveyor.horizon)
+def _fit(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
+    assert state.fitter is not None and state.draft is not None
+    task, fitter, draft = standing.task, state.fitter, state.draft
+    scale = min(standing.horizon, fitter.horizon)
     # What the proof lost may be won back on the same mesh, now that the padding is known.
     is_repeat = (
         not state.is_repeat and draft.level - state.proved > (standing.goal - state.proved) / 2
     )
     if state.rounds and not is_repeat:
-        draft = surveyor.refine(draft)
-    if len(surveyor.ends(draft)[0]) == 0:  # every start is barred, so no front can set out
-        return Findings(0.0), Atlas(None)
-    left = 1 - state.draft.level / scale if standing.bracket.path else 0.1
-    gap = float(np.clip(left, max(task.options.gap, 1e-5), 0.1))
-    draft, certificate, effort = surveyor.fit(draft, scale, gap, task.clock)
+        draft = fitter.refine(draft)
+    if len(fitter.ends(draft)[0]) == 0:  # every start is barred, so no front can set out
+        return Findings(0.0), Progress(None)
+    left = 1 - state.draft.level / scale if standing.bracket.path else SETTINGS.widest_gap
+    gap = float(np.clip(left, max(task.options.gap, SETTINGS.finest_gap), SETTINGS.widest_gap))
+    draft, certificate, effort = fitter.fit(draft, scale, gap, task.clock)
     proved = 0.0 if certificate is None else certificate.lower_bound
     is_slow = scale - proved > SETTINGS.good_pace * (scale - state.best)
     slow_rounds = state.slow_rounds + 1 if is_slow else 0
@@ -167,12 +170,12 @@ def _fit(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
     )
     if proved <= standing.bracket.lower_bound:
         return Findings(effort, outlook=proved), state
-    value = value_on(task.model, surveyor.plane, Surface(draft.mesh, draft.times), proved, scale)
+    value = value_on(task.model, fitter.plane, Surface(draft.mesh, draft.times), proved, scale)
     estimate = Estimate(value, proved, standing.promise)
     return Findings(effort, "proof", None, certificate, None, estimate, outlook=proved), state
 
 
-def _may_search(state: Atlas, standing: Standing) -> bool:
+def _may_search(state: Progress, standing: Standing) -> bool:
     """Every few rounds, while the path may be what keeps the gap open."""
     draft, path = state.draft, standing.bracket.path
     if draft is None or standing.task.model.size > 2 or state.searches >= SETTINGS.most_searches:
@@ -181,14 +184,14 @@ def _may_search(state: Atlas, standing: Standing) -> bool:
     return is_due and 0 < draft.level < standing.goal
 
 
-def _search(state: Atlas, standing: Standing) -> tuple[Findings, Atlas]:
-    assert state.surveyor is not None and state.draft is not None
+def _search(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
+    assert state.fitter is not None and state.draft is not None
     task, steps = standing.task, round(SETTINGS.steps * (1 + state.searches / 2))
     path, lead, to_beat = None, None, standing.bracket.upper_bound
     time = to_beat if to_beat < np.inf else max(state.draft.level, state.first_level)
-    track = find_track(state.surveyor, standing.ground, state.draft, time, steps, task.clock)
+    track = find_track(state.fitter, standing.ground, state.draft, time, steps, task.clock)
     if track is not None and not task.model.mixed:
-        path = follow(state.surveyor, standing.ground, track, to_beat, task.clock)
+        path = follow(state.fitter, standing.ground, track, to_beat, task.clock)
     if track is not None and to_beat == np.inf and not (path and path.ok):
         lead = Lead(motion=Motion.through(track.points, track.points[0], track.controls))
     state = replace(state, searches=state.searches + 1, searched_at=state.rounds)

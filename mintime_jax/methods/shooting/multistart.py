@@ -5,11 +5,12 @@ control, in half-widths of the control set from its centre, and the logarithm of
 of the time. The logarithm of the time itself is the mean of the last row.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ...expression.grid import Array
 from ...model.system import System
@@ -30,6 +31,25 @@ from .adjoint import rollout
 
 _ITERATIONS = 140
 _BETWEEN_CLOCK_CHECKS = 10
+_STARTS = (48, 1024)  # on a CPU, and on an accelerator
+_FIRST_RATE, _DECAY = 0.2, 0.03  # Adam's, and the share of it that is left at the end
+_HASTE = 0.15  # the weight of the logarithm of the time, beside the error
+_PRICE_OF_A_VIOLATION = 12.0  # relative to a miss
+_PRICES_OF_ERROR = (10, 3, 30)  # in turn, when routes are ranked
+_DISTINCT = 0.15  # units between two routes
+
+
+class _Coordinates(NamedTuple):
+    """For each row of a segment of a guess."""
+
+    rates: Float[Array, "m+2 1"]  # of learning, relative
+    lower: Float[Array, "m+2 1"]
+    upper: Float[Array, "m+2 1"]
+
+
+class _Schedule(NamedTuple):
+    rate: Float[Array, " iterations"]
+    haste: Float[Array, " iterations"]
 
 
 def search(
@@ -50,12 +70,14 @@ def search(
     ]
     lower = np.r_[np.full(controls.size, -np.inf), -4, np.log(times[0] / 8)]
     upper = np.r_[np.full(controls.size, np.inf), 2, np.log(times[1])]
-    rows = np.stack([rates, lower, upper])[..., None]
+    coordinates = _Coordinates(rates[:, None], lower[:, None], upper[:, None])
     progress = np.linspace(0, 1, _ITERATIONS).reshape(-1, _BETWEEN_CLOCK_CHECKS)
     for done in progress:
         # First arrive, then hurry: early haste would shrink every path to nothing.
-        schedule = np.stack([0.2 * 0.03 ** (done**2), 0.15 * np.minimum(2 * done, 1)], axis=1)
-        guess, state = _descend(system, units, rows, schedule, guess, state, substeps=substeps)
+        schedule = _Schedule(_FIRST_RATE * _DECAY ** (done**2), _HASTE * np.minimum(2 * done, 1))
+        guess, state = _descend(
+            system, units, coordinates, schedule, guess, state, substeps=substeps
+        )
         if clock.expired():
             break
     return _ranked(system, units, _plans(np, system, guess), -(-substeps // CHECKS))
@@ -64,7 +86,7 @@ def search(
 def _first_guess(
     system: System, rng: np.random.Generator, times: tuple[float, float], segments: int
 ) -> np.ndarray:
-    starts, controls = 1024 if is_accelerator() else 48, system.controls
+    starts, controls = _STARTS[is_accelerator()], system.controls
     us = random_controls(system, rng, segments, starts)
     timing = np.zeros((segments, 2, starts))
     timing[:, 1] = rng.uniform(np.log(times[0]), np.log(times[1]), starts)
@@ -90,7 +112,7 @@ def _plans(xp: Any, system: System, guess: Array) -> Plan:
 def _error(xp: Any, path: Array, target: Array) -> Array:
     miss = xp.sum(xp.maximum(target, 0) ** 2, axis=0)
     broken = xp.sum(xp.maximum(path, 0) ** 2, axis=(0, 1)) / path.shape[1]
-    return xp.sqrt(miss + 1e-4) + 12 * xp.sqrt(broken + 3e-6)
+    return xp.sqrt(miss + 1e-4) + _PRICE_OF_A_VIOLATION * xp.sqrt(broken + 3e-6)
 
 
 def _ranked(system: System, units: Units, plans: Plan, substeps: int) -> list[Plan]:
@@ -103,9 +125,9 @@ def _ranked(system: System, units: Units, plans: Plan, substeps: int) -> list[Pl
     chosen: list[int] = []
     left = np.isfinite(errors)
     while left.any():
-        score = log_times + [10, 3, 30][len(chosen) % 3] * errors
+        score = log_times + _PRICES_OF_ERROR[len(chosen) % len(_PRICES_OF_ERROR)] * errors
         chosen.append(int(np.argmin(np.where(left, score, np.inf))))
-        left &= abs(sketch - sketch[:, chosen[-1:]]).max(axis=0) > 0.15
+        left &= abs(sketch - sketch[:, chosen[-1:]]).max(axis=0) > _DISTINCT
     return [Plan(plans.durations[..., i], plans.controls[..., i]) for i in chosen]
 
 
@@ -114,8 +136,8 @@ def _ranked(system: System, units: Units, plans: Plan, substeps: int) -> list[Pl
 def _descend(
     system: System,
     units: Units,
-    rows: Array,
-    schedule: Array,
+    coordinates: _Coordinates,
+    schedule: _Schedule,
     guess: Array,
     state: Any,
     *,
@@ -131,12 +153,13 @@ def _descend(
         target = target_residuals(jnp, system, units, points[0, -1], points[1:, -1])
         return jnp.sum(_error(jnp, path, target) + haste * guess[:, -1].mean(axis=0))
 
-    def iterate(carry: tuple[Array, Any], setting: Array) -> tuple[tuple[Array, Any], None]:
+    def iterate(carry: tuple[Array, Any], now: _Schedule) -> tuple[tuple[Array, Any], None]:
         guess, state = carry
-        gradient = jax.grad(loss)(guess, setting[1])
+        gradient = jax.grad(loss)(guess, now.haste)
         gradient = jnp.where(jnp.isnan(gradient), 0, jnp.clip(gradient, -10, 10))
         update, state = optax.scale_by_adam(b1=0.8, b2=0.95).update(gradient, state)
-        guess = jnp.clip(guess - setting[0] * rows[0] * update, rows[1], rows[2])
+        guess = guess - now.rate * coordinates.rates * update
+        guess = jnp.clip(guess, coordinates.lower, coordinates.upper)
         us = controls.project(jnp, _plans(jnp, system, guess).controls.swapaxes(0, 1))
         inside = (jnp.stack(us, axis=1) - controls.center[:, None]) / half
         return (jnp.concatenate([inside, guess[:, -2:]], axis=1), state), None

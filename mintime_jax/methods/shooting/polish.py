@@ -23,6 +23,9 @@ from .scope import can_shoot
 from .settle import settle
 from .sqp import Polished, polish
 
+_CONFIRMED = 1e-2  # of a route's time: how little its polish may change what the search saw
+_AGREED = 1e-3  # likewise, between two polished routes
+
 
 @dataclasses.dataclass(frozen=True)
 class PolishSettings:
@@ -240,8 +243,8 @@ def is_decided(plans: list[Plan], polished: list[Polished]) -> bool:
     times = [result.plan.time for result in polished]
     if len(times) == 1:
         is_ahead = all(runner_up.time > times[0] for runner_up in plans[1:2])
-        return is_ahead and abs(plans[0].time / times[0] - 1) < 1e-2
-    return len(times) == 2 and abs(times[0] / times[1] - 1) < 1e-3
+        return is_ahead and abs(plans[0].time / times[0] - 1) < _CONFIRMED
+    return len(times) == 2 and abs(times[0] / times[1] - 1) < _AGREED
 
 
 def _roughness(model: Model, plan: Plan) -> float:

@@ -7,6 +7,12 @@ from ...paths.explore import MOST_SUBSTEPS, is_accurate
 from ...paths.rollout import CHECKS, Plan, Units, path_residuals
 from .parametrisation import Corrections, roll
 
+_ALIKE = 1e-6  # controls, relative to their size; and a segment that counts as empty
+_BREACH = 1e-9  # units past a limit
+_OVERSHOOT = 1.2  # times a bulge, since its true peak lies between the samples
+_NEAR = 1e-3  # units: a limit that may be the one which the replay saw broken
+_GROWTH = 1.5  # of a margin that was not enough
+
 
 def enough_substeps(model: Model, units: Units, plan: Plan, accuracy: float) -> Corrections:
     substeps, error, coarse = 1, np.inf, roll(model, units, plan, Corrections(1)).states
@@ -22,7 +28,7 @@ def enough_substeps(model: Model, units: Units, plan: Plan, accuracy: float) -> 
 def resample(model: Model, plan: Plan, segments: int, rng: np.random.Generator) -> Plan:
     """Nearly the same control on `segments` segments, with room for new switches."""
     controls = model.system.controls
-    durations, us = merged(plan, 1e-6)
+    durations, us = merged(plan, _ALIKE)
     if len(durations) > segments:
         edges = np.cumsum(durations)
         middles = (np.arange(segments) + 0.5) * plan.time / segments
@@ -68,11 +74,13 @@ def learn(
     # Where the path bulges out between two checks, hold both of them back by as much.
     padded = np.pad(at_checks, [(0, 0), (1, 0)], mode="edge")
     bulge = np.maximum(between - np.maximum(padded[:, :-1], padded[:, 1:]), 0)
-    bulge = np.where((between > 1e-9) & (bulge > 1e-10), 1.2 * bulge + 1e-8, 0)
-    if not bulge.any() and violation_time < np.inf and between.max(initial=-1) < 1e-9:
+    bulge = np.where(
+        (between > _BREACH) & (bulge > _BREACH / 10), _OVERSHOOT * bulge + 10 * _BREACH, 0
+    )
+    if not bulge.any() and violation_time < np.inf and between.max(initial=-1) < _BREACH:
         check = np.searchsorted(points[0, per_check::per_check], violation_time)
-        bulge[:, check] = np.where(between[:, check] > -1e-3, 1e-6 - 2 * between[:, check], 0)
+        bulge[:, check] = np.where(between[:, check] > -_NEAR, 1e-6 - 2 * between[:, check], 0)
     margins = np.maximum(bulge, np.pad(bulge[:, 1:], [(0, 0), (0, 1)]))
     margins[:, -1] = 0  # the target may lie on the boundary
-    margins = np.where(margins > 0, np.maximum(margins, 1.5 * known.margins), known.margins)
+    margins = np.where(margins > 0, np.maximum(margins, _GROWTH * known.margins), known.margins)
     return Corrections(known.substeps, defects, margins)

@@ -15,6 +15,23 @@ from .parametrisation import Program
 from .sqp_step import Step, solve_subproblem
 
 _PRICE = 1e3  # of a unit violation, in units of the whole time
+_SNAP = 1e-5  # from a bound
+_RESTORED = 3e-11  # a violation
+_FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 0.3, 1e-7, 100.0
+# The share of the promised gain that a step must deliver, and what that does to the radius.
+_ACCEPTED, _FAIR, _GOOD = 0.02, 0.25, 0.5
+_SHRINK, _GROW = 0.6, 2.5
+_CORRECTED = 0.05  # of the promise: a violation that needs no second-order correction
+_PATIENCE = 8  # iterations without a gain
+_POSITIVE = 0.05  # the cosine between a move and its change of gradient, for an update
+
+
+class _Secant(NamedTuple):
+    """The last step, for the BFGS update once the Jacobian after it is known."""
+
+    move: np.ndarray
+    rows: np.ndarray
+    multipliers: np.ndarray
 
 
 class Polished(NamedTuple):
@@ -33,7 +50,7 @@ def restore(program: Program, clock: Clock, *, snap: bool) -> Polished:
     """Just meet the constraints. With `snap`, variables near a bound go to it and stay there."""
     z, near = program.first.copy(), np.zeros(len(program.first), bool)
     for bound in (program.lower, program.upper) if snap else ():
-        at_bound = abs(z - bound) < 1e-5
+        at_bound = abs(z - bound) < _SNAP
         z[at_bound], near = bound[at_bound], near | at_bound
     descent = _Descent(program, z, ~near | near.all())
     descent.radius = min(30 * descent.violation + 2e-7, descent.radius)
@@ -47,9 +64,9 @@ class _Descent:
         self.jacobian = np.zeros((0, 0))
         # The Jacobian is the dearest part, so it waits until another step is really wanted.
         self.is_stale = True
-        self.lesson: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self.secant: _Secant | None = None
         self.watched = np.zeros(len(self.values), bool)
-        self.radius = 0.3
+        self.radius = _FIRST_RADIUS
         self.hessian = 1e-6 * np.eye(free.sum())
         self.membership = np.zeros((len(program.discs), len(z)))
         for row, disc in zip(self.membership, program.discs, strict=True):
@@ -63,12 +80,16 @@ class _Descent:
     def run(self, clock: Clock, iterations: int, tolerance: float) -> Polished:
         scale, history, is_final = self.program.segments, [], True
         for _ in range(iterations):
-            if clock.expired() or self.radius < 1e-7 or (tolerance == 0 and self.violation < 3e-11):
+            if (
+                clock.expired()
+                or self.radius < _LEAST_RADIUS
+                or (tolerance == 0 and self.violation < _RESTORED)
+            ):
                 break
             promised = self._iterate(max(0.03 * tolerance, 1e-12) * scale)
             history.append(self.cost @ self.z / scale + 30 * self.violation)
             feasible = self.violation < tolerance
-            stalled = len(history) > 8 and abs(history[-9] - history[-1]) < max(
+            stalled = len(history) > _PATIENCE and abs(history[-1 - _PATIENCE] - history[-1]) < max(
                 5 * tolerance, 0.3 * self.violation
             )
             if stalled or (promised < tolerance * scale and (feasible or promised <= 0)):
@@ -131,31 +152,29 @@ class _Descent:
             if gain <= best[0]:
                 break
             best = (gain, z, values)
-            if weight * max(values.max() - max(expected.max(), 0), 0) < 0.05 * promised:
+            if weight * max(values.max() - max(expected.max(), 0), 0) < _CORRECTED * promised:
                 break
             correction = step.correct(np.r_[(values - expected)[rows], 0 * self.bends])
             direction = (z - self.z)[self.free] + np.nan_to_num(correction)
         gain, z, values = best
         self.watched |= values > 0
         length = min(abs(step.direction).max(), self.radius)
-        if not gain > 0.02 * promised > 0:
+        if not gain > _ACCEPTED * promised > 0:
             self.radius = min(self.radius, 2 * length) / 4
             return promised
-        self.radius = min(
-            self.radius * (2.5 if gain > 0.5 * promised else 1 if gain > 0.25 * promised else 0.6),
-            100,
-        )
-        self.lesson = None
+        factor = _GROW if gain > _GOOD * promised else 1 if gain > _FAIR * promised else _SHRINK
+        self.radius = min(factor * self.radius, _MOST_RADIUS)
+        self.secant = None
         if multipliers.sum() < 0.9 * _PRICE * self.program.segments:
-            self.lesson = (z - self.z)[self.free], rows, multipliers
+            self.secant = _Secant((z - self.z)[self.free], rows, multipliers)
             self.bends = step.multipliers[len(rows) :]
         self.z, self.values, self.is_stale = z, values, True
         return promised
 
     def _differentiate(self) -> None:
         jacobian = self.program.jacobian(self.z, self.values, self.free)
-        if self.lesson is not None:
-            move, rows, multipliers = self.lesson
+        if self.secant is not None:
+            move, rows, multipliers = self.secant
             self._learn(move, multipliers @ (jacobian[rows] - self.jacobian[rows]))
         self.jacobian, self.is_stale = jacobian, False
 
@@ -164,5 +183,5 @@ class _Descent:
         image = self.hessian @ move
         if move @ image > 0:
             self.hessian = self.hessian - (1 - 1e-6) * np.outer(image, image) / (move @ image)
-        if move @ change > 0.05 * np.linalg.norm(move) * np.linalg.norm(change):
+        if move @ change > _POSITIVE * np.linalg.norm(move) * np.linalg.norm(change):
             self.hessian = self.hessian + np.outer(change, change) / (move @ change)

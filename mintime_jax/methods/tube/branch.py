@@ -122,7 +122,7 @@ class Branch:
         if may_halve and by_motion.sum() >= SETTINGS.motion_share * (
             by_motion.sum() + by_width.sum()
         ):
-            chosen = np.flatnonzero(by_motion >= 0.5 * by_motion.mean())
+            chosen = np.flatnonzero(by_motion >= SETTINGS.worth_halving * by_motion.mean())
             for slab in chosen[::-1][: SETTINGS.most_slabs - len(by_motion)]:
                 self._take(Step(Op.HALVE, int(slab)))
             self._take(Step(Op.SETTLE))
@@ -132,11 +132,9 @@ class Branch:
         # A split narrows its neighbours too, so a broad hump of losses is worth more than a spike.
         times = corridor.times
         distance = abs(times[:, None] - (times[:-1] + times[1:]) / 2) / times[-1]
-        worth = (
-            np.exp(-((distance / 0.08) ** 2))
-            @ by_width
-            * (at_knots > 0.3 * np.vstack([widths, widths[-1]]))
-        )
+        nearby_losses = np.exp(-((distance / SETTINGS.reach_of_a_split) ** 2)) @ by_width
+        is_wide = at_knots > SETTINGS.worth_splitting * np.vstack([widths, widths[-1]])
+        worth = nearby_losses * is_wide
         knot, state = np.unravel_index(np.argmax(worth), worth.shape)
         middle = corridor.knots[:, knot, state].mean()
         return self._split(Step(Op.SPLIT, int(knot), int(state), value=float(middle)))

@@ -29,6 +29,10 @@ _OPTIONS = {
     "simplex_iteration_limit": 20_000,
     "threads": 1,
 }
+_SETUP = 30  # iterations that a call costs before its first
+_PLAUSIBLE = -2.0  # units: an objective below this is mostly the price of broken rows
+_ROUGHLY = 0.05  # of that price, to which it needs to be known
+_FEASIBLE = 1e-6  # of all broken rows together
 
 
 class Answer(NamedTuple):
@@ -95,7 +99,7 @@ class Program:
             aside(highs.run)
             info, solution = highs.getInfo(), highs.getSolution()
             self.work += (
-                (info.simplex_iteration_count + 30) * len(self.scale) + _OVERHEAD + self.numbers
+                (info.simplex_iteration_count + _SETUP) * len(self.scale) + _OVERHEAD + self.numbers
             )
             if not solution.dual_valid:
                 break
@@ -107,14 +111,17 @@ class Program:
             profit, additions = self._price(candidate, duals)
             if reached + profit < best:
                 best, dual = reached + profit, unit * candidate
-            if best - reached < accuracy / unit + 0.05 * max(-2 - reached, 0) or not additions:
+            penalty = max(_PLAUSIBLE - reached, 0)
+            if best - reached < accuracy / unit + _ROUGHLY * penalty or not additions:
                 break
             for add, *arguments in additions:
                 add(*arguments)
         self.solution = solution
         values = np.array(solution.col_value[: self.slacks.stop])
         knots = self.origin + self.unit * values[: self.slacks.start].reshape(-1, len(self.unit))
-        return Answer(dual, knots, bool(solution.value_valid and values[self.slacks].sum() < 1e-6))
+        return Answer(
+            dual, knots, bool(solution.value_valid and values[self.slacks].sum() < _FEASIBLE)
+        )
 
     def mixtures(self) -> dict[int, Float[np.ndarray, "slabs means points"]]:
         """The weight of each point in the last solution, by the number of its block."""

@@ -13,6 +13,9 @@ class TubeSettings:
     arrival_accuracy: float = 0.002  # likewise, of the time between the bound and the goal
     stalled: float = 0.85  # a round that leaves this share of the width is not worth repeating
     motion_share: float = 0.4  # of the losses: if shorter slabs could remove it, they come first
+    worth_halving: float = 0.5  # of the mean loss by motion
+    worth_splitting: float = 0.3  # a knot's width, relative to its slab's
+    reach_of_a_split: float = 0.08  # of the horizon: how far it narrows the other boxes
     barred_price: float = 2.0  # what passing through an obstacle counts as, in shares of the slack
     widest: float = 1e6  # units; a program over wider boxes has no digits left
     overshoot: float = 0.2  # of the gap: how far past the goal a tree may aim, and be kept
