@@ -3,6 +3,7 @@ import json
 import zipfile
 from pathlib import Path
 
+import hard_cases
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -180,3 +181,41 @@ def test_version_2_tubes_still_open_and_verify():
     verified = mt.verify(mt.problems.get("quadrotor"), solution)
     assert verified.ok
     assert verified.lower_bound == solution.lower_bound > 1.12
+
+
+def test_version_2_value_functions_still_open_with_their_feedback(zermelo):
+    solution = mt.load(DATA / "version-2-zermelo.npz", zermelo)
+    assert solution.feedback_time == pytest.approx(1.1, abs=0.01)
+    assert {record.method for record in solution.history} == {""}
+    verified = mt.verify(zermelo, solution)
+    assert (verified.ok, verified.is_proved) == (True, True)
+    assert verified.lower_bound > 1.098
+
+
+def test_version_2_costs_still_open_and_verify():
+    problem, cost = hard_cases.price_of_effort()
+    verified = mt.verify(problem, mt.load(DATA / "version-2-price_of_effort.npz"))
+    assert verified.ok
+    assert 0.999 * cost < verified.lower_bound < cost
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [("zermelo", "ladder"), ("particle", "tube"), ("slalom", "mesh")]
+)
+@pytest.mark.parametrize("goes_on", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_version_2_checkpoints_still_resume(name, method, goes_on, tmp_path):
+    path, records = tmp_path / "run.npz", []
+    path.write_bytes((DATA / f"version-2-checkpoint-{name}.npz").read_bytes())
+    problem = hard_cases.slalom().problem if name == "slalom" else mt.problems.get(name)
+    stored = mt.load(path)
+    assert f"certify.{method}." in type(stored._certificate).__module__
+
+    def has_gained():
+        return bool(records) and records[-1].lower_bound > stored.lower_bound
+
+    gap = stored.gap / 4 if goes_on else 1e-3
+    options = {"callback": records.append, "should_stop": has_gained, "time_limit": 240}
+    resumed = mt.solve(problem, gap=gap, checkpoint=path, **options)
+    assert resumed.history[: len(stored.history)] == stored.history
+    assert stored.lower_bound <= resumed.lower_bound <= resumed.upper_bound <= stored.upper_bound
+    assert resumed.gap < stored.gap if goes_on else resumed.status is mt.Status.CERTIFIED

@@ -11,6 +11,7 @@ from reference import assert_brackets, line, plane
 
 import mintime_jax as mt
 from benchmarks.known import BEST
+from mintime_jax.methods.shooting.polish import Polish
 from mintime_jax.runtime import gather
 from mintime_jax.solver import batch
 
@@ -210,7 +211,7 @@ def test_each_start_borrows_from_the_nearest_of_an_earlier_wave(monkeypatch):
     run, lenders = batch.run, {}
 
     def spy(task, loans):
-        lenders[task.model.system.start[0]] = loans and loans["polish"].xs[0, 0]
+        lenders[task.model.system.start[0]] = loans and loans[Polish].xs[0, 0]
         return run(task, loans=loans)
 
     monkeypatch.setattr(batch, "run", spy)
