@@ -47,7 +47,7 @@ def solve(name: str, options: dict[str, Any]) -> Row:
         "lower": solution.lower_bound,
         "upper": solution.upper_bound,
         "above best %": round(100 * (solution.upper_bound / BEST.get(name, math.nan) - 1), 4),
-        "proof": solution._certificate and solution._certificate.encode()[0]["kind"],
+        "proof": type(solution._certificate).__name__.removesuffix("Certificate").lower(),
         "path proved": solution.trajectory is not None and solution.trajectory.is_proved,
         "proving it s": sum(spent),
         "solve s": solution.seconds,

@@ -2,7 +2,7 @@
 
     expression(centre + radius * xi + error)  within  remainder  of a quadratic in  xi
 
-It is the register machine of the band's certifier, in NumPy or as a compiled kernel.
+It is the register machine of the ladder's certifier, in NumPy or as a compiled kernel.
 """
 
 from collections.abc import Sequence
