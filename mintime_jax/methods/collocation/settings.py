@@ -30,8 +30,8 @@ class CollocationSettings:
     blind_gain: float = 0.12  # of a later one, while there is no path
     rival_gain: float = 0.02  # and once there is, if nothing has searched for other routes
     listed_gain: float = 0.04  # of any, if the controls are listed: only their durations can move
-    refining_gain: float = 0.4
-    on_tables: float = 0.03  # of that, for another's path: Newton's method stalls on their kinks
+    refining_gain: float = 0.7  # the gap may be no more than what the path has to spare
+    on_tables: float = 0.02  # of that, for another's path: Newton's method stalls on their kinks
 
 
 @dataclasses.dataclass(frozen=True)
