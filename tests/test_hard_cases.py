@@ -26,7 +26,7 @@ def assert_holds(solution, time):
         (cases.target_on_a_circle, True),
         (cases.scatter_with_a_function, True),
         (cases.infinite_constant, True),
-        (cases.slow_strip, True),
+        pytest.param(cases.slow_strip, True, marks=pytest.mark.slow),
         (cases.empty_product, True),
         (cases.complex_inside, True),
         (cases.factor_of_zero, True),
@@ -90,13 +90,16 @@ def test_wrong_brackets_of_version_1_load_but_are_refused(name):
 def test_a_wrong_checkpoint_of_version_1_resumes_without_what_was_wrong(tmp_path):
     path, (problem, time) = tmp_path / "run.npz", cases.slow_strip()
     path.write_bytes((DATA / "version-1-wrong-slow_strip.npz").read_bytes())
-    assert_holds(mt.solve(problem, degree=1, checkpoint=path), time)
+    records = []
+    stop = {"callback": records.append, "should_stop": lambda: bool(records)}
+    assert_holds(mt.solve(problem, degree=1, checkpoint=path, **stop), time)
 
 
 @pytest.mark.parametrize(
     "seeds",
     [
-        range(0, 6),
+        range(0, 2),
+        pytest.param(range(2, 6), marks=pytest.mark.slow),
         *(pytest.param(range(k, k + 25), marks=pytest.mark.slow) for k in range(6, 506, 25)),
     ],
     ids=str,

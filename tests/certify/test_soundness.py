@@ -142,6 +142,7 @@ def test_tampering_fails_verification(zermelo, solved):
         assert not mt.verify(dataclasses.replace(zermelo, **other), solved).ok
 
 
+@pytest.mark.slow
 def test_scip_proves_the_papers_degree_three(zermelo):
     solution = mt.solve(zermelo, degree=3, certifier="scip", time_limit=300)
     assert 1.055 <= solution.lower_bound <= solution.estimate

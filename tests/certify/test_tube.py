@@ -130,6 +130,7 @@ def test_the_true_path_stays_in_the_tube_of_a_later_time(flown):
     assert np.all((boxes[0] <= points) & (points <= boxes[1]))
 
 
+@pytest.mark.slow
 def test_a_solution_works_whichever_method_proved_it(flown, tmp_path):
     flown.save(tmp_path / "flown.npz")
     loaded = mt.load(tmp_path / "flown.npz", flown.problem)

@@ -46,7 +46,8 @@ def check(seed):
 @pytest.mark.parametrize(
     "seeds",
     [
-        [*range(0, 60), 866, 913, 9160],  # these mix a NaN with a table, a sum and a solve
+        [*range(0, 24), 866, 913, 9160],  # these mix a NaN with a table, a sum and a solve
+        pytest.param(range(24, 60), marks=pytest.mark.slow),
         *(pytest.param(range(k, k + 250), marks=pytest.mark.slow) for k in range(60, 10_060, 250)),
     ],
     ids=lambda seeds: f"from {seeds[0]}",

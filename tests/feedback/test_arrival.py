@@ -3,7 +3,7 @@
 import hard_cases
 import numpy as np
 import pytest
-from generated_problems import generate
+from generated_problems import disguised, head_start
 from reference import outside, plane
 
 import mintime_jax as mt
@@ -29,12 +29,13 @@ def test_controls_that_are_weak_or_strong(name):
     assert perturbed(solution, 0.2).share == 0
 
 
-@pytest.mark.parametrize("degree", [3, *slow(2, 4)])
+@pytest.mark.parametrize("degree", slow(2, 3, 4))
 def test_regatta_is_no_later_than_in_the_paper(degree):
     solution = mt.solve(mt.problems.get("regatta"), degree=degree)
     assert 0.9076 < solution.feedback_time <= {2: 1.278, 3: 0.912, 4: 0.915}[degree]
 
 
+@pytest.mark.slow
 def test_starts_over_the_whole_box(solved):
     starts = np.random.default_rng(0).uniform([-1, -1], [1, 0], (60, 2))
     runs = solved.simulate(starts)
@@ -45,7 +46,8 @@ def test_starts_over_the_whole_box(solved):
 
 
 def test_a_generous_box_does_not_make_a_miss_an_arrival():
-    problem, time, _ = generate(42)
+    rng = np.random.default_rng(42)
+    problem, time = disguised(head_start(rng), rng)
     solution = mt.solve(problem)
     assert (
         np.max(solution._controller("").builder.room / np.ptp(solution.trajectory.xs, axis=0)) > 50
@@ -84,7 +86,7 @@ def test_starts_all_over_a_map(problem):
     assert np.mean(runs.arrival_times[is_free] < np.inf) > 0.95
 
 
-@pytest.mark.parametrize("problem", [lagging, *slow(posts, mask)])
+@pytest.mark.parametrize("problem", slow(lagging, posts, mask))
 def test_problems_that_mislead_a_linear_model(problem):
     solution = mt.solve(problem(), gap=0.05)
     assert solution.feedback_time < 1.1 * solution.upper_bound

@@ -8,7 +8,7 @@ from reference import line, plane
 import mintime_jax as mt
 
 
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_policy_under_the_users_transformations(zermelo, solved, x64):
     with jax.enable_x64(x64):
         start, dtype = jnp.array(zermelo.start), np.float64 if x64 else np.float32
@@ -35,6 +35,7 @@ def test_simulation_from_other_starts_and_with_another_plant(zermelo, solved):
     assert slower.xs.shape == (385, 2)
 
 
+@pytest.mark.slow
 def test_policy_keeps_the_state_feasible():
     """From the very edge of an obstacle that lies straight ahead."""
     solution = mt.solve(plane(obstacles=[mt.Ball([0, 0.1], 0.3)]), gap=0.05)

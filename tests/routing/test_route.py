@@ -54,6 +54,7 @@ def test_from_a_forecast_to_a_chart(capfd, monkeypatch):
     assert replays.call_count == 1
 
 
+@pytest.mark.slow
 def test_a_great_circle_across_the_date_line_in_the_south(capfd):
     dataset([0, 200], np.arange(-70, -49), np.r_[160:181, -179:-159], **STILL).to_netcdf("sea.nc")
     words = "route sea.nc --from -60,170 --to -60,-170 --speed 10 --gap 0.3% --gpx a.gpx --json"

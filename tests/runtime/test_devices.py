@@ -16,6 +16,7 @@ import pytest
 
 import mintime_jax as mt
 from mintime_jax.certify.ladder import branch_and_bound
+from mintime_jax.feedback.closed_loop import law_of
 from mintime_jax.methods.ladder.oracle import block_side
 from mintime_jax.runtime import devices
 from mintime_jax.runtime.kernel import Kernel, numerics
@@ -39,6 +40,8 @@ def test_kernels_lower_for_cuda(zermelo, monkeypatch):
     solution = mt.solve(zermelo, gap=0.2)
     assert solution.gap <= 0.2
     solution.simulate([[1.0, -0.01], [-1.0, -0.5]])  # the current presses this one to the bank
+    with numerics():
+        law_of(solution._model, solution._value)(0.0, zermelo.start[None])
     for name in (
         "_oracle",
         "solve_master",
@@ -141,6 +144,7 @@ def test_two_processes_and_only_the_first_writes(cluster, tmp_path):
     assert not list((tmp_path / "1").iterdir())
 
 
+@pytest.mark.slow
 def test_one_process_dies(cluster, tmp_path):
     path = tmp_path / "run.npz"
     first, second = cluster(*SOLVE, "--gap", "0", "--checkpoint", str(path))
@@ -162,6 +166,7 @@ def test_batch_over_two_processes(cluster):
         assert times == pytest.approx(np.log(3 / np.array([2, 2.5, 1.5])))
 
 
+@pytest.mark.slow
 def test_processes_that_hold_different_claims_prove_nothing(cluster):
     """Each would judge half of the boxes, of its own problem."""
     code = "from mintime_jax.runtime.process import join_cluster; join_cluster()\n" + SOURCE

@@ -18,7 +18,10 @@ from mintime_jax import limits
 KINDS = [cases.dry_friction, cases.long_cruise, cases.stiff_motor, cases.land_mask, cases.slalom]
 
 
-@pytest.mark.parametrize("make", KINDS)
+@pytest.mark.parametrize(
+    "make",
+    [*KINDS[:2], *(pytest.param(make, marks=pytest.mark.slow) for make in KINDS[2:4]), *KINDS[4:]],
+)
 def test_collocation_alone(make):
     problem, time = make()
     solution = solve_with(["collocation"], problem)
@@ -58,6 +61,7 @@ def test_gallery_paths_on_three_seeds(name):
         assert solution.upper_bound == pytest.approx(BEST[name], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_control_that_only_the_proof_sees_becomes_a_path():
     problem, time = cases.narrow_resonance()
     solution = mt.solve(problem, time_limit=60, **stopping_near(1.002 * time))
