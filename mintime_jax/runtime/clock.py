@@ -8,6 +8,8 @@ from collections.abc import Callable
 from .devices import any_process
 from .interrupts import raise_pending
 
+_GRACE = 1.0  # seconds
+
 
 @dataclasses.dataclass(frozen=True)
 class Clock:
@@ -15,6 +17,7 @@ class Clock:
     deadline: float
     should_stop: Callable[[], bool] | None = None
     is_shared: bool = True  # then all processes read it together
+    end: float = math.inf  # the whole call's deadline, of which this clock may have a share
 
     @classmethod
     def alone(cls) -> "Clock":
@@ -24,7 +27,7 @@ class Clock:
     @classmethod
     def start(cls, seconds: float, should_stop: Callable[[], bool] | None = None) -> "Clock":
         now = time.monotonic()
-        return cls(now, now + seconds, should_stop)
+        return cls(now, now + seconds, should_stop, end=now + seconds)
 
     @property
     def elapsed(self) -> float:
@@ -48,6 +51,10 @@ class Clock:
     def expired(self) -> bool:
         raise_pending()
         return self._anywhere(self.remaining == 0) or self.stopped()
+
+    def is_overdue(self) -> bool:
+        """Whether even a nearly finished path has had its grace."""
+        return self._anywhere(time.monotonic() > self.end + _GRACE)
 
     def _anywhere(self, flag: bool) -> bool:
         return any_process(flag) if self.is_shared else flag

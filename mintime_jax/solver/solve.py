@@ -41,7 +41,7 @@ def solve(
         degree: Solve with polynomials of this degree alone, to convergence. With `None`, the
             basis grows until the gap is met or time is up.
         gap: The relative gap `(upper - lower) / upper` to reach.
-        time_limit: In seconds. It is overrun by one compilation at most.
+        time_limit: In seconds. A compilation overruns it, and so may the last check of a path.
         certifier: `"taylor"`, `"scip"`, or `None` for an estimate without a proof.
         seed: Of all random choices.
         basis: The polynomial family: `"chebyshev"` or `"monomial"`.

@@ -213,7 +213,7 @@ def test_version_2_checkpoints_still_resume(name, method, goes_on, tmp_path):
     def has_gained():
         return bool(records) and records[-1].lower_bound > stored.lower_bound
 
-    gap = stored.gap / 4 if goes_on else 1e-3
+    gap = stored.gap / 4 if goes_on else stored.options["gap"]
     options = {"callback": records.append, "should_stop": has_gained, "time_limit": 240}
     resumed = mt.solve(problem, gap=gap, checkpoint=path, **options)
     assert resumed.history[: len(stored.history)] == stored.history

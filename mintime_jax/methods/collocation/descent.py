@@ -88,7 +88,8 @@ class Descent:
         history: list[tuple[np.ndarray, np.ndarray]] = []
         for attempt in range(SETTINGS.most_corrections):
             dense = self._precise(problem, motion)
-            if not np.isfinite(dense).all() or (attempt > 2 and self.clock.expired()):
+            is_late = self.clock.expired() if attempt > 2 else attempt and self.clock.is_overdue()
+            if not np.isfinite(dense).all() or is_late:
                 break
             precise = Motion(dense[:, np.searchsorted(_SHARES, NODES)], motion.controls)
             adjustments = self._excess(problem, dense, motion, adjustments, least)[0]

@@ -12,7 +12,7 @@ from .refine import enough_substeps, learn
 from .sqp import restore
 
 _ROUNDS = 8
-_EAGER_ROUNDS = 3  # in these, a nearly finished plan is worth correcting even past the time limit
+_EAGER_ROUNDS = 3  # in these, a nearly finished plan is worth correcting just past the time limit
 _ROLLOUT_ACCURACY = 1e-6  # the replay's corrections take care of the rest
 _EXACT = 1e-10  # a miss that no correction would improve
 _SNAPPED = 1e-9  # a violation that shows that the controls can stay on their bounds
@@ -31,7 +31,9 @@ def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Replay | Non
             accepted = without_empty_segments(checked)
             if checked.trajectory.miss < _EXACT or not is_eager:
                 break
-        if not np.isfinite(checked.points).all() or (not is_eager and clock.expired()):
+        if not np.isfinite(checked.points).all() or (
+            clock.is_overdue() if is_eager else clock.expired()
+        ):
             break
         corrections = learn(model, units, plan, checked.points, checked.violation_time, corrections)
         program = Program(model, units, plan, corrections, retime=True)
