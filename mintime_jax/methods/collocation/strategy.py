@@ -32,6 +32,7 @@ class Descents:
     informed: Ground | None = None  # as at its last step; new walls call for new starts
     starts: int = 0
     is_due: bool = True  # a first start is, unless a route came from elsewhere
+    is_inherited: bool = False  # from a run that has already compared the routes
     leads_read: int = 0
     rough: Solved | None = None  # its mesh is still to be adapted
     refined: float = np.inf  # the time of the last path that was
@@ -85,10 +86,10 @@ class Collocation(Strategy[Descents]):
     def resume(
         self, state: Descents, task: Task, saved: Mapping[str, np.ndarray], stored: Solution
     ) -> Descents:
-        return replace(state, is_due=False, refined=stored.upper_bound)
+        return replace(state, is_due=False, is_inherited=True, refined=stored.upper_bound)
 
     def borrow(self, state: Descents, loan: Any) -> Descents:
-        return replace(state, is_due=False)
+        return replace(state, is_due=False, is_inherited=True)
 
 
 def _up_to_date(state: Descents, standing: Standing) -> Descents:
@@ -101,9 +102,10 @@ def _up_to_date(state: Descents, standing: Standing) -> Descents:
 
 def _gain_of_a_start(state: Descents, standing: Standing) -> float:
     has_path = standing.bracket.path is not None
+    is_settled = has_path and (standing.has_searched or state.is_inherited)
     if state.is_due:
         gain = SETTINGS.informed_gain if state.informed else SETTINGS.first_gain
-    elif state.starts < SETTINGS.blind_starts and not (has_path and standing.has_searched):
+    elif state.starts < SETTINGS.blind_starts and not is_settled:
         gain = SETTINGS.rival_gain if has_path else SETTINGS.blind_gain
     else:
         return 0.0
@@ -166,10 +168,8 @@ def _adapt(descent: Descent, solved: Solved, *, for_accuracy_only: bool) -> list
         solved, gain = again, 1 - again.motion.time / solved.motion.time
         meshes.append(solved)
         is_large = len(solved.motion.controls) > SETTINGS.most_retimed
-        if (
-            0 <= gain < SETTINGS.least_gain * (SETTINGS.dear_mesh if is_large else 1)
-            and not for_accuracy_only
-        ):
+        least_gain = SETTINGS.least_gain * (SETTINGS.dear_mesh if is_large else 1)
+        if 0 <= gain < least_gain and not for_accuracy_only:
             break
     return meshes
 

@@ -40,11 +40,8 @@ def follow(
     unit = np.r_[time, fitter.unit * time / fitter.horizon]
     terrain = Terrain(ground.terrain.crowd, model.periods, unit[1:])
     lineariser = Lineariser(model, terrain, ground.limits, unit)
-    segments, margin = (
-        _joined(model, Segments(track.points.T / unit, track.controls)),
-        SETTINGS.margin,
-    )
-    offsets = np.zeros((len(segments.controls), model.size))
+    segments = _joined(model, Segments(track.points.T / unit, track.controls))
+    offsets, margin = np.zeros((len(segments.controls), model.size)), SETTINGS.margin
     segments, violation = shorten(
         lineariser, segments, offsets, SETTINGS.radii, margin, SETTINGS.most_programs, clock
     )

@@ -15,13 +15,11 @@ from benchmarks.known import BEST
 from benchmarks.models import discs
 from mintime_jax import limits
 
-KINDS = [cases.dry_friction, cases.long_cruise, cases.stiff_motor, cases.land_mask, cases.slalom]
+QUICK = [cases.dry_friction, cases.long_cruise, cases.slalom]
+SLOW = [cases.stiff_motor, cases.land_mask]
 
 
-@pytest.mark.parametrize(
-    "make",
-    [*KINDS[:2], *(pytest.param(make, marks=pytest.mark.slow) for make in KINDS[2:4]), *KINDS[4:]],
-)
+@pytest.mark.parametrize("make", QUICK + [pytest.param(m, marks=pytest.mark.slow) for m in SLOW])
 def test_collocation_alone(make):
     problem, time = make()
     solution = solve_with(["collocation"], problem)
@@ -45,7 +43,7 @@ def stopping_near(time):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("make", [*KINDS, cases.narrow_resonance])
+@pytest.mark.parametrize("make", [*QUICK, *SLOW, cases.narrow_resonance])
 def test_hard_paths_on_three_seeds(make):
     problem, time = make()
     for seed in range(3):
