@@ -15,7 +15,8 @@ import numpy as np
 
 import mintime_jax as mt
 from mintime_jax.expression.node import Node, ordered
-from mintime_jax.model.model import Model, build_model
+from mintime_jax.model.build import build_model
+from mintime_jax.model.model import Model
 from mintime_jax.runtime.kernel import numerics
 
 from .harness import Row, by_median_ratio, fresh, timed

@@ -13,8 +13,8 @@ from mintime_jax.certify.ladder.branch_and_bound import TaylorCertifier
 from mintime_jax.certify.ladder.proof import LadderCertificate, check, make_certifier, start_value
 from mintime_jax.certify.reach import reachable_tube
 from mintime_jax.methods.ladder import oracle
+from mintime_jax.model.build import build_model
 from mintime_jax.model.domain import Boxes
-from mintime_jax.model.model import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.runtime.kernel import numerics
 from mintime_jax.value.axis import make_axis

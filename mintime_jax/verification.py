@@ -11,8 +11,9 @@ from .certify.ladder.proof import CERTIFIERS
 from .certify.path.proof import THOROUGH, proved
 from .certify.path.replay import replay_again
 from .errors import InputError, unknown
+from .model.build import build_model
 from .model.inputs import scalar
-from .model.model import Model, build_model
+from .model.model import Model
 from .model.problem import Problem, require_problem
 from .model.trajectory import Trajectory
 from .result.contents import as_solved, fits

@@ -1,7 +1,7 @@
 """Running some of the solver's methods without the others."""
 
 from mintime_jax.loop.options import Options
-from mintime_jax.model.model import build_model
+from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.runtime.kernel import numerics, one_blas_thread
 from mintime_jax.solver.methods import STRATEGIES

@@ -25,6 +25,11 @@ def substitute(
     return [new[node] for node in outputs]
 
 
+def comparisons(outputs: Sequence[Node]) -> list[Node]:
+    """The tests of a sign that they hold, at which they may jump."""
+    return [node for node in ordered(outputs) if node.op in ("positive", "nonnegative")]
+
+
 def variables(outputs: Sequence[Node]) -> set[int]:
     """Indices of the variables that `outputs` depend on."""
     return {node.data for node in ordered(outputs) if node.op == "variable"}

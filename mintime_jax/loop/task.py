@@ -13,7 +13,7 @@ from ..expression.formula import Formula
 from ..expression.node import ordered
 from ..model.checks import check_domain
 from ..model.domain import Boxes
-from ..model.layout import layout_of
+from ..model.layout import Layout, layout_of
 from ..model.model import Model
 from ..paths.explore import Scales, explore
 from ..paths.ground import Ground
@@ -55,9 +55,12 @@ class Task:
     @functools.cached_property
     def compilation(self) -> float:
         """The nominal seconds for one kernel that holds the dynamics."""
-        nodes = ordered(self.model.dynamics)
-        tables = sum(node.op == "lookup" for node in nodes)
-        return _LEAST_COMPILATION + _PER_OPERATION * len(nodes) + _PER_TABLE * tables
+        operations, tables = len(ordered(self.model.dynamics)), len(self.model.tables)
+        return _LEAST_COMPILATION + _PER_OPERATION * operations + _PER_TABLE * tables
+
+    @functools.cached_property
+    def layout(self) -> Layout | None:
+        return layout_of(self.model)
 
     @functools.cached_property
     def ground(self) -> Ground:
@@ -74,7 +77,7 @@ class Task:
     @functools.cached_property
     def trial_horizons(self) -> list[float]:
         """On a map the survey's time is a good guess, and it needs no kernel."""
-        survey, layout = self.model.survey, layout_of(self.model)
+        survey, layout = self.model.survey, self.layout
         is_map = layout is not None and layout.is_map and self.model.size == 2
         if is_map and self.model.horizon <= _SHORT * survey.time:
             return [self.model.horizon]

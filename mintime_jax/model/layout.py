@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..expression.calculus import is_expressed, variables
-from ..expression.node import ordered
 from .model import Model, sample_domain
 
 _FLAT = 1e-3  # the least width of the set of velocities, relative to its length
@@ -22,9 +21,8 @@ def layout_of(model: Model) -> Layout | None:
     """`None` unless there is a plane on which the problem can be steered in every direction."""
     if not is_expressed(model.expressions):
         return None
-    tables = [node for node in ordered(model.dynamics) if node.op == "lookup"]
     votes = collections.Counter(model.crowd.axes.tolist())
-    for node in [*model.constraint, *tables]:
+    for node in [*model.constraint, *model.tables]:
         states = [i - 1 for i in variables([node]) if 1 <= i <= model.size]
         if len(states) > 1 or node in model.constraint:  # a profile along one state is no map
             votes.update(states)
@@ -33,7 +31,11 @@ def layout_of(model: Model) -> Layout | None:
     if len(ranked) < 2 or (model.size > 2 and not votes[ranked[1]]):
         return None
     axes = min(ranked), max(ranked)
-    return Layout(axes, votes[ranked[0]] > 0, bool(tables)) if _is_steerable(model, axes) else None
+    return (
+        Layout(axes, votes[ranked[0]] > 0, bool(model.tables))
+        if _is_steerable(model, axes)
+        else None
+    )
 
 
 def _is_steerable(model: Model, axes: tuple[int, int]) -> bool:

@@ -1,36 +1,27 @@
-"""From a `Problem` to the expressions and the `System` that the engines work with."""
+"""The expressions and the `System` that the engines work with."""
 
 import dataclasses
 import functools
 import hashlib
-import inspect
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .. import limits
-from ..expression.calculus import derivative, is_expressed, substitute, variables
-from ..expression.formula import Formula, Function
+from ..expression.calculus import is_expressed, variables
+from ..expression.formula import Function
 from ..expression.node import Node, ordered, variable
-from ..expression.special import signs_of_infinities
-from . import fidelity, geometry, periodic, scales
+from . import fidelity, geometry, scales
 from .controls import control_set
-from .cost import by_cost
 from .crowd import Crowd, Shapes
-from .sets import Ball, Box, bounds
-from .shaving import shaved
+from .sets import Ball, Box
 from .statement import Statement
 from .system import System
-from .tracing import Traced, trace
+from .tracing import Traced
 
-# Beyond this a function, such as a network, compiles faster in its own array form.
-_LARGEST_UNROLLED = 500
-_NO_BOUND = 1e60  # a proof must show that no path gets this far
 _PROBES = 256  # near the start, and as many over the whole state box
-_WITH_CONTROL = ("dynamics", "mixed")
-_LIKELY_HORIZON = 64  # times the survey's time
+WITH_CONTROL = ("dynamics", "mixed")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,6 +92,11 @@ class Model:
         return is_expressed(nodes) and 0 not in variables(nodes)
 
     @functools.cached_property
+    def tables(self) -> list[Node]:
+        """The lookups in the dynamics."""
+        return [node for node in ordered(self.dynamics) if node.op == "lookup"]
+
+    @functools.cached_property
     def crowd(self) -> Crowd:
         return Crowd(Shapes.of(self.obstacles, self.size), self.periods)
 
@@ -154,7 +150,7 @@ class Model:
         far = sample_domain(self.system, horizon, _PROBES)
         names = []
         for name, traced in self.functions.items():
-            rows = slice(None if name in _WITH_CONTROL else 1 + self.size)
+            rows = slice(None if name in WITH_CONTROL else 1 + self.size)
             if not fidelity.is_faithful(traced, self.formulas[name], near[rows], far[rows]):
                 names.append(name)
         return names
@@ -180,133 +176,6 @@ class Model:
         return digest.hexdigest()
 
 
-def build_model(problem: Statement) -> Model:
-    """Trace afresh, so that the model is the function as it behaves now."""
-    if problem.running_cost is None:
-        return _build(problem)
-    in_time = _build(problem)
-    sizes = in_time.size, in_time.system.controls.size
-    cost = trace("running_cost", problem.running_cost, *sizes, outputs=1)
-    return dataclasses.replace(_build(by_cost(problem, in_time.functions, cost)), in_time=in_time)
-
-
-def _build(problem: Statement) -> Model:
-    size, controls = problem.states.lower.size, control_set(problem.controls).size
-    functions = {"dynamics": trace("dynamics", problem.dynamics, size, controls, outputs=size)}
-    if problem.constraint is not None and _takes_control(problem.constraint):
-        functions["mixed"] = trace("constraint", problem.constraint, size, controls)
-    elif problem.constraint is not None:
-        functions["constraint"] = trace("constraint", problem.constraint, size)
-    if callable(problem.target):
-        functions["target"] = trace("target", _with_time(problem.target), size)
-    formulas = {name: traced.expressions() for name, traced in functions.items()}
-    model = _assemble(problem, functions, formulas)
-    # The horizon is only a guess here. Every proof compares them again, on its own.
-    horizon = problem.horizon or _LIKELY_HORIZON * model.survey.time
-    refused = model.unfaithful(horizon, (model.survey.lower, model.survey.upper))
-    for name in refused:
-        inputs = 1 + size + controls * (name in _WITH_CONTROL)
-        formulas[name] = fidelity.unexpressed(name, len(formulas[name]), inputs)
-    return _assemble(problem, functions, formulas) if refused else model
-
-
-def _assemble(
-    problem: Statement, functions: dict[str, Traced], formulas: dict[str, list[Node]]
-) -> Model:
-    given, size = np.stack([problem.states.lower, problem.states.upper]), problem.states.lower.size
-    with np.errstate(over="ignore"):
-        is_open = np.isinf(given) | (np.isinf(given[1] - given[0]) & (abs(given) > _NO_BOUND))
-    states = Box(*np.where(is_open, np.sign(given) * _NO_BOUND, given))
-    periods, x = (
-        periodic.periods_of(states, problem.periodic),
-        [variable(1 + i) for i in range(size)],
-    )
-    nodes = {
-        name: rows if name == "dynamics" else list(map(signs_of_infinities, rows))
-        for name, rows in formulas.items()
-    }
-    dynamics, constraint, mixed, target_function = (
-        nodes.get(name, []) for name in ("dynamics", "constraint", "mixed", "target")
-    )
-    horizon = problem.horizon or np.inf
-    whole = Box(*np.where(is_open, np.copysign(np.inf, given), given))
-    controls = shaved(control_set(problem.controls, dynamics), mixed, whole, horizon)
-    fast = {name: _fastest(traced, nodes[name]) for name, traced in functions.items()}
-    if mixed and is_expressed(mixed):
-        steered = [node for node in mixed if max(variables([node]), default=0) > size]
-        constraint = [node for node in mixed if node not in steered]
-        fast["constraint"], fast["mixed"] = (
-            Formula.of(constraint, differentiable=True),
-            Formula.of(steered),
-        )
-    gains = None
-    if isinstance(fast["dynamics"], Formula):
-        gains = Formula.of([g for i in controls.affine for g in derivative(dynamics, 1 + size + i)])
-
-    def level(shape: Box | Ball) -> Node:
-        return geometry.nearest_level(shape, x, states, periods)
-
-    obstacles = tuple(
-        periodic.settled(f"obstacles[{i}]", obstacle, states, problem.periodic)
-        for i, obstacle in enumerate(problem.obstacles)
-    )
-    few = obstacles if len(obstacles) <= limits.OBSTACLES_IN_FORMULAS else ()
-    obstacle_levels = [-level(obstacle) for obstacle in few]
-    target, target_levels = None, target_function
-    if isinstance(problem.target, Box | Ball):
-        target = periodic.settled("target", problem.target, states, problem.periodic)
-        target_levels = [level(target)] if isinstance(target, Ball) and target.radius else []
-    target_box = bounds(target or Box(np.full(size, -np.inf), np.inf), size)
-    ends = (
-        [problem.start] * 2 if not isinstance(problem.start, Box) else bounds(problem.start, size)
-    )
-    starts = np.stack(ends)
-    if isinstance(problem.start, Box):  # like any set, it counts only within the state box
-        starts = np.stack(
-            [np.maximum(starts[0], states.lower), np.minimum(starts[1], states.upper)]
-        )
-    system = System(
-        start=starts[0],
-        lower=states.lower.copy(),
-        upper=states.upper.copy(),
-        target_lower=target_box[0].copy(),
-        target_upper=target_box[1].copy(),
-        controls=controls,
-        candidates=controls.lattice(controls.sampled, 16 * len(controls.sampled) ** 2),
-        dynamics=fast["dynamics"],
-        gains=gains,
-        obstacles=tuple(geometry.Obstacle.of(o, states, periods) for o in few),
-        obstacle_levels=Formula.of(obstacle_levels),
-        constraint=fast.get("constraint") or Formula.of([]),
-        mixed=fast.get("mixed") or Formula.of([]),
-        target_levels=fast.get("target") or Formula.of(target_levels, differentiable=True),
-        periodic=problem.periodic,
-    )
-    middle = starts[0] if np.array_equal(*starts) else starts[0] / 2 + starts[1] / 2
-    start = np.array(system.wrap(np, list(np.clip(np.clip(middle, *target_box), *starts))))
-    return Model(
-        problem=problem,
-        system=dataclasses.replace(system, start=start),
-        is_open=is_open,
-        starts=starts
-        if isinstance(problem.start, Box) and not np.array_equal(*starts)
-        else np.stack([start] * 2),
-        mixed=mixed,
-        states=states,
-        target=target,
-        obstacles=obstacles,
-        horizon=horizon,
-        names=(problem.state_names or (), problem.control_names or ()),
-        functions=functions,
-        formulas=formulas,
-        dynamics=dynamics,
-        constraint=constraint,
-        target_function=target_function,
-        obstacle_levels=obstacle_levels,
-        target_levels=target_levels,
-    )
-
-
 def sample_domain(
     system: System, horizon: float, count: int, box: tuple[np.ndarray, np.ndarray] | None = None
 ) -> np.ndarray:
@@ -324,28 +193,3 @@ def sample_domain(
 def _finite(levels: np.ndarray) -> np.ndarray:
     """As `signs_of_infinities` makes the formulas."""
     return np.where(np.isinf(levels), np.sign(levels), levels)
-
-
-def _takes_control(constraint: Callable[..., Any]) -> bool:
-    """Only if it must, as a third parameter with a default is usually a constant."""
-    try:
-        inspect.signature(constraint).bind(None, None)
-    except TypeError:
-        return True
-    except ValueError:  # it has no signature
-        pass
-    return False
-
-
-def _with_time(target: Callable[..., Any]) -> Callable[..., Any]:
-    try:
-        inspect.signature(target).bind(None)
-    except (TypeError, ValueError):
-        return target
-    return lambda t, x: target(x)
-
-
-def _fastest(traced: Traced, nodes: Sequence[Node]) -> Function:
-    if is_expressed(nodes) and len(ordered(nodes)) <= _LARGEST_UNROLLED:
-        return Formula.of(substitute(nodes, {}), differentiable=True)
-    return traced

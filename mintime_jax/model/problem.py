@@ -9,9 +9,9 @@ import numpy as np
 from .. import limits
 from ..errors import InputError
 from ..runtime.kernel import numerics
+from .build import build_model
 from .checks import check_cost, check_problem
 from .inputs import indices, scalar, show, vector
-from .model import build_model
 from .sets import Ball, Box, Finite, Product, assign
 from .statement import Statement
 

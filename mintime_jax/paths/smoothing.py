@@ -8,7 +8,7 @@ import dataclasses
 
 import numpy as np
 
-from ..expression.calculus import substitute, variables
+from ..expression.calculus import comparisons, substitute, variables
 from ..expression.formula import Formula
 from ..expression.node import ONE, ZERO, Node, apply, maximum, minimum, ordered, select
 from ..model.model import Model
@@ -25,8 +25,9 @@ def without_jumps(
 ) -> Model:
     """The ramps are narrower than usual by the factor `sharper`."""
     system = model.system
-    switches = [node for node in ordered(model.dynamics) if node.op in ("positive", "nonnegative")]
-    switches = [s for s in switches if min(variables([s]), default=np.inf) <= model.size]
+    switches = [
+        s for s in comparisons(model.dynamics) if min(variables([s]), default=np.inf) <= model.size
+    ]
     if not switches or not isinstance(system.dynamics, Formula):
         return model
     lower = np.r_[0, np.maximum(system.start - 1.5 * units.state, system.lower)]

@@ -22,7 +22,8 @@ from ..errors import InputError, UnsupportedError
 from ..feedback.controller import Feedback
 from ..feedback.design import Verdict
 from ..feedback.policy import Recipe
-from ..model.model import Model, build_model
+from ..model.build import build_model
+from ..model.model import Model
 from ..model.problem import Problem, require_problem
 from ..model.trajectory import Trajectory
 from ..runtime.kernel import numerics

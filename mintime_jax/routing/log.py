@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ..certify.path.replay import replay_again
 from ..errors import InputError
-from ..model.model import build_model
+from ..model.build import build_model
 from ..model.problem import Problem
 from ..result.solution import Solution
 from ..runtime.kernel import numerics

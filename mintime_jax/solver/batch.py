@@ -16,8 +16,9 @@ from ..loop.options import Options, read_options
 from ..loop.standing import Standing
 from ..loop.task import Task
 from ..model import periodic
+from ..model.build import build_model
 from ..model.checks import check_start
-from ..model.model import Model, build_model
+from ..model.model import Model
 from ..model.problem import Problem, require_problem
 from ..model.sets import assign
 from ..result import reading, writing

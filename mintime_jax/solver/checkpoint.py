@@ -14,7 +14,8 @@ from ..certify.path.replay import replay_again
 from ..errors import InputError
 from ..loop.loop import Worker
 from ..loop.options import Options
-from ..model.model import Model, build_model
+from ..model.build import build_model
+from ..model.model import Model
 from ..model.sets import Box, assign
 from ..result import reading, writing
 from ..result.contents import as_solved, fits

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..loop.options import read_options
-from ..model.model import build_model
+from ..model.build import build_model
 from ..model.problem import Problem, require_problem
 from ..result.records import Record
 from ..result.solution import Solution

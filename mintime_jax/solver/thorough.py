@@ -28,6 +28,9 @@ class Thorough(Strategy[float]):
         task, path = standing.task, standing.bracket.path
         assert path is not None
         verdict = proved(task.model, path, THOROUGH, task.clock)
-        if any_process(needs_more_budget(verdict)):  # time may have run out in one alone
+        # Time may have run out in some processes alone, and all must hold the same bracket.
+        if any_process(not verdict.ok):
+            verdict = path._replace(arrives=False) if verdict.ok else verdict
+        elif any_process(needs_more_budget(verdict)):
             verdict = path
         return Findings(_EFFORT, "proof", verdict=verdict), path.time

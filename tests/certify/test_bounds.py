@@ -20,8 +20,8 @@ from mintime_jax.certify.ladder.proof import LadderCertificate
 from mintime_jax.certify.reach import reachable_tube
 from mintime_jax.expression.formula import Formula
 from mintime_jax.expression.node import variable
+from mintime_jax.model.build import build_model
 from mintime_jax.model.domain import Boxes
-from mintime_jax.model.model import build_model
 from mintime_jax.paths.rollout import Plan, Units, random_controls, shoot
 from mintime_jax.value.axis import make_axis
 from mintime_jax.value.basis import ProductBasis

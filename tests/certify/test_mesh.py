@@ -18,7 +18,7 @@ from mintime_jax.certify.mesh.proof import MeshCertificate
 from mintime_jax.certify.mesh.tiling import is_tiling
 from mintime_jax.expression.interval import Enclosure
 from mintime_jax.methods.mesh.triangles import bisect, grid
-from mintime_jax.model.model import build_model
+from mintime_jax.model.build import build_model
 from mintime_jax.model.tracing import trace
 from mintime_jax.runtime.clock import Clock
 

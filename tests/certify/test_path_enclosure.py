@@ -16,7 +16,7 @@ from mintime_jax.certify.path.proof import BRIEF, THOROUGH, needs_more_budget, p
 from mintime_jax.certify.path.replay import replay
 from mintime_jax.certify.path.samples import Accuracy, integrate
 from mintime_jax.certify.path.steps import Steps
-from mintime_jax.model.model import build_model
+from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -149,6 +149,13 @@ def test_the_proof_does_not_rely_on_the_replay(change):
     assert proved(build_model(plane()), passed, BRIEF, Clock.alone()).trajectory.is_proved
     verdict = proved(build_model(plane(**change)), passed, THOROUGH, Clock.alone())
     assert not verdict.trajectory.is_proved
+
+
+@pytest.mark.parametrize("width", [1e-8, 1e-6, 1e-4])
+def test_a_slow_strip_that_the_replay_stepped_over_refutes_the_path(width):
+    passed = replay(build_model(plane()), np.array([0, 2.0]), np.array([[1.0, 0]]))
+    strip = plane(lambda t, x, u: u * jnp.where(abs(x[0] - 0.3123) < width, 10 * width, 1.0))
+    assert not proved(build_model(strip), passed, THOROUGH, Clock.alone()).ok
 
 
 def test_no_budget_and_no_time_are_no_proof():

@@ -14,7 +14,7 @@ import mintime_jax as mt
 from mintime_jax.certify.path.proof import THOROUGH, proved
 from mintime_jax.certify.path.replay import replay
 from mintime_jax.certify.path.tolerance import LIMIT, POINT
-from mintime_jax.model.model import build_model
+from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 
 pytestmark = pytest.mark.usefixtures("float64")

@@ -13,8 +13,8 @@ from reference import assert_brackets, line, plane
 import mintime_jax as mt
 from mintime_jax.certify.ladder import proof
 from mintime_jax.methods.ladder import levels as ladder
+from mintime_jax.model.build import build_model
 from mintime_jax.model.domain import Boxes
-from mintime_jax.model.model import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.value.axis import make_axis
 from mintime_jax.value.basis import ProductBasis

@@ -17,7 +17,7 @@ from mintime_jax.certify.tube import models
 from mintime_jax.certify.tube.proof import Checker, Op, TubeCertificate
 from mintime_jax.expression.formula import Formula
 from mintime_jax.methods.tube.branch import Branch
-from mintime_jax.model.model import build_model
+from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.value.relaxation import support
 

@@ -17,7 +17,7 @@ from mintime_jax.loop.findings import Findings
 from mintime_jax.loop.options import Options
 from mintime_jax.loop.standing import Standing
 from mintime_jax.loop.strategy import Offer, Strategy
-from mintime_jax.model.model import build_model
+from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.solver.methods import STRATEGIES
 from mintime_jax.solver.run import make_task, run
@@ -102,6 +102,19 @@ def test_a_path_that_a_longer_proof_refutes_leaves_the_bracket():
     standing = Standing(make_task(model, Options(), Clock.start(99)), bracket)
     found, _ = Thorough().step(Thorough().begin(standing.task), standing)
     assert standing.bracket.upper_bound == 1
+    assert standing.after(found).bracket.upper_bound == np.inf
+
+
+@pytest.mark.parametrize("is_refuted_here", [True, False])
+def test_a_refutation_in_any_process_wins(monkeypatch, is_refuted_here):
+    """One process refutes the path, while the other runs out of time."""
+    model = build_model(line())
+    path = replay(model, np.array([0, 1.0]), np.ones((1, 1)))._replace(unproved=TOO_DEAR)
+    own = path._replace(violation_time=0.5, unproved="") if is_refuted_here else path
+    monkeypatch.setattr("mintime_jax.solver.thorough.proved", lambda *_: own)
+    monkeypatch.setattr("mintime_jax.solver.thorough.any_process", lambda _: True)
+    standing = Standing(make_task(model, Options(), Clock.start(99)), Bracket(path))
+    found, _ = Thorough().step(Thorough().begin(standing.task), standing)
     assert standing.after(found).bracket.upper_bound == np.inf
 
 

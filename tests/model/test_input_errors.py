@@ -11,7 +11,7 @@ import pytest
 from reference import line, plane
 
 import mintime_jax as mt
-from mintime_jax.model.model import build_model
+from mintime_jax.model.build import build_model
 from mintime_jax.runtime.kernel import numerics
 
 

@@ -8,8 +8,8 @@ from reference import line
 import mintime_jax as mt
 from mintime_jax.certify.constraints import path_constraints
 from mintime_jax.expression.formula import Formula
+from mintime_jax.model.build import build_model
 from mintime_jax.model.domain import Boxes, target_images
-from mintime_jax.model.model import build_model
 
 pytestmark = pytest.mark.usefixtures("float64")
 

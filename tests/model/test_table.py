@@ -5,8 +5,8 @@ from scipy.interpolate import RegularGridInterpolator
 
 import mintime_jax as mt
 from mintime_jax.certify.regularity import require_regular
+from mintime_jax.model.build import build_model
 from mintime_jax.model.domain import Boxes
-from mintime_jax.model.model import build_model
 from mintime_jax.runtime.clock import Clock
 
 AXES = [np.array([0, 0.1, 0.5, 2]), np.array([3.0, 1, 0.5]), np.array([-1.0, 1])]

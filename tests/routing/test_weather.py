@@ -9,7 +9,8 @@ from charts import ENDS, channel, is_island, write_grib
 
 import mintime_jax as mt
 from benchmarks.forecasts import dataset, write_polar
-from mintime_jax.model.model import build_model, sample_domain
+from mintime_jax.model.build import build_model
+from mintime_jax.model.model import sample_domain
 from mintime_jax.runtime.kernel import numerics
 
 

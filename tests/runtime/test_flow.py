@@ -6,7 +6,7 @@ import numpy as np
 from reference import line
 
 from mintime_jax.expression.grid import interpolate
-from mintime_jax.model.model import build_model
+from mintime_jax.model.build import build_model
 from mintime_jax.runtime import flow
 
 

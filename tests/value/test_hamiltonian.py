@@ -5,7 +5,7 @@ import pytest
 from reference import plane
 
 import mintime_jax as mt
-from mintime_jax.model.model import build_model
+from mintime_jax.model.build import build_model
 from mintime_jax.value.hamiltonian import minimum
 
 pytestmark = pytest.mark.usefixtures("float64")

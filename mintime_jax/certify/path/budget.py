@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import numpy as np
+
 from ...runtime.clock import Clock
 
 _OVERHEAD = 1000  # columns that cost as much as the calls of one operation do
@@ -9,6 +11,10 @@ _OVERHEAD = 1000  # columns that cost as much as the calls of one operation do
 
 class NoEnclosureError(Exception):
     """Its message completes the sentence "The path is only checked, as ..."."""
+
+    def __init__(self, reason: str, doubtful: np.ndarray | None = None) -> None:
+        super().__init__(reason)
+        self.doubtful = doubtful  # the times at which it failed, if it knows them
 
 
 TOO_DEAR = "enclosing it would take too long"

@@ -18,6 +18,7 @@ from .curve import Curve, Expressions, Pieces, along
 
 _SHORTEST = 2.0**-40  # of a step
 _MOST_PARTS = 64
+_FREE_PIECES = 512  # a call costs nearly as much with fewer
 _SPECK = 2.0**-16  # of a step: on a piece this short, the remainder is all rounding
 _NOISE = 3  # times that, which no division removes
 _AT_ONCE = 2**16
@@ -45,22 +46,25 @@ def defects(
     pieces, bound = Pieces.whole(np.arange(count)), np.zeros((system.size, count))
     budget.spend(rates.length, 2 * count)
     specks = pieces._replace(first=pieces.first + 0.5, last=pieces.first + 0.5 + _SPECK)
-    noise = _NOISE * np.nan_to_num(_on(system, rates, curve, specks)[1], posinf=0)
+    on_specks, found = np.split(_on(system, rates, curve, specks.joined(pieces)), 2, axis=2)
+    noise = _NOISE * np.nan_to_num(on_specks[1], posinf=0)
     by_time, excess = allowed.by_time + noise, np.zeros(count)
-    while len(pieces.step):
-        size, remainder = _on(system, rates, curve, pieces)
+    while True:
+        size, remainder = found
         step, share = pieces.step, pieces.last - pieces.first
         surely = _sums(step, np.fmax(size - remainder, 0) * share, count)
         excess = np.maximum(excess, (surely / (by_time + allowed.for_a_step)).max(axis=0))
         looseness = (remainder / (by_time[:, step] + allowed.for_a_piece / share)).max(axis=0)
         is_done = (looseness <= 1) | (share < _SHORTEST)
         bound += _sums(step[is_done], ((size + remainder) * share)[:, is_done], count)
-        is_open = ~is_done & (excess[step] <= 1)
+        if not (is_open := ~is_done & (excess[step] <= 1)).any():
+            return Defects(bound * (1 + 1e-8), excess)  # for the rounding of sums of any length
         # The remainder goes with the cube of the length, but may also hide a poor curve.
         parts = np.ceil(1.1 * np.cbrt(np.fmin(looseness[is_open], 1e9))).clip(2, _MOST_PARTS)
+        parts = np.maximum(parts, _FREE_PIECES // len(parts))
         budget.spend(rates.length, parts.sum())
         pieces, _ = pieces.pick(is_open).divided(parts.astype(int))
-    return Defects(bound * (1 + 1e-8), excess)  # for the rounding of sums of any length
+        found = _on(system, rates, curve, pieces)
 
 
 def _sums(steps: np.ndarray, terms: np.ndarray, count: int) -> PerStep:

@@ -76,7 +76,9 @@ class Integrator:
                 break
             count = sum(len(some.growth) for some in done) + parts[is_divided].sum()
             if count > min(_MOST_STEPS, _MOST_ENTRIES / size**2):
-                raise NoEnclosureError("it is too stiff, or too long, to be enclosed")
+                raise NoEnclosureError(
+                    "it is too stiff, or too long, to be enclosed", steps.begin[0, is_divided]
+                )
             self.budget.spend(1, _COST_OF_A_NODE * int(is_divided.sum()))
             steps = steps.pick(is_divided)
             steps = divided(self.model, steps, parts[is_divided], end[0], self.accuracy)
@@ -127,7 +129,8 @@ class Integrator:
             is_good &= np.all(by_time[:, own] + _FOR_A_STEP * error >= transfer.offset.T, axis=0)
             is_good |= is_final[own] | is_brief
             if np.sum(~is_good) > _MOST_ROUGH:
-                raise NoEnclosureError("it rides on a switch or a singularity of the dynamics")
+                reason = "it rides on a switch or a singularity of the dynamics"
+                raise NoEnclosureError(reason, steps.begin[0, own[~is_good]])
             parts[own], own = np.where(is_good, 1, _ROUGH_PARTS), own[is_good]
             transfer = Transfer(*(field[is_good] for field in transfer))
             chords = _by_step(steps.chords(), own)

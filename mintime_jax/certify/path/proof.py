@@ -31,6 +31,7 @@ _TUBE_AT_A_SWITCH = 3  # times the error: a path is in doubt for as long as its 
 _WIDER = 4  # times the radius that was found: the next tube to try
 _WIDEST = 1e-3  # of the extent
 _MOST_TUBES = 3
+_MOST_STOPS = 512
 _TOO_WIDE = "the dynamics magnify errors too much, or it comes too near a limit, for a proof"
 
 
@@ -49,7 +50,7 @@ def proved(model: Model, path: Replay, budget: float, clock: Clock) -> Replay:
                 return _at_rest(model, path, path.tolerance)
             return _by_enclosure(model, path, path.tolerance, Budget(budget, clock.unshared()))
     except NoEnclosureError as error:
-        return path._replace(unproved=str(error))
+        return _refuted_at(model, path, error.doubtful) or path._replace(unproved=str(error))
 
 
 def needs_more_budget(path: Replay) -> bool:
@@ -59,6 +60,15 @@ def needs_more_budget(path: Replay) -> bool:
 def _accepted(path: Replay) -> Replay:
     trajectory = dataclasses.replace(path.trajectory, is_proved=True)
     return path._replace(trajectory=trajectory, is_enclosed=True, unproved="")
+
+
+def _refuted_at(model: Model, path: Replay, times: np.ndarray | None) -> Replay | None:
+    """Where the enclosure failed, the replay may have stepped over something."""
+    if times is None:
+        return None
+    stops = np.union1d(path.stops, times[:: 1 + len(times) // _MOST_STOPS])
+    again = replay_again(model, path.trajectory, stops=stops)
+    return None if again.ok or again.tolerance is None else again
 
 
 def _at_rest(model: Model, path: Replay, tolerance: Tolerance) -> Replay:

@@ -9,7 +9,7 @@ tree. docs/proof.md gives the argument.
 import enum
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from ..memory import reach, regular_reach
 from .corridor import Corridor, Propagator, first_corridor
 from .duality import Judge
 from .hull import Encloser
+
+_Tree = TypeVar("_Tree", bound=Any)  # anything with `children`
 
 MOST_SLABS = 1024
 _MOST_DEGREE = 4
@@ -145,17 +147,18 @@ class Cursor:
         self.steps.append(step)
         return True
 
-    def depth_first(self) -> Iterator["Cursor"]:
-        stack = [self]
-        while stack:
-            yield (cursor := stack.pop())
-            stack += cursor.children[::-1]
-
     def all_steps(self) -> Iterator[Step]:
-        for cursor in self.depth_first():
+        for cursor in depth_first(self):
             yield from cursor.steps
             if not cursor.children:
                 yield _LEAF
+
+
+def depth_first(root: _Tree) -> Iterator[_Tree]:
+    stack = [root]
+    while stack:
+        yield (node := stack.pop())
+        stack += node.children[::-1]
 
 
 class TubeCertificate(NamedTuple):
@@ -177,7 +180,7 @@ class TubeCertificate(NamedTuple):
         """They hold every path that arrives by the horizon. `None` if a step fails."""
         if (root := self.tree(model, clock)) is None:
             return None
-        return [cursor.corridor for cursor in root.depth_first() if not cursor.children]
+        return [cursor.corridor for cursor in depth_first(root) if not cursor.children]
 
     def tree(self, model: Model, clock: Clock) -> Cursor | None:
         """The first corridor, after it has taken all the steps; `None` if one fails."""

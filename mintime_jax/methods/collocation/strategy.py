@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from ...certify.path.replay import Replay
-from ...expression.node import ordered
 from ...loop.findings import Findings
 from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
@@ -52,7 +51,7 @@ class Collocation(Strategy[Descents]):
         if state.rough is not None:
             return Offer(cost, SETTINGS.refining_gain, is_owed=True)
         if _is_unrefined(state, standing):
-            if any(node.op == "lookup" for node in ordered(standing.task.model.dynamics)):
+            if standing.task.model.tables:
                 return Offer(cost, SETTINGS.on_tables * SETTINGS.refining_gain)
             is_near = bracket.lower_bound >= (1 - SETTINGS.near_enough) * bracket.upper_bound
             return Offer(cost, SETTINGS.refining_gain, is_owed=not is_near)

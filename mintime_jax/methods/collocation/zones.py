@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...expression.calculus import is_expressed, substitute, variables
+from ...expression.calculus import comparisons, is_expressed, substitute, variables
 from ...expression.formula import Formula
-from ...expression.node import ordered, variable
+from ...expression.node import variable
 from ...model.model import Model
 from ...paths.motion import Motion
 
@@ -37,8 +37,9 @@ def zones_along(model: Model, limits: list[int], guess: Motion) -> Zones | None:
     """Of the switches that `guess` crosses, in these rows and in those with the control."""
     rows = [model.constraint[i] for i in limits]
     rows += [node for node in model.mixed if node not in model.constraint]
-    tests = [node for node in ordered(rows) if node.op in ("positive", "nonnegative")]
-    tests = [test for test in tests if max(variables([test]), default=np.inf) <= model.size]
+    tests = [
+        test for test in comparisons(rows) if max(variables([test]), default=np.inf) <= model.size
+    ]
     if not (tests and is_expressed(rows)):
         return None
     times, *xs = np.vstack([guess.nodes[:, 0], guess.nodes[-1, -1]]).T

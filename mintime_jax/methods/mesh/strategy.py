@@ -12,7 +12,7 @@ from ...loop.findings import Estimate, Findings, Lead
 from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
-from ...model.layout import Layout, layout_of
+from ...model.layout import Layout
 from ...model.plane import plane_of
 from ...paths.motion import Motion
 from ...result.solution import Solution
@@ -50,7 +50,7 @@ class Mesh(Strategy[Progress]):
         return task.options.certifier == "taylor" and task.options.degree is None
 
     def begin(self, task: Task) -> Progress:
-        return Progress(layout_of(task.model))
+        return Progress(task.layout)
 
     def offer(self, state: Progress, standing: Standing) -> Offer | None:
         if state.layout is None or standing.is_met or not standing.can_prove:

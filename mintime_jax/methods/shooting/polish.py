@@ -229,12 +229,10 @@ class _Work:
         settings, task, before = self.settings, self.task, self.time
         for plan, violation, _ in sorted(results, key=lambda r: r.plan.time * (1 + r.violation)):
             promise = plan.time * (1 + violation + settings.least_gain)
-            if (
-                violation < settings.worth_settling
-                and promise < self.time
-                and not self.clock.is_overdue()
-            ):
+            if violation < settings.worth_settling and promise < self.time:
                 self._offer(settle(task.smooth, task.scales.units, plan, self.clock))
+                if self.clock.is_overdue():
+                    break
         return self.time < before
 
     def _offer(self, path: Replay | None) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...certify.tube.proof import Cursor, Op, Step, TubeCertificate
+from ...certify.tube.proof import Cursor, Op, Step, TubeCertificate, depth_first
 from ...model.model import Model
 from ...runtime.clock import Clock
 from ...value.relaxation import Ranges, costates
@@ -48,16 +48,10 @@ class Branch:
         return self.earliest >= self.horizon
 
     def leaves(self) -> Iterator["Branch"]:
-        return (branch for branch in self._depth_first() if not branch.children)
+        return (branch for branch in depth_first(self) if not branch.children)
 
     def all_steps(self) -> Iterator[Step]:
         return self.cursor.all_steps()
-
-    def _depth_first(self) -> Iterator["Branch"]:
-        stack = [self]
-        while stack:
-            yield (branch := stack.pop())
-            stack += branch.children[::-1]
 
     def round(self) -> Iterator[float]:
         """Bound the arrival, then each state that bends the dynamics. Yields each step's effort."""

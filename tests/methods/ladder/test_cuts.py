@@ -5,7 +5,7 @@ from mintime_jax.expression.formula import Formula
 from mintime_jax.expression.node import apply, variable
 from mintime_jax.methods.ladder.ascent import PATH, TARGET
 from mintime_jax.methods.ladder.cuts import Pool, new_cuts
-from mintime_jax.model.model import build_model
+from mintime_jax.model.build import build_model
 from mintime_jax.value.axis import make_axis
 from mintime_jax.value.basis import ProductBasis
 from mintime_jax.value.function import ValueFunction

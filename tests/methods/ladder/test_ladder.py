@@ -9,7 +9,7 @@ from mintime_jax.loop.options import Options
 from mintime_jax.loop.standing import Standing
 from mintime_jax.loop.task import Task
 from mintime_jax.methods.ladder.levels import Level, degrees_ahead, first_rung
-from mintime_jax.model.model import build_model
+from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.solver import warm_up
 from mintime_jax.solver.methods import STRATEGIES

@@ -5,8 +5,8 @@ import pytest
 
 import mintime_jax as mt
 from mintime_jax.methods.ladder import oracle
+from mintime_jax.model.build import build_model
 from mintime_jax.model.domain import Boxes
-from mintime_jax.model.model import build_model
 from mintime_jax.value.axis import make_axis
 from mintime_jax.value.basis import ProductBasis
 from mintime_jax.value.function import ValueFunction

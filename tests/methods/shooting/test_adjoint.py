@@ -4,7 +4,7 @@ import numpy as np
 from reference import plane
 
 from mintime_jax.methods.shooting.adjoint import rollout
-from mintime_jax.model.model import build_model
+from mintime_jax.model.build import build_model
 
 
 def test_gradient_is_of_second_order(float64):

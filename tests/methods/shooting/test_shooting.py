@@ -10,7 +10,7 @@ from mintime_jax.methods.shooting.polish import Polish
 from mintime_jax.methods.shooting.polish import is_decided as decided
 from mintime_jax.methods.shooting.search import Search
 from mintime_jax.methods.shooting.sqp import Polished
-from mintime_jax.model.model import build_model
+from mintime_jax.model.build import build_model
 from mintime_jax.paths.explore import explore
 from mintime_jax.paths.rollout import Plan
 from mintime_jax.runtime.clock import Clock
