@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -108,17 +107,22 @@ def extremes(
     xp: Any, ranges: Ranges, lower: Sequence[Array], upper: Sequence[Array]
 ) -> tuple[Array, Array]:
     """Least and greatest value and slopes on a box, to within rounding. NaN if a cell is."""
-    runs, beyond = [], [xp.zeros_like(lower[0], dtype=bool)]
-    for axis, offsets, low, high in zip(ranges.axes, ranges.offsets, lower, upper, strict=True):
+    places = xp.zeros((1, *np.shape(lower[0])), int)  # of the runs, which one gather reads
+    beyond = [xp.zeros_like(lower[0], dtype=bool)]
+    sides = zip(ranges.axes, ranges.offsets, ranges.lowest.shape[1:], lower, upper, strict=True)
+    for axis, offsets, length, low, high in sides:
         first = _cell(xp, axis, low)
         last = xp.maximum(_cell(xp, axis, high, "left"), first)
         # The first level at which two neighbouring runs cover the cells.
-        level = sum((((last >> k) - (first >> k)) > 1).astype(int) for k in range(len(offsets)))
-        runs.append((offsets[level] + (first >> level), offsets[level] + (last >> level)))
+        levels = np.arange(len(offsets)).reshape(-1, *[1] * np.ndim(low))
+        level = ((last >> levels) - (first >> levels) > 1).sum(axis=0)
+        before = places * length + offsets[level]
+        places = xp.concatenate([before + (first >> level), before + (last >> level)])
         beyond.append((low < axis[0]) | (high > axis[-1]))
-    corners = [(slice(None), *corner) for corner in itertools.product(*runs)]
-    lowest = functools.reduce(xp.minimum, (ranges.lowest[corner] for corner in corners))
-    highest = functools.reduce(xp.maximum, (ranges.highest[corner] for corner in corners))
+    lowest, highest = (
+        functools.reduce(pick, table.reshape(len(table), -1).take(places, axis=1).swapaxes(0, 1))
+        for pick, table in ((xp.minimum, ranges.lowest), (xp.maximum, ranges.highest))
+    )
     flat = xp.stack(beyond)
     return (
         xp.where(flat, xp.minimum(lowest, 0), lowest),
