@@ -4,8 +4,10 @@ import math
 
 from .errors import InputError
 
-STATES = 16
-CONTROLS = 16
+LINEAR_STATES = 500
+STATES = 100  # of any other model
+CONTROLS = 100
+FEW = 16  # states, and controls: the most for a method whose work grows faster than their cube
 FINITE_CONTROLS = 256
 OBSTACLES = 100_000
 OBSTACLES_IN_FORMULAS = 8  # with more, they are data, and only paths are held to them

@@ -5,6 +5,7 @@
 A certificate is plain data, and may come from any heuristic. Its `check` trusts none of it.
 """
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any, Protocol
 
@@ -13,6 +14,7 @@ import numpy as np
 from ..errors import InputError, UnsupportedError
 from ..model.model import Model
 from ..runtime.clock import Clock
+from .memory import with_plain_reach
 
 
 class Certificate(Protocol):
@@ -35,6 +37,9 @@ def prove_again(
         bound = certificate.check(model, certifier, clock)
     except (UnsupportedError, InputError) as error:
         return 0.0, f"The problem cannot be bounded: {error}."
+    if bound is None and (plain := with_plain_reach(model)) is not None:
+        with contextlib.suppress(UnsupportedError, InputError):
+            bound = certificate.check(plain, certifier, clock)
     if bound is not None:
         return bound, ""
     if clock.expired():

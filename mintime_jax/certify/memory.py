@@ -6,12 +6,17 @@ help, step by step, and this spares the work being done twice. Only `certify/` w
 """
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 
+import numpy as np
+
+from ..errors import UnsupportedError
 from ..model.domain import Boxes
 from ..model.model import Model
 from ..runtime.clock import Clock
-from .reach import reachable_tube
+from .reach import reachable_tube, require_bounded
+from .refined_reach import refined_tube
 from .regularity import require_regular
 
 
@@ -25,9 +30,36 @@ def forgetting(model: Model) -> Iterator[None]:
 
 
 def reach(model: Model, horizon: float) -> Boxes:
+    """The plain one, refined if it goes absurdly far. A side may then be infinite."""
     if (key := ("reach", horizon)) not in model.established:
-        model.established[key] = reachable_tube(model, horizon)
+        is_kept_plain, plain = "plain reach only" in model.established, None
+        with contextlib.suppress(*[UnsupportedError] * (not is_kept_plain)):
+            plain = reachable_tube(model, horizon)
+        if plain is None or not (is_kept_plain or _is_near(model, plain)):
+            tube, model.established["refined"] = refined_tube(model, horizon), True
+            plain = tube if plain is None else Boxes(*np.clip(tube, *plain))
+        model.established[key] = plain
     return model.established[key]
+
+
+def bounded_reach(model: Model, horizon: float) -> Boxes:
+    tube = reach(model, horizon)
+    require_bounded(model, np.stack(tube, axis=1)[..., 1:])
+    return tube
+
+
+def with_plain_reach(model: Model) -> Model | None:
+    """A copy whose reach is never refined, as up to version 0.2.0; if that changes anything."""
+    if "refined" not in model.established:
+        return None
+    copy = dataclasses.replace(model)
+    copy.established["plain reach only"] = True
+    return copy
+
+
+def _is_near(model: Model, tube: Boxes) -> bool:
+    lower, upper = (end[0, 1:] for end in tube.hull())
+    return bool(np.all((model.survey.lower <= lower) & (upper <= model.survey.upper)))
 
 
 def regular_reach(model: Model, horizon: float, clock: Clock) -> Boxes:

@@ -15,7 +15,8 @@ from ..model.model import Model
 
 SLABS = 32
 _SUBSTEPS = 2
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
+OUTWARD = np.array([[-1.0], [1.0]])
 
 
 def reachable_tube(model: Model, horizon: float) -> Boxes:
@@ -33,25 +34,31 @@ def reachable_tube(model: Model, horizon: float) -> Boxes:
         for k in range(len(boxes))[::sign]:
             if sign < 0:  # the path may arrive at any time, so the target keeps feeding the sweep
                 box = np.stack([np.minimum(box[0], target[0]), np.maximum(box[1], target[1])])
-            step = _Step(model, rates, times[k : k + 2], sign)
+            step = Faces(model, rates, times[k : k + 2], sign)
             swept[k], box, margin = step.advance(np.clip(box, *boxes[k]), boxes[k], margin)
         if sweep == 0:
-            _require_bounded(model, swept)
+            require_bounded(model, swept)
         before, boxes = boxes, np.where(periodic, whole, swept)
         if sweep == 1 and np.all(np.ptp(boxes, axis=(0, 1)) > 0.3 * np.ptp(before, axis=(0, 1))):
             break  # the first sweep had nearly as small a region to bound the rates on
-    grouped = boxes.reshape(SLABS, _SUBSTEPS, 2, -1)
-    edges = times[::_SUBSTEPS]
+    return grouped(times, boxes)
+
+
+def grouped(times: np.ndarray, boxes: np.ndarray) -> Boxes:
+    """From a box for each step to one for each slab."""
+    groups, edges = boxes.reshape(SLABS, -1, *boxes.shape[1:]), times[:: len(boxes) // SLABS]
     return Boxes(
-        np.column_stack([edges[:-1], grouped[:, :, 0].min(axis=1)]),
-        np.column_stack([edges[1:], grouped[:, :, 1].max(axis=1)]),
+        np.column_stack([edges[:-1], groups[:, :, 0].min(axis=1)]),
+        np.column_stack([edges[1:], groups[:, :, 1].max(axis=1)]),
     )
 
 
-def _require_bounded(model: Model, boxes: np.ndarray) -> None:
+def require_bounded(model: Model, boxes: np.ndarray) -> None:
     """A face that stands for no bound may be assumed only if no path can reach it."""
     whole = np.stack([model.system.lower, model.system.upper])
-    for i in np.flatnonzero(np.any((boxes == whole) & model.is_open, axis=(0, 1))):
+    for i in np.flatnonzero(
+        np.any((OUTWARD * boxes >= OUTWARD * whole) & model.is_open, axis=(0, 1))
+    ):
         name = model.names[0][i] if model.names[0] else f"x[{i}]"
         raise UnsupportedError(
             f"the dynamics give no bound on the state {name}; give it one in `states`"
@@ -59,14 +66,12 @@ def _require_bounded(model: Model, boxes: np.ndarray) -> None:
         )
 
 
-class _Step:
-    """Boxes are arrays `[lower, upper]`, and so are margins, with both rows positive."""
-
-    OUTWARD = np.array([[-1.0], [1.0]])
+class Faces:
+    """One step. Boxes are arrays `[lower, upper]`, and so are margins, with both rows positive."""
 
     def __init__(self, model: Model, rates: Enclosure, times: np.ndarray, sign: int) -> None:
         self.model, self.rates, self.times, self.sign = model, rates, times, sign
-        self.length = (times[1] - times[0]) * (1 + _ROUNDING)
+        self.length = (times[1] - times[0]) * (1 + ROUNDING)
 
     def advance(
         self, box: np.ndarray, known: np.ndarray, margin: np.ndarray
@@ -75,25 +80,29 @@ class _Step:
 
         The paths start in `box` and are known to stay in `known`.
         """
-        floor = _ROUNDING * abs(box).max(axis=0) + 1e-290
+        floor = ROUNDING * abs(box).max(axis=0) + 1e-290
         # Motion spreads along a chain of states by one link for each attempt.
         last = 6 + self.model.size
         for attempt in range(last + 1):
-            guess = np.clip(box + self.OUTWARD * (margin + 4 * floor), *known)
+            guess = np.clip(box + OUTWARD * (margin + 4 * floor), *known)
             guess = np.where((self.model.periods > 0) | (attempt == last), known, guess)
-            outer, overall = self._speeds(box, guess)
-            growth = self.length * np.maximum(outer, 0) * (1 + _ROUNDING) + floor
+            outer, overall = self.speeds(box, guess)
+            growth = self.length * np.maximum(outer, 0) * (1 + ROUNDING) + floor
             # No path can be first to leave a guess whose faces none can reach.
-            swept = box + self.OUTWARD * growth
-            if np.all((self.OUTWARD * (guess - swept) > 0) | (guess == known)):
+            swept = box + OUTWARD * growth
+            if np.all((OUTWARD * (guess - swept) > 0) | (guess == known)):
                 break
             margin = np.maximum(margin, 1.3 * growth)
-        retreat = (self.times[1] - self.times[0]) * (1 - _ROUNDING) * overall + floor
-        end = box + self.OUTWARD * np.where(overall < 0, retreat, growth)
+        end = box + OUTWARD * self.moves(overall, growth, floor)
         # Sorting keeps a box where no path is left; any box then holds them all.
         return np.clip(swept, *known), np.sort(np.clip(end, *known), axis=0), 1.3 * growth
 
-    def _speeds(self, box: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def moves(self, overall: np.ndarray, growth: np.ndarray, floor: np.ndarray) -> np.ndarray:
+        """Of each face by the step's end. One from which all paths retreat follows them."""
+        retreat = (self.times[1] - self.times[0]) * (1 - ROUNDING) * overall + floor
+        return np.where(overall < 0, retreat, growth)
+
+    def speeds(self, box: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Outward speeds at each face: in the shell between `box` and `guess`, and anywhere."""
         size, controls = self.model.size, self.model.system.controls
         index = np.arange(size)

@@ -1,7 +1,7 @@
 """A search for poles and undefined values in the dynamics, too narrow for sampling to find.
 
 No proof rests on it, as the certifiers bound the dynamics wherever a proof needs them. But a
-model with such a point is surely not what its author meant, so it is refused a proof.
+model with such a point in its reach is surely not what its author meant, so it is refused a proof.
 """
 
 import numpy as np
@@ -69,8 +69,12 @@ def require_regular(model: Model, tube: Boxes, clock: Clock) -> None:
     lower, upper = (
         np.repeat(np.r_[time, state, control][:, None], len(controls.points), axis=1)
         for time, state, control in (
-            (0, model.survey.lower, controls.lower),
-            (horizon, model.survey.upper, controls.upper),
+            (0, np.maximum(model.survey.lower, tube.lower[:, 1:].min(axis=0)), controls.lower),
+            (
+                horizon,
+                np.minimum(model.survey.upper, tube.upper[:, 1:].max(axis=0)),
+                controls.upper,
+            ),
         )
     )
     listed = 1 + model.size + np.array(controls.listed, int)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..expression import interval
-from ..expression.calculus import require_expressed
+from ..expression.calculus import require_expressed, written_out
 from ..expression.grid import Array, Grid, Ranges
 from ..expression.interval import Enclosure, Interval
 from ..expression.node import Node, ordered
@@ -121,7 +121,7 @@ def assemble(
     outputs: Sequence[Node], inputs: Sequence[Node], earlier: Machine
 ) -> tuple[Machine, list[Ranges], Tape]:
     """The tape, and a machine that runs it: `earlier`, enlarged only as far as needed."""
-    require_expressed(outputs)
+    require_expressed(outputs := written_out(outputs))
     writer = _Writer(inputs, {grid: i for i, grid in enumerate(earlier.grids)})
     with np.errstate(all="ignore"):
         for node in ordered(outputs):

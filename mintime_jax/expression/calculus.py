@@ -4,7 +4,20 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 
 from ..errors import UnsupportedError
-from .node import ONE, TESTS, ZERO, Node, apply, constant, ordered, select, total
+from .node import (
+    ONE,
+    TESTS,
+    ZERO,
+    Node,
+    apply,
+    combination,
+    constant,
+    dot,
+    ordered,
+    select,
+    total,
+    weights_of,
+)
 from .special import product
 
 
@@ -22,6 +35,20 @@ def substitute(
             new[node] = product(*(new[arg] for arg in node.args))
         else:
             new[node] = apply(node.op, *(new[arg] for arg in node.args), data=node.data)
+    return [new[node] for node in outputs]
+
+
+def written_out(outputs: Sequence[Node]) -> list[Node]:
+    """The same functions without `dot` nodes."""
+    new: dict[Node, Node] = {}
+    for node in ordered(outputs):
+        args = tuple(new[arg] for arg in node.args)
+        if node.op == "dot":
+            new[node] = dot(args, weights_of(node).tolist())
+        elif node.op == "mul" and args != node.args:
+            new[node] = product(*args)
+        else:
+            new[node] = node if args == node.args else apply(node.op, *args, data=node.data)
     return [new[node] for node in outputs]
 
 
@@ -54,7 +81,7 @@ def is_affine(outputs: Sequence[Node], indices: Collection[int]) -> bool:
             degree[node] = int(node.data in indices)
         elif node.op == "mul":
             degree[node] = min(sum(degrees), 2)
-        elif node.op == "add" or (node.op == "select" and degrees[0] == 0):
+        elif node.op in ("add", "dot") or (node.op == "select" and degrees[0] == 0):
             degree[node] = max(degrees)
         else:
             degree[node] = 2 * any(degrees)
@@ -72,6 +99,9 @@ def derivative(outputs: Sequence[Node], index: int) -> list[Node]:
             rate[node] = ZERO
         elif node.op == "select":
             rate[node] = select(node.args[0], rates[1], rates[2])
+        elif node.op == "dot":
+            moving = [i for i, r in enumerate(rates) if r is not ZERO]
+            rate[node] = combination(weights_of(node)[moving], [rates[i] for i in moving])
         elif node.op == "max":
             rate[node] = select(apply("positive", node.args[0] - node.args[1]), *rates)
         else:

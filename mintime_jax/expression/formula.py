@@ -140,7 +140,14 @@ class Formula(Function):
         constants = xp.asarray(self.constants, dtype)
         points = math.prod(np.broadcast_shapes(*map(np.shape, inputs)))
         values: list[Array] = []
+        stacked: tuple[int, ...] = ()
         for op, positions, data in self.steps[:count]:
+            if op == "dot":
+                if positions != stacked:  # the rows of a full matrix share their terms
+                    terms = xp.stack(xp.broadcast_arrays(*(values[i] for i in positions)), -1)
+                values.append(terms @ xp.asarray(np.frombuffer(data), dtype))
+                stacked = positions
+                continue
             args = [values[i] for i in positions]
             if op == "variable":
                 values.append(inputs[data])

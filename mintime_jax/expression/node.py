@@ -7,6 +7,7 @@ constants are folded only when the result needs no rounding. Truth values are 0 
 | --- | --- |
 | `variable`, `constant` | `data` is the index or the value |
 | `add`, `mul`, `max` | two arguments |
+| `dot` | a long sum of its arguments times known weights, which `data` holds as bytes |
 | `select` | `(condition, if true, if false)` |
 | `positive`, `nonnegative`, `zero`, `isnan` | tests; all but the last are false on NaN |
 | `power` | the constant non-integer exponent is `data` |
@@ -22,7 +23,10 @@ from collections.abc import Hashable, Iterable, Sequence
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
+
 TESTS = ("positive", "nonnegative", "zero", "isnan")
+_LONGEST_SUM = 8  # of products, that is written out
 
 
 class Node:
@@ -172,6 +176,22 @@ def total(terms: Iterable[Node]) -> Node:
 
 def dot(left: Iterable[Node], right: Iterable["Node | float"]) -> Node:
     return total(a * b for a, b in zip(left, right, strict=True))
+
+
+def combination(weights: np.ndarray, terms: Iterable[Node]) -> Node:
+    """`weights . terms`, as one node if it is long."""
+    if len(weights) <= _LONGEST_SUM:
+        return dot(terms, weights.tolist())
+    return _make("dot", tuple(terms), np.asarray(weights, float).tobytes())
+
+
+def weights_of(node: Node) -> np.ndarray:
+    return np.frombuffer(node.data)
+
+
+def operations(outputs: Iterable[Node]) -> int:
+    """The length of a formula, with its long sums written out."""
+    return sum(2 * len(node.args) if node.op == "dot" else 1 for node in ordered(outputs))
 
 
 def norm(terms: Sequence[Node]) -> Node:

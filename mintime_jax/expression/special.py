@@ -24,7 +24,16 @@ from .node import (
     vanishing,
 )
 
-_CONTAGIOUS = ("add", "mul", "square", "abs", "floor", "sin", "cos")  # finite iff their arguments
+_CONTAGIOUS = (
+    "add",
+    "mul",
+    "dot",
+    "square",
+    "abs",
+    "floor",
+    "sin",
+    "cos",
+)  # finite iff their inputs
 _PARTIAL = ("reciprocal", "sqrt", "power", "log", "asin", "opaque")
 
 

@@ -1,6 +1,6 @@
 """What the walk supports, and how to rewrite what it does not."""
 
-from . import arrays
+from . import arrays, linear_maps
 from .complexes import COMPLEX
 from .elementwise import BOOLEAN, FLOATING, INTEGER
 
@@ -39,5 +39,6 @@ def supported() -> dict[str, list[str]]:
         "Arrays": [*arrays.MOVES, *arrays.DATA_OPERANDS, "select_n", "convert_element_type"],
         "Reductions, scans and scatters by": [*arrays.COMBINE],
         "Matrices": [*arrays.MATRIX_OPERATIONS],
+        "Known matrices and filters, of any size": [*linear_maps.OPERANDS],
     }
     return {kind: sorted(set(names)) for kind, names in table.items()}

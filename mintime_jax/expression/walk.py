@@ -8,11 +8,12 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend import source_info_util
 from jax.extend.core import Literal, jaxprs_in_params
 
-from . import elementwise, indexing, matrices, primitives, support
+from . import elementwise, indexing, linear_maps, matrices, primitives, support
 from .arrays import each, is_symbolic, symbolic
 from .complexes import Complex
 from .library import library_call
@@ -20,6 +21,8 @@ from .node import apply
 from .primitives import Values, concrete, is_modelled
 
 LARGEST_WALK = 200_000  # scalar operations; no proof would finish on more
+_MANY_INPUTS = 34  # with more, a product with a known matrix is kept whole
+_FOR_MANY_INPUTS = 10  # times the largest walk, as merely picking one of them counts them all
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "remat")
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr")
 # The solvers of these modules are direct. Another, such as `cg`, need not solve its system.
@@ -28,16 +31,18 @@ _DIRECT_SOLVERS = re.compile(r"jax[/\\]_src[/\\](lax|numpy|scipy)[/\\]linalg\.py
 
 def walk(jaxpr: Any, constants: Sequence[Any], inputs: Values) -> list[np.ndarray]:
     """The outputs of a jaxpr as arrays of nodes. Call it with 64-bit types on."""
+    walker = _Walk(is_large=sum(value.size for value in inputs) > _MANY_INPUTS)
     with np.errstate(all="ignore"):  # constants may be NaN or infinite
-        outputs = [symbolic(output) for output in _Walk().call(jaxpr, inputs, constants)]
+        outputs = [symbolic(output) for output in walker.call(jaxpr, inputs, constants)]
     return [
         np.array(indexing.by_parity(list(output.flat))).reshape(output.shape) for output in outputs
     ]
 
 
 class _Walk:
-    def __init__(self) -> None:
-        self.work = 0
+    def __init__(self, *, is_large: bool) -> None:
+        self.is_large, self.work = is_large, 0
+        self.most_work = LARGEST_WALK * (_FOR_MANY_INPUTS if is_large else 1)
         self.place = "an unknown line"
 
     def call(self, closed: Any, inputs: Values, constants: Sequence[Any] = ()) -> list[np.ndarray]:
@@ -66,10 +71,11 @@ class _Walk:
             for value, atom in zip(inputs, equation.invars, strict=True)
         ]
         result = None
-        if self.work > LARGEST_WALK:
-            self.place += f", beyond the limit of {LARGEST_WALK:,} scalar operations,"
+        if self.work > self.most_work:
+            self.place += f", beyond the limit of {self.most_work:,} scalar operations,"
         elif any(map(is_symbolic, inputs)) or _is_fickle(equation):
-            result = self.rule(equation, inputs)
+            rules = [_known_map, self.rule] if self.is_large else [self.rule, _known_map]
+            result = next((r for rule in rules if (r := rule(equation, inputs)) is not None), None)
         else:
             result = primitives.evaluate(equation, *inputs)
         return self.opaque(equation, name, inputs) if result is None else result
@@ -131,8 +137,7 @@ class _Walk:
     def linear_solve(self, params: Any, inputs: Values) -> Values | None:
         """Recover the matrix from its products, as the pivoted factors have no closed form."""
         lengths = params["const_lengths"]
-        source = params["jaxprs"].solve.jaxpr.debug_info.func_src_info or ""
-        if len(inputs) != sum(lengths) + 1 or not _DIRECT_SOLVERS.search(source):
+        if len(inputs) != sum(lengths) + 1 or not _is_direct(params):
             return None
         right = symbolic(inputs[-1])
         columns = [
@@ -142,6 +147,18 @@ class _Walk:
         matrix = np.stack([symbolic(column).ravel() for column in columns], axis=1)
         solution = matrices.solve(matrix, right.ravel())
         return None if solution is None else [solution.reshape(right.shape)]
+
+
+def _known_map(equation: Any, inputs: Values) -> Values | None:
+    if equation.primitive.name == "custom_linear_solve" and not _is_direct(equation.params):
+        return None
+    precisions = jax.tree.leaves(equation.params.get("precision"))
+    is_exact = all(isinstance(precision, jax.lax.Precision) for precision in precisions)
+    return linear_maps.applied(equation, inputs) if is_exact else None
+
+
+def _is_direct(params: Any) -> bool:
+    return bool(_DIRECT_SOLVERS.search(params["jaxprs"].solve.jaxpr.debug_info.func_src_info or ""))
 
 
 def _is_complex(atom: Any) -> bool:

@@ -76,7 +76,8 @@ def run_closed_loop(
     xs[:, 0] = starts
     arrivals, violations = np.full(count, np.inf), np.full(count, np.inf)
     arrived, first = _arrival(model, near * unit), 0
-    fixed, advance = jax.device_put((system, plant or model.original)), holder(model, ts[-1], count)
+    fixed = jax.device_put((system, plant or model.original))
+    advance = holder(model, ts[-1], count, is_own=plant is None)
     while first < len(ts) - 1 and not clock.expired():
         ended = (arrivals < np.inf) | np.isnan(xs[:, first, 0])
         if ended.all():

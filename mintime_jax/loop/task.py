@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..certify.linear.states import linear_part
 from ..certify.memory import reach, regular_reach
 from ..errors import UnsupportedError
 from ..expression.formula import Formula
@@ -23,6 +24,7 @@ from .guess import Guess
 from .options import Options
 
 _HORIZONS = 8 * 4.0 ** np.arange(6)  # tried without a path, in the problem's unit of time
+_MANY_HORIZONS = 16 * 4.0 ** np.arange(12)  # in the survey's time, which may fall far short
 _SHORT = 24  # of the survey's times: a horizon that needs no shorter trial
 _LEAST_COMPILATION, _PER_OPERATION, _PER_TABLE = 0.6, 0.003, 0.8  # nominal seconds
 _REUSE = 0.99  # a tube serves down to this share of the horizon that it was made for
@@ -55,8 +57,8 @@ class Task:
     @functools.cached_property
     def compilation(self) -> float:
         """The nominal seconds for one kernel that holds the dynamics."""
-        operations, tables = len(ordered(self.model.dynamics)), len(self.model.tables)
-        return _LEAST_COMPILATION + _PER_OPERATION * operations + _PER_TABLE * tables
+        length, tables = len(ordered(self.model.dynamics)), len(self.model.tables)
+        return _LEAST_COMPILATION + _PER_OPERATION * length + _PER_TABLE * tables
 
     @functools.cached_property
     def layout(self) -> Layout | None:
@@ -76,8 +78,10 @@ class Task:
 
     @functools.cached_property
     def trial_horizons(self) -> list[float]:
-        """On a map the survey's time is a good guess, and it needs no kernel."""
+        """The survey's time needs no kernel. On a map it is a good guess."""
         survey, layout = self.model.survey, self.layout
+        if self.model.is_large or (self.model.is_linear and linear_part(self.model).is_whole):
+            return np.unique(np.minimum(_MANY_HORIZONS * survey.time, self.model.horizon)).tolist()
         is_map = layout is not None and layout.is_map and self.model.size == 2
         if is_map and self.model.horizon <= _SHORT * survey.time:
             return [self.model.horizon]

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..expression.calculus import derivative, is_expressed, substitute, variables
+from ..expression.calculus import derivative, is_affine, is_expressed, substitute, variables
 from ..expression.formula import Formula, Function
-from ..expression.node import Node, ordered, variable
+from ..expression.node import Node, operations, variable
 from ..expression.special import signs_of_infinities
 from . import fidelity, geometry, periodic
 from .controls import control_set
@@ -48,6 +48,9 @@ def _build(problem: Statement) -> Model:
     if callable(problem.target):
         functions["target"] = trace("target", _with_time(problem.target), size)
     formulas = {name: traced.expressions() for name, traced in functions.items()}
+    if size > limits.STATES and not is_affine(formulas["dynamics"], range(1, 1 + size + controls)):
+        advice = f"Reduce the model; only a linear one may have up to {limits.LINEAR_STATES}."
+        limits.require_at_most("States of a nonlinear model", size, limits.STATES, advice)
     model = _assemble(problem, functions, formulas)
     # The horizon is only a guess here. Every proof compares them again, on its own.
     horizon = problem.horizon or _LIKELY_HORIZON * model.survey.time
@@ -175,6 +178,6 @@ def _with_time(target: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _fastest(traced: Traced, nodes: Sequence[Node]) -> Function:
-    if is_expressed(nodes) and len(ordered(nodes)) <= _LARGEST_UNROLLED:
+    if is_expressed(nodes) and operations(nodes) <= _LARGEST_UNROLLED:
         return Formula.of(substitute(nodes, {}), differentiable=True)
     return traced

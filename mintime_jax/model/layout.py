@@ -19,7 +19,7 @@ class Layout(NamedTuple):
 
 def layout_of(model: Model) -> Layout | None:
     """`None` unless there is a plane on which the problem can be steered in every direction."""
-    if not is_expressed(model.expressions):
+    if model.is_large or not is_expressed(model.expressions):
         return None
     votes = collections.Counter(model.crowd.axes.tolist())
     for node in [*model.constraint, *model.tables]:

@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..expression.calculus import is_expressed, variables
+from .. import limits
+from ..expression.calculus import is_affine, is_expressed, variables
 from ..expression.formula import Function
 from ..expression.node import Node, ordered, variable
 from . import fidelity, geometry, scales
+from .affine import Affine, affine_form
 from .controls import control_set
 from .crowd import Crowd, Shapes
+from .exponential import Flow
 from .sets import Ball, Box
 from .statement import Statement
 from .system import System
@@ -60,6 +63,11 @@ class Model:
         return self.system.periods
 
     @property
+    def is_large(self) -> bool:
+        """Whether it has too many states or controls for a grid, or for polynomials in them."""
+        return max((self.in_time or self).size, self.system.controls.size) > limits.FEW
+
+    @property
     def has_one_start(self) -> bool:
         return np.array_equal(*self.starts)
 
@@ -95,6 +103,28 @@ class Model:
     def tables(self) -> list[Node]:
         """The lookups in the dynamics."""
         return [node for node in ordered(self.dynamics) if node.op == "lookup"]
+
+    @functools.cached_property
+    def is_linear(self) -> bool:
+        """Whether the dynamics are `A(t) x + B(t) u + c(t)`, and no state is periodic."""
+        inputs = range(1, 1 + self.size + self.system.controls.size)
+        is_formula = is_expressed(self.dynamics) and not self.system.periodic
+        return is_formula and is_affine(self.dynamics, inputs)
+
+    @functools.cached_property
+    def rates(self) -> Affine:
+        """The dynamics, taken apart into their linear part and the rest."""
+        return affine_form(self.dynamics, self.size + self.system.controls.size)
+
+    @functools.cached_property
+    def flow(self) -> Flow | None:
+        """Of `(x, u, 1)`, if the dynamics are one matrix times that."""
+        is_constant = self.is_linear and self.rates.is_constant
+        return (
+            Flow(self.rates.matrix)
+            if is_constant and np.isfinite(self.rates.radius).all()
+            else None
+        )
 
     @functools.cached_property
     def crowd(self) -> Crowd:

@@ -118,7 +118,7 @@ def _check_kinds(problem: Problem) -> None:
 
 def _check_sizes(problem: Problem) -> None:
     states, size = problem.states, problem.states.lower.size
-    limits.require_at_most("States", size, limits.STATES, "Reduce the model.")
+    limits.require_at_most("States", size, limits.LINEAR_STATES, "Reduce the model.")
     advice = "Merge them, or give a mask as a Table in `constraint`."
     limits.require_at_most("Obstacles", len(problem.obstacles), limits.OBSTACLES, advice)
     if np.any(states.lower == states.upper):

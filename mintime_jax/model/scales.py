@@ -9,10 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..expression.formula import Function
+from .linearised import Linearised
 from .system import System
 
 _POINTS = 32  # at which the rates are sampled; times `_TIMES`, one block of a traced function
 _TIMES = 16
+_MOST_LINKS = 17  # states; with more, the linearisation tells how far they get
+_MOST_ENTRIES = 2**17  # in all the Jacobians that are sampled
 _OCTAVES = 160  # on either side of 1, in which the time is sought
 _PROGRESS = 0.25  # of the way to the target
 _SURROUNDINGS = 64  # sizes, on either side of the start
@@ -33,10 +36,11 @@ class Survey(NamedTuple):
 def survey(system: System) -> Survey:
     needed = distance_to_target(system)
     levels = system.target_levels.on_host(np.r_[0, system.start][:, None])[:, 0]
+    linearised = Linearised(system, needed) if system.size > _MOST_LINKS else None
     low, high, attainable = -_OCTAVES, _OCTAVES, None
     for _ in range(4):
         octaves = np.linspace(low, high, _TIMES)
-        reach, points = _reach(system, 2.0**octaves)
+        reach, points = _reach(system, 2.0**octaves, linearised)
         least = np.fmin.reduce(system.target_levels.on_host(points), axis=2)
         has_come = np.vstack(
             [
@@ -49,7 +53,10 @@ def survey(system: System) -> Survey:
         first = int(np.clip(np.sum(~has_come[attainable].all(axis=0)), 1, _TIMES - 1))
         low, high = octaves[first - 1], octaves[first]
     time = float(2.0**low) if np.any(attainable) else 1.0
-    size, width = np.maximum(needed, _reach(system, np.array([time]))[0][:, 0]), system.width
+    size, width = (
+        np.maximum(needed, _reach(system, np.array([time]), linearised)[0][:, 0]),
+        system.width,
+    )
     size = np.where(size > 0, size, np.minimum(np.maximum(abs(system.start), 1), width))
     room = np.where(system.periods > 0, width, _SURROUNDINGS * size)
     lower, upper = system.start - room, system.start + room
@@ -62,6 +69,7 @@ def _decay(system: System, time: float, size: np.ndarray) -> float:
     xs = system.start[:, None] + size[:, None] * rng.uniform(-1, 1, (system.size, _POINTS))
     xs = np.clip(system.confined(np, xs).T, None, system.upper - steps).T
     points = np.vstack([rng.uniform(0, time, _POINTS), xs, system.controls.random(rng, _POINTS)])
+    points = points[:, : 1 + _MOST_ENTRIES // system.size**2]
     moves = np.eye(len(points), 1 + system.size) * np.r_[0, steps]
     rates = system.dynamics.on_host(points[:, None] + moves[..., None])
     with np.errstate(all="ignore"):
@@ -77,7 +85,9 @@ def distance_to_target(system: System) -> np.ndarray:
     return np.maximum(np.maximum(system.target_lower - near, near - system.target_upper), 0)
 
 
-def _reach(system: System, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _reach(
+    system: System, times: np.ndarray, linearised: Linearised | None
+) -> tuple[np.ndarray, np.ndarray]:
     """About how far each state could get in each time, and columns `(t, x)` within that."""
     rng = np.random.default_rng(0)
     ts = times[:, None] * np.clip(rng.uniform(-0.2, 1.5, _POINTS), 0, 1)
@@ -89,11 +99,18 @@ def _reach(system: System, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         xs = system.confined(np, system.start[:, None, None] + reach[..., None] * pattern)
         return np.concatenate([ts[None], xs])
 
-    for _ in range(system.size):  # motion spreads along a chain of states, one link at a time
+    is_sampled = np.ones(system.size, bool)
+    if linearised is not None:
+        reach = np.minimum(linearised.reach(times), system.width[:, None])
+        is_sampled = ~reach.any(axis=1)
+    # Motion spreads along a chain of states, one link at a time.
+    for _ in range(system.size if linearised is None else min(is_sampled.sum(), 2)):
         speeds = abs(system.dynamics.on_host(np.concatenate([points(), us])))
         with np.errstate(over="ignore"):
             moved = times * np.max(speeds, axis=2, where=np.isfinite(speeds), initial=0)
-        reach = np.minimum(np.maximum(reach, moved), system.width[:, None])
+        reach = np.minimum(
+            np.maximum(reach, np.where(is_sampled[:, None], moved, 0)), system.width[:, None]
+        )
     return reach, points()
 
 

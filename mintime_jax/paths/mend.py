@@ -17,11 +17,12 @@ _NOISE = (1e-9, 1e-6, 1e-4)  # of a control's range: what may count as no variat
 _STEP = 1e-6  # of the differences
 _PARTS = 4  # of a segment, each with its own Jacobian
 _CORRECTIONS = 3
+_MOST_STATES = 32  # the differences cost their square
 
 
 def mended(model: Model, path: Replay) -> Replay:
     """One that the replay accepts; or else `path` itself."""
-    if path.tolerance is None or path.time == 0:
+    if path.tolerance is None or path.time == 0 or model.size > _MOST_STATES:
         return path
     size, controls = model.survey.size, model.system.controls
     is_still = path.tolerance.extent < _STILL * size

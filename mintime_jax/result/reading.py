@@ -16,6 +16,7 @@ import numpy as np
 from .. import limits
 from ..certify.certificate import Certificate
 from ..certify.ladder.proof import LadderCertificate
+from ..certify.linear.proof import LinearCertificate
 from ..certify.mesh.proof import MeshCertificate
 from ..certify.tube.proof import TubeCertificate
 from ..errors import InputError, UnsupportedError
@@ -148,6 +149,8 @@ def _certificate(proof: dict[str, Any], value: ValueFunction, arrays: Arrays) ->
     own = {k.removeprefix("proof_"): v for k, v in arrays.items() if k.startswith("proof_")}
     if kind == "tube":
         return TubeCertificate.decode(proof, own)
+    if kind == "linear":
+        return LinearCertificate.decode(proof, own)
     if kind == "mesh":
         return MeshCertificate.decode(proof, own)
     raise ValueError(f"no proof is of kind {kind!r}")

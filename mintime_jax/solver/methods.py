@@ -5,6 +5,7 @@ from typing import Any
 from ..loop.strategy import Strategy
 from ..methods.collocation.strategy import Collocation
 from ..methods.ladder.strategy import Ladder
+from ..methods.linear.strategy import Linear
 from ..methods.mesh.strategy import Mesh
 from ..methods.shooting.polish import Polish
 from ..methods.shooting.search import Search
@@ -13,6 +14,7 @@ from .thorough import Thorough
 
 STRATEGIES: tuple[Strategy[Any], ...] = (
     Collocation(),
+    Linear(),
     Ladder(),
     Mesh(),
     Polish(),

@@ -33,7 +33,9 @@ def encode_value(value: ValueFunction) -> dict[str, Any]:
 
 def decode_value(data: dict[str, Any], coefficients: np.ndarray, states: int) -> ValueFunction:
     axes = data["axes"]
-    _require(len(axes) == 1 + states <= 1 + limits.STATES, "the basis does not match the states")
+    _require(
+        len(axes) == 1 + states <= 2 + limits.LINEAR_STATES, "the basis does not match the states"
+    )
     size, degrees = 1, []
     for axis in axes:
         kind, degree, steps = axis["kind"], axis["degree"], np.diff(np.array(axis["breaks"], float))

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from ...model.model import Model
 from ...model.plane import Plane, plane_of
 from ...runtime.clock import Clock
-from ..memory import regular_reach
+from ..memory import bounded_reach, regular_reach
 from . import places
 from .rates import Cells, Rates
 from .tiling import Points, Triangles, is_tiling
@@ -43,7 +43,8 @@ class MeshCertificate(NamedTuple):
         flat = set(range(model.size)) - set(model.system.periodic)
         if not (is_sound and len(self.paces) and len(flat.intersection(self.axes)) == 2):
             return None
-        tube = regular_reach(model, self.horizon, clock)
+        regular_reach(model, self.horizon, clock)
+        tube = bounded_reach(model, self.horizon)
         plane = plane_of(model, self.axes, np.vstack(tube.hull()))
         if not is_tiling(self.points, self.triangles, plane.window):
             return None

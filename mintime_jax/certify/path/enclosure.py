@@ -12,6 +12,8 @@ from jaxtyping import Bool, Float
 
 from ...expression.formula import Formula
 from ...expression.interval import TINY
+from ...expression.node import operations
+from ...limits import FEW
 from ...model.model import Model
 from ..taylor import SLACK
 from .budget import Budget, NoEnclosureError
@@ -36,6 +38,7 @@ _FEWEST_BLOCKS = 256
 _ULPS = 64  # in a step that is too short to divide
 _COST_OF_A_NODE = 5000  # in the budget's operations, for one call of the integrator
 _COST_OF_A_STEP = 8  # likewise, for each state
+_COST_OF_ITS_MATRICES = 0.1  # by the cube of the states, if they are many
 
 
 class Aim(NamedTuple):
@@ -62,20 +65,25 @@ class _Bounded(NamedTuple):
 class Integrator:
     def __init__(self, model: Model, accuracy: Accuracy, budget: Budget) -> None:
         self.model, self.accuracy, self.budget = model, accuracy, budget
+        budget.spend(min(model.size, FEW) * operations(model.dynamics) / 2, 0)
         self.rates = Expressions(model.dynamics, 1 + model.size + model.system.controls.size)
-        budget.spend(model.size * self.rates.length, 0)
         self.formula, self.switches = Formula.of(model.dynamics), Switches(model)
         self.jacobian = Jacobian(model)
 
     def enclose(self, steps: Steps, aim: Aim) -> Enclosed:
         size, end, done = self.model.size, steps.end[:, -1], []
+        most_steps = min(_MOST_STEPS, _MOST_ENTRIES // size**2)
+        if self.model.is_large:
+            steps = steps.thinned(most_steps // 4)
+            if len(steps.lengths) > most_steps:
+                raise NoEnclosureError("it has too many states to be enclosed")
         while True:
             bounded, parts = self._bound(steps, aim, end[0])
             done += bounded
             if not (is_divided := parts > 1).any():
                 break
             count = sum(len(some.growth) for some in done) + parts[is_divided].sum()
-            if count > min(_MOST_STEPS, _MOST_ENTRIES / size**2):
+            if count > most_steps:
                 raise NoEnclosureError(
                     "it is too stiff, or too long, to be enclosed", steps.begin[0, is_divided]
                 )
@@ -102,6 +110,7 @@ class Integrator:
         model, count, lengths = self.model, len(steps.lengths), steps.lengths
         self.budget.spend(self.jacobian.length + self.rates.length, count)
         self.budget.spend(_COST_OF_A_STEP * model.size, count)
+        self.budget.spend(model.is_large * _COST_OF_ITS_MATRICES * model.size**3 * count / 1000, 0)
         curve, error = fitted(model, self.formula, steps), aim.error[:, None]
         around = np.r_[0, aim.tube, np.zeros(model.system.controls.size)][:, None]
         tube = along(curve, Pieces.whole(np.arange(count)), around)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...expression.formula import Function
 from ...expression.grid import Array
+from ...model.exponential import Flow
 from ...model.model import Model
 from ...model.system import System
 from ...runtime.kernel import Kernel, library
@@ -19,15 +20,41 @@ EVENLY = np.linspace(0, 1, SAMPLES + 1)
 ACCURACY = 1e-11  # of one step, relative to how far the state has moved
 _ABSOLUTE = 1e-14  # and relative to its scale, for a state that has not
 STIFF = 5e4  # time constants in a path; an explicit solver needs a step for every three
+_STIFF_IF_LINEAR = 1e3
 _SHORTEST = 1e-15  # step, relative to how far into the segment it is
 _AT_A_JUMP = 1e-8  # the error of such a step, relative to the scale
 _MOST_STEPS = 100_000
 
 
-def holder(model: Model, duration: float, rows: int) -> Callable[..., tuple[Array, Array]]:
-    """`hold`, with the solver that suits a path of this duration."""
+def holder(
+    model: Model, duration: float, rows: int, *, is_own: bool = True
+) -> Callable[..., tuple[Array, Array]]:
+    """`hold`, with the solver that suits a path of this duration. `is_own` says that it will be
+    given the model's own dynamics.
+    """
+    if is_own and takes_exact_steps(model, duration) and model.flow is not None:
+        return functools.partial(_hold_exactly, model.flow)
     is_stiff = bool(model.survey.decay * duration > STIFF)
     return functools.partial(hold.for_points(rows), is_stiff=is_stiff)
+
+
+def takes_exact_steps(model: Model, duration: float) -> bool:
+    """Whether it is linear with constant coefficients, and too large or too stiff for Diffrax."""
+    is_hard = model.is_large or model.survey.decay * duration > _STIFF_IF_LINEAR
+    return is_hard and model.flow is not None
+
+
+def _hold_exactly(
+    flow: Flow, system: System, dynamics: Function, tolerances: Any, step: Any, xs: Array, us: Array
+) -> tuple[Array, Array]:
+    _, length, shares, stride = step
+    times = length * (shares - shares[0])[::stride]
+    rows = np.repeat(np.column_stack([xs, us, np.ones(len(xs))]), len(times), axis=0)
+    points = np.full((len(xs), SAMPLES + 1, rows.shape[1]), np.nan)
+    points[:, ::stride] = flow.forward(rows, np.tile(times, len(xs))).reshape(
+        len(xs), len(times), -1
+    )
+    return points[..., : flow.size].mT, (points @ flow.generator[: flow.size].T).mT
 
 
 @Kernel

@@ -30,6 +30,8 @@ class Findings(NamedTuple):
 
 
 def narrow_features(model: Model, samples: Samples, unit: np.ndarray) -> Findings:
+    if model.flow is not None:  # a constant matrix has none
+        return Findings(np.zeros(0), True)
     arcs, us = samples.arcs, samples.curve[0, 1 + model.size :]
     rows = [i for i, node in enumerate(model.dynamics) if is_expressed([node])]
     is_complete, found = len(rows) == model.size, [np.zeros(0)]

@@ -17,6 +17,8 @@ from . import limits
 from .arrival import surely_arrives
 from .budget import TOO_DEAR, Budget, NoEnclosureError
 from .enclosure import Aim, Enclosed, Integrator
+from .integrator import takes_exact_steps
+from .linear import enclosed_linearly
 from .replay import FINE_ACCURACY, Replay, integration_unit, replay_again
 from .samples import Accuracy, integrate
 from .steps import Steps
@@ -87,6 +89,12 @@ def _by_enclosure(model: Model, path: Replay, tolerance: Tolerance, budget: Budg
     accuracy = Accuracy(integration_unit(tolerance), FINE_ACCURACY)
     if not surely_arrives(model, path.points[:, -1, -1], np.zeros(model.size), tolerance):
         raise NoEnclosureError("its target has too little interior to hold an enclosure")
+    if takes_exact_steps(model, path.time):
+        enclosed = enclosed_linearly(model, path.trajectory, accuracy.scale, budget)
+        if _is_shown(model, enclosed, tolerance):
+            return _accepted(path)
+        if model.is_large:
+            raise NoEnclosureError(_TOO_WIDE)
     integrator, stops = Integrator(model, accuracy, budget), path.stops
     for share, width, growth in _ATTEMPTS:
         samples = integrate(model, start, ts, us, stops, accuracy)
@@ -99,12 +107,7 @@ def _by_enclosure(model: Model, path: Replay, tolerance: Tolerance, budget: Budg
         enclosed, holds = _enclose(
             integrator, Steps.of(samples), Aim(error, tube, growth), accuracy
         )
-        if (
-            holds
-            and surely_arrives(model, enclosed.end, enclosed.end_radius, tolerance)
-            and limits.first_violation(model, enclosed.curve, tolerance, enclosed.radius).time
-            == np.inf
-        ):
+        if holds and _is_shown(model, enclosed, tolerance):
             return _accepted(path)
         # The steps now resolve every feature of the dynamics. Does the path survive that?
         if (time := limits.first_violation(model, enclosed.curve, tolerance).time) < np.inf:
@@ -113,6 +116,13 @@ def _by_enclosure(model: Model, path: Replay, tolerance: Tolerance, budget: Budg
         if not (again := replay_again(model, path.trajectory, stops=np.r_[stops, 0])).ok:
             return again
     raise NoEnclosureError(_TOO_WIDE)
+
+
+def _is_shown(model: Model, enclosed: Enclosed, tolerance: Tolerance) -> bool:
+    curve, end, radius, end_radius, _ = enclosed
+    if not (np.isfinite(radius).all() and surely_arrives(model, end, end_radius, tolerance)):
+        return False
+    return limits.first_violation(model, curve, tolerance, radius).time == np.inf
 
 
 def _enclose(

@@ -89,11 +89,16 @@ def arc_errors(model: Model, curve: Curve) -> Float[np.ndarray, "n arcs"]:
     rates, damping = model.system.dynamics.on_host(points), np.ones(slopes.shape)
     # In a stiff state a small error makes for a large rate.
     for i in range(model.size) if lengths.max() * model.survey.decay > 1 else ():
-        nudged, nudge = points.copy(), _NUDGE * model.survey.size[i]
-        nudged[1 + i] += nudge
-        decay = abs(model.system.dynamics.on_host(nudged)[i] - rates[i]) / nudge
-        damping[i] = np.fmax(1, _ERROR_BY_RATE * lengths * decay)
+        damping[i] = np.fmax(1, _ERROR_BY_RATE * lengths * _decay(model, points, rates, i))
     return np.nan_to_num(_ERROR_BY_RATE * abs(lengths * rates - slopes) / damping, posinf=0)
+
+
+def _decay(model: Model, points: np.ndarray, rates: np.ndarray, i: int) -> np.ndarray:
+    if model.flow is not None:
+        return abs(model.flow.generator[i, i])
+    nudged, nudge = points.copy(), _NUDGE * model.survey.size[i]
+    nudged[1 + i] += nudge
+    return abs(model.system.dynamics.on_host(nudged)[i] - rates[i]) / nudge
 
 
 def halves(p: np.ndarray) -> np.ndarray:

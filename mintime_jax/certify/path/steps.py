@@ -43,6 +43,13 @@ class Steps(NamedTuple):
     def pick(self, chosen: np.ndarray) -> "Steps":
         return Steps(self.begin[:, chosen], self.end[:, chosen])
 
+    def thinned(self, count: int) -> "Steps":
+        """Joined into about so many, as far as they share their controls."""
+        size, stride = len(self.end), -(-len(self.lengths) // count)
+        is_first = np.r_[True, np.diff(self.begin[size:]).any(axis=0)]
+        is_first[::stride] = True
+        return Steps(self.begin[:, is_first], self.end[:, np.roll(is_first, -1)])
+
     def chords(self) -> Curve:
         curve = np.zeros((1 + DEGREE, *self.begin.shape))
         curve[0], curve[1, 0], curve[1, 1 : len(self.end)] = self.begin, self.lengths, self.moves

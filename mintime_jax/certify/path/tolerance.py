@@ -81,6 +81,8 @@ def _drift(model: Model, columns: np.ndarray, extent: States) -> States:
 
 def _effects(model: Model, points: np.ndarray, errors: np.ndarray) -> Float[np.ndarray, "n z k"]:
     """Of each input's error on each rate. Both samples lie on one side, so a jump has none."""
+    if model.is_large and model.flow is not None:
+        return abs(np.pad(model.rates.matrix[:, :-1], [(0, 0), (1, 0)]))[..., None] * errors
     strides = _MAGNIFIED * np.array([[-2, -1], [1, 2]])[..., None, None]
     moves = np.eye(len(points))[:, None, None, :, None] * strides * errors[:, None, None, None]
     moved = points[:, None, None, None] + moves

@@ -22,7 +22,7 @@ from ...model.structure import structure_of
 from ...runtime.clock import Clock
 from ...value.relaxation import Relaxation
 from ..constraints import control_constraints, path_constraints
-from ..memory import reach, regular_reach
+from ..memory import bounded_reach, regular_reach
 from .corridor import Corridor, Propagator, first_corridor
 from .duality import Judge
 from .hull import Encloser
@@ -72,7 +72,7 @@ class Checker:
         self.propagate = Propagator(model, self.structure)
 
     def first(self, certificate: "TubeCertificate") -> "Cursor":
-        tube = reach(self.model, certificate.tube_horizon)
+        tube = bounded_reach(self.model, certificate.tube_horizon)
         corridor = first_corridor(self.model, tube, certificate.horizon, certificate.slabs)
         root = Cursor(self, self.propagate(corridor))
         self.model.established["tube"] = certificate._replace(degree=self.degree).heading, root

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from ... import limits
 from ...certify.ladder.proof import Certifier, make_certifier
-from ...errors import UnsupportedError
+from ...errors import InputError, UnsupportedError
 from ...feedback.closed_loop import as_plan, follow, visited
 from ...feedback.simulation import Simulation
 from ...loop.findings import Estimate, Findings, Lead
@@ -73,10 +74,17 @@ class Ladder(Strategy[Climb]):
     method = "ladder"
 
     def applies(self, task: Task) -> bool:
-        return task.model.has_one_start
+        return task.model.has_one_start and not task.model.is_large
 
     def check(self, task: Task) -> None:
-        levels.single_level(task.model, task.options.degree or 1, task.feature_count)
+        model, options = task.model, task.options
+        if not model.is_large:
+            levels.single_level(model, options.degree or 1, task.feature_count)
+        elif options.degree is not None or options.features is not None:
+            raise InputError(
+                f"`degree` and `features` need a model with at most {limits.FEW} states and "
+                f"{limits.FEW} controls. Leave them out."
+            )
 
     def begin(self, task: Task) -> Climb:
         reserve = SETTINGS.reserve[0 if is_small(task.model) else 1]

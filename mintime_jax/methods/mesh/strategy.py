@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...certify.memory import bounded_reach
 from ...certify.mesh.proof import MeshCertificate
 from ...errors import UnsupportedError
 from ...loop.findings import Estimate, Findings, Lead
@@ -106,8 +107,10 @@ def _plant(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
     tube, obstacle = task.region(horizon, has_path=standing.bracket.path is not None)
     if obstacle:
         return Findings(0.0, obstacle=obstacle), Progress(None)
-    plane = plane_of(model, state.layout.axes, np.vstack(tube.hull()))
     try:
+        plane = plane_of(
+            model, state.layout.axes, np.vstack(bounded_reach(model, tube.upper[-1, 0]).hull())
+        )
         fitter = Fitter(model, plane, _unit(task, state.layout, horizon))
         if stored and is_resumed:
             draft = fitter.begin(triangles.Mesh(stored.points, stored.triangles), stored.times)

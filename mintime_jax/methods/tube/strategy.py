@@ -37,9 +37,8 @@ class Tube(Strategy[Tree]):
 
     def applies(self, task: Task) -> bool:
         options = task.options
-        return options.certifier == "taylor" and (
-            options.degree is None or not task.model.has_one_start
-        )
+        is_wanted = options.degree is None or not task.model.has_one_start
+        return options.certifier == "taylor" and is_wanted and not task.model.is_large
 
     def begin(self, task: Task) -> Tree:
         return Tree()

@@ -1,0 +1,102 @@
+"""The certificate that is a list of costates, each of which rules out some times of arrival:
+
+    minimal time >= t,   if together they leave no time from 0 to t
+
+The times at which a path can arrive need not form an interval, so none may be left out.
+"""
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...model.model import Model
+from ...runtime.clock import Clock
+from .margin import Costate, Spans, ruled_out
+from .states import linear_part, states_on
+
+_MOST_TERMS = 24
+
+
+class LinearCertificate(NamedTuple):
+    lower_bound: float
+    costates: tuple[Costate, ...]
+
+    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+        """No program is solved, so `certifier` plays no part."""
+        spans = []
+        for costate in self.costates:
+            if _key(costate) not in model.established and clock.expired():
+                return None
+            spans.append(times_ruled_out(model, costate))
+        return self.lower_bound if 0 <= self.lower_bound <= cover(spans)[0] else None
+
+    def encode(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        horizons = [costate.horizon for costate in self.costates]
+        arrays = {
+            f"{name}_{k}": getattr(costate, name)
+            for k, costate in enumerate(self.costates)
+            for name in Costate._fields[1:]
+        }
+        return {"kind": "linear", "lower_bound": self.lower_bound, "horizons": horizons}, arrays
+
+    @classmethod
+    def decode(
+        cls, data: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+    ) -> "LinearCertificate":
+        costates = (
+            Costate(
+                float(horizon),
+                *(arrays[f"{name}_{k}"].astype(float) for name in Costate._fields[1:]),
+            )
+            for k, horizon in enumerate(data["horizons"])
+        )
+        return cls(float(data["lower_bound"]), tuple(costates))
+
+
+def times_ruled_out(model: Model, costate: Costate) -> Spans:
+    if (key := _key(costate)) not in model.established:
+        spans = np.zeros((0, 2))
+        if _is_sane(model, costate):
+            states = states_on(model, costate.horizon, costate.knots)
+            with np.errstate(all="ignore"):
+                spans = ruled_out(model, linear_part(model), costate, states)
+        model.established[key] = spans
+    return model.established[key]
+
+
+def cover(spans: Sequence[Spans]) -> tuple[float, list[int]]:
+    """The time up to which they leave no gap, and a few of them that reach it."""
+    owners = np.repeat(np.arange(len(spans)), [len(some) for some in spans])
+    (firsts, lasts), reached, needed = np.vstack([np.zeros((0, 2)), *spans]).T, 0.0, set()
+    while (further := np.where(firsts <= reached, lasts, 0)).max(initial=0) > reached:
+        reached = float(further.max())
+        needed.add(int(owners[further.argmax()]))
+    return reached, sorted(needed)
+
+
+def _is_sane(model: Model, costate: Costate) -> bool:
+    (horizon, knots, series, prices, end_prices), linear = costate, linear_part(model)
+    if model.system.periodic or series.ndim != 3 or not 2 <= series.shape[1] <= _MOST_TERMS:
+        return False
+    slabs, limits, ends = len(series), len(linear.limits.matrix), len(linear.ends.matrix)
+    shapes = (slabs + 1,), model.size, (slabs, 2, limits), (ends,)
+    if slabs == 0 or (knots.shape, series.shape[2], prices.shape, end_prices.shape) != shapes:
+        return False
+    is_ordered = knots[0] == 0 and np.all(np.diff(knots) > 0) and knots[-1] <= horizon < math.inf
+    is_moderate = all(np.all(abs(array) < 1e100) for array in costate[2:])
+    return bool(
+        is_ordered
+        and is_moderate
+        and np.all(prices[:, 0] >= abs(prices[:, 1]))
+        and np.all(end_prices >= 0)
+    )
+
+
+def _key(costate: Costate) -> tuple[str, bytes]:
+    digest = hashlib.sha256(repr([costate.horizon, *(a.shape for a in costate[1:])]).encode())
+    for array in costate[1:]:
+        digest.update(array.tobytes())
+    return "costate", digest.digest()

@@ -1,0 +1,68 @@
+"""Bounds on the states, which a costate's residual and any nonlinear term are charged against."""
+
+import numpy as np
+
+from ...expression.interval import Enclosure
+from ...model.domain import Boxes
+from ...model.linear import Linear, linear_of
+from ...model.model import Model
+from ..ellipsoid import furthest
+from ..refined_reach import refined_tube
+from ..regularity import require_faithful
+from ..taylor import SLACK
+from .pairing import States
+
+_NEGLIGIBLE = 1e-150  # a push; all such together get a hundredth of the share that another has
+
+
+def linear_part(model: Model) -> Linear:
+    if "linear" not in model.established:
+        model.established["linear"] = linear_of(model)
+    return model.established["linear"]
+
+
+def states_on(model: Model, horizon: float, knots: np.ndarray) -> States:
+    """A box for each slab. It holds every path that arrives within the horizon, until it does."""
+    if (key := ("linear states", horizon)) not in model.established:
+        tube = _by_ellipsoid(model, horizon) or refined_tube(model, horizon)
+        require_faithful(model, tube)
+        model.established[key] = tube
+    lower, upper = model.established[key]
+    boxes = np.full((2, len(knots) - 1, model.size), [[[np.inf]], [[-np.inf]]])
+    for low, high in zip(lower, upper, strict=True):
+        meets = (low[0] < knots[1:]) & (knots[:-1] < high[0])
+        boxes[:, meets] = (
+            np.minimum(boxes[0, meets], low[1:]),
+            np.maximum(boxes[1, meets], high[1:]),
+        )
+    return boxes
+
+
+def _by_ellipsoid(model: Model, horizon: float) -> Boxes | None:
+    """One generous box, where that will do: it must enter only through rounding errors."""
+    rates, system, size = model.rates, model.system, model.size
+    is_enclosed = np.isfinite([system.target_lower, system.target_upper]).all()
+    has_one_matrix = model.is_linear and np.all(rates.places[rates.width :] >= size)
+    if not (has_one_matrix and (is_enclosed or linear_part(model).is_steady)):
+        return None
+    # The distance from the start obeys `y' = A y + w`, where `w` is a rate at the start.
+    sides = zip(
+        (0, horizon), model.starts, (system.controls.lower, system.controls.upper), strict=True
+    )
+    at_first = Enclosure(model.dynamics)(*(np.r_[t, x, u][:, None] for t, x, u in sides))
+    pushes = at_first.magnitude(np)[:, 0]
+    shares = np.sum(~(pushes < _NEGLIGIBLE)) + 0.01
+    pushes_in_all = (
+        np.maximum(pushes * np.sqrt(shares), _NEGLIGIBLE * 10 * size)
+        * np.sqrt(horizon)
+        * (1 + SLACK)
+    )
+    moves = furthest(rates.matrix[:, :size], rates.radius[:, :size], pushes_in_all, horizon)
+    if not np.isfinite(moves).all():
+        return None
+    moves = moves + SLACK * (moves + abs(model.starts))
+    lower = np.maximum(
+        model.starts[0] - moves[0], np.where(model.is_open[0], -np.inf, system.lower)
+    )
+    upper = np.minimum(model.starts[1] + moves[1], np.where(model.is_open[1], np.inf, system.upper))
+    return Boxes(np.r_[0, lower][None], np.r_[horizon, upper][None])
