@@ -15,7 +15,7 @@ from .chebyshev import derivative
 
 Vector = Float[np.ndarray, " n"]
 
-_NOISE = 1e-15  # of the solution: a last coefficient that no shorter slab would lower
+_NOISE = 3e-16  # of its terms: a residual that no shorter slab would lower
 _SHORTEST = 2.0**-44  # of the time
 _SPARE = 300  # times less error than allowed, for the next slab to be twice as long
 _BRIEF = 0.01  # of the error that is allowed in all: what a short slab may have
@@ -59,12 +59,12 @@ class Spectral:
             series = self._slab(
                 y, times, later - time, forcing[0] + shares * (forcing[1] - forcing[0])
             )
+            residual = abs(series[-1] @ self.matrix) @ weight
             share = (later - time) / (end - ends[0]) + _BRIEF
-            error = (later - time) * abs(series[-1] @ self.matrix) @ weight / (share * allowed)
-            error = np.fmin(
-                error, abs(series[-1]) @ weight / (_NOISE * abs(series).sum(0) @ weight)
-            )
-            if error <= 1 or later - time < _SHORTEST * end or not np.isfinite(y).all():
+            error = (later - time) * residual / (share * allowed)
+            if residual <= _NOISE * abs(series).sum(axis=0) @ abs(self.matrix) @ weight:
+                error = 0.0
+            if not error > 1 or later - time < _SHORTEST * end:
                 yield later, series
                 y, time, length = series.sum(axis=0), later, length * (1 + (error < 1 / _SPARE))
             else:

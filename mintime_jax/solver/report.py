@@ -19,8 +19,7 @@ from ..result.scene import make_scene
 from ..result.solution import Solution
 from ..runtime import devices
 from ..runtime.version import __version__
-from ..value.axis import make_axis
-from ..value.basis import ProductBasis
+from ..value.affine import affine_basis
 from ..value.function import ValueFunction
 
 
@@ -99,8 +98,7 @@ def make_solution(standing: Standing, history: History, status: Status) -> Solut
 
 
 def _zero(model: Model) -> ValueFunction:
-    ends = zip(np.r_[0, model.survey.lower], np.r_[1, model.survey.upper], strict=True)
-    basis = ProductBasis(tuple(make_axis("chebyshev", 1, pair) for pair in ends))
+    basis = affine_basis(np.array([0, 1.0]), model.survey.lower, model.survey.upper)
     return ValueFunction(basis, np.zeros(basis.size))
 
 

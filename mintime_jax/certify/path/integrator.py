@@ -32,21 +32,17 @@ def holder(
     """`hold`, with the solver that suits a path of this duration. `is_own` says that it will be
     given the model's own dynamics.
     """
-    if is_own and takes_exact_steps(model, duration) and model.flow is not None:
+    is_hard = model.is_large or model.survey.decay * duration > _STIFF_IF_LINEAR
+    if is_own and is_hard and model.flow is not None:
         return functools.partial(_hold_exactly, model.flow)
     is_stiff = bool(model.survey.decay * duration > STIFF)
     return functools.partial(hold.for_points(rows), is_stiff=is_stiff)
 
 
-def takes_exact_steps(model: Model, duration: float) -> bool:
-    """Whether it is linear with constant coefficients, and too large or too stiff for Diffrax."""
-    is_hard = model.is_large or model.survey.decay * duration > _STIFF_IF_LINEAR
-    return is_hard and model.flow is not None
-
-
 def _hold_exactly(
     flow: Flow, system: System, dynamics: Function, tolerances: Any, step: Any, xs: Array, us: Array
 ) -> tuple[Array, Array]:
+    """By the matrix exponential, for a linear model that is too large or too stiff for Diffrax."""
     _, length, shares, stride = step
     times = length * (shares - shares[0])[::stride]
     rows = np.repeat(np.column_stack([xs, us, np.ones(len(xs))]), len(times), axis=0)

@@ -17,7 +17,6 @@ from . import limits
 from .arrival import surely_arrives
 from .budget import TOO_DEAR, Budget, NoEnclosureError
 from .enclosure import Aim, Enclosed, Integrator
-from .integrator import takes_exact_steps
 from .linear import enclosed_linearly
 from .replay import FINE_ACCURACY, Replay, integration_unit, replay_again
 from .samples import Accuracy, integrate
@@ -89,7 +88,7 @@ def _by_enclosure(model: Model, path: Replay, tolerance: Tolerance, budget: Budg
     accuracy = Accuracy(integration_unit(tolerance), FINE_ACCURACY)
     if not surely_arrives(model, path.points[:, -1, -1], np.zeros(model.size), tolerance):
         raise NoEnclosureError("its target has too little interior to hold an enclosure")
-    if takes_exact_steps(model, path.time):
+    if model.flow is not None:
         enclosed = enclosed_linearly(model, path.trajectory, accuracy.scale, budget)
         if _is_shown(model, enclosed, tolerance):
             return _accepted(path)

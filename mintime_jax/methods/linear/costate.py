@@ -1,10 +1,13 @@
 """From the program's dual to a costate in continuous time, and what the grid loses against it."""
 
 import numpy as np
+from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
+from ...certify.chebyshev import Series
 from ...certify.linear.margin import Costate, steering
 from ...certify.spectral import Spectral
+from ...runtime.clock import Clock
 from .plant import Plant, horizon_for
 from .program import Optimum
 from .settings import SETTINGS
@@ -12,70 +15,98 @@ from .settings import SETTINGS
 _SAMPLES = 8  # between two knots of either grid
 _GENEROUS = 100  # about how far the bound on a state exceeds its extent
 _PRICED = 1e-5  # of the margin: a lower multiplier is 0, which an interior point never is
+_SWITCH = 0.3  # a change of an input, round which the slabs are as short as the steps
+_BETWEEN_GLANCES = 64  # slabs, at the clock
 
 
 class Adjoint:
     """`p' = prices . limits - p . A`, backward from the end."""
 
-    def __init__(self, plant: Plant) -> None:
-        self.plant, self.time, linear = plant, 0.0, plant.linear
+    def __init__(self, plant: Plant, clock: Clock) -> None:
+        self.plant, self.clock, self.time, linear = plant, clock, 0.0, plant.linear
         degree = SETTINGS.degree if linear.is_steady else SETTINGS.degree_in_time
-        varying = None if plant.has_one_matrix else self._matrices
+        varying = None if plant.has_one_matrix else lambda to_go: plant.matrices(self.time - to_go)
         self.spectral = Spectral(linear.rates.matrix[:, : plant.size], degree, varying)
 
     def costate(self, optimum: Optimum) -> Costate | None:
-        """`None` if it would take too many slabs."""
-        self.time, grid, linear = optimum.time, optimum.steps.knots, self.plant.linear
+        """`None` if it would take too many slabs, or too long."""
+        self.time, grid = optimum.time, optimum.steps.knots
         shortfall = max(abs(1 - optimum.scale), SETTINGS.narrowest)
-        is_priced = optimum.prices * optimum.widths > _PRICED * shortfall
-        prices = optimum.prices * is_priced / optimum.steps.masses[:, None]
-        is_knot = np.convolve(is_priced.any(axis=1), [1, 1, 1], "same") | (not linear.is_steady)
-        edges = np.union1d(np.flatnonzero(is_knot), [0, len(grid) - 1])
+        prices = _prices(self.plant, optimum, _PRICED * shortfall)
+        edges = self._edges(optimum, prices.sum(axis=(1, 2)) > 0)
         weight = _GENEROUS * abs(optimum.states).max(axis=0) + 1e-300
         allowed, p = SETTINGS.residual * shortfall / len(edges), optimum.covector
-        knots, series = [self.time], []
+        knots, series, lines = [self.time], [], []
         for first, last in zip(edges[-2::-1], edges[:0:-1], strict=True):
-            ends = self.time - grid[last], self.time - grid[first]
-            forcing = [-self._priced(prices[k], grid[k]) for k in (last, first)]
-            for to_go, part in self.spectral.slabs(p, ends, np.array(forcing), weight, allowed):
-                knots.append(grid[first] if to_go == ends[1] else self.time - to_go)
+            (begin, end), (early, late) = grid[[first, last]], prices[first]
+            forcing = -np.stack([self._priced(late, end), self._priced(early, begin)])
+            span = self.time - end, self.time - begin
+            for to_go, part in self.spectral.slabs(p, span, forcing, weight, allowed):
+                knots.append(begin if to_go == span[1] else self.time - to_go)
                 series.append(part * (-1) ** np.arange(len(part))[:, None])
+                shares = np.clip((np.array(knots[:-3:-1])[:, None] - begin) / (end - begin), 0, 1)
+                left, right = (1 - shares) * early + shares * late
+                lines.append([(right + left) / 2, (right - left) / 2])
                 p = part.sum(axis=0)
-                if len(series) > SETTINGS.most_slabs or not np.all(abs(p) < 1e100):
+                is_late = len(series) % _BETWEEN_GLANCES == 0 and self.clock.expired()
+                if is_late or len(series) > SETTINGS.most_slabs or not np.all(abs(p) < 1e100):
                     return None
-        times = np.array(knots[::-1])
-        at_knots = np.zeros((len(times), prices.shape[1]))
-        for limit in np.flatnonzero(is_priced.any(axis=0)):
-            at_knots[:, limit] = np.interp(times, grid, prices[:, limit]).clip(0)
-        lines = np.stack([at_knots[1:] + at_knots[:-1], at_knots[1:] - at_knots[:-1]], axis=1) / 2
-        end_prices = optimum.end_prices[len(optimum.end_prices) - len(linear.ends.matrix) :]
-        return Costate(horizon_for(self.time), times, np.array(series[::-1]), lines, end_prices)
+        end_prices = optimum.end_prices[
+            len(optimum.end_prices) - len(self.plant.linear.ends.matrix) :
+        ]
+        arrays = (np.array(each[::-1]) for each in (knots, series, lines))
+        return Costate(horizon_for(self.time), *arrays, end_prices)  # type: ignore[call-arg]
+
+    def _edges(self, optimum: Optimum, is_priced: np.ndarray) -> np.ndarray:
+        """The knots of the grid that the slabs must have too."""
+        is_own = is_priced | (not self.plant.linear.is_steady)
+        if optimum.scale > SETTINGS.nearly:  # the checker's cells lose most round a switch
+            is_switch = abs(np.diff(optimum.inputs, axis=0)).max(axis=1, initial=0) > _SWITCH
+            is_own |= np.convolve(is_switch, [1, 1]) > 0
+        return np.flatnonzero(np.r_[True, is_own[1:] | is_own[:-1], True])
 
     def _priced(self, prices: np.ndarray, time: float) -> np.ndarray:
-        chosen = np.flatnonzero(prices)
+        if len(chosen := np.flatnonzero(prices)) == 0:
+            return np.zeros(self.plant.size)
         rows = self.plant.rows(self.plant.linear.limits, chosen, np.full(len(chosen), time))
         return prices[chosen] @ rows[:, : self.plant.size]
 
-    def _matrices(self, to_go: np.ndarray) -> np.ndarray:
-        return self.plant.matrices(self.time - to_go)
+
+def _prices(plant: Plant, optimum: Optimum, least: float) -> Float[np.ndarray, "steps 2 limits"]:
+    """Per unit of time, at both ends of each step."""
+    steps, multipliers = optimum.steps, optimum.prices * (optimum.prices * optimum.widths > least)
+    at_knots = multipliers / steps.masses[:, None]
+    # A limit on a control has one price for each step. Its slope is the gentler of its neighbours'.
+    means = multipliers[:-1] / steps.lengths[:, None]
+    slopes = np.pad(np.diff(means, axis=0) / steps.masses[1:-1, None], [(1, 1), (0, 0)], "edge")
+    gentler = np.median([slopes[1:], slopes[:-1], 0 * means], axis=0)
+    rise = np.clip(gentler * steps.lengths[:, None] / 2, -means, means)
+    lines = np.where(plant.is_mixed, [means - rise, means + rise], [at_knots[:-1], at_knots[1:]])
+    return lines.swapaxes(0, 1)
+
+
+def values_at(
+    series: Series, knots: np.ndarray, times: np.ndarray
+) -> Float[np.ndarray, "times columns"]:
+    slabs = _places(knots, times)
+    basis = chebyshev.chebvander(
+        2 * (times - knots[slabs]) / np.diff(knots)[slabs] - 1, series.shape[1] - 1
+    )
+    return np.einsum("st,stm->sm", basis, series[slabs])
 
 
 def losses(plant: Plant, costate: Costate, grid: np.ndarray) -> np.ndarray:
     """Of margin, on each step of the grid, by holding the controls."""
-    model, knots = plant.model, costate.knots
-    states = np.zeros((2, len(knots) - 1, plant.size))  # they only bear on nonlinear terms
-    with np.errstate(all="ignore"):
-        pulls = steering(model, plant.linear, costate, states).series[..., plant.size : -1]
-    edges = np.union1d(knots, grid)
-    lengths = np.repeat(np.diff(edges) / _SAMPLES, _SAMPLES)
+    states = np.zeros((2, len(costate.series), plant.size))  # they only bear on nonlinear terms
+    series = steering(plant.model, plant.linear, costate, states).series[..., plant.size : -1]
+    lengths = np.repeat(np.diff(np.union1d(costate.knots, grid)) / _SAMPLES, _SAMPLES)
     times = np.cumsum(lengths) - lengths / 2
-    slabs, steps = (
-        np.searchsorted(each, times).clip(1, len(each) - 1) - 1 for each in (knots, grid)
-    )
-    places = 2 * (times - knots[slabs]) / np.diff(knots)[slabs] - 1
-    basis = chebyshev.chebvander(places, pulls.shape[1] - 1)
-    pulls = np.einsum("st,stm->sm", basis, pulls[slabs]) @ plant.inputs.steer.T * lengths[:, None]
-    held = np.zeros((len(grid) - 1, plant.count))
+    pulls = values_at(series, costate.knots, times) @ plant.inputs.steer.T * lengths[:, None]
+    steps, held = _places(grid, times), np.zeros((len(grid) - 1, plant.count))
     np.add.at(held, steps, pulls)
     free = np.bincount(steps, plant.inputs.most(pulls), len(held))
     return np.nan_to_num(free - plant.inputs.most(held), posinf=0).clip(0)
+
+
+def _places(knots: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return np.searchsorted(knots, times).clip(1, len(knots) - 1) - 1

@@ -13,47 +13,57 @@ from .program import Optimum, Program
 from .settings import SETTINGS
 from .switching import sharpened
 
+Work = Generator[None, None, Replay | None]  # it pauses after each program
+
 _CLEAR = 1e-9  # widths: a peak or an error that the replay's tolerance covers
 _NEAR = 1e-2  # widths from a limit: where a bulge gets a margin
 _SAFETY = 1.5
+_LONGEST_MOVE = 0.1  # of the time
 
 
-def path_from(
-    program: Program, optimum: Optimum, slope: float, precision: float
-) -> Generator[None, None, Replay | None]:
-    """The best that the replay accepts; or else the last attempt. It pauses after each program."""
+def path_from(program: Program, optimum: Optimum, slope: float, precision: float) -> Work:
+    """One that the replay accepts; or else the last attempt."""
     model, linear, attempt = program.model, program.plant.linear, None
     has_choices = bool(program.plant.inputs.weights)
-    is_plain = linear.is_steady and optimum.levels.max(initial=-1) < -_NEAR
+    is_plain = linear.is_steady and not np.any(optimum.prices * optimum.widths > _CLEAR)
     if (is_plain or has_choices) and (plan := sharpened(program, optimum)) is not None:
         attempt = replay_plan(model, snapped(model, plan), optimum.start)
         if attempt.ok and attempt.time < optimum.time * (1 + precision):
             return attempt
     if has_choices:
         return attempt
-    strict, time = program.strict(), optimum.time
-    if linear.is_steady and not program.watched.any():
-        attempt = replay_plan(model, plan_of(program, optimum), optimum.start)
-        if attempt.ok:
+    if linear.is_steady and optimum.levels.max(initial=-1) < -_NEAR:
+        attempt = replay_plan(model, _plan(program, optimum), optimum.start)
+        if attempt.ok or not linear.is_whole:
             return attempt
-    for _ in range(SETTINGS.most_corrections):
-        strict.effort, found = 0.0, strict.solve(time)
+    return (yield from _within_limits(program, optimum.time, slope, precision)) or attempt
+
+
+def _within_limits(program: Program, time: float, slope: float, precision: float) -> Work:
+    """By the strict program, at about the least time for which that has a solution."""
+    strict, attempt, last = program.strict(), None, None
+    for tries in range(SETTINGS.most_corrections):
+        strict.effort = 0.0
+        found = strict.solve(time)
         program.effort += strict.effort
         yield
         if found is None:
             break
-        if not found.arrives:
-            time *= 1 + min(_SAFETY * (1 - found.scale) / slope + precision / 8, 0.1)
-        elif _is_true(strict, found):
-            attempt = replay_plan(model, plan_of(program, found), found.start)
-            if attempt.ok or not (attempt.arrives and linear.is_whole):
+        if last is not None and (found.scale - last.scale) * (time - last.time) > 0:
+            slope = (found.scale - last.scale) / np.log(time / last.time)
+        last, spare = found, (found.scale - 1) / slope
+        is_true = _is_true(strict, found) if spare > -precision * SETTINGS.retreat else False
+        if spare < 0 or (spare > precision and tries < SETTINGS.most_corrections // 3):
+            time *= 1 + np.clip(precision / 4 - spare, -_LONGEST_MOVE, _LONGEST_MOVE)
+        elif is_true:
+            attempt = replay_plan(program.model, _plan(program, found), found.start)
+            if attempt.ok or not (attempt.arrives and program.plant.linear.is_whole):
                 break
-            assert strict.margins is not None
-            strict.margins = 4 * strict.margins + _inner(1e2 * _CLEAR * (found.levels > -_NEAR))
+            strict.widen(_SAFETY**3 * strict.margins + 100 * _CLEAR * (found.levels > -_NEAR))
     return attempt
 
 
-def plan_of(program: Program, optimum: Optimum) -> Plan:
+def _plan(program: Program, optimum: Optimum) -> Plan:
     sets, inputs = program.plant.inputs, optimum.inputs
     return snapped(program.model, Plan(optimum.steps.lengths, sets.center + inputs @ sets.steer))
 
@@ -63,36 +73,26 @@ def _is_true(strict: Program, optimum: Optimum) -> bool:
 
     If not, the program learns by how much.
     """
-    assert strict.errors is not None and strict.margins is not None
-    steps, is_true = optimum.steps, True
-    levels = optimum.levels.reshape(*steps.times.shape, len(optimum.widths))
-    if not strict.plant.linear.rates.is_constant:
-        inputs, accuracy = (
-            np.c_[optimum.inputs, np.ones(len(levels))],
-            Accuracy(strict.unit, ACCURACY),
-        )
-        controls, stops = plan_of(strict, optimum).controls, np.zeros(0)
-        true = integrate(strict.model, optimum.start, steps.knots, controls, stops, accuracy).even[
-            1:
-        ]
-        errors = true[..., :: SAMPLES // SETTINGS.samples].transpose(1, 2, 0) - steps.at_places(
-            optimum.states, inputs
-        )
-        is_true, strict.errors = (
-            bool(np.all(abs(errors - strict.errors) <= _CLEAR * strict.unit)),
-            errors,
-        )
+    is_exact = strict.plant.linear.rates.is_constant or _is_thawed(strict, optimum)
+    levels = optimum.levels.reshape(*optimum.steps.times.shape, len(optimum.widths))
     before, here, after = levels[:, :-2], levels[:, 1:-1], levels[:, 2:]
     bends = np.maximum(2 * here - before - after, 1e-300)
-    crests = np.clip((after - before) / (2 * bends), -1, 1)
+    with np.errstate(over="ignore"):
+        crests = np.clip((after - before) / (2 * bends), -1, 1)
     peaks = here + crests * (after - before) / 2 - crests**2 * bends / 2
     if peaks.max(initial=-1) <= _CLEAR:
-        return is_true
+        return is_exact
     margins = _SAFETY * bends.max(axis=1) / 8 * (levels.max(axis=1) > -_NEAR)
-    strict.margins = np.maximum(strict.margins, _inner(np.repeat(margins, levels.shape[1], axis=0)))
+    strict.widen(np.repeat(margins, levels.shape[1], axis=0))
     return False
 
 
-def _inner(margins: np.ndarray) -> np.ndarray:
-    """The path's two ends may have to lie on a limit."""
-    return np.pad(margins[1:-1], [(1, 1), (0, 0)])
+def _is_thawed(strict: Program, optimum: Optimum) -> bool:
+    """Whether the program knows the error that comes of freezing the dynamics on each step."""
+    steps, controls = optimum.steps, _plan(strict, optimum).controls
+    accuracy, no_stops = Accuracy(strict.unit, ACCURACY), np.zeros(0)
+    samples = integrate(strict.model, optimum.start, steps.knots, controls, no_stops, accuracy)
+    true = samples.even[1:, :, :: SAMPLES // SETTINGS.samples].transpose(1, 2, 0)
+    errors = true - steps.at_places(optimum.states, np.c_[optimum.inputs, np.ones(len(true))])
+    known, strict.errors = strict.errors, errors
+    return bool(np.all(abs(errors - known) <= _CLEAR * strict.unit))

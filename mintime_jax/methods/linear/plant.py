@@ -42,7 +42,10 @@ class Plant:
         self.inputs, rates = _inputs(model), self.linear.rates
         self.count = len(self.inputs.steer)
         self.has_one_matrix = bool(np.all(rates.places[rates.width :] >= self.size))
-        self.has_limits = len(self.linear.limits.matrix) > 0
+        limits = self.linear.limits
+        is_control = (limits.places >= self.size) & (limits.places < limits.width - 1)
+        self.is_mixed: np.ndarray = np.count_nonzero(limits.matrix[:, is_control], axis=1) > 0
+        self.has_limits = len(limits.matrix) > 0
         # The starts are `middle + spread @ v`, for more inputs between -1 and 1.
         half = (model.starts[1] - model.starts[0]) / 2
         self.starts = model.starts[0] + half, np.diag(half)[:, half > 0]

@@ -55,25 +55,24 @@ class Program:
         is_frozen = linear.rates.is_varying.any() or linear.limits.is_varying.any()
         level = SETTINGS.level_in_time if is_frozen else SETTINGS.first_level
         self.levels, self.is_strict, self.effort = np.full(2**level, level), False, 0.0
-        self.unit = self._unit(np.zeros(plant.size))
-        self.target = Target(plant)
-        self.watched = np.zeros((2**level + 1, len(linear.limits.matrix)), bool)
+        self.unit, self.target = self._unit(np.zeros(plant.size)), Target(plant)
         sides = len(self.target.half_widths)
         self.watched_sides = np.arange(sides) % (1 + sides // SETTINGS.first_sides) == 0
-        self.margins: np.ndarray | None = None  # at each station of a path
-        self.errors: np.ndarray | None = None  # of the frozen motion, at each place
+        self._watch(np.zeros((2**level + 1, len(plant.is_mixed)), bool))
 
     def strict(self) -> "Program":
-        """The program for a path, on the same grid."""
-        other, shape = copy.copy(self), (len(self.levels), SETTINGS.samples + 1)
-        other.is_strict, other.watched_sides = True, self.watched_sides.copy()
-        watched = np.zeros((*shape, self.watched.shape[1]), bool)
-        watched[:-1, -1] = self.watched[1:-1]
-        other.watched = watched.reshape(shape[0] * shape[1], -1)
-        other.margins, other.errors = (
-            np.zeros(other.watched.shape),
-            np.zeros((*shape, self.plant.size)),
+        """The program for a path. A held control loses much on a limit, so those steps are split."""
+        other, is_held = copy.copy(self), self.watched[:-1] @ self.plant.is_mixed
+        room = (SETTINGS.most_steps_with_limits - len(is_held)) / max(is_held.sum(), 1)
+        other.split(is_held * int(np.log2(1 + max(room, 0))))
+        other.is_strict, other.watched_sides, count = (
+            True,
+            self.watched_sides.copy(),
+            len(other.levels),
         )
+        watched = np.zeros((count, SETTINGS.samples + 1, len(self.plant.is_mixed)), bool)
+        watched[:-1, -1] = other.watched[1:-1] & ~self.plant.is_mixed
+        other._watch(np.concatenate(watched))
         return other
 
     def split(self, more: np.ndarray) -> None:
@@ -81,10 +80,12 @@ class Program:
         parents = np.repeat(np.arange(len(more)), 2**more)
         is_old = np.r_[True, np.diff(parents) > 0][:, None]
         watched = self.watched[parents] & (self.watched[parents + 1] | is_old)
-        self.levels, self.watched = (
-            (self.levels + more)[parents],
-            np.vstack([watched, self.watched[-1]]),
-        )
+        self.levels = (self.levels + more)[parents]
+        self._watch(np.vstack([watched, self.watched[-1]]))
+
+    def widen(self, margins: Float[np.ndarray, "stations limits"]) -> None:
+        """But not at the path's two ends, which may have to lie on a limit."""
+        self.margins[1:-1] = np.maximum(self.margins, margins)[1:-1]
 
     def solve(self, time: float) -> Optimum | None:
         """`None` if the numbers overflow, or time runs out."""
@@ -98,107 +99,108 @@ class Program:
                     return optimum
         return None
 
-    def _limit_widths(self, time: float) -> np.ndarray:
-        return self.plant.widths(self.plant.all_rows(self.plant.linear.limits, time / 2), self.unit)
+    def _watch(self, watched: np.ndarray) -> None:
+        places = SETTINGS.samples + 1 if self.is_strict else 2
+        self.watched, self.margins = watched, np.zeros(watched.shape)
+        self.errors = np.zeros((len(self.levels), places, self.plant.size))  # of the frozen motion
 
     def _unit(self, extent: np.ndarray) -> np.ndarray:
         unit = np.maximum(extent, distance_to_target(self.model.system))
         return np.where(unit > 0, unit, _STILL * self.model.survey.size)
 
-    def _conditions(self, steps: Steps) -> tuple[conic.Conditions, np.ndarray]:
-        """The pins, the watched sides and the watched limits; and the normals of the first two."""
-        plant, target, count, time = self.plant, self.target, len(self.levels), steps.knots[-1]
-        sides, side_widths = (array[self.watched_sides] for array in target.sides(time, self.unit))
-        ends, (stations, limits) = np.vstack([target.pins, sides]), np.nonzero(self.watched)
-        blend, widths = steps.blend[stations].tocoo(), self._limit_widths(time)[limits]
-        where, places = np.unravel_index(blend.col, steps.times.shape)
-        on_the_way = plant.rows(plant.linear.limits, limits[blend.row], steps.times[where, places])
-        if self.errors is not None and self.margins is not None:
-            on_the_way[:, -1] += self.margins[stations, limits] * widths
-            on_the_way[:, -1] += np.sum(
-                on_the_way[:, : plant.size] * self.errors[where, places], axis=1
-            )
-            ends[:, -1] += ends[:, : plant.size] @ self.errors[-1, -1]
-        at_end = np.full(len(ends), count), np.zeros(len(ends), int), ends
-        found = steps.condensed(
-            Rows(*map(np.concatenate, zip(at_end, (where, places, on_the_way), strict=True)))
-        )
-        middle, spread = plant.starts
-        gains = found.inputs.reshape(len(found.offset), count * plant.count)
-        rows = np.column_stack([gains, found.start @ spread, found.offset + found.start @ middle])
-        mixing = sparse.csr_array(
-            (blend.data, (blend.row, np.arange(blend.nnz))), (len(stations), blend.nnz)
-        )
-        rows = np.vstack([rows[: len(ends)], mixing @ rows[len(ends) :]])
-        pin_widths = (
-            np.full(len(target.pinned), target.radius)
-            if target.radius
-            else self.unit[target.pinned]
-        )
-        widths = np.r_[pin_widths, side_widths, widths][:, None]
-        rows /= widths
-        conditions = conic.Conditions(
-            rows[:, :-1], rows[:, -1], len(target.pinned), target.radius > 0
-        )
-        return conditions, ends[:, : plant.size] / widths[: len(ends)]
-
     def _solve(self, steps: Steps) -> Optimum | None:
-        plant, count, (conditions, normals) = self.plant, len(self.levels), self._conditions(steps)
-        if not (np.all(abs(conditions.gains) < 1e100) and np.all(abs(conditions.offsets) < 1e100)):
-            return None
-        scale, unknowns, multipliers, entries = conic.solve(
-            plant.inputs, count, conditions, self.clock
+        plant, target, count, time = self.plant, self.target, len(self.levels), steps.knots[-1]
+        sides, side_widths = target.sides(time, self.unit)
+        widths = plant.widths(plant.all_rows(plant.linear.limits, time / 2), self.unit)
+        ends = np.vstack(
+            [target.pins(self.unit), (sides / side_widths[:, None])[self.watched_sides]]
         )
-        self.effort += SETTINGS.seconds_per_entry * entries
-        if not np.isfinite(scale + multipliers.sum() + unknowns.sum()):
+        rows, pins = self._condensed(steps, ends, widths), len(target.pinned)
+        if not np.all(abs(rows) < 1e100):
             return None
-        inputs, offsets = np.split(unknowns / max(scale, 1), [count * plant.count])
+        conditions = conic.Conditions(rows[:, :-1], rows[:, -1], pins, target.radius > 0)
+        answer = conic.solve(plant.inputs, count, conditions, self.clock)
+        self.effort += SETTINGS.seconds_per_entry * answer.entries
+        if not np.isfinite(answer.scale + answer.multipliers.sum() + answer.unknowns.sum()):
+            return None
+        inputs, offsets = np.split(answer.unknowns / max(answer.scale, 1), [count * plant.count])
         start = np.clip(plant.starts[0] + plant.starts[1] @ offsets, *self.model.starts)
         inputs = inputs.reshape(count, -1)
         # A state that should keep still must not be stirred by the solver's noise.
         held = np.c_[inputs * (abs(inputs).max(axis=0) > _NOISE), np.ones(count)]
-        states, levels = steps.simulate(start, held), np.zeros(self.watched.shape)
-        widths = self._limit_widths(steps.knots[-1])
-        if plant.has_limits:
-            places = steps.at_places(states, held) + (0 if self.errors is None else self.errors)
-            points = np.dstack([places, np.repeat(held[:, None], places.shape[1], axis=1)])
-            values = plant.values(
-                plant.linear.limits, steps.times.ravel(), points.reshape(-1, points.shape[2])
-            )
-            levels = steps.blend @ values / widths
-        prices, end_prices = np.zeros(self.watched.shape), np.zeros(len(self.watched_sides))
-        _, end_prices[self.watched_sides], prices[self.watched] = np.split(
-            multipliers, [conditions.pins, len(normals)]
-        )
-        covector = -multipliers[: len(normals)] @ normals
-        prices, end_prices = (
-            prices / widths,
-            end_prices / self.target.sides(steps.knots[-1], self.unit)[1],
-        )
+        states = steps.simulate(start, held)
+        at_end, on_the_way = np.split(answer.multipliers, [len(ends)])
+        prices, end_prices = np.zeros(self.watched.shape), np.zeros(len(sides))
+        prices[self.watched], end_prices[self.watched_sides] = on_the_way, at_end[pins:]
         return Optimum(
-            steps, scale, start, held[:, :-1], states, levels, covector, prices, end_prices, widths
+            steps=steps,
+            scale=answer.scale,
+            start=start,
+            inputs=held[:, :-1],
+            states=states,
+            levels=self._limits_along(steps, states, held) / widths,
+            covector=-at_end @ ends[:, : plant.size],
+            prices=prices / widths,
+            end_prices=end_prices / side_widths,
+            widths=widths,
         )
+
+    def _condensed(self, steps: Steps, ends: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        """`ends` and then the watched limits, as functions of the unknowns and of 1."""
+        plant, count, (stations, limits) = self.plant, len(self.levels), np.nonzero(self.watched)
+        blends = sparse.vstack(steps.blends, format="csr")
+        blend = blends[stations + len(self.watched) * plant.is_mixed[limits]].tocoo()
+        where, places = np.unravel_index(blend.col, steps.times.shape)
+        own = plant.rows(plant.linear.limits, limits[blend.row], steps.times[where, places])
+        own /= widths[limits[blend.row], None]
+        rows = Rows(
+            steps=np.r_[np.full(len(ends), count), where],
+            places=np.r_[np.full(len(ends), -1), places],
+            functions=np.vstack([ends, own]),
+        )
+        found, (middle, spread) = steps.condensed(rows), plant.starts
+        errors = self.errors[rows.steps.clip(0, count - 1), rows.places]
+        offsets = (
+            found.offset
+            + found.start @ middle
+            + np.sum(rows.functions[:, : plant.size] * errors, axis=1)
+        )
+        gains = found.inputs.reshape(len(offsets), count * plant.count)
+        at_end, at_places = np.split(
+            np.column_stack([gains, found.start @ spread, offsets]), [len(ends)]
+        )
+        mixing = sparse.csr_array(
+            (blend.data, (blend.row, range(blend.nnz))), (len(limits), blend.nnz)
+        )
+        on_the_way = mixing @ at_places
+        on_the_way[:, -1] += self.margins[self.watched]
+        return np.vstack([at_end, on_the_way])
+
+    def _limits_along(self, steps: Steps, states: np.ndarray, held: np.ndarray) -> np.ndarray:
+        if not self.plant.has_limits:
+            return np.zeros(self.watched.shape)
+        places = steps.at_places(states, held) + self.errors
+        points = np.dstack([places, np.repeat(held[:, None], places.shape[1], axis=1)])
+        values = self.plant.values(
+            self.plant.linear.limits, steps.times.ravel(), np.concatenate(points)
+        )
+        return np.where(self.plant.is_mixed, steps.blends[1] @ values, steps.blends[0] @ values)
 
     def _watch_more(self, optimum: Optimum) -> bool:
         """Short of the target, a row may be off by as much as the program's own are."""
         allowed = _BROKEN + 2 * max(1 - optimum.scale, 0)
         rows, widths = self.target.sides(optimum.time, self.unit)
-        end = optimum.states[-1] + (0 if self.errors is None else self.errors[-1, -1])
+        end = optimum.states[-1] + self.errors[-1, -1]
         excess = (rows[:, : len(end)] @ end + rows[:, -1]) / widths * ~self.watched_sides
         broken = np.flatnonzero(excess > allowed)
         self.watched_sides[broken[:: 1 + len(broken) // SETTINGS.first_sides]] = True
-        self.watched_sides[broken[np.argsort(-excess[broken])[:4]]] = True
-        levels = (optimum.levels + (0 if self.margins is None else self.margins)) * ~self.watched
-        # Of the samples in one step, and of the limits, only the worst few.
-        levels = levels.reshape(
-            len(self.levels) + (not self.is_strict),
-            1 + SETTINGS.samples * self.is_strict,
-            levels.shape[1],
-        )
+        self.watched_sides[broken[np.argsort(-excess[broken])[: SETTINGS.rows_per_step]]] = True
+        # Of the samples in one step only the worst, and of the limits only the worst few.
+        group = SETTINGS.samples + 1 if self.is_strict else 1
+        levels = (optimum.levels + self.margins) * ~self.watched
+        levels = levels.reshape(len(levels) // group, group, levels.shape[1])
         worst = levels.max(axis=1)
         least = np.sort(worst, axis=1)[:, -SETTINGS.rows_per_step :].min(axis=1, initial=np.inf)
-        groups, limits = np.nonzero((worst > allowed) & (worst >= least[:, None]))
-        self.watched[groups * levels.shape[1] + levels.argmax(axis=1)[groups, limits], limits] = (
-            True
-        )
-        return bool(len(broken) or len(groups))
+        steps, limits = np.nonzero((worst > allowed) & (worst >= least[:, None]))
+        self.watched[steps * group + levels.argmax(axis=1)[steps, limits], limits] = True
+        return bool(len(broken) or len(steps))

@@ -24,7 +24,7 @@ class Search:
 
     def __init__(self, plant: Plant, clock: Clock, precision: float, *, proves: bool) -> None:
         self.plant, self.precision, self.proves = plant, precision, proves
-        self.program, self.adjoint = Program(plant, clock), Adjoint(plant)
+        self.program, self.adjoint = Program(plant, clock), Adjoint(plant, clock)
         self.costates: list[Costate] = []
         self.spans: list[Spans] = []
         self.guide: tuple[Optimum, Costate] | None = None  # the latest that fell short
@@ -45,6 +45,13 @@ class Search:
         widths = [np.inf] * 3
         for _ in range(SETTINGS.most_probes):
             probe = yield from self._probe(time, is_needed=time == horizon)
+            # Limits on means are laxer on a coarser grid, so what it found may no longer hold.
+            if (
+                found
+                and self.program.watched.any()
+                and len(found.inputs) < len(self.program.levels)
+            ):
+                found = None
             if probe is None:
                 break
             if probe.arrives:
@@ -122,21 +129,22 @@ class Search:
             if optimum is None or optimum.arrives:
                 return optimum
             with np.errstate(all="ignore"):
-                costate = self.adjoint.costate(optimum)
-            if costate is None:
-                return None
-            margin, self.guide = (
-                max(1 - optimum.scale, self.slope * self.precision / 3),
-                (optimum, costate),
-            )
-            if not self._refine(
-                losses(self.plant, costate, optimum.steps.knots), SETTINGS.loss * margin
-            ):
+                if (costate := self.adjoint.costate(optimum)) is None:
+                    return None
+                lost = losses(self.plant, costate, optimum.steps.knots)
+            margin = max(1 - optimum.scale, self.slope * self.precision / 3)
+            if not self._refine(lost, SETTINGS.loss * margin):
                 break
         if self.proves and (is_needed or optimum.scale > SETTINGS.worth_proving):
             self.costates.append(costate)
             self.spans.append(times_ruled_out(self.plant.model, costate))
-            yield
+        if (
+            self.guide is None
+            or optimum.time > self.guide[0].time
+            or self.guide[0].time > self.bound
+        ):
+            self.guide = optimum, costate
+        yield
         return optimum
 
     def _refine(self, lost: np.ndarray, allowed: float) -> bool:

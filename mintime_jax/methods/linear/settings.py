@@ -28,6 +28,7 @@ class LinearSettings:
     degree: int = 12
     degree_in_time: int = 6
     residual: float = 1e-3  # of the margin that is expected
+    nearly: float = 0.9  # a scale from which the margin is thin
     most_slabs: int = 6000
     # The search
     widest: tuple[float, float] = (1e-4, 5e-4)  # the precision for a small model, and a large one
@@ -44,6 +45,7 @@ class LinearSettings:
     most_corrections: int = 14  # of a path
     # The loop
     cost: float = 0.2  # nominal seconds
+    least_effort: float = 0.01
     gain: float = 0.9
     seconds_per_entry: float = 3e-6  # of the program; nominal
 

@@ -1,5 +1,6 @@
 """The exact motion under inputs that are held on steps, each the time over a power of two."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class Steps:
 
     With `is_sampled`, places and stations are the same even samples. Otherwise a station is the
     mean under the hat function of a knot, and the two places of a step are the halves of two hats.
+    A control may jump, so a limit on one has the plain mean of each step instead.
     """
 
     def __init__(self, plant: Plant, time: float, levels: np.ndarray, *, is_sampled: bool) -> None:
@@ -63,16 +65,17 @@ class Steps:
         """The integral of each hat."""
         return np.convolve(self.lengths, [0.5, 0.5])
 
-    @property
-    def blend(self) -> sparse.csr_array:
-        """From places to stations."""
+    @functools.cached_property
+    def blends(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """From places to stations: for a limit on the states, and for one on a control too."""
         places = np.arange(self.times.size)
         if self.is_sampled:
-            return sparse.eye_array(len(places), format="csr")
-        knots = (places + 1) // 2
-        return sparse.csr_array(
-            (self.lengths[places // 2] / 2 / self.masses[knots], (knots, places))
+            return (same := sparse.eye_array(len(places), format="csr")), same
+        steps, knots, shape = places // 2, (places + 1) // 2, (len(self.knots), len(places))
+        hats = sparse.csr_array(
+            (self.lengths[steps] / 2 / self.masses[knots], (knots, places)), shape
         )
+        return hats, sparse.csr_array((np.full(len(places), 0.5), (steps, places)), shape)
 
     def condensed(self, rows: Rows) -> Condensed:
         """By the adjoint, from the last step to the first."""

@@ -9,7 +9,7 @@ from ...certify.linear.states import linear_part
 from ...certify.path.replay import Replay
 from ...errors import UnsupportedError
 from ...expression.calculus import is_expressed
-from ...loop.findings import Findings
+from ...loop.findings import Estimate, Findings
 from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
@@ -17,6 +17,7 @@ from .path import path_from
 from .plant import Plant
 from .search import Search
 from .settings import SETTINGS
+from .value import value_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +45,9 @@ class Linear(Strategy[Progress]):
             return None
         model = standing.task.model
         is_promising = model.is_large or (not model.obstacles and linear_part(model).is_whole)
-        return Offer(SETTINGS.cost, SETTINGS.gain * is_promising)
+        # Without a path, the trial horizons are no reason to stop.
+        is_owed = is_promising and model.is_linear and standing.bracket.path is None
+        return Offer(SETTINGS.cost, SETTINGS.gain * is_promising, is_owed=is_owed)
 
     def step(self, state: Progress, standing: Standing) -> tuple[Findings, Progress]:
         task = standing.task
@@ -63,12 +66,26 @@ class Linear(Strategy[Progress]):
             return Findings(0.0), Progress(is_done=True)
         except UnsupportedError as error:
             return Findings(0.0, obstacle=str(error)), Progress(is_done=True)
-        effort = search.program.effort - before + 1e-3
+        effort = search.program.effort - before + SETTINGS.least_effort
         if path is not None:
             return Findings(effort, "search", path), state
         if search.bound > standing.bracket.lower_bound:
-            return Findings(effort, "proof", certificate=search.certificate()), state
-        return Findings(effort), state
+            certificate, estimate = search.certificate(), _estimate(search, standing)
+            return Findings(effort, "proof", certificate=certificate, estimate=estimate), state
+        return Findings(
+            effort, estimate=None if search.proves else _estimate(search, standing)
+        ), state
+
+
+def _estimate(search: Search, standing: Standing) -> Estimate | None:
+    """Unless a better one is known."""
+    if search.guide is None:
+        return None
+    time, known = search.guide[0].time, standing.estimate
+    if known is not None and time <= known.at_start <= standing.bracket.upper_bound:
+        return None
+    value = value_of(search.plant.model, *search.guide, search.slope, search.program.unit)
+    return Estimate(value, time, standing.promise if search.proves else time)
 
 
 def _work(search: Search, standing: Standing) -> Iterator[Replay | None]:

@@ -70,9 +70,7 @@ def _corrected(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     plant, size, sets = program.plant, program.plant.size, program.plant.inputs
     flow, target = Flow(plant.linear.rates.matrix @ plant.lift), program.target
-    unit = (
-        np.full(len(target.pinned), target.radius) if target.radius else program.unit[target.pinned]
-    )
+    pins = target.pins(program.unit)
     faces, widths = target.sides(optimum.time, program.unit)
     is_active = optimum.end_prices * widths > _ACTIVE * (optimum.end_prices * widths).max(initial=0)
     is_active &= optimum.end_prices * widths > _ACTIVE**2
@@ -87,10 +85,7 @@ def _corrected(
             point[:size] = x = flow.forward(point[None], duration)[0, :size]
         levels = (faces[:, :size] @ x + faces[:, -1]) / widths
         is_active |= levels > _EXACT
-        offset, normals = (
-            (x[target.pinned] - target.aim) / unit,
-            target.pins[:, :size] / unit[:, None],
-        )
+        offset, normals = pins[:, :size] @ x + pins[:, -1], pins[:, :size]
         if target.radius:
             offset, normals = np.array([offset @ offset - 1]) / 2, offset[None] @ normals
         miss = np.r_[offset, levels[is_active]]

@@ -16,17 +16,17 @@ class Target:
         lower, upper = system.target_lower, system.target_upper
         self.radius = 0.0
         if isinstance(shape, Ball) and shape.radius > 0:
-            counted, self.aim = counted_axes(shape, size)
+            counted, aim = counted_axes(shape, size)
             self.pinned, self.radius = np.array(counted), shape.radius * (1 - SETTINGS.inside)
             lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
         else:
             self.pinned = np.flatnonzero(
                 upper - lower <= SETTINGS.thin_target * distance_to_target(system)
             )
-            self.aim = (lower[self.pinned] + upper[self.pinned]) / 2
+            aim = (lower[self.pinned] + upper[self.pinned]) / 2
         ends, picks = np.stack([lower, upper]), np.eye(size, size + plant.count + 1)
-        self.pins = picks[self.pinned]
-        self.pins[:, -1] = -self.aim
+        self.offsets = picks[self.pinned]
+        self.offsets[:, -1] = -aim
         sides, axes = np.nonzero(np.isfinite(ends) & ~np.isin(np.arange(size), self.pinned))
         self.faces = picks[axes]
         self.faces[:, -1] = -ends[sides, axes]
@@ -34,6 +34,10 @@ class Target:
         self.half_widths = np.r_[
             (upper - lower)[axes] / 2, np.full(len(plant.linear.ends.matrix), np.inf)
         ]
+
+    def pins(self, unit: np.ndarray) -> np.ndarray:
+        """The offsets from the aim, in units or in radii."""
+        return self.offsets / (self.radius or unit[self.pinned, None])
 
     def sides(self, time: float, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The faces and then the target's function, aimed a little inside; and their widths."""
