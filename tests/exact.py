@@ -8,7 +8,7 @@ import mpmath
 import numpy as np
 
 from mintime_jax.certify import tape, taylor
-from mintime_jax.expression.interval import Enclosure
+from mintime_jax.expression.enclosure import Enclosure
 from mintime_jax.expression.node import variable
 from mintime_jax.model.tracing import trace
 from mintime_jax.runtime.kernel import compiler_options

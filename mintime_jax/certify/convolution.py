@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..expression import interval
-from ..expression.interval import Enclosure, Interval
+from ..expression.interval import Interval
 from ..model.model import Model
 from .taylor import SLACK
+from .terms import Terms
 
 _SHORT = 1 / 64  # the norm of `h A` up to which the series serves
 _TERMS = 8
@@ -100,7 +101,7 @@ class Convolution:
     def __init__(self, model: Model, horizon: float, count: int) -> None:
         """`count` is a power of two."""
         self.model, self.rates, size = model, model.rates, model.size
-        self.factors = Enclosure(self.rates.factors[self.rates.width :])
+        self.factors = Terms(self.rates.factors[self.rates.width :])
         # A coefficient that varies in time counts with its middle, and leaves the rest to `g`.
         whole = self._factors(np.array([0, horizon]), model.starts)
         self.counted = np.nan_to_num(whole.lower / 2 + whole.upper / 2, posinf=0, neginf=0)
@@ -137,8 +138,8 @@ class Convolution:
         return Around(self.middle, self.sizes[:, -len(self.added) :] @ self.added * (1 + 1e-9)).ends
 
     def _factors(self, times: np.ndarray, box: np.ndarray) -> Interval:
-        found = self.factors(*np.column_stack([times, self._inputs(box)])[..., None])
-        lower, upper = (np.r_[np.ones(self.rates.width), end[:, 0]] for end in found[:2])
+        found = self.factors(np.column_stack([times, self._inputs(box)])[..., None])
+        lower, upper = (np.r_[np.ones(self.rates.width), end[:, 0]] for end in found)
         return Interval(lower, upper, np.False_)
 
     def _inputs(self, box: np.ndarray) -> np.ndarray:

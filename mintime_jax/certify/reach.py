@@ -9,7 +9,7 @@ target. Each sweep only ever intersects the last, so any number of them is valid
 import numpy as np
 
 from ..errors import UnsupportedError
-from ..expression.interval import Enclosure
+from ..expression.enclosure import Enclosure
 from ..model.domain import Boxes
 from ..model.model import Model
 

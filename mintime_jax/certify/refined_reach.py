@@ -8,7 +8,8 @@ import contextlib
 
 import numpy as np
 
-from ..expression.interval import Enclosure
+from ..expression.enclosure import Enclosure
+from ..expression.node import ordered
 from ..model.domain import Boxes
 from ..model.model import Model
 from .convolution import Convolution
@@ -18,7 +19,8 @@ _FEWEST_STEPS, _MOST_STEPS = 64, 1024
 _MOST_ENTRIES = 2**24  # in one matrix for each step
 _ATTEMPTS = 6  # at a guess that no path can leave
 _MOST_HALVINGS = 7
-_MOST_DIVISIONS = 400  # in one sweep
+_LEAST_LENGTH = 50
+_MOST_WORK = 1.5e4  # of the divisions in one sweep, in operations; each takes a dozen enclosures
 _FIRST_MARGIN = 1e-4  # of a state's size
 _INFLATION = 1.3
 _FAR = 1e100  # a side beyond this counts as infinite
@@ -29,11 +31,11 @@ def refined_tube(model: Model, horizon: float) -> Boxes:
     whole = np.where(model.is_open, OUTWARD * np.inf, [system.lower, system.upper])
     target = np.clip([system.target_lower, system.target_upper], *whole)
     boxes = np.tile(whole, (len(times) - 1, 1, 1))
+    sweeps = [(model.starts, 1), (target, -1), (model.starts, 1)]
+    if model.is_linear or model.is_large:  # the later ones would add little, or cost much
+        del sweeps[1:]
     with np.errstate(all="ignore"):
-        # The rates of a linear model do not depend on the boxes, so one sweep says nearly all.
-        for seed, sign in ((model.starts, 1), (target, -1), (model.starts, 1))[
-            : 1 if model.is_linear else 3
-        ]:
+        for seed, sign in sweeps:
             boxes = _Sweep(model, times, sign)(np.where(model.periods > 0, whole, seed), boxes)
     return grouped(times, boxes)
 
@@ -56,7 +58,8 @@ class _Sweep:
             sign,
             Enclosure(model.dynamics),
         )
-        self.margin, self.divisions = np.zeros((2, model.size)), 0
+        self.margin, self.work = np.zeros((2, model.size)), 0
+        self.length = max(len(ordered(model.dynamics)), _LEAST_LENGTH)
         self.linear: Convolution | None = None
         if sign > 0 and not model.system.periodic:
             with contextlib.suppress(OverflowError):
@@ -67,8 +70,10 @@ class _Sweep:
         for k in range(len(boxes))[:: self.sign]:
             if self.sign < 0:  # the path may arrive at any time, so the target keeps feeding it
                 box = _hull(box, seed)
+            if np.all(np.isinf(box)):
+                break
             times, box = self.times[k : k + 2], np.clip(box, *known[k])
-            found = self._step(times, box, known[k], self.linear, may_fail=True)
+            found = self._step(times, box, known[k], self.linear, may_fail=self.work < _MOST_WORK)
             boxes[k], box = found or self._divided(times, box, known[k], _MOST_HALVINGS)
             if self.linear is not None:
                 box = np.clip(box, *self.linear.advance(times, boxes[k]))
@@ -77,10 +82,10 @@ class _Sweep:
     def _divided(
         self, times: np.ndarray, box: np.ndarray, known: np.ndarray, halvings: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        self.divisions += 1
+        self.work += self.length
         self.margin, swept, middle = 0 * self.margin, box, times.mean()
         for half in np.array([[times[0], middle], [middle, times[1]]])[:: self.sign]:
-            may_fail = halvings > 1 and self.divisions < _MOST_DIVISIONS
+            may_fail = halvings > 1 and self.work < _MOST_WORK
             found = self._step(half, box, known, None, may_fail=may_fail)
             part, box = found or self._divided(half, box, known, halvings - 1)
             swept = _hull(swept, part)
@@ -106,8 +111,8 @@ class _Sweep:
             outer, overall = faces.speeds(box, guess)
             growth = faces.length * np.maximum(outer, 0) * (1 + ROUNDING) + floor
             swept = box + OUTWARD * growth
-            if linear is not None:
-                swept = np.clip(swept, *linear.during(times, box, guess))
+            exact = OUTWARD * np.inf if linear is None else linear.during(times, box, guess)
+            swept = np.clip(swept, *exact)
             # No path can be first to leave a guess whose faces none can reach.
             is_reached = ~((OUTWARD * (guess - swept) > 0) | (guess == known))
             moved = np.nan_to_num(OUTWARD * (swept - box), nan=0, posinf=np.inf).clip(0)
@@ -115,6 +120,8 @@ class _Sweep:
                 self.margin = np.nan_to_num(_INFLATION * moved, posinf=0)
                 end = np.clip(box + OUTWARD * faces.moves(overall, growth, floor), *swept)
                 return _within(swept, known), _within(end, known)
+            if attempt > 1 and np.isfinite(exact).all():  # motion spreads along a stiff chain
+                moved = (OUTWARD * (exact - box)).clip(0)
             margin = np.maximum(margin, _INFLATION * moved + 4 * floor)
             is_given_up = is_given_up | (is_reached & (attempt >= _ATTEMPTS - 1))
         return None

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..errors import UnsupportedError
 from ..expression.calculus import variables
+from ..expression.enclosure import Enclosure
 from ..expression.formula import Formula
-from ..expression.interval import TINY, Enclosure
+from ..expression.interval import TINY
 from ..model.checks import check_tables, where
 from ..model.domain import Boxes
 from ..model.fidelity import complaint

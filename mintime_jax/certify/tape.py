@@ -15,8 +15,9 @@ import numpy as np
 
 from ..expression import interval
 from ..expression.calculus import require_expressed, written_out
+from ..expression.enclosure import Enclosure
 from ..expression.grid import Array, Grid, Ranges
-from ..expression.interval import Enclosure, Interval
+from ..expression.interval import Interval
 from ..expression.node import Node, ordered
 from . import rules, taylor
 from .backend import loop

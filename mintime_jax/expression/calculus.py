@@ -1,5 +1,6 @@
 """Substitution, derivatives and structure of expressions."""
 
+import functools
 import math
 from collections.abc import Collection, Mapping, Sequence
 
@@ -60,6 +61,15 @@ def comparisons(outputs: Sequence[Node]) -> list[Node]:
 def variables(outputs: Sequence[Node]) -> set[int]:
     """Indices of the variables that `outputs` depend on."""
     return {node.data for node in ordered(outputs) if node.op == "variable"}
+
+
+def inputs_read(outputs: Sequence[Node]) -> list[set[int]]:
+    """The entries of `(x, u)` that each depends on, in one pass."""
+    bits: dict[Node, int] = {}
+    for node in ordered(outputs):
+        own = (1 << node.data) >> 1 if node.op == "variable" else 0
+        bits[node] = functools.reduce(int.__or__, (bits[arg] for arg in node.args), own)
+    return [{i for i in range(bits[row].bit_length()) if bits[row] >> i & 1} for row in outputs]
 
 
 def is_expressed(outputs: Sequence[Node]) -> bool:

@@ -13,9 +13,8 @@ import jax
 import numpy as np
 
 from ..runtime.kernel import library
-from .calculus import require_expressed
 from .grid import Array, Ranges, extremes, interpolate
-from .node import TESTS, Node, ordered, weights_of
+from .node import TESTS
 
 ARITHMETIC = 2.0**-50  # covers a rounded sum or product, and the widening itself
 LIBRARY = 2.0**-42  # the relative error allowed to an elementary function
@@ -75,29 +74,6 @@ def _scaled(xp: Any, a: Interval, b: Interval) -> Interval:
         lower = xp.where(least >= 0, xp.maximum(lower, 0), lower)
         upper = xp.where(most <= 0, xp.minimum(upper, 0), upper)
     return Interval(lower, upper, a.undefined | b.undefined)
-
-
-class _Terms:
-    """Intervals in a stack, for all the weighted sums of them. It works in NumPy alone."""
-
-    def __init__(self, terms: Sequence[Interval]) -> None:
-        ends = np.array(np.broadcast_arrays(*(a.lower for a in terms), *(a.upper for a in terms)))
-        self.shape, self.rounding = ends.shape[1:], ARITHMETIC * len(terms)
-        ends = ends.reshape(2, len(terms), -1)
-        self.is_open = ~(abs(ends) < HUGE)
-        self.ends = np.where(self.is_open, 0, ends)
-        self.size = abs(self.ends).max(axis=0)
-        self.undefined = functools.reduce(np.logical_or, (a.undefined for a in terms))
-
-    def sum(self, weights: np.ndarray) -> Interval:
-        up, down = np.maximum(weights, 0), np.minimum(weights, 0)
-        ends = up @ self.ends + (down @ self.ends)[::-1]
-        if self.is_open.any():
-            is_open = (up > 0) @ self.is_open | ((down < 0) @ self.is_open)[::-1]
-            ends = np.where(is_open, [[-np.inf], [np.inf]], ends)
-        error = self.rounding * (abs(weights) @ self.size) + TINY
-        lower, upper = outward(np, ends[0], ends[1], ARITHMETIC, error)
-        return Interval(lower.reshape(self.shape), upper.reshape(self.shape), self.undefined)
 
 
 def maximum(xp: Any, a: Interval, b: Interval) -> Interval:
@@ -230,7 +206,7 @@ def lookup(xp: Any, ranges: Ranges, args: Sequence[Interval]) -> Linearised:
     )
 
 
-def _slope(ranges: Ranges, axis: int, args: Sequence[Interval]) -> Interval:
+def slope(ranges: Ranges, axis: int, args: Sequence[Interval]) -> Interval:
     """Of a table along one axis, in every cell that the box meets."""
     ends = np.broadcast_arrays(*(a.lower for a in args), *(a.upper for a in args))
     bounds = extremes(np, ranges, ends[: len(args)], ends[len(args) :])
@@ -271,56 +247,3 @@ def _sharpened(
         np.where(is_better, slopes, line.slopes),
         np.where(is_better, shares, 1) * line.errors,
     )
-
-
-class Enclosure:
-    """Bounds on expressions over boxes, computed on the host with nothing to compile.
-
-    With `is_sharp`, its tables are `Sharp`.
-    """
-
-    def __init__(self, outputs: Sequence[Node], *, is_sharp: bool = False) -> None:
-        require_expressed(outputs)
-        self._outputs, self._nodes, self._is_sharp = outputs, ordered(outputs), is_sharp
-
-    def __call__(self, lower: np.ndarray, upper: np.ndarray) -> Interval:
-        """Boxes of shape `(variables, count)` give bounds of shape `(outputs, count)`."""
-        shape = (len(self._outputs), *lower.shape[1:])
-        result = Interval(np.empty(shape), np.empty(shape), np.empty(shape, bool))
-        for i, bounds in enumerate(self.each(lower, upper)):
-            result.lower[i], result.upper[i], result.undefined[i] = bounds
-        return result
-
-    def each(self, lower: Any, upper: Any) -> list[Interval]:
-        """One interval per output. The arguments are indexed by the number of a variable."""
-        known: dict[Node, Interval] = {}
-        stacked: tuple[Node, ...] = ()
-        rules: dict[str, Any] = {"add": add, "mul": mul, "max": maximum, "select": select}
-        with np.errstate(all="ignore"):
-            for node in self._nodes:
-                if node.op == "dot":
-                    if node.args != stacked:  # the rows of a full matrix share their terms
-                        stacked, terms = node.args, _Terms([known[arg] for arg in node.args])
-                    known[node] = terms.sum(weights_of(node))
-                    continue
-                args = [known[arg] for arg in node.args]
-                if node.op == "variable":
-                    known[node] = Interval(lower[node.data], upper[node.data], np.False_)
-                elif node.op == "constant":
-                    known[node] = _constant(node.data)
-                elif node.op == "lookup":
-                    is_sharp = self._is_sharp and any(np.ndim(arg.lower) == 1 for arg in args)
-                    ranges = Sharp(*node.data.ranges) if is_sharp else node.data.ranges
-                    known[node] = lookup(np, ranges, args).range
-                elif node.op == "slope":
-                    known[node] = _slope(node.data[0].ranges, node.data[1], args)
-                elif node.op in rules:
-                    known[node] = rules[node.op](np, *args)
-                else:
-                    known[node] = unary(np, node.op, args[0], node.data)
-        return [known[node] for node in self._outputs]
-
-
-@functools.lru_cache(maxsize=4096)
-def _constant(value: float) -> Interval:
-    return Interval(*(end[()] for end in point(np, np.float64(value))))

@@ -17,8 +17,8 @@ from jaxtyping import Float, Int
 from ..certify.path.samples import halves
 from ..errors import UnsupportedError
 from ..expression.calculus import substitute
+from ..expression.enclosure import Enclosure
 from ..expression.formula import Formula
-from ..expression.interval import Enclosure
 from ..expression.node import Node
 from ..model import geometry
 from ..model.model import Model

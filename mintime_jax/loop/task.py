@@ -10,6 +10,7 @@ import numpy as np
 from ..certify.linear.states import linear_part
 from ..certify.memory import reach, regular_reach
 from ..errors import UnsupportedError
+from ..expression.calculus import inputs_read
 from ..expression.formula import Formula
 from ..expression.node import ordered
 from ..model.checks import check_domain
@@ -59,6 +60,11 @@ class Task:
         """The nominal seconds for one kernel that holds the dynamics."""
         length, tables = len(ordered(self.model.dynamics)), len(self.model.tables)
         return _LEAST_COMPILATION + _PER_OPERATION * length + _PER_TABLE * tables
+
+    @functools.cached_property
+    def couplings(self) -> int:
+        """The entries of the dynamics' Jacobian that may not be zero."""
+        return sum(map(len, inputs_read(self.model.dynamics)))
 
     @functools.cached_property
     def layout(self) -> Layout | None:

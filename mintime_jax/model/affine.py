@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..expression.interval import TINY, Enclosure
+from ..expression.enclosure import Enclosure
+from ..expression.interval import TINY
 from ..expression.node import ONE, Node, ordered, weights_of
 
 _EPSILON = 2.0**-52  # two roundings

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..expression.calculus import is_expressed
-from ..expression.interval import Enclosure
+from ..expression.enclosure import Enclosure
 from ..expression.node import Node, apply, variable
 from .tracing import Traced
 

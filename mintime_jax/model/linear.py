@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..expression.calculus import is_expressed, variables
-from ..expression.interval import Enclosure
+from ..expression.enclosure import Enclosure
 from ..expression.node import Node, ordered
 from .affine import Affine, affine_form
 from .model import Model

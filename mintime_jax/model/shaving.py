@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 
 from ..expression.calculus import is_expressed
-from ..expression.interval import Enclosure
+from ..expression.enclosure import Enclosure
 from ..expression.node import Node
 from .controls import Controls
 from .sets import Box

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..expression.calculus import is_expressed
-from ..expression.interval import Enclosure
+from ..expression.enclosure import Enclosure
 from .model import Model
 
 _MOST_BOXES = 2**12

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..expression.calculus import derivative, is_affine, substitute, variables
-from ..expression.interval import Enclosure
+from ..expression.enclosure import Enclosure
 from ..expression.node import ONE, ZERO, Node, apply, constant, ordered, total, variable
 from .system import System
 
@@ -59,9 +59,9 @@ def structure_of(system: System, rates: Sequence[Node], limits: Sequence[Node]) 
     sets = [variables([term]) for terms in curved for term in terms]
     used = set().union(*sets)
     sets += [{size + i for i in tied} for tied in (*controls.balls, controls.listed)]
-    parts = _components(sets)
+    parts = components(sets)
     for limit, terms in zip(limits, curved[len(rates) :], strict=True):
-        joined = _components([*parts, needed := variables([limit])])
+        joined = components([*parts, needed := variables([limit])])
         if terms and max(len(part) for part in joined if part & needed) <= _MOST_JOINED:
             parts = joined
     blocks = tuple(_block(system, part, curved, limits) for part in parts if part & used)
@@ -87,7 +87,7 @@ def _terms(outputs: Sequence[Node]) -> list[Terms]:
     return [{term: k for term, k in sums[node].items() if k is not ZERO} for node in outputs]
 
 
-def _components(sets: Sequence[set[int]]) -> list[set[int]]:
+def components(sets: Sequence[set[int]]) -> list[set[int]]:
     parts: list[set[int]] = []
     for members in filter(None, sets):
         touched = [part for part in parts if part & members]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..expression.interval import Enclosure
+from ..expression.enclosure import Enclosure
 from ..model.crowd import Shapes
 from ..model.model import Model
 from ..runtime.kernel import library

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from .. import limits
+from ..certify.block import BlockCertificate
 from ..certify.certificate import Certificate
 from ..certify.ladder.proof import LadderCertificate
 from ..certify.linear.proof import LinearCertificate
@@ -149,6 +150,11 @@ def _certificate(proof: dict[str, Any], value: ValueFunction, arrays: Arrays) ->
     own = {k.removeprefix("proof_"): v for k, v in arrays.items() if k.startswith("proof_")}
     if kind == "tube":
         return TubeCertificate.decode(proof, own)
+    if kind == "block" and proof["inner"]["kind"] != kind:
+        block = tuple(map(int, proof["block"]))
+        if "basis" in proof:
+            value = decode_value(proof["basis"], own["coefficients"].astype(float), len(block))
+        return BlockCertificate(block, _certificate(proof["inner"], value, arrays))
     if kind == "linear":
         return LinearCertificate.decode(proof, own)
     if kind == "mesh":

@@ -16,7 +16,7 @@ from .contents import Contents, as_solved
 from .scene import encode_scene
 
 FORMAT = "mintime_jax solution"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 NUMBERS = ("lower_bound", "upper_bound", "estimate", "seconds")
 
 Arrays = Mapping[str, np.ndarray]

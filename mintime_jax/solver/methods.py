@@ -10,15 +10,16 @@ from ..methods.mesh.strategy import Mesh
 from ..methods.shooting.polish import Polish
 from ..methods.shooting.search import Search
 from ..methods.tube.strategy import Tube
+from .blocks import Blocks
 from .thorough import Thorough
 
-STRATEGIES: tuple[Strategy[Any], ...] = (
+_METHODS: tuple[Strategy[Any], ...] = (
     Collocation(),
-    Linear(),
     Ladder(),
+    Linear(),
     Mesh(),
     Polish(),
     Search(),
     Tube(),
-    Thorough(),
 )
+STRATEGIES = (*_METHODS, Blocks(_METHODS), Thorough())

@@ -8,7 +8,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from .. import limits
+from ..certify.block import BlockCertificate
 from ..certify.ladder.proof import LadderCertificate
+from ..certify.linear.states import linear_part
 from ..loop import miss
 from ..loop.findings import Findings, Iterate
 from ..loop.standing import Standing
@@ -74,6 +77,8 @@ def make_solution(standing: Standing, history: History, status: Status) -> Solut
     remarks = [advice(status, has_path=bracket.path is not None), bracket.dispute]
     if standing.obstacle:
         remarks.append(f"Cause: {standing.obstacle}.")
+    if status in (Status.GAP_OPEN, Status.TIME_LIMIT) and not standing.obstacle:
+        remarks = _for_a_large_model(standing, status) or remarks
     if bracket.path is None and standing.attempt is not None:
         remarks.append(miss.describe(task.model, standing.attempt))
     if bracket.path is not None:
@@ -95,6 +100,33 @@ def make_solution(standing: Standing, history: History, status: Status) -> Solut
         _model=task.model,
     )
     return solution if task.model.in_time is None else in_time(solution)
+
+
+def _for_a_large_model(standing: Standing, status: Status) -> list[str]:
+    """Why its gap is wide. The usual advice names options that it cannot take."""
+    model = standing.task.model
+    if not model.is_large or standing.bracket.path is None:
+        return []
+    first = (
+        advice(status, has_path=True)
+        if status is Status.TIME_LIMIT
+        else "The gap is wider than requested."
+    )
+    if isinstance(standing.bracket.certificate, BlockCertificate):
+        return [first, "The bound is that of the slowest block of states alone."]
+    if model.is_linear and linear_part(model).is_whole:
+        return [
+            first,
+            "The target is so hard to tell from its neighbours that rounding hides the rest.",
+        ]
+    return [
+        first,
+        f"With more than {limits.FEW} states or controls, the bound uses only what is linear: each "
+        "nonlinear term of the dynamics counts as one more control, and nonlinear limits are left "
+        "out. A tighter box in `states` narrows those terms."
+        + " With a periodic state there is no such bound."
+        * bool(model.system.periodic),
+    ]
 
 
 def _zero(model: Model) -> ValueFunction:

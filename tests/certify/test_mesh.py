@@ -16,7 +16,7 @@ import mintime_jax as mt
 from benchmarks.models import discs
 from mintime_jax.certify.mesh.proof import MeshCertificate
 from mintime_jax.certify.mesh.tiling import is_tiling
-from mintime_jax.expression.interval import Enclosure
+from mintime_jax.expression.enclosure import Enclosure
 from mintime_jax.methods.mesh.triangles import bisect, grid
 from mintime_jax.model.build import build_model
 from mintime_jax.model.tracing import trace

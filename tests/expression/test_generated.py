@@ -8,7 +8,7 @@ from generated_programs import generate
 
 from mintime_jax.errors import InputError
 from mintime_jax.expression.calculus import is_expressed, substitute
-from mintime_jax.expression.interval import Enclosure
+from mintime_jax.expression.enclosure import Enclosure
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from ...errors import UnsupportedError
 from ...expression.calculus import derivative, substitute
-from ...expression.interval import Enclosure
+from ...expression.enclosure import Enclosure
 from ...expression.node import ONE, TESTS, ZERO, Node, apply, constant, dot, norm, ordered, variable
 from ...model.domain import Boxes, exits, target_images
 from ...model.model import Model

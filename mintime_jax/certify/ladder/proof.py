@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ...errors import UnsupportedError
-from ...expression.interval import Enclosure
+from ...expression.enclosure import Enclosure
 from ...model.domain import Boxes
 from ...model.model import Model
 from ...runtime.clock import Clock

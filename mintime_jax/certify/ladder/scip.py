@@ -16,7 +16,8 @@ import numpy as np
 import pyscipopt as scip
 
 from ...errors import UnsupportedError
-from ...expression.interval import INCREASING, Enclosure, Interval
+from ...expression.enclosure import Enclosure
+from ...expression.interval import INCREASING, Interval
 from ...expression.node import TESTS, Node, ordered
 from ...model.model import Model
 from ...runtime.clock import Clock

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...expression.interval import TINY, Enclosure
+from ...expression.interval import TINY
 from ...model.affine import Affine
 from ...model.model import Model
 from .. import chebyshev
 from ..chebyshev import EPSILON, PerSlab, Series, size_of
 from ..path.curve import Expressions, Pieces, along
 from ..taylor import SLACK, times
+from ..terms import Terms
 
 States = Float[np.ndarray, "2 slabs n"]
 
@@ -69,8 +70,8 @@ def factors_on(
         models[..., rows.is_varying] = np.swapaxes(found[:4], 1, 2)
     if rows.is_bent.any():
         sides = zip((knots[:-1], knots[1:]), states, (controls.lower, controls.upper), strict=True)
-        boxes = (np.vstack([t, x.T, np.tile(u[:, None], count)]) for t, x, u in sides)
-        lower, upper, _ = Enclosure(list(factors[rows.is_bent]))(*boxes)
+        boxes = np.array([np.vstack([t, x.T, np.tile(u[:, None], count)]) for t, x, u in sides])
+        lower, upper = Terms(list(factors[rows.is_bent]))(boxes)
         middle = np.nan_to_num(lower / 2 + upper / 2, posinf=0, neginf=0)
         models[0][:, rows.is_bent] = middle.T
         models[3][:, rows.is_bent] = np.maximum(upper - middle, middle - lower).T * (1 + SLACK)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...expression.interval import Enclosure
+from ...expression.enclosure import Enclosure
 from ...model.domain import Boxes
 from ...model.linear import Linear, linear_of
 from ...model.model import Model

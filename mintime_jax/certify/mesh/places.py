@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...expression.interval import Enclosure
+from ...expression.enclosure import Enclosure
 from ...model.model import Model
 from ...model.plane import Plane
 from ...model.sets import Ball, counted_axes

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...expression.interval import TINY, Enclosure
+from ...expression.enclosure import Enclosure
+from ...expression.interval import TINY
 from ...model.model import Model
 from ...model.plane import Plane
 from ...runtime.clock import Clock

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...expression.enclosure import Enclosure
 from ...expression.grid import Ranges
-from ...expression.interval import ARITHMETIC, Enclosure, Interval, Sharp
+from ...expression.interval import ARITHMETIC, Interval, Sharp
 from ...expression.node import Node, variable
 from ...model import periodic
 from ...model.system import System

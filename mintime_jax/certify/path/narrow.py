@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...expression.calculus import is_expressed
+from ...expression.enclosure import Enclosure
 from ...expression.formula import Formula
-from ...expression.interval import Enclosure
 from ...model.model import Model
 from .samples import Samples, halves
 

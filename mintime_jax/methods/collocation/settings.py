@@ -25,6 +25,9 @@ class CollocationSettings:
     clock_share: float = 0.5
     effort: float = 0.1  # of a step, beside its programs
     cost: float = 0.7  # of a whole step; nominal seconds
+    dear_couplings: int = 200  # in the Jacobian of a large model: so many double that cost
+    most_couplings: int = 3000
+    stiff: float = 500.0  # time constants in the survey's time
     first_gain: float = 0.3  # of the first start
     informed_gain: float = 0.6  # of one round a wall that is newly known
     blind_gain: float = 0.12  # of a later one, while there is no path

@@ -40,6 +40,12 @@ class Descents:
 class Collocation(Strategy[Descents]):
     method, share = "collocation", 0.15
 
+    def applies(self, task: Task) -> bool:
+        """With many couplings each Newton step takes seconds, which only stiffness is worth."""
+        survey = task.model.survey
+        is_stiff = survey.decay * survey.time > SETTINGS.stiff and not task.model.is_linear
+        return task.couplings <= SETTINGS.most_couplings or is_stiff
+
     def begin(self, task: Task) -> Descents:
         return Descents(task.random(self.method))
 
@@ -48,6 +54,8 @@ class Collocation(Strategy[Descents]):
         # Until some path has been replayed, that kernel is still to come.
         is_compiled = bracket.path or standing.attempt
         cost = SETTINGS.cost + (0 if is_compiled else standing.task.compilation)
+        if standing.task.model.is_large:
+            cost *= 1 + standing.task.couplings / SETTINGS.dear_couplings
         if state.rough is not None:
             return Offer(cost, SETTINGS.refining_gain, is_owed=True)
         if _is_unrefined(state, standing):

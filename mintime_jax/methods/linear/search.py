@@ -42,7 +42,7 @@ class Search:
     def first_arrival(self, time: float, found: Optimum | None = None) -> Work:
         """From `time`, or from one that was `found` within reach, to just past a first such time."""
         horizon, low, last = self.plant.model.horizon, self.bound, found
-        widths = [np.inf] * 3
+        widths, ceiling = [np.inf] * 3, np.inf
         for _ in range(SETTINGS.most_probes):
             probe = yield from self._probe(time, is_needed=time == horizon)
             # Limits on means are laxer on a coarser grid, so what it found may no longer hold.
@@ -53,7 +53,15 @@ class Search:
             ):
                 found = None
             if probe is None:
-                break
+                # Nonlinear terms may have no bound that far ahead.
+                ceiling, time = time, np.sqrt(low * time) or time / SETTINGS.growth[1]
+                if (
+                    self.plant.model.is_linear
+                    or time > SETTINGS.nearly * ceiling
+                    or self.program.clock.expired()
+                ):
+                    break
+                continue
             if probe.arrives:
                 found = probe
             else:
@@ -65,7 +73,7 @@ class Search:
             time = min(
                 self._next_time(last, probe, low, high, widths[-1] > widths[-4] / 2), horizon
             )
-            last = probe
+            last, time = probe, min(time, np.sqrt(low * ceiling) if time >= ceiling else time)
         self.furthest = low
         return found
 

@@ -45,6 +45,8 @@ class LinearSettings:
     most_corrections: int = 14  # of a path
     # The loop
     cost: float = 0.2  # nominal seconds
+    bent_cost: float = 2.0  # if the dynamics are not linear
+    bent_gain: float = 0.3
     least_effort: float = 0.01
     gain: float = 0.9
     seconds_per_entry: float = 3e-6  # of the program; nominal

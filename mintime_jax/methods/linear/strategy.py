@@ -46,7 +46,11 @@ class Linear(Strategy[Progress]):
         model = standing.task.model
         is_promising = model.is_large or (not model.obstacles and linear_part(model).is_whole)
         # Without a path, the trial horizons are no reason to stop.
-        is_owed = is_promising and model.is_linear and standing.bracket.path is None
+        is_owed = is_promising and standing.bracket.path is None
+        if not model.is_linear:  # then it has no path to offer, and the reach is dear
+            return Offer(
+                SETTINGS.bent_cost, SETTINGS.bent_gain * (standing.bracket.path is not None)
+            )
         return Offer(SETTINGS.cost, SETTINGS.gain * is_promising, is_owed=is_owed)
 
     def step(self, state: Progress, standing: Standing) -> tuple[Findings, Progress]:
