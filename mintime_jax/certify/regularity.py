@@ -25,6 +25,8 @@ _MOST_BOXES = 2**14
 
 def require_faithful(model: Model, tube: Boxes) -> None:
     """Compare each formula with its function once more, where the proof will read it."""
+    if model.in_time is not None:
+        _require_positive_cost(model)
     (lower, upper), near = (end[0] for end in tube.hull()), model.survey
     box = np.maximum(lower[1:], near.lower), np.minimum(upper[1:], near.upper)
     for region in (box, (near.lower, near.upper)):
@@ -58,8 +60,6 @@ def _require_positive_cost(model: Model) -> None:
 
 def require_regular(model: Model, tube: Boxes, clock: Clock) -> None:
     require_faithful(model, tube)
-    if model.in_time is not None:
-        _require_positive_cost(model)
     horizon = tube.upper[:, 0].max()
     controls = model.system.controls
     enclosure, formula = (

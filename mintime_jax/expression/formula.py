@@ -110,8 +110,9 @@ class Formula(Function):
         return [(i, j, values[k]) for i, j, k in self.entries]
 
     def expressions(self) -> list[Node]:
-        """The outputs as nodes again. Tables do not survive the round trip."""
-        return from_steps(self.steps, self.constants.tolist(), self.outputs)
+        grids = [Grid(axes, values, strict=False) for axes, values in self.tables]
+        steps = [(op, args, grids[d[0]] if op == "lookup" else d) for op, args, d in self.steps]
+        return from_steps(steps, self.constants.tolist(), self.outputs)
 
     def on_host(self, points: np.ndarray) -> np.ndarray:
         return self.broadcast(list(points), points.shape[1:])

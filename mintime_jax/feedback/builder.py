@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import jax
 import numpy as np
@@ -11,10 +12,12 @@ from ..model.trajectory import Trajectory
 from ..runtime.kernel import Kernel
 from ..value.function import ValueFunction
 from . import field, linear, tracker
+from .centring import timetable_of
 from .closed_loop import Law, law_of
 from .guard import LOOKAHEAD, STEPS, Sight, selection_lattice
 from .policy import Parts, Recipe, control
 from .reference import Reference, reference_of
+from .timetable import Timetable
 
 _CLOSE = 0.999  # of the path's time
 _LOOSEST = 2.0  # times the path's extent
@@ -27,6 +30,7 @@ class Builder:
     model: Model
     value: ValueFunction
     path: Trajectory | None
+    _timetables: dict[float, Timetable] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def has_path(self) -> bool:
@@ -71,6 +75,15 @@ class Builder:
     def grid(self) -> field.Field:
         return field.field_of(self.model, self.reference)
 
+    def timetable(self, reserve: float) -> Timetable:
+        assert self.path is not None
+        if reserve not in self._timetables:
+            length = self.horizon / STEPS
+            steps = math.ceil((1 + reserve) * self.path.ts[-1] / length)
+            made = timetable_of(self.model, self.path, self.reference, length, steps)
+            self._timetables[reserve] = made
+        return self._timetables[reserve]
+
     def parts(self, recipe: Recipe) -> Parts:
         system = self.model.system
         crowd = self.model.crowd.shapes if len(self.model.crowd) > len(system.obstacles) else None
@@ -78,6 +91,12 @@ class Builder:
         lasting = self.reference.lasting(ahead) if self.has_path else np.full(system.size, ahead)
         sight = Sight(ahead, lasting, self.unit, crowd)
         parts = Parts(system, selection_lattice(system), sight)
+        if recipe.near == "timetable":
+            model, parts = self.model, parts._replace(timetable=self.timetable(recipe.reserve))
+            is_free = model.is_open.all() and not (
+                model.constraint or model.mixed or model.obstacles
+            )
+            return parts._replace(sight=None) if is_free else parts
         if recipe.near == "value":
             parts = parts._replace(value=self.value)
         if recipe.near == "path":
@@ -88,7 +107,7 @@ class Builder:
         return parts
 
     def law(self, recipe: Recipe) -> Law:
-        if (parts := self.parts(recipe)).reference is None:
+        if (parts := self.parts(recipe)).reference is None and parts.timetable is None:
             return law_of(self.model, self.value)
         parts = jax.device_put(parts)
         return lambda t, xs: _control(parts, np.full(len(xs), t), xs.T).T

@@ -19,6 +19,11 @@ _STARTS = 10  # for each gain
 _FUNNEL = 0.25  # units
 # Each is a reserve and a stiffness. The first serves most problems.
 _MANNERS = [(0.08, 0.3), (0.04, 0.3), (0.16, 0.3), (0.16, 2.0), (0.3, 8.0)]
+_SPARE_TIMES = (0.02, 0.05, 0.1, 0.2, 0.4)  # of a timetable, relative to the path's time
+_UNRIVALLED = (
+    0.03  # of the score: a timetable must gain this much, as it serves only near its start
+)
+_MOST_TRACKED = 24  # states; the tracker solves for a price on each
 _GOOD_ENOUGH = 0.02  # a delay, relative to the path's time
 _WORTH = 2.0  # the delay that would cost as much as all the arrivals
 
@@ -37,6 +42,8 @@ def design(builder: Builder) -> Verdict:
         has_value = builder.value.coefficients.any()
         return _trial(builder, best, seed=0, in_time=True) if has_value else Verdict(best, None)
     for recipe in _candidates(builder):
+        if recipe.near == "timetable" and best_score > 1 - _UNRIVALLED - recipe.reserve / _WORTH:
+            break
         _, time, share = _trial(builder, recipe, seed=0)
         assert time is not None and share is not None
         delay = min(time / builder.reference.unit[0] - 1, 1.0)
@@ -49,6 +56,12 @@ def design(builder: Builder) -> Verdict:
 
 
 def _candidates(builder: Builder) -> Iterator[Recipe]:
+    if builder.model.size <= _MOST_TRACKED:
+        yield from _by_the_state(builder)
+    yield from (Recipe("timetable", reserve=reserve) for reserve in _SPARE_TIMES)
+
+
+def _by_the_state(builder: Builder) -> Iterator[Recipe]:
     model = builder.model
     has_grid = model.size <= field.MOST_STATES and model.in_time is None
     funnel = _FUNNEL if has_grid else np.inf

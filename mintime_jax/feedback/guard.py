@@ -32,9 +32,13 @@ def selection_lattice(system: System) -> np.ndarray:
     return controls.lattice(controls.continuous, 32)
 
 
-def safe(system: System, lattice: Array, sight: Sight, t: Array, x: Array, u: Array) -> Array:
+def safe(
+    system: System, lattice: Array, sight: Sight | None, t: Array, x: Array, u: Array
+) -> Array:
     """Any controls `u`, with those that are blocked replaced by the most alike that are not."""
     u = admissible(system, jnp.where(jnp.isfinite(u), u, lattice[0][:, None]))
+    if sight is None:
+        return u
     return flow.cond(
         is_blocked(system, sight, t, x, u).any(),
         lambda: _most_alike(system, lattice, sight, t, x, u[:, None]),
@@ -59,8 +63,7 @@ def _most_alike(
 
 
 def is_blocked(system: System, sight: Sight, t: Array, x: Array, u: Array) -> Array:
-    levels = _outlook(system, sight, t, x, u[:, None])[1]
-    return sum((level[0] > 0 for level in levels), jnp.zeros(x.shape[1])) > 0
+    return jnp.any(_outlook(system, sight, t, x, u[:, None])[1][:, 0] > 0, axis=0)
 
 
 def penalised(
@@ -74,13 +77,12 @@ def penalised(
     """A cost of controls: an `objective` of their rates, and far more for what they break."""
     # The sizes over the lattice make the terms comparable, whatever their units.
     rates, levels = _outlook(system, sight, t, x, lattice.T[..., None])
-    term = objective(rates)
-    sizes = [jnp.nanmax(abs(level), axis=0) + 1e-30 for level in (term, *levels)]
+    size = jnp.nanmax(abs(objective(rates)), axis=0) + 1e-30
+    sizes = jnp.nanmax(abs(levels), axis=1, keepdims=True) + 1e-30
 
     def cost(u: Array) -> Array:
         rates, levels = _outlook(system, sight, t, x, u)
-        broken = sum(jnp.maximum(a, 0) / size for a, size in zip(levels, sizes[1:], strict=True))
-        return objective(rates) / sizes[0] + 1e3 * broken
+        return objective(rates) / size + 1e3 * jnp.sum(jnp.maximum(levels, 0) / sizes, axis=0)
 
     return cost
 
@@ -89,9 +91,7 @@ def wrapped_point(system: System, t: Array, x: Array) -> Array:
     return jnp.stack(jnp.broadcast_arrays(t, *system.wrap(jnp, x)))
 
 
-def _outlook(
-    system: System, sight: Sight, t: Array, x: Array, u: Array
-) -> tuple[Array, list[Array]]:
+def _outlook(system: System, sight: Sight, t: Array, x: Array, u: Array) -> tuple[Array, Array]:
     """The rates, and each constraint after a step: the tangent cone, in effect."""
     z, (ahead, lasting, unit, crowd) = wrapped_point(system, t, x)[:, None], sight
     rates = system.dynamics(*z, *u)
@@ -102,9 +102,9 @@ def _outlook(
         levels += [jnp.sum(n[:, None] * move, 0) - d for n, d in _planes(system, crowd, z[1:, 0])]
     levels += list(system.constraint(t + ahead, *system.wrap(jnp, later)))
     levels += list(system.mixed(*z, *u))
-    for i in (i for i in range(system.size) if i not in system.periodic):
-        levels.append(jnp.maximum(system.lower[i] - later[i], later[i] - system.upper[i]))
-    return rates, levels
+    faces = jnp.maximum(system.lower - later.T, later.T - system.upper).T
+    faces = jnp.delete(faces, np.array(system.periodic, int), axis=0)
+    return rates, jnp.concatenate([faces, *(level[None] for level in levels)])
 
 
 def _planes(system: System, crowd: Shapes, x: Array) -> list[tuple[Array, Array]]:

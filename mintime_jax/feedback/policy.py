@@ -14,17 +14,19 @@ from . import law
 from .field import Field, descend, is_barred
 from .guard import Sight, safe
 from .reference import Reference, phase_of
+from .timetable import Timetable, keep_to
 from .tracker import Manner, Tables, track
 
+NEAR_LAWS = ("value", "path", "grid", "timetable")
 _LAST_STRETCH = 0.25  # of the funnel's radius is left at the target
 
 
 class Recipe(NamedTuple):
     """All that a file holds of a feedback. The rest follows from the problem and the path."""
 
-    near: str  # "value", "path" or "grid"
+    near: str  # one of `NEAR_LAWS`
     funnel: float = np.inf  # in units; further from the path, the grid takes over
-    reserve: float = 0.0
+    reserve: float = 0.0  # of the controls; for a timetable, of the time
     stiffness: float = 1.0
 
 
@@ -33,19 +35,24 @@ class Parts(NamedTuple):
 
     system: System
     lattice: np.ndarray
-    sight: Sight  # of the last check
+    sight: Sight | None  # of the last check, if there is any limit to check
     value: ValueFunction | None = None
     reference: Reference | None = None
     tables: Tables | None = None
     manner: Manner | None = None
     field: Field | None = None
     funnel: float = np.inf
+    timetable: Timetable | None = None
 
 
 @flow.inlined
 def control(parts: Parts, t: Array, x: Array) -> Array:
     """One for each column of `x`, at the times `t`."""
     system, reference = parts.system, parts.reference
+    if parts.timetable is not None:
+        return safe(
+            system, parts.lattice, parts.sight, t, x, keep_to(system, parts.timetable, t, x)
+        )
     if reference is None:
         assert parts.value is not None
         return law.feedback(system, parts.value, parts.lattice, t, x)

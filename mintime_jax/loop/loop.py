@@ -6,11 +6,14 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ..result.records import relative_gap
+from ..runtime.devices import least
 from .findings import Findings
 from .standing import Standing
 from .strategy import Offer, Strategy
 
 _BOOST = 5.0  # the strategy that is set to finish first gets this many extra shares of the effort
+_COMPILING = 0.6  # of the time left
+_LEEWAY = 3.0  # seconds; what is this short may run over, as its estimate may well be too high
 _NARROWEST = 1e-9  # closing a gap beyond this, or beyond what was asked for, is no gain
 
 
@@ -51,7 +54,13 @@ class Step(NamedTuple):
 
 def run(workers: Sequence[Worker], standing: Standing) -> Iterator[Step]:
     while not (standing.bracket.dispute or standing.task.clock.expired()):
-        if standing.bracket.upper_bound == 0 or (choice := choose(workers, standing)) is None:
+        made = offers(workers, standing) if standing.bracket.upper_bound else []
+        # A compilation cannot be stopped, so one that would use up the time is never begun.
+        allowed = _COMPILING * least(standing.task.clock.remaining) + _LEEWAY
+        in_time = [(worker, offer) for worker, offer in made if offer.compilation <= allowed]
+        if (choice := choose(in_time, standing)) is None:
+            if choose(made, standing) is not None:
+                yield Step("", skipped := Findings(0.0, is_cut_short=True), standing.after(skipped))
             return
         worker, before = choice[0], standing
         found, worker.state = worker.strategy.step(worker.state, before)
@@ -60,20 +69,27 @@ def run(workers: Sequence[Worker], standing: Standing) -> Iterator[Step]:
         yield Step(worker.strategy.method, found, standing)
 
 
-def choose(workers: Sequence[Worker], standing: Standing) -> tuple[Worker, Offer] | None:
-    """The best forecast of gain for cost. Without any, the least debt."""
-    offers = [
+def offers(workers: Sequence[Worker], standing: Standing) -> list[tuple[Worker, Offer]]:
+    return [
         (worker, offer)
         for worker in workers
         if (offer := worker.strategy.offer(worker.state, standing))
         and (offer.is_owed or not standing.is_met)
     ]
-    if all(offer.is_long_shot for _, offer in offers):
+
+
+def choose(
+    open_offers: Sequence[tuple[Worker, Offer]], standing: Standing
+) -> tuple[Worker, Offer] | None:
+    """The best forecast of gain for cost. Without any, the least debt."""
+    if all(offer.is_long_shot for _, offer in open_offers):
         return None
-    if forecasts := [pair for pair in offers if pair[1].gain > 0]:
+    if forecasts := [pair for pair in open_offers if pair[1].gain > 0]:
         return max(forecasts, key=lambda pair: pair[1].gain / pair[1].cost)
-    fastest = max(worker.pace(standing) for worker, _ in offers) or 1.0
-    return min(offers, key=lambda pair: pair[0].debt(pair[1], pair[0].pace(standing) / fastest))
+    fastest = max(worker.pace(standing) for worker, _ in open_offers) or 1.0
+    return min(
+        open_offers, key=lambda pair: pair[0].debt(pair[1], pair[0].pace(standing) / fastest)
+    )
 
 
 def _distance(standing: Standing, lower: float | None = None) -> float:

@@ -27,12 +27,17 @@ class Offer(NamedTuple):
             a third. With 0 it makes no forecast, and is judged by its record.
         is_owed: Whether the result would be unfinished without it, even once the gap is met.
         is_long_shot: Then it takes its share of the effort, but keeps no run going by itself.
+        compilation: The part of `cost` that no time limit can cut short.
     """
 
     cost: float
     gain: float = 0.0
     is_owed: bool = False
     is_long_shot: bool = False
+    compilation: float = 0.0
+
+    def compiling(self, seconds: float) -> "Offer":
+        return self._replace(cost=self.cost + seconds, compilation=seconds)
 
 
 class Strategy(abc.ABC, Generic[State]):

@@ -17,6 +17,7 @@ from ..model.checks import check_domain
 from ..model.domain import Boxes
 from ..model.layout import Layout, layout_of
 from ..model.model import Model
+from ..model.tracing import Traced
 from ..paths.explore import Scales, explore
 from ..paths.ground import Ground
 from ..paths.smoothing import without_jumps
@@ -28,6 +29,7 @@ _HORIZONS = 8 * 4.0 ** np.arange(6)  # tried without a path, in the problem's un
 _MANY_HORIZONS = 16 * 4.0 ** np.arange(12)  # in the survey's time, which may fall far short
 _SHORT = 24  # of the survey's times: a horizon that needs no shorter trial
 _LEAST_COMPILATION, _PER_OPERATION, _PER_TABLE = 0.6, 0.003, 0.8  # nominal seconds
+_PER_ARRAY_OPERATION, _PER_REPLAYED_OPERATION = 0.008, 0.001
 _REUSE = 0.99  # a tube serves down to this share of the horizon that it was made for
 
 
@@ -58,8 +60,16 @@ class Task:
     @functools.cached_property
     def compilation(self) -> float:
         """The nominal seconds for one kernel that holds the dynamics."""
+        dynamics, least = self.model.system.dynamics, _LEAST_COMPILATION
+        if isinstance(dynamics, Traced):
+            return least + _PER_ARRAY_OPERATION * dynamics.length
         length, tables = len(ordered(self.model.dynamics)), len(self.model.tables)
-        return _LEAST_COMPILATION + _PER_OPERATION * length + _PER_TABLE * tables
+        return least + _PER_OPERATION * length + _PER_TABLE * tables
+
+    @functools.cached_property
+    def replay_compilation(self) -> float:
+        """Likewise for the replay, which holds the user's own function, and no derivative."""
+        return _LEAST_COMPILATION + _PER_REPLAYED_OPERATION * self.model.original.length
 
     @functools.cached_property
     def couplings(self) -> int:

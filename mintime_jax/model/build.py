@@ -22,7 +22,8 @@ from .statement import Statement
 from .system import System
 from .tracing import Traced, trace
 
-# Beyond this a function, such as a network, compiles faster in its own array form.
+# Beyond this a function, such as a network, compiles faster in its own array form; unless that is
+# longer still, as a physics engine's is with all its constants and dead branches.
 _LARGEST_UNROLLED = 500
 _NO_BOUND = 1e60  # a proof must show that no path gets this far
 _LIKELY_HORIZON = 64  # times the survey's time
@@ -178,6 +179,6 @@ def _with_time(target: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _fastest(traced: Traced, nodes: Sequence[Node]) -> Function:
-    if is_expressed(nodes) and operations(nodes) <= _LARGEST_UNROLLED:
+    if is_expressed(nodes) and operations(nodes) <= max(_LARGEST_UNROLLED, traced.length / 2):
         return Formula.of(substitute(nodes, {}), differentiable=True)
     return traced

@@ -3,6 +3,7 @@
 The exponential is kept as `exp(h M) - I`, so that squaring loses no slow mode to rounding.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,12 +14,13 @@ Matrices = Float[np.ndarray, "*batch n n"]
 
 _SHORT = 0.25  # the norm of `h M` up to which the series serves
 _TERMS = 13
+_KEPT = 8  # matrices of whole steps
 
 
 class Phi(NamedTuple):
     """Over a step of `x' = A x + w`, with `w` held, the end is `x + change x + h means[0] w`.
 
-    The mean of the state is `means[0] x + h means[1] w`. With the weight `1 - s`, the next two serve.
+    The state's mean is `means[0] x + h means[1] w`. With the weight `1 - s`, the next two serve.
     """
 
     change: Matrices  # exp(h A) - I
@@ -55,6 +57,11 @@ class Flow:
             math.log2(_SHORT / (_norm(matrix[:, : self.size]) + 1e-200))
         )
         self._changes: dict[int, np.ndarray] = {}
+        self._whole = functools.lru_cache(_KEPT)(functools.partial(self.forward, np.eye(width)))
+
+    def over(self, time: float) -> Float[np.ndarray, "z z"]:
+        """`forward` as a matrix. Times that differ only by their rounding share one."""
+        return self._whole(float(f"{time:.11e}"))
 
     def forward(
         self, rows: Float[np.ndarray, "rows z"], times: Float[np.ndarray, " rows"] | float

@@ -119,7 +119,10 @@ class Model:
     @functools.cached_property
     def flow(self) -> Flow | None:
         """Of `(x, u, 1)`, if the dynamics are one matrix times that."""
-        is_constant = self.is_linear and self.rates.is_constant
+        # A function of the time may have cancelled, and still be NaN for an instant.
+        is_constant = (
+            self.is_linear and 0 not in variables(self.dynamics) and self.rates.is_constant
+        )
         return (
             Flow(self.rates.matrix)
             if is_constant and np.isfinite(self.rates.radius).all()

@@ -85,6 +85,11 @@ class Traced(Function):
     def has_single_precision(self) -> bool:
         return self.program.has_single_precision
 
+    @property
+    def length(self) -> int:
+        """The operations on arrays that a kernel would have to compile."""
+        return _length(self.program.jaxpr)
+
     def expressions(self) -> list[Node]:
         size = self.program.jaxpr.invars[-1].aval.shape[0]
         inputs = np.array([variable(i) for i in range(size)], object)
@@ -182,6 +187,11 @@ def _as_vector(signature: str, result: Any, outputs: int | None) -> jax.Array:
             f"{signature} returned shape {jnp.shape(result)}. It must return {wanted}."
         )
     return array.astype(float)
+
+
+def _length(jaxpr: Any) -> int:
+    inner = (part for eqn in jaxpr.eqns for part in jax.tree.leaves(list(eqn.params.values())))
+    return len(jaxpr.eqns) + sum(_length(part) for part in inner if hasattr(part, "eqns"))
 
 
 def _digest_numbers(jaxpr: Any, digest: Any) -> list[Any]:

@@ -6,15 +6,21 @@ import functools
 import numpy as np
 
 from ..certify.path.replay import Replay
+from ..expression.calculus import is_expressed
+from ..expression.formula import Formula
+from ..expression.node import ONE, variable
 from ..model.crowd import Crowd
 from ..model.model import Model
+from ..model.track import Track, track_of
 from . import outline
+from .derivatives import Derivatives
 from .rollout import Units
 from .smoothing import without_jumps
 from .terrain import Terrain
 from .thin import Walls, thin_walls
 
 _WINDOW = 2.0  # times the distance to the target, on each side: where routes are sought
+_FEW_KNOTS = 5  # of a track: a mesh in time takes those as they come
 _RAMP = 0.1  # of the search's; an adapted mesh can follow narrower ones
 _WIDEST_DETOUR = 30  # times that, in a state whose own window is narrow
 
@@ -51,6 +57,7 @@ class Ground:
                 informed, shapes = copy.copy(self), self.terrain.crowd.shapes.joined(walls.shapes)
                 informed._unseen = {k: other for k, other in self._unseen.items() if k != row}
                 informed.limits = [k for k in self.limits if k != row or not walls.is_whole]
+                vars(informed).pop("levels", None)
                 informed.terrain = Terrain(Crowd(shapes, crowd.periods), crowd.periods, self.unit)
                 informed.solid = Crowd(self.solid.shapes.joined(walls.shapes), crowd.periods)
                 return informed
@@ -60,6 +67,33 @@ class Ground:
     def _unseen(self) -> dict[int, Walls]:
         rows = range(len(self.model.constraint))
         return {row: walls for row in rows if (walls := thin_walls(self.model, row, self.window))}
+
+    @functools.cached_property
+    def track(self) -> Track | None:
+        """If anything is looked up along it."""
+        track = track_of(self.model)
+        return track if track is not None and len(track.knots) > _FEW_KNOTS else None
+
+    @functools.cached_property
+    def moves(self) -> Derivatives | None:
+        """Of the smooth rates of `(t, x)` times a duration, which is one more input."""
+        rates, function = self.model.dynamics, self.smooth.system.dynamics
+        if self.smooth is not self.model and isinstance(function, Formula):
+            rates = function.expressions()
+        moves = [variable(self._inputs) * rate for rate in (ONE, *rates)]
+        return Derivatives(moves, self._inputs + 1) if is_expressed(moves) else None
+
+    @functools.cached_property
+    def levels(self) -> Derivatives | None:
+        """Of the `limits`, and then of the rows with the control."""
+        model = self.model
+        rows = [model.constraint[i] for i in self.limits]
+        rows += [node for node in model.mixed if node not in model.constraint]
+        return Derivatives(rows, self._inputs) if is_expressed(rows) else None
+
+    @property
+    def _inputs(self) -> int:
+        return 1 + self.model.size + self.model.system.controls.size
 
     @functools.cached_property
     def smooth(self) -> Model:

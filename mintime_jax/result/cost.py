@@ -7,8 +7,8 @@ import scipy.linalg
 
 from ..model.sets import Ball, Box
 from ..model.trajectory import Trajectory
+from ..value.affine import AffineBasis, basis_on
 from ..value.axis import make_axis
-from ..value.basis import ProductBasis
 from ..value.function import ValueFunction
 from .contents import Contents, Result
 from .scene import Scene
@@ -54,9 +54,20 @@ def _without_time(shape: Box | Ball) -> Box | Ball:
 def _value_in_time(solved: Contents) -> ValueFunction:
     """The cost to go, fitted where the cost so far is that of the best path."""
     value, (times, costs), rng = solved._value, schedule(solved), np.random.default_rng(0)
-    first, *axes, _ = value.basis.axes
+    first, *axes, last = value.basis.axes
     breaks = first.breaks / first.breaks[-1] * times[-1]
-    basis = ProductBasis((make_axis(first.kind, first.degree, breaks), *axes))
+    basis = basis_on((make_axis(first.kind, first.degree, breaks), *axes))
+    # The two largest kinds of basis need no fit.
+    if isinstance(value.basis, AffineBasis):
+        places, table = np.interp(breaks, times, costs), value.coefficients.reshape(len(breaks), -1)
+        table = np.column_stack([np.interp(places, first.breaks, column) for column in table.T])
+        table[:, 0] += table[:, -1] * np.interp(breaks, last.breaks, [-1, 1])
+        return ValueFunction(basis, table[:, :-1].ravel())
+    indices = value.basis.layout.indices
+    if first.kind == last.kind == "chebyshev" and value.features is None:
+        is_steady = not value.coefficients[indices[:, [0, -1]].any(axis=1)].any()
+        if is_steady:
+            return ValueFunction(basis, value.coefficients[indices[:, -1] == 0])
     points = rng.uniform(*basis.box, (4 * basis.size + 64, len(basis.axes))).T
     points[:, 0] = np.r_[0, solved._scene.start[:-1]]
     own = np.clip(

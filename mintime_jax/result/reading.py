@@ -19,11 +19,12 @@ from ..certify.certificate import Certificate
 from ..certify.ladder.proof import LadderCertificate
 from ..certify.linear.proof import LinearCertificate
 from ..certify.mesh.proof import MeshCertificate
+from ..certify.track.proof import TrackCertificate
 from ..certify.tube.proof import TubeCertificate
 from ..errors import InputError, UnsupportedError
 from ..feedback.controller import Feedback
 from ..feedback.design import Verdict
-from ..feedback.policy import Recipe
+from ..feedback.policy import NEAR_LAWS, Recipe
 from ..model.build import build_model
 from ..model.model import Model
 from ..model.problem import Problem, require_problem
@@ -157,6 +158,8 @@ def _certificate(proof: dict[str, Any], value: ValueFunction, arrays: Arrays) ->
         return BlockCertificate(block, _certificate(proof["inner"], value, arrays))
     if kind == "linear":
         return LinearCertificate.decode(proof, own)
+    if kind == "track":
+        return TrackCertificate.decode(proof, own)
     if kind == "mesh":
         return MeshCertificate.decode(proof, own)
     raise ValueError(f"no proof is of kind {kind!r}")
@@ -171,7 +174,7 @@ def _verdict(metadata: dict[str, Any], path: Trajectory | None) -> Verdict | Non
     share = numbers.pop("share", None)
     recipe = Recipe(fields["near"], **numbers)
     has_path = path is not None and path.ts[-1] > 0
-    if recipe != Recipe("value") and not (has_path and recipe.near in ("value", "path", "grid")):
+    if recipe != Recipe("value") and not (has_path and recipe.near in NEAR_LAWS):
         raise ValueError("the feedback cannot be made from it")
     return Verdict(recipe, None if time is None else float(time), share)
 

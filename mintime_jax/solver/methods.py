@@ -9,6 +9,7 @@ from ..methods.linear.strategy import Linear
 from ..methods.mesh.strategy import Mesh
 from ..methods.shooting.polish import Polish
 from ..methods.shooting.search import Search
+from ..methods.track.strategy import Track
 from ..methods.tube.strategy import Tube
 from .blocks import Blocks
 from .thorough import Thorough
@@ -20,6 +21,7 @@ _METHODS: tuple[Strategy[Any], ...] = (
     Mesh(),
     Polish(),
     Search(),
+    Track(),
     Tube(),
 )
 STRATEGIES = (*_METHODS, Blocks(_METHODS), Thorough())

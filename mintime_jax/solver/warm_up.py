@@ -16,6 +16,7 @@ from ..loop.task import Task
 from ..runtime import devices, executables
 from ..runtime.kernel import numerics
 
+_DEAR = 3.0  # nominal seconds for a kernel; one that may go unused must not delay the result
 _DECISIVE = 0.8  # a gain after which there is seldom work left for the other strategies
 
 _warmed: set[int] = set()
@@ -46,9 +47,10 @@ def warming_up(workers: Sequence[loop.Worker], standing: Standing) -> Iterator[N
 
 def calls(workers: Sequence[loop.Worker], standing: Standing) -> list[Callable[[], object]]:
     """The replay comes first, as the first path waits for it."""
-    task, choice = standing.task, loop.choose(workers, standing)
+    task, offers = standing.task, loop.offers(workers, standing)
     first = functools.partial(replay, task.model, np.zeros(2), task.model.system.candidates[:1])
-    if choice is None or choice[1].gain >= _DECISIVE:
+    is_dear = task.compilation > _DEAR
+    if is_dear or not offers or max(offer.gain for _, offer in offers) >= _DECISIVE:
         return [first]
     return [first, *(call for worker in workers for call in worker.strategy.warm_ups(task))]
 

@@ -1,4 +1,4 @@
-"""The basis of a value function that is affine in the state, at a cost that is linear in their number."""
+"""The basis of a value function that is affine in the states, which may then be hundreds."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -4,7 +4,7 @@
 
 where `h` bounds the rate of `p . x` along any path: the most that the controls can give, and the
 residual `p' + A' p` times a bound on the state. If nothing depends on the time, a path may as well
-begin at `t` and arrive at the costate's own end, which rules out more. docs/proof.md has the details.
+begin at `t` and arrive at the costate's own end, which rules out more. docs/proof.md has the rest.
 """
 
 from typing import NamedTuple

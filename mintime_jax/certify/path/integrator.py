@@ -45,12 +45,15 @@ def _hold_exactly(
     """By the matrix exponential, for a linear model that is too large or too stiff for Diffrax."""
     _, length, shares, stride = step
     times = length * (shares - shares[0])[::stride]
-    rows = np.repeat(np.column_stack([xs, us, np.ones(len(xs))]), len(times), axis=0)
+    rows = np.column_stack([xs, us, np.ones(len(xs))])
     points = np.full((len(xs), SAMPLES + 1, rows.shape[1]), np.nan)
-    points[:, ::stride] = flow.forward(rows, np.tile(times, len(xs))).reshape(
-        len(xs), len(times), -1
-    )
-    return points[..., : flow.size].mT, (points @ flow.generator[: flow.size].T).mT
+    if len(xs) == 1:
+        points[0, ::stride] = flow.forward(np.repeat(rows, len(times), axis=0), times)
+    else:  # a closed loop, which takes the same step again and again
+        points[:, ::stride] = np.stack([rows @ flow.over(time) for time in times], axis=1)
+    rates = np.full_like(points[..., : flow.size], np.nan)
+    rates[:, ::stride] = points[:, ::stride] @ flow.generator[: flow.size].T
+    return points[..., : flow.size].mT, rates.mT
 
 
 @Kernel

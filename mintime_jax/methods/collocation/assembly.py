@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
-from .ipopt import Nlp, Pointwise
+from .ipopt import Nlp
+from .pointwise import Exact, Pointwise
 
 
 class Assembly:
@@ -35,9 +36,13 @@ class Assembly:
         self.entries.append([array[is_used] for array in (weights, rows, indices)])
 
     def pointwise(
-        self, function: Callable[[np.ndarray], np.ndarray], inputs: np.ndarray, upper: np.ndarray
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        inputs: np.ndarray,
+        upper: np.ndarray,
+        exact: Exact | None = None,
     ) -> None:
-        self.parts.append(Pointwise.dense(function, inputs, self.add(-np.inf, upper)))
+        self.parts.append(Pointwise.of(function, inputs, self.add(-np.inf, upper), exact))
 
     def finished(self, cost: np.ndarray, bounds: np.ndarray) -> Nlp:
         weights, rows, columns = map(np.concatenate, zip(*self.entries, strict=True))

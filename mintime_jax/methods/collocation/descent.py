@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...certify.path.integrator import ACCURACY, SAMPLES, holder
-from ...certify.path.replay import Replay
+from ...certify.path.replay import Replay, replay
+from ...loop import miss
 from ...paths.ground import Ground
 from ...paths.motion import NODES, Motion
 from ...paths.replays import at_rest, replay_plan, without_empty_segments
+from ...paths.steer import steered_replay
 from ...runtime.clock import Clock
 from . import ipopt, remesh
+from .pins import pinned
 from .settings import DESCENT as SETTINGS
 from .transcription import Adjustments, Transcription
 from .zones import zones_along
@@ -24,6 +27,7 @@ class Solved(NamedTuple):
     problem: Transcription
     multipliers: np.ndarray
     is_feasible: bool
+    is_touching: bool  # whether one of the planes that stand for obstacles holds it back
 
 
 class Descent:
@@ -31,12 +35,13 @@ class Descent:
 
     def __init__(self, ground: Ground, clock: Clock) -> None:
         self.ground, self.model, self.clock, self.effort = ground, ground.model, clock, 0.0
+        self.patience = 1  # times the usual iterations
 
     def optimise(self, guess: Motion, *, is_near: bool) -> Solved:
         """On the guess's mesh. Each solution gives the planes for the next."""
         solved = self._solve(guess, SETTINGS.nearness if is_near else None, retime=False)
         for _ in range(SETTINGS.most_replanings if len(self.ground.terrain.crowd) else 0):
-            if self.clock.expired():
+            if self.clock.expired() or (solved.is_feasible and not solved.is_touching):
                 break
             before, solved = solved, self._solve(solved.motion, SETTINGS.nearness)
             if not solved.is_feasible:
@@ -50,7 +55,7 @@ class Descent:
 
     def retimed(self, solved: Solved) -> Solved:
         """With free durations, if that much harder program is solved and gains something."""
-        if self.ground.smooth is not self.model or self.clock.expired():
+        if self.ground.smooth is not self.model or solved.problem.is_pinned or self.clock.expired():
             return solved
         again = self._solve(solved.motion, SETTINGS.nearness)
         return again if again.is_feasible and again.motion.time < solved.motion.time else solved
@@ -73,7 +78,8 @@ class Descent:
                     scores, losses / max(losses.mean(), SETTINGS.worth_splitting * losses.max())
                 )
         scores = scores * (motion.durations > SETTINGS.shortest * motion.time)
-        room = (SETTINGS.most_intervals - len(scores)) // 3
+        knots = len(self.ground.track.knots) if problem.is_pinned and self.ground.track else 0
+        room = (SETTINGS.most_intervals + SETTINGS.per_knot * knots - len(scores)) // 3
         if for_accuracy_only:
             scores = scores / SETTINGS.coarse_error
         chosen = np.argsort(-scores)[: max(room, 0)]
@@ -102,9 +108,11 @@ class Descent:
                 break
             motion = corrected.motion
             checked = self.attempt(motion)
-            # In a state that hardly moves, the tolerance is finer than any bulge that shows.
-            is_grazing = checked.arrives and not checked.ok and attempt > 1
-            least = -SETTINGS.least_bulge if is_grazing else least
+            if not checked.ok and self._drift(problem, motion, checked) > SETTINGS.drift:
+                checked = min(checked, self._steered(problem, motion), key=miss.distance)
+            # Every correction brings new bulges, and some are too fine to show. So keep clear.
+            if checked.violation_time < np.inf and attempt > 0:
+                least = -min(SETTINGS.clearance * 3.0**attempt, SETTINGS.most_clearance)
             if checked.ok:
                 if accepted is None or checked.trajectory.miss < accepted.trajectory.miss:
                     accepted = without_empty_segments(checked)
@@ -118,6 +126,18 @@ class Descent:
         start, end = np.clip(motion.nodes[[0, -1], [0, -1], 1:], *model.starts)
         return at_rest(model, end[None]) or replay_plan(model, motion.plan, start)
 
+    def _drift(self, problem: Transcription, motion: Motion, checked: Replay) -> float:
+        """How far the replay strays from the motion, in units."""
+        if len(checked.trajectory.us) != len(motion.controls):
+            return 0.0
+        offsets = (checked.points[..., -1].T - motion.nodes[:, -1]) / problem.unit
+        return float(np.nan_to_num(abs(offsets), nan=np.inf).max())
+
+    def _steered(self, problem: Transcription, motion: Motion) -> Replay:
+        start = np.clip(motion.nodes[0, 0, 1:], *self.model.starts)
+        ts, us = steered_replay(self.model, motion, problem.unit[1:], start)
+        return replay(self.model, ts, us, start)
+
     def _solve(
         self,
         guess: Motion,
@@ -130,8 +150,9 @@ class Descent:
         """With `adjustments` it is a last correction, which stays close to the guess."""
         ground, terrain, is_final = self.ground, self.ground.terrain, adjustments is not None
         if problem is None:
-            unit = np.maximum(ground.unit, np.ptp(guess.nodes[..., 1:], axis=(0, 1)))
-            program = functools.partial(Transcription, ground.smooth, unit, ground.limits, guess)
+            on_knots = ground.track and pinned(ground.track, guess, keeps_ends=nearness is not None)
+            guess = on_knots or guess
+            program = functools.partial(Transcription, ground, guess, is_pinned=bool(on_knots))
             # A guess may lead through a zone that no path can enter.
             if (zones := zones_along(self.model, ground.limits, guess)) is not None:
                 solved = self._solve(guess, nearness, program(zones))
@@ -156,11 +177,14 @@ class Descent:
                 retime=retime,
             )
             iterations = SETTINGS.iterations if nearness is None else SETTINGS.warm_iterations
+            iterations *= SETTINGS.patience if problem.is_pinned else self.patience
             nlp = nlp._replace(stiffness=1.0 if is_final else SETTINGS.stiffness * retime)
             optimum = ipopt.solve(
                 nlp, problem.pack(guess), clock, iterations, tolerance, nearness=nearness
             )
-            self.effort += SETTINGS.seconds_per_unknown * optimum.iterations * sum(nlp.linear.shape)
+            operations = 3 * len(guess.controls) * (ground.moves.work if ground.moves else 0)
+            each = SETTINGS.seconds_per_unknown * sum(nlp.linear.shape)
+            self.effort += optimum.iterations * (each + SETTINGS.seconds_per_operation * operations)
             motion = problem.unpack(optimum.variables)
             depths = terrain.depths(motion.nodes[:, 0, 1:], motion.nodes[:, -1, 1:])[1]
             is_clear = depths.max(initial=0) < SETTINGS.feasible
@@ -168,7 +192,8 @@ class Descent:
                 break
             pairs = np.unique(np.hstack([pairs, terrain.near(guess, motion)]), axis=1)
         is_feasible = is_clear and optimum.violation <= SETTINGS.feasible
-        return Solved(motion, problem, optimum.multipliers, is_feasible)
+        is_touching = problem.clearance(half_spaces, motion) < SETTINGS.touching
+        return Solved(motion, problem, optimum.multipliers, is_feasible, is_touching)
 
     def _precise(self, problem: Transcription, motion: Motion) -> np.ndarray:
         """Each interval integrated from its own first node: `(intervals, samples, 1 + n)`."""
@@ -196,9 +221,9 @@ class Descent:
         system, (count, samples, _) = self.model.system, dense.shape
         dense = np.where(np.isfinite(dense), dense, motion.nodes[:, :1])
         xs = np.stack(system.wrap(np, list(dense.T[1:]))).T
-        sides = np.stack([system.lower - xs, xs - system.upper]).max(axis=2) / problem.unit[1:]
+        sides = _peaks(np.stack([system.lower - xs, xs - system.upper]).mT) / problem.unit[1:]
         held = np.repeat(motion.controls[:, None], samples, axis=1)
-        levels = problem.constraint(np.concatenate([dense, held], axis=2).T).max(axis=1).T
+        levels = _peaks(problem.constraint(np.concatenate([dense, held], axis=2).T).mT).T
         (chords, _), depths = self.ground.terrain.depths(
             *(dense[:, part, 1:].reshape(-1, system.size) for part in np.s_[:-1, 1:])
         )
@@ -210,11 +235,27 @@ class Descent:
             deepest,
         )
         margins = [
-            old + np.where(new > least, SETTINGS.overshoot * new + 10 * SETTINGS.least_bulge, 0)
+            old
+            + np.where(
+                new > least, SETTINGS.overshoot * (new - least) + 10 * SETTINGS.least_bulge, 0
+            )
             for old, new in zip(known[1:], excess, strict=True)
         ]
         worst = np.column_stack([*excess[0], excess[1], excess[2]]).max(axis=1)
         return Adjustments(known.defects, *margins), worst
+
+
+def _peaks(values: np.ndarray) -> np.ndarray:
+    """The greatest of samples at `_SHARES`, or of a parabola through three of them."""
+    with np.errstate(all="ignore"):
+        slopes, middles = np.diff(values) / np.diff(_SHARES), _SHARES[:-1] / 2 + _SHARES[1:] / 2
+        bends = np.diff(slopes) / np.diff(middles)
+        offsets = middles[:-1] - slopes[..., :-1] / bends - _SHARES[1:-1]
+        is_crest = (
+            (bends < 0) & (-np.diff(_SHARES)[:-1] < offsets) & (offsets < np.diff(_SHARES)[1:])
+        )
+        crests = np.where(is_crest, values[..., 1:-1] - bends * offsets**2 / 2, -np.inf)
+    return np.maximum(values.max(axis=-1), crests.max(axis=-1))
 
 
 def _extrapolated(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

@@ -29,7 +29,9 @@ def along(path: Replay) -> Motion:
     )
 
 
-def from_a_line(ground: Ground, count: int, time: float, rng: np.random.Generator) -> Motion:
+def from_a_line(
+    ground: Ground, count: int, time: float, intervals: int, rng: np.random.Generator
+) -> Motion:
     """The first is straight, or the shortest way round. Later ones wander, and try other turns."""
     model, system = ground.model, ground.model.system
     start = system.start if count < 2 else rng.uniform(*model.starts)
@@ -47,7 +49,7 @@ def from_a_line(ground: Ground, count: int, time: float, rng: np.random.Generato
         0, np.cumsum(np.linalg.norm(np.diff(points, axis=0) / ground.unit, axis=1) + 1e-9)
     ]
     corners = lengths / lengths[-1]
-    intervals = max(SETTINGS.intervals, SETTINGS.per_waypoint * len(points))
+    intervals = max(intervals, SETTINGS.per_waypoint * len(points))
     shares = np.union1d(corners, np.linspace(0, 1, intervals + 1))
     xs = np.stack([np.interp(shares, corners, row) for row in points.T])
     waves = np.sin(np.pi * np.arange(1, 4)[:, None] * shares)

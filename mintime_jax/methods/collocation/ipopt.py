@@ -1,10 +1,7 @@
 """A sparse nonlinear program for IPOPT, which CasADi's wheel brings.
 
-    minimise  cost . v + stiffness |v - first|**2 / 2
-    where     row_bounds hold  linear v + (the pointwise functions),  and  bounds hold  v
-
-Each pointwise function is differentiated at all its points in one call, by differences. That
-compiles nothing, and serves a formula and a traced function alike.
+minimise  cost . v + stiffness |v - first|**2 / 2
+where     row_bounds hold  linear v + (the pointwise functions),  and  bounds hold  v
 """
 
 import functools
@@ -14,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from ...runtime import interrupts
 from ...runtime.clock import Clock
 from ...runtime.kernel import library
+from .pointwise import Pointwise
 
-_STEP = 4e-6  # of the differences; the variables are of order one
 _OPTIONS = {
     "print_level": 0,
     "sb": "yes",
@@ -30,23 +27,6 @@ _OPTIONS = {
     "acceptable_iter": 5,
 }
 _COLD = {"mu_strategy": "monotone", "mu_init": 1e-2}
-
-
-class Pointwise(NamedTuple):
-    function: Callable[[np.ndarray], np.ndarray]  # from (inputs, ...) to (outputs, ...)
-    variables: Int[np.ndarray, "inputs points"]
-    rows: Int[np.ndarray, "outputs points"]  # to which its values are added
-    varied: list[int]  # the inputs that it may depend on, and that may move
-    needs: Bool[np.ndarray, "outputs varied"]  # whether each output does
-    couples: Bool[np.ndarray, "varied varied"]  # whether a second derivative may be other than 0
-
-    @classmethod
-    def dense(
-        cls, function: Callable[..., np.ndarray], inputs: np.ndarray, rows: np.ndarray
-    ) -> "Pointwise":
-        count = len(inputs)
-        masks = np.ones((len(rows), count), bool), np.ones((count, count), bool)
-        return cls(function, inputs, rows, list(range(count)), *masks)
 
 
 class Nlp(NamedTuple):
@@ -84,9 +64,11 @@ def solve(
     )
     callback = _callback_class()
     functions = [
-        callback([point], [rows], lambda v: [derivatives.values(v)]),
-        callback([point, nothing], [rows, jacobian], lambda v, _: derivatives.jacobian(v)),
-        callback([point, nothing, dense(1), rows], [hessian], derivatives.hessian),
+        callback([point], [rows], derivatives.guarded(derivatives.values, 1)),
+        callback([point, nothing], [rows, jacobian], derivatives.guarded(derivatives.jacobian, 2)),
+        callback(
+            [point, nothing, dense(1), rows], [hessian], derivatives.guarded(derivatives.hessian, 1)
+        ),
         callback([point, dense(1), rows, point, rows, nothing], [dense(1)], derivatives.must_stop),
     ]
     start = _COLD
@@ -115,7 +97,7 @@ def solve(
     if derivatives.error is not None:
         raise derivatives.error
     variables = np.clip(result["x"].full().ravel(), *nlp.bounds)
-    values = derivatives.values(variables)
+    (values,) = derivatives.values(variables)
     violation = np.max([nlp.row_bounds[0] - values, values - nlp.row_bounds[1]], initial=0)
     multipliers = result["lam_g"].full().ravel()
     return Optimum(
@@ -126,7 +108,8 @@ def solve(
 class _Sum:
     """A sparse matrix whose entries always come in one order, with repeats."""
 
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> None:
+    def __init__(self, places: list[list[np.ndarray]], shape: tuple[int, int]) -> None:
+        rows, columns = (np.concatenate([pair[k].ravel() for pair in places]) for k in (0, 1))
         keys, self.places = np.unique(columns.astype(int) * shape[0] + rows, return_inverse=True)
         where = keys % shape[0], keys // shape[0]
         self.pattern = scipy.sparse.csc_array((np.ones(len(keys)), where), shape)
@@ -141,53 +124,42 @@ class _Derivatives:
         self.nlp, self.clock, self.linear = nlp, clock, nlp.linear.tocsr()
         self.iterations = 0
         self.error: BaseException | None = None  # CasADi would print it and carry on
-        first, second = (
-            [[nlp.linear.row], [nlp.linear.col]],
-            [[np.arange(len(nlp.cost))] for _ in "ij"],
-        )
+        first = [[nlp.linear.row, nlp.linear.col]]
+        second = [[np.arange(len(nlp.cost))] * 2]
         for part in nlp.pointwise:
-            varied = part.variables[part.varied]
-            for store, indices in zip(
-                first, np.broadcast_arrays(part.rows[:, None], varied), strict=True
-            ):
-                store.append(indices[part.needs].ravel())
-            a, b = (varied[k] for k in np.nonzero(np.triu(part.couples)))
-            second[0].append(np.minimum(a, b).ravel())
-            second[1].append(np.maximum(a, b).ravel())
-        self.jacobian_sum = _Sum(
-            np.concatenate(first[0]), np.concatenate(first[1]), nlp.linear.shape
-        )
-        self.hessian_sum = _Sum(
-            np.concatenate(second[0]), np.concatenate(second[1]), (len(nlp.cost),) * 2
-        )
+            first.append([part.rows[part.entries[0]], part.variables[part.entries[1]]])
+            second.append(list(np.sort(part.variables[part.pairs], axis=0)))
+        self.jacobian_sum = _Sum(first, nlp.linear.shape)
+        self.hessian_sum = _Sum(second, (len(nlp.cost),) * 2)
 
-    def values(self, v: np.ndarray) -> np.ndarray:
+    def guarded(self, method: Callable[..., list[np.ndarray]], count: int) -> Callable[..., Any]:
+        """With `count` results of NaN in place of an error, which is kept for later."""
+
+        def call(*arguments: Any) -> Any:
+            try:
+                return method(*arguments)
+            except BaseException as error:
+                self.error = error
+                return [np.nan] * count
+
+        return call
+
+    def values(self, v: np.ndarray) -> list[np.ndarray]:
         values = self.linear @ v
         for part in self.nlp.pointwise:
-            values[part.rows] += self._call(part, v[part.variables])
-        return values
+            values[part.rows] += part.function(v[part.variables])
+        return [values]
 
-    def jacobian(self, v: np.ndarray) -> list[np.ndarray]:
-        parts = [self.nlp.linear.data]
-        for part in self.nlp.pointwise:
-            steps = np.eye(len(part.varied))
-            ahead, behind = np.split(self._around(part, v, np.vstack([steps, -steps])), 2, axis=1)
-            parts.append((ahead - behind)[part.needs] / (2 * _STEP))
-        return [self.values(v), self.jacobian_sum(parts)]
+    def jacobian(self, v: np.ndarray, _: Any) -> list[np.ndarray]:
+        parts = [part.jacobian(v, self.nlp.bounds) for part in self.nlp.pointwise]
+        return [*self.values(v), self.jacobian_sum([self.nlp.linear.data, *parts])]
 
     def hessian(
         self, v: np.ndarray, _: Any, weight: np.ndarray, multipliers: np.ndarray
     ) -> list[np.ndarray]:
-        parts = [np.full(len(v), weight[0] * self.nlp.stiffness)]
-        for part in self.nlp.pointwise:
-            count = len(part.varied)
-            steps, (a, b) = np.eye(count), np.nonzero(np.triu(part.couples))
-            moves = np.vstack([np.zeros(count), steps, steps[a] + steps[b]])
-            weighted = np.einsum("osp,op->sp", self._around(part, v, moves), multipliers[part.rows])
-            parts.append(
-                (weighted[1 + count :] - weighted[1 + a] - weighted[1 + b] + weighted[0]) / _STEP**2
-            )
-        return [self.hessian_sum(parts)]
+        nlp = self.nlp
+        parts = [part.hessian(v, nlp.bounds, multipliers[part.rows]) for part in nlp.pointwise]
+        return [self.hessian_sum([np.full(len(v), weight[0] * nlp.stiffness), *parts])]
 
     def must_stop(self, *_: Any) -> list[float]:
         self.iterations += 1
@@ -196,22 +168,6 @@ class _Derivatives:
         except BaseException as error:
             self.error = error
             return [1.0]
-
-    def _around(self, part: Pointwise, v: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """The values at each of `moves`, from points that are moved off their bounds."""
-        centres, (lower, upper) = v[part.variables], self.nlp.bounds[:, part.variables[part.varied]]
-        room = np.where(upper - lower > 4 * _STEP, 2 * _STEP, 0)
-        centres[part.varied] = np.clip(centres[part.varied], lower + room, upper - room)
-        points = np.repeat(centres[:, None], len(moves), axis=1)
-        points[part.varied] += _STEP * moves.T[..., None]
-        return self._call(part, points)
-
-    def _call(self, part: Pointwise, points: np.ndarray) -> np.ndarray:
-        try:
-            return part.function(points)
-        except BaseException as error:
-            self.error = error
-            return np.full((len(part.rows), *points.shape[1:]), np.nan)
 
 
 @functools.cache

@@ -8,6 +8,7 @@ class CollocationSettings:
     intervals: int = 40  # of a first mesh
     per_waypoint: int = 4  # intervals, on a route that has many
     stretches: tuple[float, ...] = (4, 12, 1.5, 40)  # guesses at the time, in the survey's
+    of_the_bound: float = 0.5  # a share of the lower bound, which serves if it is longer
     wobble: float = 0.3  # units by which later guesses leave the line, as it may be a saddle
     first_wobble: float = 0.03  # of that
     options: int = 64  # random controls, of which a guess takes the fittest
@@ -27,7 +28,9 @@ class CollocationSettings:
     cost: float = 0.7  # of a whole step; nominal seconds
     dear_couplings: int = 200  # in the Jacobian of a large model: so many double that cost
     most_couplings: int = 3000
-    stiff: float = 500.0  # time constants in the survey's time
+    dense_intervals: int = 10  # of a first mesh, with more couplings than that
+    same_start: float = 1e-4  # of two first meshes' times: they are the same solution
+    most_patience: int = 4  # while there is no path, each start gets that of one more
     first_gain: float = 0.3  # of the first start
     informed_gain: float = 0.6  # of one round a wall that is newly known
     blind_gain: float = 0.12  # of a later one, while there is no path
@@ -43,6 +46,7 @@ class DescentSettings:
 
     iterations: int = 150  # of one program; those that need more seldom end well
     warm_iterations: int = 100
+    patience: int = 3  # times those, on a track, whose many limits take turns
     tolerance: float = 1e-8
     final_tolerance: float = 1e-11  # a path must arrive in open loop, however unstable
     feasible: float = 1e-6
@@ -58,12 +62,35 @@ class DescentSettings:
     shortest: float = 1e-6  # of the time: an interval that is split no further
     past_horizon: float = 1.5  # a motion that is late may yet be improved to be in time
     most_intervals: int = 500
+    per_knot: int = 2  # more intervals, on a track
     most_corrections: int = 12
     exact: float = 1e-9  # a miss that no correction would improve
     least_bulge: float = 1e-9  # past a limit, for the nodes to be held back
+    clearance: float = 1e-8  # from the limits, after a replay broke one; it triples each time
+    most_clearance: float = 1e-5
+    drift: float = 1e-8  # of a replay from its motion, beyond which it is steered back
+    touching: float = 1e-4  # a node's distance from a plane
     overshoot: float = 1.3  # times a bulge, since its true peak lies between the samples
     coarse_error: float = 30.0  # times the largest: what is split while the time does not matter
+    seconds_per_operation: float = 2e-9  # of the derivatives at a node; nominal
     seconds_per_unknown: float = 6e-6  # for each iteration; nominal
 
 
-SETTINGS, DESCENT = CollocationSettings(), DescentSettings()
+@dataclasses.dataclass(frozen=True)
+class FrontSettings:
+    states: tuple[int, ...] = (3, 4)  # with fewer the roadmap will do; with more, no grid will
+    cells: int = 400_000
+    aspect: float = 8.0  # of the most cells in a state to the fewest
+    stride: float = 2.5  # the cells that a fast state crosses in one step
+    controls: int = 9
+    probes: int = 256
+    most_steps: int = 1000
+    near: float = 1.5  # cells from the target
+    slowest: float = 1.12  # of the first route's time: the grid's error may hide that much
+    distinct: float = 0.15
+    most_routes: int = 6
+    inward: float = 0.9
+    effort: float = 1.5  # nominal seconds
+
+
+SETTINGS, DESCENT, FRONT = CollocationSettings(), DescentSettings(), FrontSettings()

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import limits
 from ...certify.path.replay import Replay
 from ...loop.findings import Findings
 from ...loop.standing import Standing
@@ -21,8 +22,9 @@ from ...paths.motion import Motion
 from ...result.solution import Solution
 from . import remesh
 from .descent import Descent, Solved
+from .front import routes
 from .guesses import along, from_a_line, steered
-from .settings import SETTINGS
+from .settings import FRONT, SETTINGS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,25 +37,28 @@ class Descents:
     leads_read: int = 0
     rough: Solved | None = None  # its mesh is still to be adapted
     refined: float = np.inf  # the time of the last path that was
+    met: tuple[float, ...] = ()  # the times in which the starts ended, on their first meshes
+    routes: tuple[Motion, ...] | None = None  # those of the wavefront that are still to be tried
 
 
 class Collocation(Strategy[Descents]):
     method, share = "collocation", 0.15
 
     def applies(self, task: Task) -> bool:
-        """With many couplings each Newton step takes seconds, which only stiffness is worth."""
-        survey = task.model.survey
-        is_stiff = survey.decay * survey.time > SETTINGS.stiff and not task.model.is_linear
-        return task.couplings <= SETTINGS.most_couplings or is_stiff
+        """With many couplings each Newton step takes seconds, which a linear model can spare."""
+        return task.couplings <= SETTINGS.most_couplings or task.model.size <= limits.STATES
 
     def begin(self, task: Task) -> Descents:
         return Descents(task.random(self.method))
 
     def offer(self, state: Descents, standing: Standing) -> Offer | None:
-        state, bracket = _up_to_date(state, standing), standing.bracket
+        offer = self._compiled_offer(_up_to_date(state, standing), standing)
         # Until some path has been replayed, that kernel is still to come.
-        is_compiled = bracket.path or standing.attempt
-        cost = SETTINGS.cost + (0 if is_compiled else standing.task.compilation)
+        is_compiled = standing.bracket.path or standing.attempt
+        return offer and offer.compiling(0 if is_compiled else standing.task.replay_compilation)
+
+    def _compiled_offer(self, state: Descents, standing: Standing) -> Offer | None:
+        bracket, cost = standing.bracket, SETTINGS.cost
         if standing.task.model.is_large:
             cost *= 1 + standing.task.couplings / SETTINGS.dear_couplings
         if state.rough is not None:
@@ -65,6 +70,10 @@ class Collocation(Strategy[Descents]):
             return Offer(cost, SETTINGS.refining_gain, is_owed=not is_near)
         if (read := _next_lead(state, standing)) and standing.leads[read - 1].motion:
             return Offer(cost, SETTINGS.informed_gain)
+        if read and standing.leads[read - 1].sketch is not None and standing.task.ground.track:
+            return Offer(cost, SETTINGS.informed_gain)
+        if _has_routes(state, standing):
+            return Offer(cost, SETTINGS.rival_gain if bracket.path else SETTINGS.blind_gain)
         if (gain := _gain_of_a_start(state, standing)) or read:
             return Offer(cost, gain)
         return None if standing.promise >= standing.goal else Offer(cost, is_long_shot=True)
@@ -83,8 +92,7 @@ class Collocation(Strategy[Descents]):
         else:
             guess, state = _guess(state, standing, descent)
             if guess is not None:
-                path, rough = _first_path(descent, guess, standing.bracket.upper_bound)
-                state = replace(state, rough=rough)
+                path, state = _first_path(descent, guess, state, standing.bracket.upper_bound)
         is_new = path is not None and path.ok and path.time < standing.bracket.upper_bound
         return Findings(
             SETTINGS.effort + descent.effort, "search" if is_new else "", path=path
@@ -104,7 +112,7 @@ def _up_to_date(state: Descents, standing: Standing) -> Descents:
         has_route = standing.has_searched and standing.bracket.path and not state.informed
         return replace(state, is_due=False) if has_route else state
     fresh = replace(state, informed=standing.informed, leads_read=len(standing.leads))
-    return replace(fresh, starts=0, is_due=True, rough=None)
+    return replace(fresh, starts=0, met=(), is_due=True, rough=None)
 
 
 def _gain_of_a_start(state: Descents, standing: Standing) -> float:
@@ -118,6 +126,16 @@ def _gain_of_a_start(state: Descents, standing: Standing) -> float:
         return 0.0
     is_listed = standing.task.model.system.controls.listed and not state.informed
     return min(gain, SETTINGS.listed_gain) if is_listed else gain
+
+
+def _has_routes(state: Descents, standing: Standing) -> bool:
+    """Whether the wavefront may yet give one. The first start is quicker, and often enough."""
+    model = standing.task.model
+    is_walled = bool(model.obstacles or model.constraint) and standing.task.ground.track is None
+    is_small = model.size in FRONT.states and model.has_one_start and model.in_time is None
+    return (
+        is_walled and is_small and state.routes != () and not (state.is_due or state.is_inherited)
+    )
 
 
 def _is_unrefined(state: Descents, standing: Standing) -> bool:
@@ -135,17 +153,18 @@ def _next_lead(state: Descents, standing: Standing) -> int:
 
 
 def _first_path(
-    descent: Descent, guess: Motion, to_beat: float
-) -> tuple[Replay | None, Solved | None]:
+    descent: Descent, guess: Motion, state: Descents, to_beat: float
+) -> tuple[Replay | None, Descents]:
     solved = descent.optimise(guess, is_near=False)
     if not solved.is_feasible:
-        return (descent.attempt(solved.motion) if to_beat == np.inf else None), None
-    if solved.motion.time > SETTINGS.worth_refining * to_beat:
-        return None, None
+        return (descent.attempt(solved.motion) if to_beat == np.inf else None), state
+    time, state = solved.motion.time, replace(state, met=(*state.met, solved.motion.time))
     if to_beat < np.inf:  # there is no hurry
-        return None, solved
+        is_known = any(abs(time / known - 1) < SETTINGS.same_start for known in state.met[:-1])
+        is_hopeless = is_known or time > SETTINGS.worth_refining * to_beat
+        return None, state if is_hopeless else replace(state, rough=solved)
     solved = _adapt(descent, solved, for_accuracy_only=True)[-1]
-    return descent.settle(solved), solved
+    return descent.settle(solved), replace(state, rough=solved)
 
 
 def _refine(descent: Descent, solved: Solved, to_beat: float) -> Replay | None:
@@ -184,12 +203,14 @@ def _adapt(descent: Descent, solved: Solved, *, for_accuracy_only: bool) -> list
 def _guess(state: Descents, standing: Standing, descent: Descent) -> tuple[Motion | None, Descents]:
     model, best = standing.task.model, standing.bracket.path
     read = _next_lead(state, standing)
-    if read and (standing.leads[read - 1].motion or not state.is_due):
+    is_informed = read and (standing.leads[read - 1].motion or descent.ground.track)
+    if read and (is_informed or not state.is_due):
         lead, state = standing.leads[read - 1], replace(state, leads_read=read, is_due=False)
         if lead.motion is not None:
             return lead.motion, state
         if lead.sketch is not None:
-            return steered(model, lead.sketch, SETTINGS.intervals, state.rng), state
+            knots = len(descent.ground.track.knots) if descent.ground.track else 0
+            return steered(model, lead.sketch, max(SETTINGS.intervals, knots), state.rng), state
         assert best is not None and lead.controls is not None
         solved = descent.optimise(along(best), is_near=True)
         us = remesh.control_losses(
@@ -200,7 +221,16 @@ def _guess(state: Descents, standing: Standing, descent: Descent) -> tuple[Motio
         # A narrow optimum would be lost by a cold start.
         solved = descent.optimise(solved.motion._replace(controls=us), is_near=True)
         return None, replace(state, rough=solved if solved.is_feasible else None)
+    if _has_routes(state, standing):
+        if (found := state.routes) is None:
+            found = tuple(routes(descent.ground, state.rng, descent.clock))
+            descent.effort += FRONT.effort
+        return (found[0] if found else None), replace(state, routes=found[1:])
     count, state = state.starts, replace(state, starts=state.starts + 1, is_due=False)
-    time = SETTINGS.stretches[count % len(SETTINGS.stretches)] * model.survey.time
+    least = max(model.survey.time, SETTINGS.of_the_bound * standing.bracket.lower_bound)
+    time = SETTINGS.stretches[count % len(SETTINGS.stretches)] * least
     time = min(time if best is None else best.time, model.horizon)
-    return from_a_line(descent.ground, count, time, state.rng), state
+    is_dense = standing.task.couplings > SETTINGS.most_couplings
+    intervals = SETTINGS.dense_intervals if is_dense else SETTINGS.intervals
+    descent.patience += min(count, SETTINGS.most_patience) if best is None else 0
+    return from_a_line(descent.ground, count, time, intervals, state.rng), state

@@ -10,14 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...expression.calculus import derivative, is_expressed, variables
-from ...expression.node import ONE, ordered
-from ...model.model import Model
 from ...model.sets import Ball, counted_axes
+from ...paths.ground import Ground
 from ...paths.motion import NODES, TO_POWERS, Motion
 from ...paths.terrain import HalfSpaces
 from .assembly import Assembly
-from .ipopt import Nlp, Pointwise
+from .ipopt import Nlp
+from .pointwise import Exact, Pointwise
 from .zones import Zones
 
 SLOPES = (np.arange(4) * NODES[1:, None] ** np.arange(-1.0, 3)) @ TO_POWERS  # at the last three
@@ -42,11 +41,14 @@ class Transcription:
     """The variables are in units, from the start: the nodes, the controls, then the durations."""
 
     def __init__(
-        self, model: Model, unit: np.ndarray, limits: list[int], near: Motion, zones: Zones | None
+        self, ground: Ground, near: Motion, zones: Zones | None = None, *, is_pinned: bool = False
     ) -> None:
-        """`limits` are the rows of the constraint to impose. `near` gives mesh and scales."""
+        """`near` gives the mesh and the scales; and, if it `is_pinned`, the places on the track."""
+        self.ground, self.near, self.zones, self.is_pinned = ground, near, zones, is_pinned
+        model = self.model = ground.smooth
+        self.limits = ground.limits
         system, controls = model.system, model.system.controls
-        self.model, self.near, self.limits, self.zones = model, near, limits, zones
+        unit = np.maximum(ground.unit, np.ptp(near.nodes[..., 1:], axis=(0, 1)))
         self.unit, self.origin = np.r_[near.time, unit], np.r_[0, system.start]
         self.half = np.maximum(controls.upper - controls.lower, 1e-300) / 2
         count, size = len(near.controls), 1 + model.size
@@ -100,6 +102,12 @@ class Transcription:
         moves = SLOPES @ ((motion.nodes - motion.nodes[:, :1]) / self.unit)
         return moves - motion.durations[:, None, None] * rates.transpose(1, 2, 0)
 
+    def clearance(self, half_spaces: HalfSpaces, motion: Motion) -> float:
+        """Of the node that is nearest to its plane, in units."""
+        xs, normals = motion.nodes[half_spaces.intervals, :, 1:], half_spaces.normals
+        heights = np.einsum("ksn,kn->sk", xs, normals) - half_spaces.offsets
+        return float(np.min(heights / np.linalg.norm(normals * self.unit[1:], axis=1), initial=1))
+
     def nlp(
         self,
         half_spaces: HalfSpaces,
@@ -114,7 +122,8 @@ class Transcription:
         defects = adjustments.defects
         rows.linear(indices, np.broadcast_to(SLOPES[:, None], indices.shape), defects, defects)
         self._add_dynamics(rows, adjustments)
-        self._add_durations(rows, retime)
+        if not self.is_pinned:
+            self._add_durations(rows, retime)
         self._add_half_spaces(rows, half_spaces, adjustments)
         self._add_faces(rows, adjustments)
         for ball in self.model.system.controls.balls:
@@ -160,17 +169,31 @@ class Transcription:
 
     def _add_dynamics(self, rows: Assembly, adjustments: Adjustments) -> None:
         count, size = len(self.lengths), len(self.unit)
-
-        def function(v: np.ndarray) -> np.ndarray:
-            points = self._real(v[:-1])
-            moves = -v[-1] * self.unit[0] / count * self.rates(points)
-            return np.concatenate([moves, self._levels(points, np.arange(3 * count) // 3)])
-
         own = np.repeat(np.column_stack([self.steering, self.lengths]), 3, axis=0)
-        inputs = np.hstack([self.nodes[:, 1:].reshape(-1, size), own]).T
-        margins = _at_nodes(adjustments.constraint).reshape(3 * count, -1).T
-        outputs = np.vstack([self.equations.reshape(-1, size).T, rows.add(-np.inf, -margins)])
-        rows.parts.append(Pointwise(function, inputs, outputs, *self._sparsity(len(outputs))))
+        inputs, mean = np.hstack([self.nodes[:, 1:].reshape(-1, size), own]).T, self.unit[0] / count
+
+        def moves(v: np.ndarray) -> np.ndarray:
+            return -mean * v[-1] * self.rates(self._real(v[:-1]))
+
+        def real(v: np.ndarray) -> np.ndarray:
+            return np.vstack([self._wrapped(self._real(v[:-1])), mean * v[-1]])
+
+        formula, scale = self.ground.moves, np.r_[self.unit, self.half, mean]
+        exact = Exact(formula, real, scale, -1 / self.unit) if formula else None
+        rows.parts.append(Pointwise.of(moves, inputs, self.equations.reshape(-1, size).T, exact))
+        if len(self.limit_unit):
+            margins = _at_nodes(adjustments.constraint).reshape(3 * count, -1).T
+            self._add_levels(rows, inputs[:-1], np.arange(3 * count) // 3, -margins)
+
+    def _add_levels(
+        self, rows: Assembly, inputs: np.ndarray, intervals: np.ndarray, upper: np.ndarray
+    ) -> None:
+        def real(v: np.ndarray) -> np.ndarray:
+            return self._wrapped(self._real(v))
+
+        formula, scale = None if self.zones else self.ground.levels, np.r_[self.unit, self.half]
+        exact = Exact(formula, real, scale, 1 / self.limit_unit) if formula else None
+        rows.pointwise(lambda v: self._levels(self._real(v), intervals), inputs, upper, exact)
 
     def _add_beginnings(self, rows: Assembly, adjustments: Adjustments) -> None:
         """The constraint where an interval begins, as far as the last one does not cover that."""
@@ -181,7 +204,7 @@ class Transcription:
             is_new |= np.diff(self.zones.sides).any(axis=0)
         upper[:own, ~is_new] = np.inf
         inputs = np.hstack([self.nodes[:count, 0], self.steering[:count]]).T
-        rows.pointwise(lambda v: self._levels(self._real(v), np.arange(count)), inputs, upper)
+        self._add_levels(rows, inputs, np.arange(count), upper)
 
     def _add_sides(self, rows: Assembly, zones: Zones) -> None:
         """The path's two ends may have to lie on a switch."""
@@ -196,22 +219,6 @@ class Transcription:
             self.nodes[1:, 0].T,
             np.full(outward.T.shape, -_CLEAR),
         )
-
-    def _sparsity(self, outputs: int) -> tuple[list[int], np.ndarray, np.ndarray]:
-        """Of the moves and the constraint, in `(t, x, u)` and the duration. It keeps IPOPT fast."""
-        model, size = self.model, len(self.unit)
-        nodes = [*model.dynamics, *model.constraint, *model.mixed]
-        used = sorted(variables(nodes) - {size + i for i in model.system.controls.listed})
-        needs, couples = (
-            np.ones((outputs, len(used) + 1), bool),
-            np.ones((len(used) + 1,) * 2, bool),
-        )
-        for row, node in enumerate([ONE, *model.dynamics]):
-            needs[row, :-1] = np.isin(used, list(variables([node])))
-        if is_expressed(nodes) and not any(node.op == "lookup" for node in ordered(nodes)):
-            for k, i in enumerate(used):
-                couples[k, :-1] = np.isin(used, list(variables(derivative(nodes, i))))
-        return [*used, size + model.system.controls.size], needs, couples
 
     def _add_durations(self, rows: Assembly, retime: bool) -> None:
         shares = self.near.durations / self.near.time * len(self.lengths)
@@ -304,6 +311,9 @@ class Transcription:
         for ball in system.controls.balls:  # bounds that touch the ball would be degenerate
             bounds[:, self.steering[:, ball]] *= 1.1
         bounds[:, self.steering[:, listed]] = self.pack(self.near)[self.steering[:, listed]]
+        if self.is_pinned and (track := self.ground.track) is not None:
+            pins = self.nodes[1:, 0, 1 + track.state]
+            bounds[:, pins] = self.pack(self.near)[pins]
         return np.where(abs(bounds) < 1e9, bounds, outward * np.inf)
 
 

@@ -95,16 +95,17 @@ class Ladder(Strategy[Climb]):
         task, is_pending = standing.task, state.phase is not Phase.DONE
         is_pending = is_pending or _is_outgrown(state, standing)
         is_compiled = state.fit is not None or state.heritage.cuts is not None
-        cost = SETTINGS.level_effort + (0 if is_compiled else SETTINGS.kernels * task.compilation)
+        offer = Offer(SETTINGS.level_effort, SETTINGS.gain)
+        offer = offer.compiling(0 if is_compiled else SETTINGS.kernels * task.compilation)
         if task.options.degree is not None:
-            return Offer(cost, SETTINGS.gain, is_owed=True) if is_pending else None
+            return offer._replace(is_owed=True) if is_pending else None
         if standing.is_met or not (is_pending or (state.unproved and standing.can_prove)):
             return None
         if state.clock.expired():  # the time that is left was kept for its last proof
             return Offer(SETTINGS.level_effort, SETTINGS.gain_of_last_proof)
         # In few dimensions the polynomials cost next to nothing, and give the best value function.
         is_cheap = is_pending and is_small(task.model) and not state.has_proved_polynomials
-        return Offer(cost, SETTINGS.gain if is_cheap and standing.bracket.path else 0.0)
+        return offer if is_cheap and standing.bracket.path else offer._replace(gain=0.0)
 
     def warm_ups(self, task: Task) -> list[Callable[[], object]]:
         return warm_ups(task)

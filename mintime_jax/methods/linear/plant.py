@@ -1,6 +1,6 @@
 """The problem as the program sees it: every row is a linear function of `(x, v, 1)`.
 
-The inputs `v` lie in unit sets that hold 0. They are the controls; one weight for each listed value;
+The inputs `v` lie in unit sets that hold 0. They are the controls; a weight for each listed value;
 and one disturbance for each nonlinear term, which ranges over all that the term could be.
 """
 

@@ -61,7 +61,7 @@ class Program:
         self._watch(np.zeros((2**level + 1, len(plant.is_mixed)), bool))
 
     def strict(self) -> "Program":
-        """The program for a path. A held control loses much on a limit, so those steps are split."""
+        """The program for a path. A held control loses much on a limit, so steps there split."""
         other, is_held = copy.copy(self), self.watched[:-1] @ self.plant.is_mixed
         room = (SETTINGS.most_steps_with_limits - len(is_held)) / max(is_held.sum(), 1)
         other.split(is_held * int(np.log2(1 + max(room, 0))))

@@ -40,7 +40,7 @@ class Search:
         return LinearCertificate(bound, tuple(self.costates[k] for k in needed))
 
     def first_arrival(self, time: float, found: Optimum | None = None) -> Work:
-        """From `time`, or from one that was `found` within reach, to just past a first such time."""
+        """From `time`, or one that was `found` within reach, to just past a first such time."""
         horizon, low, last = self.plant.model.horizon, self.bound, found
         widths, ceiling = [np.inf] * 3, np.inf
         for _ in range(SETTINGS.most_probes):
@@ -78,7 +78,7 @@ class Search:
         return found
 
     def strike_out(self, goal: float) -> Work:
-        """All times up to `goal`, as far as that can be proved; or else one that is within reach."""
+        """All times up to `goal`, as far as that can be proved; or else one within reach."""
         retreat, is_slow, failed = self.precision, False, np.inf
         while (
             self.proves

@@ -32,6 +32,7 @@ class SearchSettings:
     clock_share: float = 0.35  # of the time left, so that the polish has as much
     effort: float = 1.5  # of one search and the polish of its routes, per `long_steps` steps
     kernels: int = 3  # that the first compiles
+    dear: float = 3.0  # nominal seconds for one of them: then a first search waits its turn
     first_gain: float = 0.3
     later_gain: float = 0.15
 
@@ -55,11 +56,16 @@ class Search(Strategy[Searches]):
         return Searches(task.random("search"))
 
     def offer(self, state: Searches, standing: Standing) -> Offer | None:
+        offer = self._compiled_offer(state, standing)
+        kernels = 0 if state.count else self.settings.kernels
+        return offer and offer.compiling(kernels * standing.task.compilation)
+
+    def _compiled_offer(self, state: Searches, standing: Standing) -> Offer | None:
         task, settings, has_path = standing.task, self.settings, standing.bracket.path is not None
-        cost = settings.effort + (0 if state.count else settings.kernels * task.compilation)
+        cost = settings.effort
         if state.count == 0 and has_path and standing.has_searched:
             return None
-        if state.is_due:
+        if state.is_due and not (has_path and task.compilation > settings.dear):
             return Offer(cost, settings.first_gain)
         if not has_path:
             # Each horizon that has been ruled out is a reason to look further afield.

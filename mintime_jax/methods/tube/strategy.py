@@ -48,7 +48,8 @@ class Tube(Strategy[Tree]):
             return None
         # Without a path or a horizon there is no time that is worth ruling out for its own sake.
         has_aim = standing.bracket.path is not None or standing.task.model.horizon < np.inf
-        return Offer(SETTINGS.effort_per_step, is_long_shot=not has_aim)
+        compilation = 0.0 if state.heading else standing.task.replay_compilation  # of its units
+        return Offer(SETTINGS.effort_per_step, is_long_shot=not has_aim, compilation=compilation)
 
     def step(self, state: Tree, standing: Standing) -> tuple[Findings, Tree]:
         if state.heading is None or _is_outdated(state, standing):

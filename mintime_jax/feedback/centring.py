@@ -1,0 +1,96 @@
+"""The timetable that arrives at a given time and keeps furthest from every limit.
+
+It is the analytic centre of all such plans, found by iterated LQR on a logarithmic barrier. The
+barrier's own Riccati gains then mend an error with whichever controls have room to spare.
+"""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..certify.path.integrator import ACCURACY, EVENLY, SAMPLES, holder
+from ..model.model import Model
+from ..model.trajectory import Trajectory
+from ..paths.margins import Points, barrier
+from ..paths.neighbours import SHARES, Neighbours
+from .reference import Reference
+from .timetable import Timetable
+
+RUNS = 31  # that are integrated at once; as many as in a trial, so that both share a kernel
+_STRIDES = np.r_[0.7 ** np.arange(RUNS - 1), 0]  # of Newton's step
+_FLOORS = np.geomspace(0.3, 1e-6, 24)  # of the barrier, iteration by iteration
+_POINT = 1e-3  # its least floor at a target; a fixed coordinate has no inside
+_DAMPING = 0.3  # of a change in the controls
+
+
+def timetable_of(
+    model: Model, path: Trajectory, reference: Reference, length: float, steps: int
+) -> Timetable:
+    """With `steps` updates of this `length`."""
+    points = _stretched(path, reference, length, steps)
+    plans = _Plans(model, reference.unit[1:], points)
+    with np.errstate(all="ignore"):
+        laws = plans.laws(points, _FLOORS[0])
+        # The stretched path is no solution of the dynamics, so at first it is only followed.
+        points = plans.followed(points, laws)[-1]
+        for floor in _FLOORS:
+            if not np.isfinite(points).all():
+                break
+            laws = plans.laws(points, floor)
+            trials = plans.followed(points, laws)
+            points = trials[np.nan_to_num(plans.costs(trials, floor), nan=np.inf).argmin()]
+    us, xs = np.split(np.nan_to_num(points[..., 1:]), [path.us.shape[1]], axis=2)
+    return Timetable(length, xs, us[:, 0], np.nan_to_num(laws[..., :-1]))
+
+
+def _stretched(path: Trajectory, reference: Reference, length: float, steps: int) -> Points:
+    """The path, slowed evenly, with the mean of its control on each step."""
+    places = np.arange(steps)[:, None] + SHARES
+    times = places / steps * path.ts[-1]
+    xs = np.dstack([np.interp(times, reference.nodes[:, 0], x) for x in reference.nodes.T[1:]])
+    totals = np.cumsum(np.diff(path.ts, prepend=0)[:, None] * np.r_[path.us[:1], path.us], axis=0)
+    totals = np.dstack([np.interp(times[:, [0, -1]], path.ts, total) for total in totals.T])
+    us = np.diff(totals, axis=1) * steps / path.ts[-1]
+    return np.dstack([length * places, np.repeat(us, len(SHARES), axis=1), xs])
+
+
+class _Plans:
+    def __init__(self, model: Model, unit: np.ndarray, points: Points) -> None:
+        self.model, self.near = model, Neighbours(model, unit, points)
+        self.length, self.weight = points[0, -1, 0], 1 / points[..., 0].size
+        self.advance = holder(model, points[-1, -1, 0], RUNS)
+        self.fixed = jax.device_put((model.system, model.original))
+        self.flows: np.ndarray | None = None
+
+    def costs(self, plans: Float[np.ndarray, "runs steps samples z"], floor: float) -> np.ndarray:
+        way = self.weight * barrier(self.near.way(plans), floor).sum(axis=(1, 2))
+        return way + barrier(self.near.end(plans[:, -1, -1]), max(floor, _POINT))
+
+    def laws(self, points: Points, floor: float) -> Float[np.ndarray, "steps m n+1"]:
+        """Newton's step in the controls, as a function of the state's offset and 1."""
+        near = self.near
+        if self.flows is None or not self.model.is_linear:
+            self.flows = near.flows(points)
+        damping = _DAMPING * np.eye(near.count, len(near.unit) + 1)
+        stages = [
+            np.vstack([damping, rows]) * np.sqrt(self.weight)
+            for rows in near.stages(points, self.flows, floor)
+        ]
+        laws = near.law(points, self.flows, stages, max(floor, _POINT))
+        return laws * near.unit[: near.count, None]
+
+    def followed(self, points: Points, laws: np.ndarray) -> np.ndarray:
+        """A plan for each of `_STRIDES`."""
+        plans, first = np.repeat(points[None], RUNS, axis=0), 1 + self.near.count
+        xs, tolerances = plans[:, 0, 0, first:], (self.near.unit[first - 1 :], ACCURACY)
+        stride = SAMPLES // (len(SHARES) - 1)
+        for k, (begin, law) in enumerate(zip(points[:, 0], laws, strict=True)):
+            us = begin[1:first] + np.column_stack([xs - begin[first:], _STRIDES]) @ law.T
+            is_lost = ~np.isfinite(us).all(axis=1, keepdims=True)
+            here, held = np.where(is_lost, begin[first:], xs), np.where(is_lost, begin[1:first], us)
+            step = begin[0], self.length, EVENLY, stride
+            states = self.advance(*self.fixed, tolerances, step, here, held)[0][..., ::stride].mT
+            plans[:, k, :, 1:first] = us[:, None]
+            plans[:, k, :, first:] = np.where(is_lost[..., None], np.nan, states)
+            xs = plans[:, k, -1, first:]
+        return plans

@@ -1,0 +1,72 @@
+"""A state that only ever rises, or only falls, such as the distance along a track or a spline.
+
+This is found by samples, and proves nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..expression.calculus import inputs_read, is_expressed, variables
+from ..expression.formula import Formula
+from ..expression.node import TESTS, Node, ordered
+from .model import Model, sample_domain
+
+_PROBES = 512
+_MARKS = 2**15  # along the way, between which knots are sought
+_BISECTIONS = 48
+_SAME = 1e-9  # of the way
+
+
+class Track(NamedTuple):
+    state: int
+    sign: int
+    knots: Float[np.ndarray, " cells+1"]  # of `sign * x`: its two ends, and every kink between
+
+
+def track_of(model: Model) -> Track | None:
+    """Of the states that must move and cannot turn back, the one with the most knots."""
+    system, nodes = model.system, [*model.dynamics, *model.constraint, *model.mixed]
+    if model.is_large or not is_expressed(nodes):
+        return None
+    window = np.where(
+        model.is_open, [model.survey.lower, model.survey.upper], [system.lower, system.upper]
+    )
+    points = sample_domain(system, model.survey.time, _PROBES, (window[0], window[1]))
+    rates, tracks = system.dynamics.on_host(points), []
+    for i in np.flatnonzero(model.periods == 0).tolist():
+        for sign in (1, -1):
+            first = max(sign * model.starts[:, i])
+            last = min(sign * system.target_lower[i], sign * system.target_upper[i])
+            if first < last and not np.any(sign * rates[i] < 0):
+                tracks.append(Track(i, sign, _knots(nodes, i, sign, first, last)))
+    return max(tracks, key=lambda track: len(track.knots), default=None)
+
+
+def _knots(rows: list[Node], state: int, sign: int, first: float, last: float) -> np.ndarray:
+    """Where a table that is read by this state alone enters a new cell, or a test of it flips."""
+    nodes = [node for node in ordered(rows) if node.op in (*TESTS, "floor", "lookup")]
+    parts = [(node, k) for node in nodes for k in range(len(node.args))]
+    read = inputs_read([node.args[k] for node, k in parts])
+    parts = [part for part, inputs in zip(parts, read, strict=True) if inputs == {state}]
+    parts = [(node, k) for node, k in parts if 0 not in variables([node.args[k]])]
+    formula = Formula.of([node.args[k] if node.op == "lookup" else node for node, k in parts])
+
+    def cells(places: np.ndarray) -> np.ndarray:
+        values = formula.on_host(np.tile(sign * places, (2 + state, 1)))
+        for row, (node, k) in zip(values, parts, strict=True):
+            row[:] = np.searchsorted(node.data.axes[k], row) if node.op == "lookup" else row
+        return values
+
+    marks = np.linspace(first, last, _MARKS + 1)
+    changes = np.flatnonzero(np.diff(cells(marks)).any(axis=0))
+    low, high, before = marks[changes], marks[changes + 1], cells(marks[changes])
+    for _ in range(_BISECTIONS):
+        middle = low / 2 + high / 2
+        is_same = np.all(cells(middle) == before, axis=0)
+        low, high = np.where(is_same, middle, low), np.where(is_same, high, middle)
+    is_inside = np.minimum(low - first, last - low) > _SAME * (last - first)
+    return np.r_[
+        first, low[is_inside & (np.diff(low, prepend=first) > _SAME * (last - first))], last
+    ]

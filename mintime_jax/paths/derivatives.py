@@ -1,0 +1,126 @@
+"""Exact, sparse derivatives of a formula, by CasADi's virtual machine. Nothing is compiled.
+
+A table is read on the host, and enters as its tangent plane at each point.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..expression.formula import Formula
+from ..expression.node import Node, apply, ordered, weights_of
+from ..runtime.kernel import library
+
+Points = Float[np.ndarray, "inputs points"]
+
+
+class Derivatives:
+    """Entry `k` of the Jacobian is that of output `entries[0, k]` in input `entries[1, k]`. Those
+    of the Hessian's upper triangle are at `pairs`. At a kink they are one-sided, or not finite.
+    """
+
+    def __init__(self, outputs: Sequence[Node], inputs: int) -> None:
+        casadi, nodes = library("casadi"), ordered(outputs)
+        planes = [part for node in nodes if node.op == "lookup" for part in _plane(node)]
+        self._planes = Formula.of(planes)
+        point, plane, weights = (
+            casadi.SX.sym("z", count) for count in (inputs, len(planes), len(outputs))
+        )
+        values = _translated(nodes, point, plane)
+        function = casadi.vertcat(*(values[node] for node in outputs), casadi.SX(0, 1))
+        jacobian = casadi.jacobian(function, point)
+        hessian = casadi.triu(casadi.hessian(casadi.dot(weights, function), point)[0])
+        self.entries, self.pairs = (
+            np.array(matrix.sparsity().get_triplet(), int) for matrix in (jacobian, hessian)
+        )
+        self._first = _Mapped(casadi.vertcat(point, plane), jacobian)
+        self._second = _Mapped(casadi.vertcat(point, plane, weights), hessian)
+
+    @property
+    def work(self) -> int:
+        """The operations for both matrices at one point."""
+        return int(self._first.function.n_instructions() + self._second.function.n_instructions())
+
+    def jacobian(self, points: Points) -> Float[np.ndarray, "entries points"]:
+        return self._first(points, self._planes.on_host(points))
+
+    def hessian(self, points: Points, weights: np.ndarray) -> Float[np.ndarray, "pairs points"]:
+        """Of the outputs' sum with these weights."""
+        return self._second(points, self._planes.on_host(points), weights)
+
+
+class _Mapped:
+    def __init__(self, inputs: Any, matrix: Any) -> None:
+        casadi = library("casadi")
+        entries = casadi.vertcat(*matrix.nonzeros(), casadi.SX(0, 1))
+        self.function, self.count = casadi.Function("f", [inputs], [entries]), matrix.nnz()
+        self.over = functools.lru_cache(4)(self.function.map)
+
+    def __call__(self, *parts: np.ndarray) -> np.ndarray:
+        rows = np.ascontiguousarray(np.vstack(parts).T)
+        results = np.zeros((len(rows), self.count))
+        if results.size:
+            buffer, run = self.over(len(rows)).buffer()
+            buffer.set_arg(0, rows.data)
+            buffer.set_res(0, results.data)
+            run()
+        return results.T
+
+
+def _plane(lookup: Node) -> list[Node]:
+    """Its value; then for each axis the coordinate, and the slope."""
+    slopes = (apply("slope", *lookup.args, data=(lookup.data, i)) for i in range(len(lookup.args)))
+    return [lookup, *(part for pair in zip(lookup.args, slopes, strict=True) for part in pair)]
+
+
+def _translated(nodes: list[Node], point: Any, plane: Any) -> dict[Node, Any]:
+    casadi, values = library("casadi"), dict[Node, Any]()
+    known, stacked = (plane[i] for i in range(plane.numel())), dict[tuple[Node, ...], Any]()
+    for node in nodes:
+        args = [values[arg] for arg in node.args]
+        if node.op == "variable":
+            values[node] = point[node.data]
+        elif node.op == "constant":
+            values[node] = casadi.SX(node.data)
+        elif node.op == "dot":
+            if node.args not in stacked:
+                stacked[node.args] = casadi.vertcat(*args)
+            values[node] = casadi.dot(casadi.SX(casadi.DM(weights_of(node))), stacked[node.args])
+        elif node.op == "lookup":
+            values[node] = next(known) + sum((arg - next(known)) * next(known) for arg in args)
+        else:
+            values[node] = _operation(node, *args)
+    return values
+
+
+def _operation(node: Node, a: Any, b: Any = None, c: Any = None) -> Any:
+    casadi = library("casadi")
+    match node.op:
+        case "add":
+            return a + b
+        case "mul":
+            return a * b
+        case "max":
+            return casadi.fmax(a, b)
+        case "select":
+            return casadi.if_else(a > 0.5, b, c)
+        case "positive":
+            return a > 0
+        case "nonnegative":
+            return a >= 0
+        case "zero":
+            return casadi.eq(a, 0)
+        case "isnan":
+            return casadi.SX(0)  # where it is not, differences take over
+        case "square":
+            return a * a
+        case "reciprocal":
+            return 1 / a
+        case "power":
+            return a**node.data
+        case "abs":
+            return casadi.fabs(a)
+    return getattr(casadi, node.op)(a)

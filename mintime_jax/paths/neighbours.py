@@ -1,0 +1,70 @@
+"""The plans near a given one, to first order, and the feedback that keeps them from the limits.
+
+A plan is its points `(t, u, x)`, at even `SHARES` of each step.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from ..model.exponential import phi_functions
+from ..model.model import Model
+from . import margins
+from .riccati import best_law
+
+Plan = Float[np.ndarray, "steps samples 1+m+n"]
+
+SHARES = np.linspace(0, 1, 5)
+_STEP = 1e-4  # of differences
+_AT_ONCE = 2**18  # entries of Jacobians
+
+
+class Neighbours:
+    """All arrays are in units: half the range of each control, and `unit` for the states."""
+
+    def __init__(self, model: Model, unit: np.ndarray, plan: Plan) -> None:
+        controls = model.system.controls
+        half = np.where(controls.upper > controls.lower, (controls.upper - controls.lower) / 2, 1)
+        self.model, self.count, self.unit = model, controls.size, np.r_[half, unit]
+        self.way = margins.on_the_way(model, self.unit, plan)
+        self.end = margins.at_the_end(model, self.unit, plan[-1, -1])
+
+    def flows(self, plan: Plan) -> Float[np.ndarray, "steps n m+n"]:
+        """From `(u, x)` to the next `x`."""
+        count, width, lengths = self.count, len(self.unit), plan[:, -1, 0] - plan[:, 0, 0]
+        is_alike = self.model.flow is not None and np.ptp(lengths) < 1e-9 * lengths[0]
+        steps = np.arange(1 if is_alike else len(plan))
+        moves, flows = _STEP * np.pad(np.diag(self.unit), [(0, 0), (1, 0)]), []
+        for some in np.array_split(steps, min(len(steps), 1 + len(steps) * width**2 // _AT_ONCE)):
+            rates = self.rates(plan[some, len(SHARES) // 2, None, None] + np.stack([moves, -moves]))
+            slopes = (rates[:, 0] - rates[:, 1]).mT / (2 * _STEP) * lengths[some, None, None]
+            change = phi_functions(np.pad(slopes, [(0, 0), (count, 0), (0, 0)]), 1).change
+            flows.append((change + np.eye(width))[:, count:])
+        return np.broadcast_to(np.concatenate(flows), (len(plan), width - count, width))
+
+    def rates(self, points: margins.Points) -> Float[np.ndarray, "... n"]:
+        system, columns = self.model.system, points.reshape(-1, points.shape[-1]).T
+        t, us, xs = np.split(columns, [1, 1 + self.count])
+        rates = system.dynamics.on_host(np.vstack([t, *system.wrap(np, list(xs)), us])).T
+        rates = np.nan_to_num(rates, posinf=0, neginf=0) / self.unit[self.count :]
+        return rates.reshape(*points.shape[:-1], -1)
+
+    def stages(self, plan: Plan, flows: np.ndarray, floor: float) -> list[np.ndarray]:
+        """For each step, rows in `(u, x, 1)` that model the barrier of the limits on it."""
+        rows, stages = iter(self.way.rows(plan.reshape(-1, plan.shape[2]), floor)), []
+        for flow in flows:
+            stage = []
+            for share, own in zip(SHARES, rows, strict=False):
+                # Within a step, the state answers about as a blend of its two ends.
+                by_state = own[:, self.count : -1].copy()
+                own[:, self.count : -1] *= 1 - share
+                own[:, :-1] += share * by_state @ flow
+                stage.append(own)
+            stages.append(np.vstack(stage))
+        return stages
+
+    def law(
+        self, plan: Plan, flows: np.ndarray, stages: list[np.ndarray], floor: float
+    ) -> Float[np.ndarray, "steps inputs n+1"]:
+        """The best inputs, in units, for an offset that is not. `floor` is that of the target."""
+        end = self.end.rows(plan[-1, -1:], floor)[0][:, self.count :]
+        return best_law(flows, stages, end) / np.r_[self.unit[self.count :], 1]
