@@ -10,7 +10,7 @@ from ..model.sets import Ball
 
 def distance(attempt: Replay) -> float:
     """To rank attempts that failed. One that breaks no constraint is the more telling."""
-    miss = attempt.trajectory.miss * (not attempt.arrives)
+    miss = attempt.trajectory.miss
     return (miss if np.isfinite(miss) else 1e9) + 0.1 * (attempt.violation_time < np.inf)
 
 

@@ -37,7 +37,7 @@ def linear_of(model: Model) -> Linear:
 
 def _linear_rows(rows: Sequence[Node], inputs: int) -> tuple[Affine, bool]:
     """Linear rows that are `<= 0` wherever `rows` are; and whether they say as much."""
-    cases = [case for row in rows for case in _cases(row)]
+    cases = [case for row in rows for case in cases_of(row)]
     form = affine_form(cases, inputs)
     is_used = (form.matrix != 0) | (form.radius != 0)
     is_kept = ~is_used[:, form.is_bent].any(axis=1) & np.isfinite(form.radius).all(axis=1)
@@ -45,7 +45,7 @@ def _linear_rows(rows: Sequence[Node], inputs: int) -> tuple[Affine, bool]:
     return form.rows(is_kept), bool(is_kept.all())
 
 
-def _cases(row: Node) -> list[Node]:
+def cases_of(row: Node) -> list[Node]:
     """Expressions whose maximum is `row`: `abs(a) - 1` gives `a - 1` and `-a - 1`."""
     most: dict[Node, list[Node]] = {}  # a node is the greatest of these
     least: dict[Node, list[Node]] = {}  # and the least of those

@@ -1,4 +1,4 @@
-"""A state that only ever rises, or only falls, such as the distance along a track or a spline.
+"""A state that tables are read along, such as the distance on a track or a spline.
 
 This is found by samples, and proves nothing.
 """
@@ -23,10 +23,11 @@ class Track(NamedTuple):
     state: int
     sign: int
     knots: Float[np.ndarray, " cells+1"]  # of `sign * x`: its two ends, and every kink between
+    is_one_way: bool  # or else the dynamics would let it turn back, though it seldom should
 
 
 def track_of(model: Model) -> Track | None:
-    """Of the states that must move and cannot turn back, the one with the most knots."""
+    """Of the states that must move, the one with the most knots."""
     system, nodes = model.system, [*model.dynamics, *model.constraint, *model.mixed]
     if model.is_large or not is_expressed(nodes):
         return None
@@ -35,12 +36,14 @@ def track_of(model: Model) -> Track | None:
     )
     points = sample_domain(system, model.survey.time, _PROBES, (window[0], window[1]))
     rates, tracks = system.dynamics.on_host(points), []
+    is_map = any(len(table.args) > 1 for table in model.tables)
     for i in np.flatnonzero(model.periods == 0).tolist():
         for sign in (1, -1):
             first = max(sign * model.starts[:, i])
             last = min(sign * system.target_lower[i], sign * system.target_upper[i])
-            if first < last and not np.any(sign * rates[i] < 0):
-                tracks.append(Track(i, sign, _knots(nodes, i, sign, first, last)))
+            is_one_way = not np.any(sign * rates[i] < 0)
+            if first < last and (is_one_way or not is_map):
+                tracks.append(Track(i, sign, _knots(nodes, i, sign, first, last), is_one_way))
     return max(tracks, key=lambda track: len(track.knots), default=None)
 
 

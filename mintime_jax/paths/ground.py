@@ -14,6 +14,7 @@ from ..model.model import Model
 from ..model.track import Track, track_of
 from . import outline
 from .derivatives import Derivatives
+from .imposed import Imposed
 from .rollout import Units
 from .smoothing import without_jumps
 from .terrain import Terrain
@@ -57,7 +58,7 @@ class Ground:
                 informed, shapes = copy.copy(self), self.terrain.crowd.shapes.joined(walls.shapes)
                 informed._unseen = {k: other for k, other in self._unseen.items() if k != row}
                 informed.limits = [k for k in self.limits if k != row or not walls.is_whole]
-                vars(informed).pop("levels", None)
+                vars(informed).pop("imposed", None)
                 informed.terrain = Terrain(Crowd(shapes, crowd.periods), crowd.periods, self.unit)
                 informed.solid = Crowd(self.solid.shapes.joined(walls.shapes), crowd.periods)
                 return informed
@@ -80,20 +81,13 @@ class Ground:
         rates, function = self.model.dynamics, self.smooth.system.dynamics
         if self.smooth is not self.model and isinstance(function, Formula):
             rates = function.expressions()
-        moves = [variable(self._inputs) * rate for rate in (ONE, *rates)]
-        return Derivatives(moves, self._inputs + 1) if is_expressed(moves) else None
+        inputs = 1 + self.model.size + self.model.system.controls.size
+        moves = [variable(inputs) * rate for rate in (ONE, *rates)]
+        return Derivatives(moves, inputs + 1) if is_expressed(moves) else None
 
     @functools.cached_property
-    def levels(self) -> Derivatives | None:
-        """Of the `limits`, and then of the rows with the control."""
-        model = self.model
-        rows = [model.constraint[i] for i in self.limits]
-        rows += [node for node in model.mixed if node not in model.constraint]
-        return Derivatives(rows, self._inputs) if is_expressed(rows) else None
-
-    @property
-    def _inputs(self) -> int:
-        return 1 + self.model.size + self.model.system.controls.size
+    def imposed(self) -> Imposed:
+        return Imposed(self.model, self.limits)
 
     @functools.cached_property
     def smooth(self) -> Model:

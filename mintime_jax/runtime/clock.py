@@ -41,6 +41,10 @@ class Clock:
         """A clock that runs out after this fraction of the time left."""
         return dataclasses.replace(self, deadline=time.monotonic() + fraction * self.remaining)
 
+    def with_grace(self) -> "Clock":
+        """For a nearly finished path. It runs out with the whole call's grace."""
+        return dataclasses.replace(self, deadline=self.end + _GRACE, should_stop=None)
+
     def unshared(self) -> "Clock":
         """For work in which the processes may not look at it equally often."""
         return dataclasses.replace(self, is_shared=False)

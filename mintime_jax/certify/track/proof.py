@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...expression.calculus import inputs_read
+from ...expression.calculus import derivative, inputs_read
 from ...expression.enclosure import Enclosure
 from ...model.domain import Boxes
 from ...model.model import Model
@@ -140,7 +140,9 @@ class _Track:
         ends = ends if furthest == knots[-1] else anything
         read = inputs_read([self.pace])[0] & set(range(model.size))
         for i in sorted(read - {self.state, *system.periodic}):
-            for side in (1, 0):
+            # Where the pace only grows with the state, its lower side is of no use.
+            growth = Enclosure(derivative([self.pace], 1 + i))(*boxes).lower
+            for side in (1,) if np.all(growth >= 0) else (1, 0):
                 if np.isnan(boxes).any():
                     return boxes
                 bound = self._face(knots, boxes, i, 2 * side - 1, (starts[side, i], ends[side, i]))

@@ -1,19 +1,21 @@
 """Bounds on the rates over boxes of `(t, x, u)`, without the parts that a limit forbids."""
 
+import itertools
+
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...expression.calculus import is_expressed, variables
+from ...expression.calculus import is_expressed, substitute, variables, written_out
 from ...expression.enclosure import Enclosure
-from ...expression.node import variable
+from ...expression.node import Node, ordered, variable
 from ...model import geometry
 from ...model.model import Model
 from ...model.sets import Ball
 
 Slabs = Float[np.ndarray, "2 1+n+m count"]
 
-_HALVINGS = 9
-_BLOCK = 2**14  # boxes at once
+_HALVINGS = 12
+_BLOCK = 2**13  # boxes at once
 
 
 class Limits:
@@ -27,24 +29,35 @@ class Limits:
             if steered & {first + i for i in ball}:
                 shape, u = Ball(controls.center[list(ball)], radius), [first + i for i in ball]
                 rows.append(geometry.level(shape, list(map(variable, u)), squared=True))
-        self.enclosure, self.controls = Enclosure(rows), sorted(steered)
-
-    def forbid(self, slabs: Slabs) -> Bool[np.ndarray, " count"]:
-        least, _, undefined = self.enclosure(*slabs)
-        return np.any((least > 0) & ~undefined, axis=0)
+        # What reads no control is enclosed once for each slab, and stands as one more variable.
+        reads: dict[Node, bool] = {}
+        for node in (nodes := ordered(rows)):
+            is_control = node.op == "variable" and node.data >= first
+            reads[node] = is_control or any(reads[arg] for arg in node.args)
+        used = [*rows, *(arg for node in nodes if reads[node] for arg in node.args)]
+        fixed = list(dict.fromkeys(node for node in used if node.args and not reads[node]))
+        names = {node: variable(first + controls.size + k) for k, node in enumerate(fixed)}
+        self.fixed, self.controls = Enclosure(fixed), sorted(steered)
+        self.rows = Enclosure(written_out(substitute(rows, names, keep_nan=True)))
 
     def shaved(self, slabs: Slabs) -> tuple[Slabs, Bool[np.ndarray, " count"]]:
         """With the forbidden ends of each control cut off; and whether anything may be left."""
-        slabs, is_left = slabs.copy(), ~self.forbid(slabs)
-        for axis in self.controls:
-            for side in (0, 1):
-                step = slabs[1 - side, axis] / 2 - slabs[side, axis] / 2
-                for halving in range(_HALVINGS):
-                    piece = slabs.copy()
-                    cut = np.clip(slabs[side, axis] + step / 2**halving, *slabs[:, axis])
-                    piece[1 - side, axis] = cut
-                    slabs[side, axis] = np.where(self.forbid(piece), cut, slabs[side, axis])
-        return slabs, is_left & ~self.forbid(slabs)
+        lower, upper, undefined = self.fixed(*slabs)
+        boxes, is_sure = np.concatenate([slabs, [lower, upper]], axis=1), ~undefined.any(axis=0)
+        for axis, side in itertools.product(self.controls, (0, 1)):
+            step = boxes[1 - side, axis] / 2 - boxes[side, axis] / 2
+            for halving in range(_HALVINGS):
+                ends = boxes[:, axis].copy()
+                boxes[1 - side, axis] = cut = np.clip(ends[side] + step / 2**halving, *ends)
+                ends[side] = np.where(is_sure & self._forbid(boxes), cut, ends[side])
+                boxes[:, axis] = ends
+        return boxes[:, : slabs.shape[1]], ~(is_sure & self._forbid(boxes))
+
+    def _forbid(self, boxes: np.ndarray) -> Bool[np.ndarray, " count"]:
+        is_forbidden = np.zeros(boxes.shape[2], bool)
+        for least, _, undefined in self.rows.each(*boxes):
+            is_forbidden |= (least > 0) & ~undefined
+        return is_forbidden
 
 
 def rates_on(

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Float
 
 _ROUNDING = 1e-12
-# Of a cell's range, from the top. The next bound is near the last, so they are finest there.
-_DEPTHS = np.r_[1, 0.85, 0.7, 0.55, 0.4 * 0.55 ** np.arange(10), 0]
+# Of a cell's range, from the top. The next bound is near the last, so they are finest there;
+# but a first range may be a thousand times too wide.
+_DEPTHS = np.r_[1, 0.999, 0.99, 0.95, 0.85, 0.7, 0.55, 0.4 * 0.55 ** np.arange(10), 0]
 
 
 def levels_in(

@@ -25,6 +25,9 @@ _OPTIONS = {
     "bound_relax_factor": 0.0,  # the dynamics may be undefined beyond the bounds
     "mu_strategy": "adaptive",
     "acceptable_iter": 5,
+    # The variables are in units already. On a dense model MUMPS's own scaling spoils the steps.
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
 }
 _COLD = {"mu_strategy": "monotone", "mu_init": 1e-2}
 
@@ -35,7 +38,18 @@ class Nlp(NamedTuple):
     pointwise: Sequence[Pointwise]
     bounds: Float[np.ndarray, "2 variables"]
     row_bounds: Float[np.ndarray, "2 rows"]
-    stiffness: float = 0.0
+    stiffness: Float[np.ndarray, " variables"] | float = 0.0
+
+    def elastic(self, rows: np.ndarray, price: float) -> "Nlp":
+        """These rows may be off, at `price * error**2 / 2`. The errors are more variables."""
+        (height, width), count = self.linear.shape, len(rows)
+        errors = scipy.sparse.coo_array((np.ones(count), (rows, np.arange(count))), (height, count))
+        return self._replace(
+            cost=np.pad(self.cost, (0, count)),
+            linear=scipy.sparse.hstack([self.linear, errors], "coo"),
+            bounds=np.hstack([self.bounds, np.full((2, count), [[-np.inf], [np.inf]])]),
+            stiffness=np.r_[np.broadcast_to(self.stiffness, width), np.full(count, price)],
+        )
 
 
 class Optimum(NamedTuple):
@@ -81,7 +95,8 @@ def solve(
     limits = {"max_iter": iterations, "tol": tolerance, "constr_viol_tol": tolerance}
     limits |= {"acceptable_tol": 1e3 * tolerance, "acceptable_constr_viol_tol": tolerance}
     v = casadi.MX.sym("v", count)
-    objective = casadi.dot(casadi.DM(nlp.cost), v) + nlp.stiffness / 2 * casadi.sumsqr(v - first)
+    objective = casadi.dot(casadi.DM(nlp.cost), v)
+    objective += casadi.sum1(casadi.DM(nlp.stiffness) / 2 * (v - first) ** 2)
     build = functools.partial(
         casadi.nlpsol,
         "path",

@@ -15,10 +15,12 @@ _SHORT = 1e-3  # of the way: what a motion may lack
 
 
 def pinned(track: Track, motion: Motion, *, keeps_ends: bool) -> Motion | None:
-    """With an end on each knot, and its own too if wanted. `None` unless it goes all the way."""
+    """With an end on each knot, and its own too if wanted. `None` unless it goes right along."""
     times, places = motion.nodes[..., 0].ravel(), track.sign * motion.nodes[..., 1 + track.state]
     first, last, count = places[0, 0], places[-1, -1], len(places)
     if not last > track.knots[-1] - _SHORT * np.ptp(track.knots):
+        return None
+    if keeps_ends and np.any(places[:, -1] < places[:, 0]):
         return None
     near = _ON_A_KNOT * (last - first) / max(count, len(track.knots))
     knots = track.knots[:: 1 + len(track.knots) // _MOST_KNOTS]

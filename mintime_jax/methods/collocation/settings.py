@@ -6,6 +6,9 @@ import dataclasses
 @dataclasses.dataclass(frozen=True)
 class CollocationSettings:
     intervals: int = 40  # of a first mesh
+    # For later starts in turn: the intervals, and whether the dynamics are elastic at first.
+    later: tuple[tuple[int, bool], ...] = ((24, True), (24, False), (16, False))
+    after_failing: float = 1.5  # times the failed starts' times: a guess for every other start
     per_waypoint: int = 4  # intervals, on a route that has many
     stretches: tuple[float, ...] = (4, 12, 1.5, 40)  # guesses at the time, in the survey's
     of_the_bound: float = 0.5  # a share of the lower bound, which serves if it is longer
@@ -13,13 +16,17 @@ class CollocationSettings:
     first_wobble: float = 0.03  # of that
     options: int = 64  # random controls, of which a guess takes the fittest
     inward: float = 0.8  # their distance from the centre: an interior point starts badly on a face
-    blind_starts: int = 3  # before the other strategies get a turn, even without a path
+    blind_starts: tuple[int, int] = (8, 3)  # before other strategies get a turn: without a path
+    rugged: int = 3  # starts that must fail for more to be owed, and then agree for that to end
+    agreed: float = 0.985  # the ratio of two times
+    most_starts: int = 24  # that are owed
     finest_route: int = 2  # the grid's fineness; its cells grow eightfold with each
     most_retimed: int = 100  # intervals; with more, moving them gains next to nothing
     most_meshes: int = 8
     least_gain: float = 5e-5  # of the time, by one mesh, for the next to be tried
     dear_mesh: float = 20.0  # times that, for one with more than `most_retimed` intervals
     worth_refining: float = 1.02  # of the best time: a first mesh may cost this much
+    worth_doubling: float = 1.1  # and a coarse one this much
     worth_settling: float = 1 - 2e-5  # likewise: a smaller gain is not worth a replay
     same_path: float = 1e-3  # a path this little faster than a refined one is the same route
     near_enough: float = 1e-3  # of a path to the proof, however wide a gap was asked for
@@ -30,7 +37,7 @@ class CollocationSettings:
     most_couplings: int = 3000
     dense_intervals: int = 10  # of a first mesh, with more couplings than that
     same_start: float = 1e-4  # of two first meshes' times: they are the same solution
-    most_patience: int = 4  # while there is no path, each start gets that of one more
+    patience: int = 2  # times the usual iterations, for a later start
     first_gain: float = 0.3  # of the first start
     informed_gain: float = 0.6  # of one round a wall that is newly known
     blind_gain: float = 0.12  # of a later one, while there is no path
@@ -46,24 +53,36 @@ class DescentSettings:
 
     iterations: int = 150  # of one program; those that need more seldom end well
     warm_iterations: int = 100
-    patience: int = 3  # times those, on a track, whose many limits take turns
+    patience: int = 3  # times those, on a track or after a hard start
     tolerance: float = 1e-8
+    rough: float = 1e-4  # that of an elastic program
     final_tolerance: float = 1e-11  # a path must arrive in open loop, however unstable
     feasible: float = 1e-6
     nearness: float = 1e-5  # IPOPT's first barrier parameter, after a new mesh or new planes
     final_nearness: float = 1e-9
     stiffness: float = 1e-5  # it keeps free durations that make no difference from drifting
     stretch: tuple[float, float] = (1e-3, 1e3)  # how far the time may move from the guess's
+    first_stretch: tuple[float, float] = (0.03, 1e3)  # a cold start is apt to shrink to nothing
+    first_price: float = 1e2  # of elastic dynamics
+    dearer: float = 1e2
+    warm_price: float = 1e6
+    last_price: float = 1e8
+    lost: float = 1.05  # of a warm start's time
     most_replanings: int = 12
     most_additions: int = 8  # of obstacles that a solution met
     least_gain: float = 1e-4  # that is worth another mesh, or other planes
     largest_error: float = 1e-4  # over one interval; corrections take care of the rest
+    usual_price: float = 3.0  # of a state, in shares of the time
+    last_bulge: float = 3e-8
     worth_splitting: float = 0.05  # of the worst interval's loss
     shortest: float = 1e-6  # of the time: an interval that is split no further
     past_horizon: float = 1.5  # a motion that is late may yet be improved to be in time
     most_intervals: int = 500
     per_knot: int = 2  # more intervals, on a track
     most_corrections: int = 12
+    calming: float = 0.05  # of the weight of the time, from each correction to the next
+    least_haste: float = 1e-4
+    eager: int = 4  # corrections after which any accepted path will do
     exact: float = 1e-9  # a miss that no correction would improve
     least_bulge: float = 1e-9  # past a limit, for the nodes to be held back
     clearance: float = 1e-8  # from the limits, after a replay broke one; it triples each time

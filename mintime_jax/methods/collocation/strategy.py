@@ -21,10 +21,15 @@ from ...paths.ground import Ground
 from ...paths.motion import Motion
 from ...result.solution import Solution
 from . import remesh
-from .descent import Descent, Solved
+from .descent import Descent, Manner, Solved
 from .front import routes
-from .guesses import along, from_a_line, steered
+from .guesses import along, steered
+from .refinement import accurate, refined
 from .settings import FRONT, SETTINGS
+from .settle import attempt, settle
+from .starts import blind_start
+
+Start = tuple[Motion, Manner]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +43,7 @@ class Descents:
     rough: Solved | None = None  # its mesh is still to be adapted
     refined: float = np.inf  # the time of the last path that was
     met: tuple[float, ...] = ()  # the times in which the starts ended, on their first meshes
+    failed: tuple[float, ...] = ()  # and those of the starts that ended infeasible
     routes: tuple[Motion, ...] | None = None  # those of the wavefront that are still to be tried
 
 
@@ -74,6 +80,8 @@ class Collocation(Strategy[Descents]):
             return Offer(cost, SETTINGS.informed_gain)
         if _has_routes(state, standing):
             return Offer(cost, SETTINGS.rival_gain if bracket.path else SETTINGS.blind_gain)
+        if _is_undecided(state, standing):
+            return Offer(cost, SETTINGS.blind_gain, is_owed=True)
         if (gain := _gain_of_a_start(state, standing)) or read:
             return Offer(cost, gain)
         return None if standing.promise >= standing.goal else Offer(cost, is_long_shot=True)
@@ -83,11 +91,11 @@ class Collocation(Strategy[Descents]):
         descent = Descent(standing.ground, task.clock.share(SETTINGS.clock_share))
         state, path = _up_to_date(state, standing), None
         if state.rough is not None:
-            path = _refine(descent, state.rough, standing.bracket.upper_bound)
+            path = refined(descent, state.rough, standing.bracket.upper_bound)
             time = min(standing.bracket.upper_bound, path.time if path and path.ok else np.inf)
             state = replace(state, rough=None, refined=time)
         elif best is not None and _is_unrefined(state, standing) and not state.is_due:
-            solved = descent.optimise(along(best), is_near=True)
+            solved = descent.optimise(along(best))
             state = replace(state, rough=solved if solved.is_feasible else None, refined=best.time)
         else:
             guess, state = _guess(state, standing, descent)
@@ -112,7 +120,7 @@ def _up_to_date(state: Descents, standing: Standing) -> Descents:
         has_route = standing.has_searched and standing.bracket.path and not state.informed
         return replace(state, is_due=False) if has_route else state
     fresh = replace(state, informed=standing.informed, leads_read=len(standing.leads))
-    return replace(fresh, starts=0, met=(), is_due=True, rough=None)
+    return replace(fresh, starts=0, met=(), failed=(), is_due=True, rough=None)
 
 
 def _gain_of_a_start(state: Descents, standing: Standing) -> float:
@@ -120,12 +128,23 @@ def _gain_of_a_start(state: Descents, standing: Standing) -> float:
     is_settled = has_path and (standing.has_searched or state.is_inherited)
     if state.is_due:
         gain = SETTINGS.informed_gain if state.informed else SETTINGS.first_gain
-    elif state.starts < SETTINGS.blind_starts and not is_settled:
+    elif state.starts < SETTINGS.blind_starts[has_path] and not is_settled:
         gain = SETTINGS.rival_gain if has_path else SETTINGS.blind_gain
     else:
         return 0.0
     is_listed = standing.task.model.system.controls.listed and not state.informed
     return min(gain, SETTINGS.listed_gain) if is_listed else gain
+
+
+def _is_undecided(state: Descents, standing: Standing) -> bool:
+    """Whether the starts have ended far apart, and none has yet borne the best path out."""
+    best, near = standing.bracket.upper_bound, standing.bracket.lower_bound / SETTINGS.agreed
+    agreeing = sum(
+        abs(time / best - 1) < 1 - SETTINGS.agreed for time in state.met if best < np.inf
+    )
+    is_rugged = SETTINGS.rugged <= len(state.met) + len(state.failed) - agreeing
+    is_open = agreeing < SETTINGS.rugged and state.starts < SETTINGS.most_starts
+    return near < best < np.inf and is_rugged and is_open
 
 
 def _has_routes(state: Descents, standing: Standing) -> bool:
@@ -153,84 +172,56 @@ def _next_lead(state: Descents, standing: Standing) -> int:
 
 
 def _first_path(
-    descent: Descent, guess: Motion, state: Descents, to_beat: float
+    descent: Descent, start: Start, state: Descents, to_beat: float
 ) -> tuple[Replay | None, Descents]:
-    solved = descent.optimise(guess, is_near=False)
+    solved = descent.optimise(*start)
+    time = solved.motion.time
     if not solved.is_feasible:
-        return (descent.attempt(solved.motion) if to_beat == np.inf else None), state
-    time, state = solved.motion.time, replace(state, met=(*state.met, solved.motion.time))
+        path = attempt(descent.model, solved.motion) if to_beat == np.inf else None
+        return path, replace(state, failed=(*state.failed, time))
+    is_known = any(abs(time / known - 1) < SETTINGS.same_start for known in state.met)
+    state, count = replace(state, met=(*state.met, time)), len(solved.motion.controls)
+    if is_known and to_beat < np.inf:
+        return None, state
+    if (
+        SETTINGS.dense_intervals < count < SETTINGS.intervals
+        and time < SETTINGS.worth_doubling * to_beat
+    ):
+        finer = descent.remeshed(solved, remesh.split(solved.motion, np.full(count, 2)))
+        solved = finer if finer.is_feasible else solved
+        state = replace(state, met=(*state.met, solved.motion.time))
+    if solved.motion.time > SETTINGS.worth_refining * to_beat:
+        return None, state
     if to_beat < np.inf:  # there is no hurry
-        is_known = any(abs(time / known - 1) < SETTINGS.same_start for known in state.met[:-1])
-        is_hopeless = is_known or time > SETTINGS.worth_refining * to_beat
-        return None, state if is_hopeless else replace(state, rough=solved)
-    solved = _adapt(descent, solved, for_accuracy_only=True)[-1]
-    return descent.settle(solved), replace(state, rough=solved)
+        return None, replace(state, rough=solved)
+    solved = accurate(descent, solved)
+    return settle(descent, solved), replace(state, rough=solved)
 
 
-def _refine(descent: Descent, solved: Solved, to_beat: float) -> Replay | None:
-    meshes = _adapt(descent, solved, for_accuracy_only=False)
-    if len(meshes[-1].motion.controls) <= SETTINGS.most_retimed:
-        meshes += _adapt(descent, descent.retimed(meshes[-1]), for_accuracy_only=True)
-    path = None
-    # Beside a jump in a limit, a finer mesh may end in a worse optimum than a coarser one did.
-    fastest = min(meshes, key=lambda mesh: mesh.motion.time)
-    for mesh, share in ((meshes[-1], SETTINGS.worth_settling), (fastest, 1 - SETTINGS.same_path)):
-        if mesh.motion.time < share * to_beat and (path is None or mesh is not meshes[-1]):
-            found = descent.settle(mesh)
-            if path is None or (found.ok and found.time < to_beat):
-                path, to_beat = found, min(to_beat, found.time if found.ok else np.inf)
-    return path
-
-
-def _adapt(descent: Descent, solved: Solved, *, for_accuracy_only: bool) -> list[Solved]:
-    """The solutions on ever finer meshes."""
-    meshes = [solved]
-    for _ in range(SETTINGS.most_meshes):
-        finer = descent.remeshed(solved, for_accuracy_only=for_accuracy_only)
-        if finer is None or descent.clock.expired():
-            break
-        if not (again := descent.optimise(finer, is_near=True)).is_feasible:
-            break
-        solved, gain = again, 1 - again.motion.time / solved.motion.time
-        meshes.append(solved)
-        is_large = len(solved.motion.controls) > SETTINGS.most_retimed
-        least_gain = SETTINGS.least_gain * (SETTINGS.dear_mesh if is_large else 1)
-        if 0 <= gain < least_gain and not for_accuracy_only:
-            break
-    return meshes
-
-
-def _guess(state: Descents, standing: Standing, descent: Descent) -> tuple[Motion | None, Descents]:
-    model, best = standing.task.model, standing.bracket.path
+def _guess(state: Descents, standing: Standing, descent: Descent) -> tuple[Start | None, Descents]:
+    model, best, track = standing.task.model, standing.bracket.path, descent.ground.track
     read = _next_lead(state, standing)
-    is_informed = read and (standing.leads[read - 1].motion or descent.ground.track)
-    if read and (is_informed or not state.is_due):
+    if read and (standing.leads[read - 1].motion or track or not state.is_due):
         lead, state = standing.leads[read - 1], replace(state, leads_read=read, is_due=False)
         if lead.motion is not None:
-            return lead.motion, state
+            return (lead.motion, Manner()), state
         if lead.sketch is not None:
-            knots = len(descent.ground.track.knots) if descent.ground.track else 0
-            return steered(model, lead.sketch, max(SETTINGS.intervals, knots), state.rng), state
+            intervals = max(SETTINGS.intervals, len(track.knots) if track else 0)
+            return (steered(model, lead.sketch, intervals, state.rng), Manner()), state
         assert best is not None and lead.controls is not None
-        solved = descent.optimise(along(best), is_near=True)
+        solved = descent.optimise(along(best))
         us = remesh.control_losses(
             solved.problem, solved.motion, solved.multipliers, lead.controls
         )[1]
         if np.array_equal(us, solved.motion.controls):
             return None, state
         # A narrow optimum would be lost by a cold start.
-        solved = descent.optimise(solved.motion._replace(controls=us), is_near=True)
+        solved = descent.optimise(solved.motion._replace(controls=us))
         return None, replace(state, rough=solved if solved.is_feasible else None)
     if _has_routes(state, standing):
         if (found := state.routes) is None:
             found = tuple(routes(descent.ground, state.rng, descent.clock))
             descent.effort += FRONT.effort
-        return (found[0] if found else None), replace(state, routes=found[1:])
-    count, state = state.starts, replace(state, starts=state.starts + 1, is_due=False)
-    least = max(model.survey.time, SETTINGS.of_the_bound * standing.bracket.lower_bound)
-    time = SETTINGS.stretches[count % len(SETTINGS.stretches)] * least
-    time = min(time if best is None else best.time, model.horizon)
-    is_dense = standing.task.couplings > SETTINGS.most_couplings
-    intervals = SETTINGS.dense_intervals if is_dense else SETTINGS.intervals
-    descent.patience += min(count, SETTINGS.most_patience) if best is None else 0
-    return from_a_line(descent.ground, count, time, intervals, state.rng), state
+        return ((found[0], Manner()) if found else None), replace(state, routes=found[1:])
+    start = blind_start(standing, state.starts, state.failed, state.rng)
+    return start, replace(state, starts=state.starts + 1, is_due=False)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ...certify.path.tolerance import POINT
 from ...model.sets import Ball, counted_axes
 from ...paths.ground import Ground
 from ...paths.motion import NODES, TO_POWERS, Motion
@@ -24,6 +25,7 @@ SLOPES = (np.arange(4) * NODES[1:, None] ** np.arange(-1.0, 3)) @ TO_POWERS  # a
 _INNER = np.array([[1, 1 / 3, 0, 0], [1, 2 / 3, 1 / 3, 0]]) @ TO_POWERS
 _NEAR_A_FACE = 2.0  # units; a face that is further from the guess gets no rows for those
 _INSIDE = 1e-8  # units: how far into a target with an interior the path aims
+_SHORT_OF_A_FACE = 0.6 * POINT
 _CLEAR = 1e-8  # units: how far from a switch of the constraint a node keeps
 _LONGEST_SHARE = 2.0  # times its first, of a free duration; more would exploit integration error
 
@@ -41,12 +43,18 @@ class Transcription:
     """The variables are in units, from the start: the nodes, the controls, then the durations."""
 
     def __init__(
-        self, ground: Ground, near: Motion, zones: Zones | None = None, *, is_pinned: bool = False
+        self,
+        ground: Ground,
+        near: Motion,
+        zones: Zones | None = None,
+        *,
+        is_pinned: bool = False,
+        has_faces: bool = True,
     ) -> None:
         """`near` gives the mesh and the scales; and, if it `is_pinned`, the places on the track."""
         self.ground, self.near, self.zones, self.is_pinned = ground, near, zones, is_pinned
         model = self.model = ground.smooth
-        self.limits = ground.limits
+        self.has_faces, self.of_state = has_faces, ground.imposed.of_state
         system, controls = model.system, model.system.controls
         unit = np.maximum(ground.unit, np.ptp(near.nodes[..., 1:], axis=(0, 1)))
         self.unit, self.origin = np.r_[near.time, unit], np.r_[0, system.start]
@@ -88,12 +96,7 @@ class Transcription:
         return (np.concatenate([np.ones_like(rates[:1]), rates]).T / self.unit).T
 
     def constraint(self, points: np.ndarray) -> np.ndarray:
-        system, points = self.model.system, self._wrapped(points)
-        parts = (
-            system.constraint.on_host(points[: len(self.unit)])[self.limits],
-            system.mixed.on_host(points),
-        )
-        return np.concatenate(parts)
+        return self.ground.imposed(self._wrapped(points))
 
     def defects(self, motion: Motion, rated: Motion) -> Float[np.ndarray, "intervals 3 1+n"]:
         """How far the nodes of `motion` are from the equations, with the rates of `rated`."""
@@ -125,10 +128,11 @@ class Transcription:
         if not self.is_pinned:
             self._add_durations(rows, retime)
         self._add_half_spaces(rows, half_spaces, adjustments)
-        self._add_faces(rows, adjustments)
+        if self.has_faces:
+            self._add_faces(rows, adjustments)
         for ball in self.model.system.controls.balls:
             rows.pointwise(_squared_norm, self.steering[:, ball].T, np.ones((1, len(self.lengths))))
-        if self.model.mixed or self.zones or (self.limits and not self.model.has_one_start):
+        if self.model.mixed or self.zones or (self.of_state and not self.model.has_one_start):
             self._add_beginnings(rows, adjustments)
         if self.zones is not None:
             self._add_sides(rows, self.zones)
@@ -191,13 +195,16 @@ class Transcription:
         def real(v: np.ndarray) -> np.ndarray:
             return self._wrapped(self._real(v))
 
-        formula, scale = None if self.zones else self.ground.levels, np.r_[self.unit, self.half]
+        formula, scale = (
+            None if self.zones else self.ground.imposed.derivatives,
+            np.r_[self.unit, self.half],
+        )
         exact = Exact(formula, real, scale, 1 / self.limit_unit) if formula else None
         rows.pointwise(lambda v: self._levels(self._real(v), intervals), inputs, upper, exact)
 
     def _add_beginnings(self, rows: Assembly, adjustments: Adjustments) -> None:
         """The constraint where an interval begins, as far as the last one does not cover that."""
-        count, own = len(self.lengths) if self.model.mixed or self.zones else 1, len(self.limits)
+        count, own = len(self.lengths) if self.model.mixed or self.zones else 1, self.of_state
         upper = -adjustments.constraint[:count].T
         is_new = (np.arange(count) == 0) & (not self.model.has_one_start)
         if self.zones is not None:
@@ -304,6 +311,10 @@ class Transcription:
         if self.model.target_levels:  # its box only says which image is meant
             target += outward
         target -= outward * np.minimum((target[1] - target[0]) / 2, _INSIDE)
+        if not self.has_faces:  # a point on a face may be reached only in the limit
+            is_on_face = (target[0] == target[1]) & (target == box[:, 1:])[::-1]
+            extent = np.ptp(self.near.nodes[..., 1:], axis=(0, 1)) / self.unit[1:]
+            target += outward * is_on_face * _SHORT_OF_A_FACE * extent
         bounds[:, self.nodes[-1, -1, 1:]] = np.sort(np.clip(target, *box[:, 1:]), axis=0)
         bounds[:, self.nodes[0, 0]], bounds[:, self.lengths] = 0, np.array([[0], [np.inf]])
         bounds[:, self.nodes[0, 0, 1:]] = (self.model.starts - system.start) / self.unit[1:]

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from ...expression.calculus import comparisons, is_expressed, substitute, variables
 from ...expression.formula import Formula
-from ...expression.node import variable
+from ...expression.node import Node, variable
 from ...model.model import Model
 from ...paths.motion import Motion
 
@@ -33,10 +33,8 @@ class Zones(NamedTuple):
         return np.fmax(first, last)
 
 
-def zones_along(model: Model, limits: list[int], guess: Motion) -> Zones | None:
-    """Of the switches that `guess` crosses, in these rows and in those with the control."""
-    rows = [model.constraint[i] for i in limits]
-    rows += [node for node in model.mixed if node not in model.constraint]
+def zones_along(model: Model, rows: list[Node], guess: Motion) -> Zones | None:
+    """Of the switches in these rows that `guess` crosses."""
     tests = [
         test for test in comparisons(rows) if max(variables([test]), default=np.inf) <= model.size
     ]

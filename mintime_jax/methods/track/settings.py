@@ -10,7 +10,7 @@ class TrackSettings:
     cells: tuple[int, ...] = (256, 256, 512, 512, 1024, 2048, 2048, 4096, 8192)  # round by round
     finest: float = 1e-5  # of the way; within its tolerance, a path need not cross finer cells
     exact_size: int = 2  # states
-    early_rounds: int = 5  # after which the fastest motion is a good guess at a path
+    sketching_gain: float = 0.08  # of a round; below, the fastest motion is a good guess at a path
     most_rounds: int = 10
     least_gain: float = 2e-3  # of a round
     spare: float = 1e-6  # of the bound, for another machine's rounding

@@ -19,6 +19,7 @@ from .settings import SETTINGS
 class Sweeps:
     certificate: TrackCertificate | None = None  # the last one that was swept, or is to be
     has_begun: bool = False
+    has_sketched: bool = False
 
 
 class Track(Strategy[Sweeps]):
@@ -39,9 +40,9 @@ class Track(Strategy[Sweeps]):
             return Offer(SETTINGS.first_effort, SETTINGS.gain)
         if state.certificate is None or not standing.can_prove:
             return None
-        # With one more state the sweeps are exact. With several, the first few do what any can.
+        # With one more state the sweeps are exact. With several, they soon do what they can.
         is_exact = standing.task.model.size <= SETTINGS.exact_size
-        is_early = len(state.certificate.rounds) <= SETTINGS.early_rounds
+        is_early = not state.has_sketched
         cost = _effort(standing.task, len(state.certificate.rounds[-1]))
         return Offer(cost, SETTINGS.gain * (is_exact and (is_early or bool(standing.bracket.path))))
 
@@ -61,7 +62,7 @@ def _first(state: Sweeps, standing: Standing) -> tuple[Findings, Sweeps]:
     ]
     best = max(filter(None, found), key=lambda pair: pair[0].lower_bound, default=None)
     begun = None
-    if track is not None and inputs_read(model.dynamics)[track.state] - {track.state}:
+    if track and track.is_one_way and inputs_read(model.dynamics)[track.state] - {track.state}:
         knots = _split(track.knots, np.diff(track.knots), SETTINGS.cells[0])
         begun = TrackCertificate(0.0, track.state, track.sign, (knots,))
     return _findings(standing, SETTINGS.first_effort, best), Sweeps(begun, has_begun=True)
@@ -82,9 +83,10 @@ def _sweep(state: Sweeps, standing: Standing) -> tuple[Findings, Sweeps]:
     is_exact = task.model.size <= SETTINGS.exact_size
     is_done = len(rounds) >= SETTINGS.most_rounds or (is_settled and not is_exact)
     findings = _findings(standing, effort, found)
-    if is_exact and len(rounds) == SETTINGS.early_rounds and standing.bracket.path is None:
+    is_near = certificate.lower_bound < (1 + SETTINGS.sketching_gain) * known
+    if is_exact and is_near and not state.has_sketched and standing.bracket.path is None:
         findings = findings._replace(lead=Lead(sketch=sketch_of(task.model, certificate, cells)))
-    return findings, Sweeps(None if is_done else certificate, has_begun=True)
+    return findings, Sweeps(None if is_done else certificate, True, state.has_sketched or is_near)
 
 
 def _certified(

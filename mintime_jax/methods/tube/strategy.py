@@ -30,6 +30,7 @@ class Tree:
     guide: Branch | None = None  # the last with a relaxed path, and so with a costate
     is_stuck: bool = False
     stored: TubeCertificate | None = None  # from a checkpoint, to go on with
+    share: float = 1.0  # of the goal, that its horizon is; the reach may blow up before the end
 
 
 class Tube(Strategy[Tree]):
@@ -44,7 +45,10 @@ class Tube(Strategy[Tree]):
         return Tree()
 
     def offer(self, state: Tree, standing: Standing) -> Offer | None:
-        if not standing.can_prove or (state.is_stuck and not _is_outdated(state, standing)):
+        is_spent = state.is_stuck and not (
+            _is_outdated(state, standing) or _shorter(state, standing)
+        )
+        if not standing.can_prove or is_spent:
             return None
         # Without a path or a horizon there is no time that is worth ruling out for its own sake.
         has_aim = standing.bracket.path is not None or standing.task.model.horizon < np.inf
@@ -53,12 +57,15 @@ class Tube(Strategy[Tree]):
 
     def step(self, state: Tree, standing: Standing) -> tuple[Findings, Tree]:
         if state.heading is None or _is_outdated(state, standing):
-            return _plant(state, standing)
+            return _plant(state, standing, 1.0)
+        if share := _shorter(state, standing):
+            return _plant(state, standing, share)
         clock, effort = standing.task.clock, 0.0
         while effort < SETTINGS.effort_per_step and not (state.is_stuck or clock.expired()):
             if state.round is None:
                 state = _next_round(state, standing.goal)
                 if state.round is None:
+                    state = replace(state, is_stuck=state.share < 1)  # its horizon is ruled out
                     break
             if (work := next(state.round, None)) is None:
                 state = _after_round(state)
@@ -77,16 +84,24 @@ def _is_outdated(state: Tree, standing: Standing) -> bool:
     if state.heading is None:
         return False
     gap = max(standing.task.options.gap, SETTINGS.least_gap)
-    longest = standing.goal * (1 + SETTINGS.overshoot * gap)
-    return not standing.goal <= state.heading.horizon <= longest
+    wanted = state.share * standing.goal
+    return not wanted <= state.heading.horizon <= wanted * (1 + SETTINGS.overshoot * gap)
 
 
-def _plant(state: Tree, standing: Standing) -> tuple[Findings, Tree]:
+def _shorter(state: Tree, standing: Standing) -> float:
+    """The share of the goal to try next, if the reach was too wide to plant a tree on; else 0."""
+    share = SETTINGS.retreat * state.share
+    least = max(standing.bracket.lower_bound / standing.goal, SETTINGS.least_share)
+    is_barren = state.is_stuck and state.root is None and standing.bracket.path is not None
+    return share if is_barren and share > least else 0.0
+
+
+def _plant(state: Tree, standing: Standing, share: float) -> tuple[Findings, Tree]:
     task, path = standing.task, standing.bracket.path
-    tube, obstacle = task.region(standing.horizon, has_path=path is not None)
-    times = standing.goal, float(tube.upper[:, 0].max())
+    tube, obstacle = task.region(share * standing.horizon, has_path=path is not None)
+    times = share * standing.goal, float(tube.upper[:, 0].max())
     heading = TubeCertificate(0.0, *times, SETTINGS.first_slabs, SETTINGS.degree, ())
-    stuck = Tree(heading=heading, is_stuck=True)
+    stuck = Tree(heading=heading, is_stuck=True, share=share)
     if obstacle:
         return Findings(0.0, obstacle=obstacle), stuck
     unit = np.r_[standing.goal, task.scales.units.state]
@@ -104,7 +119,7 @@ def _plant(state: Tree, standing: Standing) -> tuple[Findings, Tree]:
     slabs = cursor.corridor.slabs
     if not (cursor.corridor.is_empty or np.all(slabs[1] - slabs[0] < SETTINGS.widest * unit)):
         return Findings(0.0), stuck
-    return Findings(SETTINGS.planting_effort), Tree(Branch(cursor, unit), heading)
+    return Findings(SETTINGS.planting_effort), Tree(Branch(cursor, unit), heading, share=share)
 
 
 def _next_round(state: Tree, goal: float) -> Tree:

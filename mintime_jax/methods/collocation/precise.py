@@ -1,0 +1,77 @@
+"""What precise integration shows of a motion: its errors, and its bulges past the limits."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...certify.path.integrator import ACCURACY, SAMPLES, holder
+from ...paths.motion import NODES, Motion
+from .transcription import Transcription
+
+Dense = Float[np.ndarray, "intervals samples 1+n"]
+
+SHARES = np.sort(np.r_[NODES[1:3], np.linspace(0, 1, SAMPLES - 1)])
+
+
+class Excess(NamedTuple):
+    """How far each interval gets past each limit, in units. The fields are those of the margins."""
+
+    box: Float[np.ndarray, "2 intervals 1+n"]
+    constraint: Float[np.ndarray, "intervals constraints"]
+    obstacles: Float[np.ndarray, " intervals"]
+
+    @property
+    def worst(self) -> Float[np.ndarray, " intervals"]:
+        return np.column_stack([*self.box, self.constraint, self.obstacles]).max(axis=1)
+
+
+def integrated(problem: Transcription, motion: Motion) -> Dense:
+    """Each interval from its own first node."""
+    model = problem.ground.model
+    advance, tolerances = holder(model, motion.time, 1), (problem.unit[1:], ACCURACY)
+    dense = np.full((len(motion.controls), len(SHARES), 1 + model.size), np.nan)
+    for k, (first, length) in enumerate(zip(motion.nodes[:, 0], motion.durations, strict=True)):
+        step, us = (first[0], length, SHARES, 1), motion.controls[[k]]
+        states = advance(model.system, model.original, tolerances, step, first[None, 1:], us)
+        dense[k] = np.column_stack([first[0] + length * SHARES, states[0][0].T])
+        if not np.isfinite(dense[k]).all():
+            break
+    return dense
+
+
+def onto_the_nodes(motion: Motion, dense: Dense) -> Dense:
+    """As corrections will move it. What is then beyond a limit is a bulge, and no error."""
+    return dense - SHARES[:, None] * (dense[:, -1:] - motion.nodes[:, -1:])
+
+
+def excess_of(problem: Transcription, motion: Motion, dense: Dense) -> Excess:
+    system, (count, samples, _) = problem.model.system, dense.shape
+    dense = np.where(np.isfinite(dense), dense, motion.nodes[:, :1])
+    xs = np.stack(system.wrap(np, list(dense.T[1:]))).T
+    sides = _peaks(np.stack([system.lower - xs, xs - system.upper]).mT) / problem.unit[1:]
+    sides = np.where(system.periods > 0, -np.inf, sides)
+    held = np.repeat(motion.controls[:, None], samples, axis=1)
+    levels = _peaks(problem.constraint(np.concatenate([dense, held], axis=2).T).mT).T
+    (chords, _), depths = problem.ground.terrain.depths(
+        *(dense[:, part, 1:].reshape(-1, system.size) for part in np.s_[:-1, 1:])
+    )
+    deepest = np.full(count, -np.inf)
+    np.maximum.at(deepest, chords // (samples - 1), depths)
+    return Excess(
+        np.pad(sides, [(0, 0), (0, 0), (1, 0)], constant_values=-np.inf),
+        np.nan_to_num(levels / problem.limit_unit),
+        np.maximum(deepest, 0),
+    )
+
+
+def _peaks(values: np.ndarray) -> np.ndarray:
+    """The greatest of samples at `SHARES`, or of a parabola through three of them."""
+    gaps, middles = np.diff(SHARES), SHARES[:-1] / 2 + SHARES[1:] / 2
+    with np.errstate(all="ignore"):
+        slopes = np.diff(values) / gaps
+        bends = np.diff(slopes) / np.diff(middles)
+        offsets = middles[:-1] - slopes[..., :-1] / bends - SHARES[1:-1]
+        is_crest = (bends < 0) & (-gaps[:-1] < offsets) & (offsets < gaps[1:])
+        crests = np.where(is_crest, values[..., 1:-1] - bends * offsets**2 / 2, -np.inf)
+    return np.maximum(values.max(axis=-1), crests.max(axis=-1))

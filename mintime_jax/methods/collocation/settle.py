@@ -1,0 +1,82 @@
+"""From a solution of the program to a path that the replay accepts."""
+
+import numpy as np
+
+from ...certify.path.replay import Replay, replay
+from ...loop import miss
+from ...model.model import Model
+from ...paths.motion import NODES, Motion
+from ...paths.replays import at_rest, replay_plan, without_empty_segments
+from ...paths.steer import steered_replay
+from .descent import Descent, Solved
+from .precise import SHARES, excess_of, integrated, onto_the_nodes
+from .settings import DESCENT as SETTINGS
+from .transcription import Adjustments
+
+
+def settle(descent: Descent, solved: Solved) -> Replay:
+    """Correct the equations by precise integration until the replay accepts, or give up."""
+    model, clock, problem = descent.model, descent.clock, solved.problem
+    adjustments, least, nearest = problem.no_adjustments(), SETTINGS.least_bulge, None
+    sensitivities = solved.sensitivities
+    history: list[tuple[np.ndarray, np.ndarray]] = []
+    for count in range(SETTINGS.most_corrections):
+        motion, dense = solved.motion, integrated(problem, solved.motion)
+        is_late = clock.expired() if count > 2 else count and clock.is_overdue()
+        if not np.isfinite(dense).all() or is_late:
+            break
+        precise = Motion(dense[:, np.searchsorted(SHARES, NODES)], motion.controls)
+        # On a ramp that stands for a jump, the rate at the precise nodes may be quite another.
+        rated = precise if descent.ground.smooth is model else motion
+        history.append((adjustments.defects, problem.defects(precise, rated)))
+        excess = excess_of(problem, motion, onto_the_nodes(motion, dense))
+        own = least / sensitivities  # a clearance must not cost much
+        margins = map(_widened, adjustments[1:], excess, (own[:, None], own[:, None], own))
+        adjustments = Adjustments(_extrapolated(history[1:][-3:] or history), *margins)
+        # A solution that is still moving would bring new errors each time.
+        haste = max(SETTINGS.calming**count, SETTINGS.least_haste)
+        if not (corrected := descent.corrected(solved, adjustments, haste)).is_feasible:
+            break
+        solved, checked = corrected, _followed(model, corrected)
+        before = nearest.trajectory.miss if nearest and nearest.ok else np.inf
+        nearest = min(checked, nearest or checked, key=lambda one: (not one.ok, miss.distance(one)))
+        # Every correction brings new bulges, and some are too fine to show. So keep clear.
+        if checked.arrives and not checked.ok and count > 0:
+            least = -min(SETTINGS.clearance * 3.0**count, SETTINGS.most_clearance)
+        is_improving = SETTINGS.exact < checked.trajectory.miss < before / 2
+        if nearest.ok and not (is_improving and count <= SETTINGS.eager):
+            break
+    if nearest is None:
+        return attempt(model, solved.motion)
+    return without_empty_segments(nearest) if nearest.ok else nearest
+
+
+def attempt(model: Model, motion: Motion) -> Replay:
+    """What its controls truly do."""
+    start, end = np.clip(motion.nodes[[0, -1], [0, -1], 1:], *model.starts)
+    return at_rest(model, end[None]) or replay_plan(model, motion.plan, start)
+
+
+def _followed(model: Model, solved: Solved) -> Replay:
+    """Its attempt; steered back to it in stages, if that fails by drifting away."""
+    motion, unit, checked = solved.motion, solved.problem.unit, attempt(model, solved.motion)
+    if checked.ok or len(checked.trajectory.us) != len(motion.controls):
+        return checked
+    if np.all(abs(checked.points[..., -1].T - motion.nodes[:, -1]) <= SETTINGS.drift * unit):
+        return checked
+    start = checked.points[1:, 0, 0]
+    steered = replay(model, *steered_replay(model, motion, unit[1:], start), start)
+    return min(checked, steered, key=lambda one: (not one.ok, miss.distance(one)))
+
+
+def _widened(margins: np.ndarray, excess: np.ndarray, least: np.ndarray) -> np.ndarray:
+    more = SETTINGS.overshoot * (excess - least) + 10 * least.clip(0)
+    return margins + np.where(excess > least, more, 0)
+
+
+def _extrapolated(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Anderson's mixing of pairs `(tried, resulting)`. At a jump, plain repetition is slow."""
+    results = np.stack([result.ravel() for _, result in history], axis=1)
+    changes = results - np.stack([tried.ravel() for tried, _ in history], axis=1)
+    weights = np.linalg.lstsq(np.diff(changes), changes[:, -1], rcond=1e-3)[0]
+    return (results[:, -1] - np.diff(results) @ weights).reshape(history[-1][1].shape)

@@ -1,0 +1,42 @@
+"""The blind starts. They differ in their time, their mesh and their manner.
+
+A coarse mesh has fewer local optima, and a hard program converges far sooner on it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...loop.standing import Standing
+from ...paths.motion import Motion
+from .descent import Manner
+from .guesses import from_a_line
+from .settings import DESCENT, SETTINGS
+
+
+def blind_start(
+    standing: Standing, count: int, failed: Sequence[float], rng: np.random.Generator
+) -> tuple[Motion, Manner]:
+    """The one of this number. `failed` are the times in which earlier ones ended, in vain."""
+    task, ground, bracket = standing.task, standing.ground, standing.bracket
+    least = max(task.model.survey.time, SETTINGS.of_the_bound * bracket.lower_bound)
+    time = SETTINGS.stretches[count % len(SETTINGS.stretches)] * least
+    if count > len(SETTINGS.stretches) and failed:
+        time = max(time, SETTINGS.after_failing * float(np.median(failed)) * (count % 2))
+    time = min(time if bracket.path is None else bracket.upper_bound, task.model.horizon)
+    intervals, manner = SETTINGS.intervals, Manner()
+    if count:
+        coarse, is_elastic = SETTINGS.later[(count - 1) % len(SETTINGS.later)]
+        is_open = not (
+            len(ground.terrain.crowd) or ground.track or task.model.system.controls.listed
+        )
+        intervals = coarse if is_open else intervals
+        manner = Manner(
+            has_faces=False,
+            is_pinned=bool(ground.track and (ground.track.is_one_way or count % 3)),  # a run-up
+            price=DESCENT.first_price if is_elastic else None,
+            patience=SETTINGS.patience,
+        )
+    if task.couplings > SETTINGS.most_couplings:
+        intervals = SETTINGS.dense_intervals
+    return from_a_line(ground, count, time, intervals, rng), manner

@@ -1,0 +1,51 @@
+"""The rows of the constraint as an optimiser imposes them."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..expression.calculus import is_expressed
+from ..expression.formula import Formula
+from ..expression.node import Node
+from ..model.linear import cases_of
+from ..model.model import Model
+from .derivatives import Derivatives
+
+_MOST_CASES = 8
+
+
+class Imposed:
+    """Some rows of `(t, x)`, and then all those with the control.
+
+    A maximum becomes one row for each case. A tangent to `abs(a) - 1` would hide its other side.
+    """
+
+    def __init__(self, model: Model, limits: Sequence[int]) -> None:
+        self.model, self.limits = model, list(limits)
+        rows = [model.constraint[i] for i in limits]
+        steered = [node for node in model.mixed if node not in model.constraint]
+        self.formula: Formula | None = None
+        if is_expressed([*rows, *steered]):
+            rows, steered = _smooth(rows), _smooth(steered)
+            self.formula = Formula.of([*rows, *steered])
+        self.nodes, self.of_state = [*rows, *steered], len(rows)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """At columns `(t, x, u)`, whose periodic states are wrapped."""
+        if self.formula is not None:
+            return self.formula.on_host(points)
+        system = self.model.system
+        own = system.constraint.on_host(points[: 1 + system.size])[self.limits]
+        return np.concatenate([own, system.mixed.on_host(points)])
+
+    @functools.cached_property
+    def derivatives(self) -> Derivatives | None:
+        inputs = 1 + self.model.size + self.model.system.controls.size
+        return None if self.formula is None else Derivatives(self.nodes, inputs)
+
+
+def _smooth(rows: list[Node]) -> list[Node]:
+    cases = [cases_of(row) for row in rows]
+    pairs = zip(rows, cases, strict=True)
+    return [case for row, own in pairs for case in (own if len(own) <= _MOST_CASES else [row])]
