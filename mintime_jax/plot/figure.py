@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
@@ -17,6 +18,8 @@ from ..runtime.files import write_atomically
 from ..runtime.kernel import numerics
 from .map import draw_map
 from .path import dense_path
+
+_MOST_NAMED = 17  # lines in one legend
 
 
 def new_figure(size: tuple[float, float]) -> Figure:
@@ -33,7 +36,7 @@ def draw(
     with numerics():
         path = dense_path(solution)
         draw_map(panels["map"], solution, path, axes, time, runs)
-    scene, trajectory = solution._scene, solution.trajectory
+    scene, trajectory = solution._scene, solution.trajectory or solution.attempt
     panels["u"].sharex(panels["x"])
     if trajectory is not None and len(trajectory.us):
         _draw_series(panels["x"], path[0], path[1:].T, scene.state_names, "default")
@@ -48,12 +51,13 @@ def draw(
     bracket = (
         f"{solution.lower_bound:.6g} ≤ minimal {solution._objective} ≤ {solution.upper_bound:.6g}"
     )
-    figure.suptitle(f"{bracket}   (gap {100 * solution.gap:.3g}%, {solution.status})")
+    remark = "\nNo path was found. The nearest attempt is shown." * (solution.attempt is not None)
+    figure.suptitle(f"{bracket}   (gap {100 * solution.gap:.3g}%, {solution.status}){remark}")
     return figure
 
 
 def _legend(panel: Axes) -> None:
-    columns = 1 + len(panel.get_lines()) // 9
+    columns = 1 + len(panel.get_legend_handles_labels()[1]) // 9
     panel.legend(
         loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small", ncols=columns
     )
@@ -63,6 +67,9 @@ def _legend(panel: Axes) -> None:
 def _draw_series(
     panel: Axes, ts: np.ndarray, rows: np.ndarray, names: tuple[str, ...], style: str
 ) -> None:
+    if len(names) > _MOST_NAMED:
+        _draw_family(panel, ts, rows, names, style)
+        return
     # Quantities in different units would flatten each other, so small ones are magnified.
     sizes = np.nanmax(abs(rows), axis=0)
     for i, (name, size) in enumerate(zip(names, sizes, strict=True)):
@@ -72,6 +79,17 @@ def _draw_series(
         label = f"{name} \N{MULTIPLICATION SIGN} {10**power:g}" if power else name
         dashes = ["-", "--", "-.", ":"][i % 4] if len(names) > 3 else "-"
         panel.plot(ts, rows[:, i] * 10**power, dashes, drawstyle=style, label=label)
+    _legend(panel)
+
+
+def _draw_family(
+    panel: Axes, ts: np.ndarray, rows: np.ndarray, names: tuple[str, ...], style: str
+) -> None:
+    """Too many to tell apart. Their colours run in order, and a few are named."""
+    named, colours = np.linspace(0, len(names) - 1, 5).astype(int), matplotlib.colormaps["viridis"]
+    for i, name in enumerate(names):
+        colour, label = colours(0.9 * i / len(names)), name if i in named else None
+        panel.plot(ts, rows[:, i], drawstyle=style, color=colour, linewidth=0.8, label=label)
     _legend(panel)
 
 

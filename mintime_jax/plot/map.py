@@ -16,6 +16,7 @@ from ..model.sets import Ball, Box, counted_axes
 from ..result.contents import Contents
 from .path import draw_runs
 
+_MOST_PLACES = 15  # in a title
 _OBSTACLE: dict[str, Any] = {"facecolor": "0.45", "edgecolor": "0.2", "zorder": 3}
 _TARGET: dict[str, Any] = {"facecolor": "#2ca02c99", "edgecolor": "darkgreen", "zorder": 4}
 
@@ -58,13 +59,15 @@ def draw_map(
         _draw_set(panel, scene.target, shown, view, None, label="target", **_TARGET)
     if runs is not None:
         draw_runs(panel, solution, runs, shown)
-    panel.plot(*path[shown], "C3", linewidth=2.2, zorder=5, label="path")
+    style, label = ("C3-", "path") if solution.attempt is None else ("C3--", "nearest attempt")
+    panel.plot(*path[shown], style, linewidth=2.2, zorder=5, label=label)
     panel.plot(
         *path[shown, 0], "ko", markerfacecolor="white", zorder=6, clip_on=False, label="start"
     )
     names = ("time", *scene.state_names)
     hidden = [i for i in range(len(names)) if i not in shown]
     places = [f"{names[i]} = {anchor[i]:.3g}" for i in hidden]
+    places = places if len(places) <= _MOST_PLACES else [places[0], "the path's states then"]
     lines = [", ".join(places[first : first + 5]) for first in range(0, len(places), 5)]
     rest = "time" if len(hidden) == 1 else "time and other states"
     title = f"{rest} as on the nearby path" if time is None else "slice at " + "\n".join(lines)

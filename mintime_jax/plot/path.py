@@ -11,7 +11,7 @@ from ..result.contents import Contents
 
 def dense_path(solution: Contents) -> np.ndarray:
     """Columns `(t, x)`, with a NaN column wherever a periodic state wraps."""
-    trajectory, model = solution.trajectory, solution._model
+    trajectory, model = solution.trajectory or solution.attempt, solution._model
     if trajectory is None:
         return np.r_[0, solution._scene.start][:, None]
     points = np.vstack([trajectory.ts, trajectory.xs.T])

@@ -27,6 +27,7 @@ class Contents:
     seconds: float
     options: Mapping[str, Any]
     environment: Mapping[str, str]
+    attempt: Trajectory | None = None
     _value: ValueFunction
     _certificate: Certificate | None
     _scene: Scene

@@ -20,6 +20,7 @@ def in_time(solved: Result) -> Result:
     return dataclasses.replace(
         solved,
         trajectory=solved.trajectory and timed(solved.trajectory),
+        attempt=solved.attempt and timed(solved.attempt),
         _value=_value_in_time(solved),
         _scene=Scene(
             scene.start[:-1],

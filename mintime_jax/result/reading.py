@@ -35,7 +35,7 @@ from ..value.function import ValueFunction
 from .contents import as_solved, fits
 from .cost import in_time
 from .records import Record, Status
-from .scene import decode_scene
+from .scene import Scene, decode_scene
 from .solution import Solution
 from .writing import FORMAT, FORMAT_VERSION, NUMBERS, Arrays
 
@@ -165,6 +165,17 @@ def _certificate(proof: dict[str, Any], value: ValueFunction, arrays: Arrays) ->
     raise ValueError(f"no proof is of kind {kind!r}")
 
 
+def _trajectory(arrays: Arrays, prefix: str, scene: Scene) -> Trajectory | None:
+    if prefix + "ts" not in arrays:
+        return None
+    ts, xs, us, miss = (arrays[prefix + name] for name in ("ts", "xs", "us", "miss"))
+    shapes = (len(us) + 1,), (len(us) + 1, len(scene.start)), (len(us), len(scene.control_names))
+    if (ts.shape, xs.shape, us.shape) != shapes:
+        raise ValueError("the trajectory's arrays do not match")
+    names, is_proved = (scene.state_names, scene.control_names), arrays.get(prefix + "is_proved")
+    return Trajectory(ts, xs, us, float(miss), *names, bool(is_proved))
+
+
 def _verdict(metadata: dict[str, Any], path: Trajectory | None) -> Verdict | None:
     """A file from before there were recipes keeps the law that its `feedback_time` is about."""
     fields, time = metadata.get("feedback", {"near": "value"}), metadata["feedback_time"]
@@ -186,23 +197,13 @@ def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
         value = decode_value(
             metadata["basis"], arrays["coefficients"].astype(float), len(scene.start)
         )
-        trajectory, proof = None, metadata["proof"]
-        if "ts" in arrays:
-            ts, xs, us = (arrays[name] for name in ("ts", "xs", "us"))
-            shapes = (
-                (len(us) + 1,),
-                (len(us) + 1, len(scene.start)),
-                (len(us), len(scene.control_names)),
-            )
-            if (ts.shape, xs.shape, us.shape) != shapes:
-                raise ValueError("the trajectory's arrays do not match")
-            names, is_proved = (scene.state_names, scene.control_names), arrays.get("is_proved")
-            trajectory = Trajectory(ts, xs, us, float(arrays["miss"]), *names, bool(is_proved))
+        trajectory, proof = _trajectory(arrays, "", scene), metadata["proof"]
         solution = Solution(
             **{name: float(arrays[name]) for name in NUMBERS},  # type: ignore[arg-type]
             status=Status(metadata["status"]),
             message=str(metadata["message"]),
             trajectory=trajectory,
+            attempt=_trajectory(arrays, "attempt_", scene),
             history=_history(metadata),
             options=types.MappingProxyType(metadata["options"]),
             environment=types.MappingProxyType(metadata["environment"]),

@@ -37,6 +37,8 @@ class Solution(Contents):
         status: Why the solver stopped.
         message: What that means here, and what to try next.
         trajectory: The best control found, or `None`.
+        attempt: Without one, the control that came nearest, if any could be integrated. It is
+            never a bound, and `message` says what it missed.
         history: One record per iteration.
         seconds: The time spent, compilation included.
         options: Those that the run was given, the seed among them.

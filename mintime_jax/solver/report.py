@@ -1,5 +1,6 @@
 """What users see of a run: its history, its status and its `Solution`."""
 
+import dataclasses
 import functools
 import importlib.metadata
 import platform
@@ -16,6 +17,8 @@ from ..loop import miss
 from ..loop.findings import Findings, Iterate
 from ..loop.standing import Standing
 from ..model.model import Model
+from ..model.trajectory import Trajectory
+from ..result.contents import as_solved
 from ..result.cost import in_time
 from ..result.records import Record, Status, advice, relative_gap
 from ..result.scene import make_scene
@@ -90,6 +93,7 @@ def make_solution(standing: Standing, history: History, status: Status) -> Solut
         status=status,
         message=" ".join(filter(None, remarks)),
         trajectory=None if bracket.path is None else bracket.path.trajectory,
+        attempt=_attempt(standing),
         history=tuple(history.records),
         seconds=history.seconds(standing),
         options=types.MappingProxyType(task.options.plain()),
@@ -99,7 +103,21 @@ def make_solution(standing: Standing, history: History, status: Status) -> Solut
         _scene=make_scene(task.model),
         _model=task.model,
     )
-    return solution if task.model.in_time is None else in_time(solution)
+    if task.model.in_time is None:
+        return solution
+    solution, seconds = in_time(solution), history.seconds(standing)  # that took some too
+    by_cost = dataclasses.replace(as_solved(solution), seconds=seconds)
+    return dataclasses.replace(solution, seconds=seconds, _by_cost=by_cost)
+
+
+def _attempt(standing: Standing) -> Trajectory | None:
+    """As far as it could be integrated."""
+    if standing.bracket.path is not None or standing.attempt is None:
+        return None
+    path = standing.attempt.trajectory
+    count = int(np.cumprod(np.isfinite(path.xs).all(axis=1)).sum())
+    ts, xs, us = path.ts[:count], path.xs[:count], path.us[: count - 1]
+    return dataclasses.replace(path, ts=ts, xs=xs, us=us, is_proved=False) if count > 1 else None
 
 
 def _for_a_large_model(standing: Standing, status: Status) -> list[str]:

@@ -173,7 +173,9 @@ class Descent:
             nlp = nlp.elastic(problem.equations[..., 1:].ravel(), manner.price * count)
             first, tolerance = np.pad(first, (0, len(nlp.cost) - len(first))), SETTINGS.rough
         iterations = SETTINGS.iterations if manner.nearness is None else SETTINGS.warm_iterations
-        iterations *= max(manner.patience, SETTINGS.patience if problem.is_pinned else 1)
+        iterations *= max(
+            manner.patience, SETTINGS.patience if problem.is_pinned and manner.nearness else 1
+        )
         clock = self.clock.with_grace() if is_final else self.clock
         optimum = ipopt.solve(nlp, first, clock, iterations, tolerance, nearness=manner.nearness)
         each = SETTINGS.seconds_per_unknown * sum(nlp.linear.shape)

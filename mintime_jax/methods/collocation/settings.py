@@ -9,6 +9,8 @@ class CollocationSettings:
     # For later starts in turn: the intervals, and whether the dynamics are elastic at first.
     later: tuple[tuple[int, bool], ...] = ((24, True), (24, False), (16, False))
     after_failing: float = 1.5  # times the failed starts' times: a guess for every other start
+    knots_per_stretch: int = 40  # of a long track
+    fewest_stretches: int = 6
     per_waypoint: int = 4  # intervals, on a route that has many
     stretches: tuple[float, ...] = (4, 12, 1.5, 40)  # guesses at the time, in the survey's
     of_the_bound: float = 0.5  # a share of the lower bound, which serves if it is longer

@@ -9,13 +9,18 @@ import numpy as np
 
 from ...loop.standing import Standing
 from ...paths.motion import Motion
-from .descent import Manner
+from .descent import Descent, Manner
 from .guesses import from_a_line
 from .settings import DESCENT, SETTINGS
+from .stretches import by_stretches
 
 
 def blind_start(
-    standing: Standing, count: int, failed: Sequence[float], rng: np.random.Generator
+    descent: Descent,
+    standing: Standing,
+    count: int,
+    failed: Sequence[float],
+    rng: np.random.Generator,
 ) -> tuple[Motion, Manner]:
     """The one of this number. `failed` are the times in which earlier ones ended, in vain."""
     task, ground, bracket = standing.task, standing.ground, standing.bracket
@@ -25,6 +30,11 @@ def blind_start(
         time = max(time, SETTINGS.after_failing * float(np.median(failed)) * (count % 2))
     time = min(time if bracket.path is None else bracket.upper_bound, task.model.horizon)
     intervals, manner = SETTINGS.intervals, Manner()
+    is_long = ground.track and len(ground.track.knots) > 2 * SETTINGS.knots_per_stretch
+    if is_long and ground.track and count % 3 == 0 and bracket.path is None:
+        joined = by_stretches(descent, ground.track, time, rng)
+        if joined is not None:
+            return joined, Manner(DESCENT.nearness, patience=DESCENT.patience)
     if count:
         coarse, is_elastic = SETTINGS.later[(count - 1) % len(SETTINGS.later)]
         is_open = not (

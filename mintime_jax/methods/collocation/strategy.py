@@ -206,8 +206,9 @@ def _guess(state: Descents, standing: Standing, descent: Descent) -> tuple[Start
         if lead.motion is not None:
             return (lead.motion, Manner()), state
         if lead.sketch is not None:
+            manner = Manner(patience=SETTINGS.patience if track else 1)
             intervals = max(SETTINGS.intervals, len(track.knots) if track else 0)
-            return (steered(model, lead.sketch, intervals, state.rng), Manner()), state
+            return (steered(model, lead.sketch, intervals, state.rng), manner), state
         assert best is not None and lead.controls is not None
         solved = descent.optimise(along(best))
         us = remesh.control_losses(
@@ -223,5 +224,5 @@ def _guess(state: Descents, standing: Standing, descent: Descent) -> tuple[Start
             found = tuple(routes(descent.ground, state.rng, descent.clock))
             descent.effort += FRONT.effort
         return ((found[0], Manner()) if found else None), replace(state, routes=found[1:])
-    start = blind_start(standing, state.starts, state.failed, state.rng)
+    start = blind_start(descent, standing, state.starts, state.failed, state.rng)
     return start, replace(state, starts=state.starts + 1, is_due=False)
