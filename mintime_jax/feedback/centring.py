@@ -80,12 +80,18 @@ class _Plans:
         return laws * near.unit[: near.count, None]
 
     def followed(self, points: Points, laws: np.ndarray) -> np.ndarray:
-        """A plan for each of `_STRIDES`."""
-        plans, first = np.repeat(points[None], RUNS, axis=0), 1 + self.near.count
+        """A plan for each of `_STRIDES`. Those of a linear model lie on a line."""
+        if not (self.model.is_large and self.model.flow):
+            return self._followed(points, laws, _STRIDES)
+        whole, none = self._followed(points, laws, _STRIDES[[0, -1]])
+        return none + _STRIDES[:, None, None, None] * (whole - none)
+
+    def _followed(self, points: Points, laws: np.ndarray, strides: np.ndarray) -> np.ndarray:
+        plans, first = np.repeat(points[None], len(strides), axis=0), 1 + self.near.count
         xs, tolerances = plans[:, 0, 0, first:], (self.near.unit[first - 1 :], ACCURACY)
         stride = SAMPLES // (len(SHARES) - 1)
         for k, (begin, law) in enumerate(zip(points[:, 0], laws, strict=True)):
-            us = begin[1:first] + np.column_stack([xs - begin[first:], _STRIDES]) @ law.T
+            us = begin[1:first] + np.column_stack([xs - begin[first:], strides]) @ law.T
             is_lost = ~np.isfinite(us).all(axis=1, keepdims=True)
             here, held = np.where(is_lost, begin[first:], xs), np.where(is_lost, begin[1:first], us)
             step = begin[0], self.length, EVENLY, stride

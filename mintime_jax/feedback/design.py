@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import limits
 from ..runtime.clock import Clock
 from . import field
 from .builder import Builder
@@ -58,7 +59,8 @@ def design(builder: Builder) -> Verdict:
 def _candidates(builder: Builder) -> Iterator[Recipe]:
     if builder.model.size <= _MOST_TRACKED:
         yield from _by_the_state(builder)
-    yield from (Recipe("timetable", reserve=reserve) for reserve in _SPARE_TIMES)
+    spare_times = _SPARE_TIMES[1::2] if builder.model.size > limits.STATES else _SPARE_TIMES
+    yield from (Recipe("timetable", reserve=reserve) for reserve in spare_times)
 
 
 def _by_the_state(builder: Builder) -> Iterator[Recipe]:

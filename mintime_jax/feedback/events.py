@@ -114,7 +114,7 @@ def first_violations(
     found = np.full(paths, np.inf)
     if len(arcs.owners) == 0:
         return found
-    for condition in _limits(model, unit, tolerance):
+    for condition in _limits(model, arcs, unit, tolerance):
         found = np.minimum(found, earliest(arcs, paths, condition))
     near, shapes = model.crowd.near(
         arcs.points[:, 1:].min(axis=0).T, arcs.points[:, 1:].max(axis=0).T
@@ -132,11 +132,13 @@ def first_violations(
     return found
 
 
-def _limits(model: Model, unit: np.ndarray, tolerance: float) -> list[Condition]:
-    """Each way to leave the state box or to break the constraint."""
+def _limits(model: Model, arcs: Arcs, unit: np.ndarray, tolerance: float) -> list[Condition]:
+    """Each way in which they might leave the state box or break the constraint."""
     system = model.system
     slack = np.where(model.periods > 0, np.inf, tolerance * unit)
-    faces = geometry.faces(system.lower - slack, system.upper + slack, model.state)
+    lower, upper, xs = system.lower - slack, system.upper + slack, arcs.points[:, 1:]
+    lower[xs.min(axis=(0, 2)) > lower], upper[xs.max(axis=(0, 2)) < upper] = -np.inf, np.inf
+    faces = geometry.faces(lower, upper, model.state)
     conditions = [_condition(face) for face in faces]
     if model.constraint:
         for i, node in enumerate(wrapped(model, model.constraint)):

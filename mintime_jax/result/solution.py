@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import jax
 import numpy as np
 
+from .. import limits
 from ..errors import InputError
 from ..feedback import controller
 from ..feedback.builder import Builder
@@ -123,10 +124,12 @@ class Solution(Contents):
         Args:
             path: The file.
             feedback: Whether to build the feedback now, so that the file has its figures. A run
-                that was cut short never waits for that. Either way the policy works after `load`.
+                that was cut short never waits for that, nor does one with over 16 states. Either
+                way the policy works after `load`.
         """
         writing.save(self, path)  # at once, in case the rest is interrupted
         is_hurried = self.status in (Status.INTERRUPTED, Status.TIME_LIMIT)
+        is_hurried |= len(self._scene.start) > limits.FEW
         is_wanted = feedback and not is_hurried and devices.is_writer()
         if is_wanted and self._feedback.verdict is None and self._try_feedback():
             writing.save(self, path)

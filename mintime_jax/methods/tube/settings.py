@@ -17,6 +17,7 @@ class TubeSettings:
     worth_splitting: float = 0.3  # a knot's width, relative to its slab's
     reach_of_a_split: float = 0.08  # of the horizon: how far it narrows the other boxes
     barred_price: float = 2.0  # what passing through an obstacle counts as, in shares of the slack
+    nearly_all: float = 0.85  # of the horizon
     retreat: float = 0.7  # of the horizon, each time that its reach is too wide
     least_share: float = 0.01  # of the goal
     widest: float = 1e6  # units; a program over wider boxes has no digits left

@@ -98,7 +98,10 @@ def _shorter(state: Tree, standing: Standing) -> float:
 
 def _plant(state: Tree, standing: Standing, share: float) -> tuple[Findings, Tree]:
     task, path = standing.task, standing.bracket.path
-    tube, obstacle = task.region(share * standing.horizon, has_path=path is not None)
+    # The other strategies share the reach for the whole horizon. A much shorter one is tighter.
+    is_shared = share * standing.goal > SETTINGS.nearly_all * standing.horizon
+    horizon = standing.horizon if is_shared else share * standing.goal
+    tube, obstacle = task.region(horizon, has_path=path is not None)
     times = share * standing.goal, float(tube.upper[:, 0].max())
     heading = TubeCertificate(0.0, *times, SETTINGS.first_slabs, SETTINGS.degree, ())
     stuck = Tree(heading=heading, is_stuck=True, share=share)
