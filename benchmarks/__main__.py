@@ -23,6 +23,7 @@ SUITES = {
     "certifiers": "kernels.certifier_table",
     "interrupts": "interrupts.table",
     "growth": "growth.table",
+    "linear-growth": "growth.linear_table",
     "obstacles": "growth.obstacle_table",
     "maps": "maps.table",
     "forecasts": "growth.forecast_table",
@@ -30,6 +31,7 @@ SUITES = {
     "grid": "grid.table",
     "direct": "direct.table",
     "first-path": "direct.first_path_table",
+    "first-path-vehicles": "by_hand.table",
 }
 
 
@@ -48,7 +50,9 @@ def hardware() -> Row:
 
 def markdown(rows: list[Row]) -> str:
     def cell(key: str, value: Any) -> str:
-        digits = 7 if key in ("estimate", "lower", "upper", "feedback", "bound") else 3
+        digits = (
+            7 if key in ("estimate", "lower", "upper", "feedback", "bound") or "path" in key else 3
+        )
         if isinstance(value, float):
             return f"{value:,.0f}" if 100 <= value < 1e15 else f"{value:.{digits}g}"
         return "" if value is None else str(value)

@@ -29,6 +29,12 @@ RULES = {
     "square": lambda a: a * a,
     "reciprocal": lambda a: 1 / a,
     "abs": casadi.fabs,
+    "max": casadi.fmax,
+    "select": lambda test, a, b: casadi.if_else(test > 0.5, a, b),
+    "positive": lambda a: casadi.SX(a) > 0,
+    "nonnegative": lambda a: casadi.SX(a) >= 0,
+    "zero": lambda a: casadi.eq(a, 0),
+    "isnan": lambda a: 0,
 }
 
 
@@ -37,6 +43,9 @@ def translate(nodes: list[Node], inputs: Any) -> Any:
     for node in ordered(nodes):
         if node.op in ("variable", "constant"):
             known[node] = inputs[node.data] if node.op == "variable" else node.data
+        elif node.op == "lookup":
+            table = casadi.interpolant("table", "linear", node.data.axes, node.data.values)
+            known[node] = table(known[node.args[0]])
         else:
             known[node] = (RULES.get(node.op) or getattr(casadi, node.op))(
                 *(known[a] for a in node.args)

@@ -31,6 +31,7 @@ REQUESTS = dict.fromkeys(BEST, (5e-3, 120)) | {
     "cart-pole": (0.01, 300),
     "pendulum": (0.05, 300),
     "reeds-shepp": (0.01, 300),
+    "plate": (1e-3, 120),
     "crane": (0.01, 300),
     "lander": (0.05, 300),
 }

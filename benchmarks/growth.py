@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import mintime_jax as mt
 
 from .harness import Row, fresh, timed
-from .models import discs
+from .models import coupled, discs, rod
 
 
 def brockett(states: int) -> mt.Problem:
@@ -54,6 +54,26 @@ def among_discs(count: int) -> Row:
         "stating s": stating,
         "solve s": solution.seconds,
     }
+
+
+def linear(kind: str, states: int) -> Row:
+    problem, stating = timed(lambda: {"rod": rod, "full": coupled}[kind](states))
+    solution = mt.solve(problem, gap=1e-3, time_limit=300)
+    verified, verifying = timed(lambda: mt.verify(problem, solution))
+    return {
+        "model": kind,
+        "states": states,
+        "gap %": 100 * solution.gap,
+        "stating s": stating,
+        "solve s": solution.seconds,
+        "verify s": verifying if verified.ok else None,
+    }
+
+
+def linear_table() -> Iterator[Row]:
+    for kind in ("rod", "full"):
+        for states in (10, 50, 125, 250, 500):
+            yield fresh(linear, kind, states)
 
 
 def forecast_table() -> Iterator[Row]:

@@ -69,3 +69,23 @@ def crane() -> mt.Problem:
     target, free = np.r_[10, np.zeros(11)], np.r_[np.zeros(5), np.full(7, np.inf)]
     states, goal = mt.Box(-reach, reach), mt.Box(target - free, target + free)
     return mt.Problem(dynamics, np.zeros(12), states, mt.Box(-3, 3), goal)
+
+
+def rod(nodes: int) -> mt.Problem:
+    """Steel, a decimetre long, is heated from one end to within 1 K of 500 K."""
+    step, capacity, ones = 0.1 / (nodes - 1), 460 * 7800, np.ones(nodes)
+    second = np.eye(nodes, k=1) + np.eye(nodes, k=-1) - 2 * np.eye(nodes)
+    second[0, 1] = second[-1, -2] = 2
+    a, b = 45 / capacity / step**2 * second, 2 / capacity / step * np.eye(nodes)[0]
+    sets = mt.Box(-np.inf * ones, np.inf), mt.Box(0, 2e6), mt.Box(499 * ones, 501 * ones)
+    return mt.Problem(lambda t, x, u: a @ x + b * u[0], 273 * ones, *sets)
+
+
+def coupled(states: int) -> mt.Problem:
+    """A random stable system with a full matrix and five controls, to be halved in size."""
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(states, states)) / np.sqrt(states) - 1.1 * np.eye(states)
+    b, start = rng.normal(size=(states, 5)), rng.normal(size=states)
+    target = mt.Ball(np.zeros(states), np.linalg.norm(start) / 2)
+    sets = mt.Box([-np.inf] * states, np.inf), mt.Box([-1] * 5, 1), target
+    return mt.Problem(lambda t, x, u: a @ x + b @ u, start, *sets)

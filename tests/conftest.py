@@ -4,6 +4,8 @@ import jax
 import pytest
 
 import mintime_jax as mt
+from mintime_jax.methods.linear.strategy import Linear
+from mintime_jax.methods.track.strategy import Track
 from mintime_jax.runtime.kernel import numerics, one_blas_thread
 
 
@@ -20,6 +22,13 @@ def float64():
     """For tests of the engines, which run under the solver's settings."""
     with one_blas_thread(), numerics():
         yield
+
+
+@pytest.fixture
+def general_methods(monkeypatch):
+    """For tests of the other methods on small problems, which these two would close at once."""
+    for method in (Linear, Track):
+        monkeypatch.setattr(method, "applies", lambda self, task: False)
 
 
 @pytest.fixture(scope="session")

@@ -18,6 +18,8 @@ TESTS = [
     "tests/plot",
     "tests/routing",
     "tests/methods/ladder",
+    "tests/methods/linear",
+    "tests/methods/track",
 ]
 
 

@@ -255,6 +255,22 @@ def reeds_shepp() -> Problem:
     )
 
 
+def plate() -> Problem:
+    """Two edges heat a square plate evenly to within 2%, and no part of it may overheat."""
+    side = 12
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        field = x.reshape(side, side)
+        wider = jnp.pad(field, 1, mode="edge")  # no heat leaves
+        around = wider[2:, 1:-1] + wider[:-2, 1:-1] + wider[1:-1, 2:] + wider[1:-1, :-2]
+        rate = side**2 * (around - 4 * field)
+        return rate.at[0].add(side * u[0]).at[:, 0].add(side * u[1]).ravel()
+
+    cells = side**2
+    states, target = Box([-1] * cells, [1.5] * cells), Box([0.98] * cells, [1.02] * cells)
+    return Problem(dynamics, [0] * cells, states, Box([0, 0], [2, 1]), target)
+
+
 GALLERY: dict[str, Callable[[], Problem]] = {
     build.__name__.replace("_", "-"): build
     for build in (
@@ -277,5 +293,6 @@ GALLERY: dict[str, Callable[[], Problem]] = {
         cart_pole,
         pendulum,
         reeds_shepp,
+        plate,
     )
 }

@@ -51,6 +51,7 @@ def test_fast_strip_too_thin_to_sample(strip, mechanism):
     assert solution.upper_bound == pytest.approx(2)  # so no sample saw the strip
 
 
+@pytest.mark.usefixtures("general_methods")
 def test_random_problems(mechanism):
     """In a uniform current, the reachable set is a disc that drifts and grows."""
     rng = np.random.default_rng(0)
@@ -86,6 +87,7 @@ def test_random_problems(mechanism):
         ),
     ],
 )
+@pytest.mark.usefixtures("general_methods")
 def test_what_cannot_be_bounded_gets_no_proof_but_the_rest(speed, cause):
     problem = line(lambda t, x, u: u * speed(x), start=[0.6], target=[1.6])
     solution = mt.solve(problem)

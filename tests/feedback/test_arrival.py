@@ -45,6 +45,7 @@ def test_starts_over_the_whole_box(solved):
     )  # past the nominal time
 
 
+@pytest.mark.usefixtures("general_methods")
 def test_a_generous_box_does_not_make_a_miss_an_arrival():
     rng = np.random.default_rng(42)
     problem, time = disguised(head_start(rng), rng)
@@ -93,3 +94,12 @@ def test_problems_that_mislead_a_linear_model(problem):
     assert (runs := perturbed(solution, 1.05)).share >= 0.9
     for obstacle in solution.problem.obstacles:
         assert np.nanmin(outside(obstacle, runs.xs[runs.arrival_times < np.inf])) > 0
+
+
+def test_manoeuvres_that_are_shorter_than_an_update():
+    problem = mt.Problem(
+        lambda t, x, u: [x[1], u[0]], [0, 0], mt.Box([-9, -2], [2e3, 2]), mt.Box(-1, 1), [1e3, 0]
+    )
+    solution = mt.solve(problem)
+    assert solution.feedback_time < 1.1 * solution.upper_bound
+    assert solution.simulate(nearby=10).share == 1

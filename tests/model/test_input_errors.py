@@ -52,7 +52,7 @@ ERRORS = [
     (lambda: plane(periodic=[2]), r"periodic=\(2,\).*0 to 1"),
     (lambda: plane(lambda t, x, u: u * x[1], periodic=[1]), r"not periodic in state 1"),
     (lambda: plane(state_names=["a"]), r"state_names.*exactly 2"),
-    (lambda: line(states=mt.Box([0] * 17, [1] * 17)), r"States: 17.*limit of 16"),
+    (lambda: line(states=mt.Box([0] * 501, [1] * 501)), r"States: 501.*limit of 500"),
     (lambda: mt.problems.get("zermello"), r"Did you mean 'zermelo'.*regatta"),
     (lambda: mt.solve("zermelo"), r"not a Problem.*problems.get"),
     (lambda: mt.solve(line(), time_limt=3), r"option 'time_limt'. Did you mean 'time_limit'.*seed"),

@@ -86,6 +86,7 @@ def test_a_cost_must_be_positive():
     assert "shown to be positive" in solution.message
 
 
+@pytest.mark.usefixtures("general_methods")
 def test_a_set_of_starts():
     solution = assert_certified(cases.flying_start)
     np.testing.assert_allclose(solution.trajectory.xs[0], [-2, 1], atol=1e-6)

@@ -89,7 +89,7 @@ def with_lying_header(path):
         (lambda path: path.write_bytes(b""), "truncated or damaged"),
         (lambda path: path.write_text("t,x\n"), "not a mintime_jax solution"),
         (lambda path: rewritten(path, format="other"), "not a mintime_jax solution"),
-        (lambda path: rewritten(path, format_version=3), "version 3, which is newer.*Upgrade"),
+        (lambda path: rewritten(path, format_version=4), "version 4, which is newer.*Upgrade"),
         (lambda path: rewritten(path, coefficients=np.zeros(3)), "coefficients do not match"),
         (lambda path: rewritten(path, coefficients=np.array([{}])), "damaged.*pickle"),
         (lambda path: rewritten(path, us=np.zeros((2, 2))), "arrays do not match"),
@@ -130,6 +130,7 @@ def test_csv(solved, tmp_path):
     np.testing.assert_array_equal(table[:-1, 3:], solved.trajectory.us)
 
 
+@pytest.mark.usefixtures("general_methods")
 def test_checkpoint_resumes_and_refuses_another_problem(tmp_path):
     path, records = tmp_path / "run.npz", []
     stopped = mt.solve(

@@ -45,6 +45,7 @@ def test_the_users_highs_and_ipopt_options_do_not_matter(tmp_path, monkeypatch, 
     assert (os.listdir(), capfd.readouterr().out) == (["ipopt.opt"], "")
 
 
+@pytest.mark.usefixtures("general_methods")
 def test_ctrl_c_inside_ipopt_ends_the_run(monkeypatch):
     nlp, calls = transcription.Transcription.nlp, []
 

@@ -165,6 +165,7 @@ def test_out_of_time_claims_nothing():
 
 
 @pytest.mark.parametrize("guess", [lambda t, x: 0.5, 0.5, [0.2, 0.9], ([0, 1, 2], [0.5, 0.5])])
+@pytest.mark.usefixtures("general_methods")
 def test_initial_guess_is_polished(guess, monkeypatch):
     monkeypatch.setattr("mintime_jax.methods.shooting.search.search", lambda *args: [])
     first = []
@@ -185,6 +186,7 @@ def test_features_of_ones_own(tmp_path):
 
 
 @pytest.mark.parametrize("width", [1, 2])
+@pytest.mark.usefixtures("general_methods")
 def test_batch_with_a_failing_start(width, monkeypatch):
     monkeypatch.setattr(gather, "concurrency", lambda tasks: (tasks, width))
     gather.batched.cache_clear()
@@ -219,6 +221,7 @@ def test_each_start_borrows_from_the_nearest_of_an_earlier_wave(monkeypatch):
     assert lenders == {0.0: None, 0.5: 0.0, -0.9: 0.0, 0.6: 0.5, -0.7: -0.9}
 
 
+@pytest.mark.usefixtures("general_methods")
 def test_batch_whose_first_start_lends_a_perfect_function():
     for solution in mt.solve_batch(line(), [0.0, 0.0]):
         assert solution.status is mt.Status.CERTIFIED

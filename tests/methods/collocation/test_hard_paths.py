@@ -1,0 +1,134 @@
+"""Paths that are unstable, walled in or out of reach; and the derivatives that find them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from alone import solve_with
+from numpy import inf
+from reference import assert_replays, line
+
+import mintime_jax as mt
+from benchmarks import vehicles
+from mintime_jax.certify.path.replay import replay
+from mintime_jax.loop.findings import Findings
+from mintime_jax.loop.options import Options
+from mintime_jax.loop.strategy import Offer, Strategy
+from mintime_jax.model.build import build_model
+from mintime_jax.paths.derivatives import Derivatives
+from mintime_jax.paths.motion import NODES, Motion
+from mintime_jax.paths.steer import steered_replay
+from mintime_jax.runtime.clock import Clock
+from mintime_jax.solver.run import make_task, run
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def test_exact_derivatives_agree_with_jax():
+    rng = np.random.default_rng(0)
+    table, weights = mt.Table(np.linspace(-3, 3, 9), rng.normal(size=9)), rng.normal(size=(10, 10))
+
+    def dynamics(t, x, u):
+        bent = jnp.where(x[0] > 0, jnp.exp(x[1]), abs(x[2]) ** 1.5) / (2 + jnp.cos(t * u[0]))
+        return weights @ jnp.tanh(x) * table(x[3] * u[0]) + jnp.maximum(bent, jnp.arctan(x))
+
+    problem = mt.Problem(dynamics, np.zeros(10), mt.Box([-1] * 10, 1), mt.Box(-1, 1), np.ones(10))
+    exact = Derivatives(build_model(problem).dynamics, 12)
+    points, pulls = rng.uniform(-1, 1, (12, 5)), rng.normal(size=(10, 5))
+
+    def flat(z):
+        return dynamics(z[0], z[1:11], z[11:])
+
+    first, second = np.zeros((10, 12, 5)), np.zeros((12, 12, 5))
+    first[tuple(exact.entries)] = exact.jacobian(points)
+    second[tuple(exact.pairs)] = second[tuple(exact.pairs[::-1])] = exact.hessian(points, pulls)
+    wanted = jax.vmap(jax.hessian(lambda z, pull: pull @ flat(z)), 1, 2)(points, pulls)
+    np.testing.assert_allclose(first, jax.vmap(jax.jacfwd(flat), 1, 2)(points), atol=1e-12)
+    np.testing.assert_allclose(second, wanted, atol=1e-11)
+
+
+def test_an_unstable_near_miss_is_steered_home():
+    """The state would run away from 1 by a factor of e**20, and the plan is off by 1e-7."""
+    problem = mt.Problem(
+        lambda t, x, u: [1.0, x[1] - 1 + u[0]],
+        [0, 0.5],
+        mt.Box([0, -9], [30, 9]),
+        mt.Box(-2, 2),
+        [20, 1],
+    )
+    model, ts = build_model(problem), np.linspace(0, 20, 41)
+    us = np.zeros((40, 1))
+    us[0] = 0.5 + 0.5 / np.expm1(0.5) + 1e-7
+    times = ts[:-1, None] + 0.5 * NODES
+    xs = np.where(times < 0.5, 0.5 + (us[0] - 0.5) * np.expm1(times.clip(0, 1)), 1)
+    assert replay(model, ts, us).trajectory.miss > 0.1
+    plan = steered_replay(
+        model, Motion(np.dstack([times, times, xs]), us), np.ones(2), problem.start
+    )
+    assert replay(model, *plan).ok
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["submarine", "trap", "trailers"])
+def test_vehicles_get_a_path(name):
+    problem, best = getattr(vehicles, name)(), vehicles.BEST[name]
+    solution = mt.solve(
+        problem, should_stop=lambda: found[-1] < 1.005 * best, callback=_upper(found := [inf])
+    )
+    assert solution.upper_bound < 1.005 * best
+
+
+def _upper(found):
+    return lambda record: found.append(record.upper_bound)
+
+
+def test_steep_friction():
+    problem = mt.Problem(
+        lambda t, x, u: [x[1], u[0] - 0.4 * jnp.tanh(1e3 * x[1])],
+        [0, -1],
+        mt.Box([-5, -5], [5, 5]),
+        mt.Box(-1, 1),
+        [1, 0],
+    )
+    dry = 1 / 1.4 + np.sqrt(2 * (1 + 1 / 2.8) * (1 / 0.6 + 1 / 1.4))
+    solution = solve_with(["collocation"], problem)
+    assert solution.upper_bound == pytest.approx(dry, rel=1e-3)
+    assert_replays(problem, solution.trajectory)
+
+
+def test_without_a_path_the_nearest_attempt_is_kept(tmp_path):
+    problem = line(lambda t, x, u: u - 2 * x**3)
+    solution = solve_with(["collocation"], problem)
+    assert (solution.trajectory, solution.upper_bound) == (None, inf)
+    assert "missed the target in x[0]" in solution.message
+    assert 0.3 < solution.attempt.xs[-1, 0] <= 0.5 ** (1 / 3) + 1e-9
+    assert not solution.attempt.is_proved
+    solution.save(tmp_path / "miss.npz", feedback=False)
+    loaded = mt.load(tmp_path / "miss.npz", problem)
+    np.testing.assert_array_equal(loaded.attempt.us, solution.attempt.us)
+    assert mt.verify(problem, loaded).upper_bound == inf
+    assert "nearest attempt" in loaded.plot().axes[0].get_legend_handles_labels()[1]
+    assert mt.solve(line()).attempt is None
+
+
+@pytest.mark.parametrize(("limit", "begins"), [(60, False), (600, True)])
+def test_a_compilation_that_cannot_finish_is_not_begun(limit, begins):
+    steps = []
+
+    class Dear(Strategy):
+        method = "dear"
+
+        def begin(self, task):
+            return None
+
+        def offer(self, state, standing):
+            return None if steps else Offer(1.0, 0.5).compiling(100.0)
+
+        def step(self, state, standing):
+            steps.append(state)
+            return Findings(1.0), state
+
+    task = make_task(build_model(line()), Options(time_limit=limit), Clock.start(limit))
+    status = run(task, [Dear()]).solution.status
+    assert bool(steps) == begins
+    assert (status is mt.Status.TIME_LIMIT) != begins
