@@ -27,7 +27,7 @@ RULES = {
     "add": casadi.plus,
     "mul": casadi.times,
     "square": lambda a: a * a,
-    "reciprocal": lambda a: 1 / a,
+    "reciprocal": lambda a: 1 / casadi.SX(a),
     "abs": casadi.fabs,
     "max": casadi.fmax,
     "select": lambda test, a, b: casadi.if_else(test > 0.5, a, b),

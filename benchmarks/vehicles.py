@@ -11,7 +11,7 @@ from numpy import inf, pi
 import mintime_jax as mt
 
 GRIP, TOP = 12.0, 60.0
-BEST = {}
+BEST = {"submarine": 8.816, "trailers": 24.2, "trap": 16.38}  # by `by_hand.by_ipopt`
 
 
 def _curvature(knots: int) -> mt.Table:

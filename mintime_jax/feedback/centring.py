@@ -18,8 +18,10 @@ from .timetable import Timetable
 
 RUNS = 31  # that are integrated at once; as many as in a trial, so that both share a kernel
 _STRIDES = np.r_[0.7 ** np.arange(RUNS - 1), 0]  # of Newton's step
-_FLOORS = np.geomspace(0.3, 1e-6, 24)  # of the barrier, iteration by iteration
+_FLOORS = np.geomspace(0.05, 1e-6, 16)  # of the barrier, in turn
+_MOST_ITERATIONS, _SETTLED = 80, 0.1
 _POINT = 1e-3  # its least floor at a target; a fixed coordinate has no inside
+_TRACKING = 100.0  # the weight of an offset from the stretched path
 _DAMPING = 0.3  # of a change in the controls
 
 
@@ -30,15 +32,19 @@ def timetable_of(
     points = _stretched(path, reference, length, steps)
     plans = _Plans(model, reference.unit[1:], points)
     with np.errstate(all="ignore"):
-        laws = plans.laws(points, _FLOORS[0])
+        laws = plans.laws(points, _FLOORS[0], _TRACKING)
         # The stretched path is no solution of the dynamics, so at first it is only followed.
         points = plans.followed(points, laws)[-1]
-        for floor in _FLOORS:
-            if not np.isfinite(points).all():
+        level = 0
+        for _ in range(_MOST_ITERATIONS):
+            if level == len(_FLOORS) or not np.isfinite(points).all():
                 break
-            laws = plans.laws(points, floor)
+            laws = plans.laws(points, _FLOORS[level])
             trials = plans.followed(points, laws)
-            points = trials[np.nan_to_num(plans.costs(trials, floor), nan=np.inf).argmin()]
+            costs = np.nan_to_num(plans.costs(trials, _FLOORS[level]), nan=np.inf)
+            points = trials[costs.argmin()]
+            # A lower floor makes the limits stiffer, so it waits while much is still gained.
+            level += bool(costs[-1] - costs.min() < _SETTLED * max(abs(costs.min()), 1))
     us, xs = np.split(np.nan_to_num(points[..., 1:]), [path.us.shape[1]], axis=2)
     return Timetable(length, xs, us[:, 0], np.nan_to_num(laws[..., :-1]))
 
@@ -66,12 +72,15 @@ class _Plans:
         way = self.weight * barrier(self.near.way(plans), floor).sum(axis=(1, 2))
         return way + barrier(self.near.end(plans[:, -1, -1]), max(floor, _POINT))
 
-    def laws(self, points: Points, floor: float) -> Float[np.ndarray, "steps m n+1"]:
+    def laws(
+        self, points: Points, floor: float, tracking: float = 0.0
+    ) -> Float[np.ndarray, "steps m n+1"]:
         """Newton's step in the controls, as a function of the state's offset and 1."""
         near = self.near
         if self.flows is None or not self.model.is_linear:
             self.flows = near.flows(points)
-        damping = _DAMPING * np.eye(near.count, len(near.unit) + 1)
+        weights = np.repeat([_DAMPING, tracking], [near.count, self.model.size])
+        damping = np.pad(np.diag(weights)[weights > 0], [(0, 0), (0, 1)])
         stages = [
             np.vstack([damping, rows]) * np.sqrt(self.weight)
             for rows in near.stages(points, self.flows, floor)

@@ -24,6 +24,7 @@ Law = Callable[[float, np.ndarray], np.ndarray]  # from states in rows to contro
 
 NEAR = 1e-2  # of the value function's box: how near a feedback must come to a point
 _SLIDING = 1e-4  # and how far it may graze a constraint, as its control is held between steps
+_HELD = 2e-2  # likewise for a limit on the control, which a held one cannot follow
 _BETWEEN_CHECKS = 144  # steps; a check looks between them too, and a glance only at their ends
 _BETWEEN_GLANCES = 4
 
@@ -100,6 +101,12 @@ def run_closed_loop(
                 if ended.all():
                     break
         points = _arcs(ts[first : first + len(states) + 1], np.array(states), np.array(rates))
+        if model.mixed:
+            steps = slice(first, first + len(states))
+            found = _first_abuse(
+                model, ts[first : steps.stop + 1], np.array(states), us[:, steps], unit
+            )
+            violations = np.minimum(violations, found)
         first += len(states)
         owners = np.repeat(np.arange(count), 2 * len(states))
         broken = ~np.isfinite(points).all(axis=(0, 1))
@@ -114,6 +121,22 @@ def run_closed_loop(
     return Simulation(
         ts, xs, us, np.where(failed, np.inf, arrivals), np.where(failed, violations, np.inf)
     )
+
+
+def _first_abuse(
+    model: Model, ts: np.ndarray, states: np.ndarray, us: np.ndarray, unit: np.ndarray
+) -> np.ndarray:
+    """For each run, when its control first breaks the constraint, judged at three times a step."""
+    controls, (steps, runs, *_) = model.system.controls, states.shape
+    times = np.linspace(ts[:-1], ts[1:], 3, axis=1)
+    held = np.repeat(us.transpose(2, 0, 1)[..., None], 3, axis=3).reshape(controls.size, -1)
+    points = np.vstack([_with_times(times, states.transpose(2, 1, 0, 3)), held])
+    with np.errstate(invalid="ignore"):
+        is_broken = np.any(model.mixed_values(points) > 0, axis=0) & np.isfinite(points).all(axis=0)
+    give = _HELD * np.r_[unit, controls.upper - controls.lower]
+    levels, excused = events.leeway(model.mixed_values, points[:, is_broken], give)
+    is_broken[is_broken] = np.any(levels > excused, axis=0)
+    return np.where(is_broken, points[0], np.inf).reshape(runs, 3 * steps).min(axis=1)
 
 
 def _with_times(ts: np.ndarray, xs: np.ndarray) -> np.ndarray:

@@ -27,6 +27,7 @@ class Margins:
         typical: Points,
     ) -> None:
         self.levels, self.unit = levels, unit
+        self.moves = _STEP * np.pad(np.diag(unit), [(0, 0), (1, 0)])
         side, self.places = np.nonzero(np.isfinite(sides))
         self.signs, self.ends = 1 - 2 * side, sides[side, self.places]
         self.scale = np.ones(len(levels(typical.reshape(-1, typical.shape[-1]).T)))
@@ -56,8 +57,8 @@ class Margins:
     def _slopes(self, points: np.ndarray) -> Float[np.ndarray, "count levels m+n"]:
         if not len(self.scale):
             return np.zeros((len(points), 0, len(self.unit)))
-        moves = _STEP * np.pad(np.diag(self.unit), [(0, 0), (1, 0)])
-        changes = self._curved(points[:, None] + moves) - self._curved(points[:, None] - moves)
+        points = points[:, None]
+        changes = self._curved(points + self.moves) - self._curved(points - self.moves)
         return np.nan_to_num(changes.mT / (2 * _STEP), posinf=0, neginf=0)
 
 
@@ -71,7 +72,7 @@ def barrier(margins: np.ndarray, floor: float) -> np.ndarray:
 def on_the_way(model: Model, unit: np.ndarray, typical: Points) -> Margins:
     """Of the controls' set, the state box, the constraint and the obstacles."""
     system, controls = model.system, model.system.controls
-    is_limit = ~model.is_open & (model.periods == 0)
+    is_limit = ~model.is_open & (model.periods == 0) & ~_finishing_lines(model)
     box = np.where(is_limit, [system.lower, system.upper], np.inf)
     sides = np.hstack([[controls.lower, controls.upper], box])
     sides[:, np.flatnonzero(controls.lower == controls.upper)] = np.inf
@@ -89,11 +90,20 @@ def on_the_way(model: Model, unit: np.ndarray, typical: Points) -> Margins:
     return Margins(sides, levels, unit, typical)
 
 
+def _finishing_lines(model: Model) -> np.ndarray:
+    """The faces of the state box that the target lies beyond."""
+    system = model.system
+    below = (system.target_upper == system.lower) & (system.target_lower < system.lower)
+    above = (system.target_lower == system.upper) & (system.target_upper > system.upper)
+    return np.stack([below, above]) & (model.periods == 0)
+
+
 def at_the_end(model: Model, unit: np.ndarray, end: Float[np.ndarray, " 1+m+n"]) -> Margins:
     """Of the target. A coordinate that it fixes has two margins, which pull it to the middle."""
     system, first = model.system, 1 + model.system.controls.size
     turns = end[first:] - np.array(system.near_target(np, list(end[first:])))
-    box = np.stack([system.target_lower, system.target_upper]) + turns
+    box = np.stack([system.target_lower, system.target_upper])
+    box = np.where(_finishing_lines(model), [system.lower, system.upper], box) + turns
     sides = np.pad(box, [(0, 0), (first - 1, 0)], constant_values=np.inf)
     if model.target_levels:
         sides[:] = np.inf

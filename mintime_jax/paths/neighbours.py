@@ -3,6 +3,8 @@
 A plan is its points `(t, u, x)`, at even `SHARES` of each step.
 """
 
+import functools
+
 import numpy as np
 from jaxtyping import Float
 
@@ -33,18 +35,24 @@ class Neighbours:
         count, width, lengths = self.count, len(self.unit), plan[:, -1, 0] - plan[:, 0, 0]
         is_alike = self.model.flow is not None and np.ptp(lengths) < 1e-9 * lengths[0]
         steps = np.arange(1 if is_alike else len(plan))
+        # A table may change much within a step, which then goes part by part.
+        parts = (
+            (plan[:, :-1] + plan[:, 1:]) / 2 if self.model.tables else plan[:, [len(SHARES) // 2]]
+        )
         moves, flows = _STEP * np.pad(np.diag(self.unit), [(0, 0), (1, 0)]), []
         for some in np.array_split(steps, min(len(steps), 1 + len(steps) * width**2 // _AT_ONCE)):
-            rates = self.rates(plan[some, len(SHARES) // 2, None, None] + np.stack([moves, -moves]))
-            slopes = (rates[:, 0] - rates[:, 1]).mT / (2 * _STEP) * lengths[some, None, None]
-            change = phi_functions(np.pad(slopes, [(0, 0), (count, 0), (0, 0)]), 1).change
-            flows.append((change + np.eye(width))[:, count:])
+            around = parts[some, :, None] + np.stack([moves, -moves])[:, None, None]
+            ahead, behind = self.rates(around)
+            slopes = (ahead - behind).mT * lengths[some, None, None, None] / parts.shape[1]
+            square = np.pad(slopes / (2 * _STEP), [(0, 0), (0, 0), (count, 0), (0, 0)])
+            each = phi_functions(square, 1).change.swapaxes(0, 1) + np.eye(width)
+            flows.append(functools.reduce(np.matmul, each[::-1])[:, count:])
         return np.broadcast_to(np.concatenate(flows), (len(plan), width - count, width))
 
     def rates(self, points: margins.Points) -> Float[np.ndarray, "... n"]:
         system, columns = self.model.system, points.reshape(-1, points.shape[-1]).T
         t, us, xs = np.split(columns, [1, 1 + self.count])
-        rates = system.dynamics.on_host(np.vstack([t, *system.wrap(np, list(xs)), us])).T
+        rates = system.dynamics.on_host(np.vstack([t, system.confined(np, xs), us])).T
         rates = np.nan_to_num(rates, posinf=0, neginf=0) / self.unit[self.count :]
         return rates.reshape(*points.shape[:-1], -1)
 

@@ -38,6 +38,7 @@ class CollocationSettings:
     dear_couplings: int = 200  # in the Jacobian of a large model: so many double that cost
     most_couplings: int = 3000
     dense_intervals: int = 10  # of a first mesh, with more couplings than that
+    same_route: float = 0.06  # units between two paths
     same_start: float = 1e-4  # of two first meshes' times: they are the same solution
     patience: int = 2  # times the usual iterations, for a later start
     first_gain: float = 0.3  # of the first start

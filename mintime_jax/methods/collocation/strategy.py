@@ -100,7 +100,7 @@ class Collocation(Strategy[Descents]):
         else:
             guess, state = _guess(state, standing, descent)
             if guess is not None:
-                path, state = _first_path(descent, guess, state, standing.bracket.upper_bound)
+                path, state = _first_path(descent, guess, state, best)
         is_new = path is not None and path.ok and path.time < standing.bracket.upper_bound
         return Findings(
             SETTINGS.effort + descent.effort, "search" if is_new else "", path=path
@@ -172,16 +172,18 @@ def _next_lead(state: Descents, standing: Standing) -> int:
 
 
 def _first_path(
-    descent: Descent, start: Start, state: Descents, to_beat: float
+    descent: Descent, start: Start, state: Descents, best: Replay | None
 ) -> tuple[Replay | None, Descents]:
-    solved = descent.optimise(*start)
+    solved, to_beat = descent.optimise(*start), np.inf if best is None else best.time
     time = solved.motion.time
     if not solved.is_feasible:
         path = attempt(descent.model, solved.motion) if to_beat == np.inf else None
         return path, replace(state, failed=(*state.failed, time))
     is_known = any(abs(time / known - 1) < SETTINGS.same_start for known in state.met)
     state, count = replace(state, met=(*state.met, time)), len(solved.motion.controls)
-    if is_known and to_beat < np.inf:
+    if best is not None and time > to_beat and _is_along(solved, best):
+        return None, replace(state, met=(*state.met[:-1], to_beat))
+    if best is not None and is_known:
         return None, state
     if (
         SETTINGS.dense_intervals < count < SETTINGS.intervals
@@ -196,6 +198,14 @@ def _first_path(
         return None, replace(state, rough=solved)
     solved = accurate(descent, solved)
     return settle(descent, solved), replace(state, rough=solved)
+
+
+def _is_along(solved: Solved, path: Replay) -> bool:
+    """Whether it is the same route, at the same shares of their times."""
+    ends, points = solved.motion.nodes[:, -1], path.points.reshape(len(path.points), -1)
+    times = ends[:, 0] * path.time / solved.motion.time
+    offsets = ends - np.transpose([np.interp(times, points[0], row) for row in points])
+    return bool(np.all(abs(offsets / solved.problem.unit) < SETTINGS.same_route))
 
 
 def _guess(state: Descents, standing: Standing, descent: Descent) -> tuple[Start | None, Descents]:
