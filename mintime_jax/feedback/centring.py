@@ -9,12 +9,15 @@ import numpy as np
 from jaxtyping import Float
 
 from ..certify.path.integrator import ACCURACY, EVENLY, SAMPLES, holder
+from ..expression.calculus import inputs_read
 from ..model.model import Model
 from ..model.trajectory import Trajectory
 from ..paths.margins import Points, barrier
 from ..paths.neighbours import SHARES, Neighbours
 from .reference import Reference
 from .timetable import Timetable
+
+Laws = Float[np.ndarray, "steps m n+1"]  # changes of the controls, from an offset and 1
 
 RUNS = 31  # that are integrated at once; as many as in a trial, so that both share a kernel
 _STRIDES = np.r_[0.7 ** np.arange(RUNS - 1), 0]  # of Newton's step
@@ -32,9 +35,8 @@ def timetable_of(
     points = _stretched(path, reference, length, steps)
     plans = _Plans(model, reference.unit[1:], points)
     with np.errstate(all="ignore"):
-        laws = plans.laws(points, _FLOORS[0], _TRACKING)
-        # The stretched path is no solution of the dynamics, so at first it is only followed.
-        points = plans.followed(points, laws)[-1]
+        laws = plans.first_laws(points)
+        points = plans.followed(points, laws)[0]
         level = 0
         for _ in range(_MOST_ITERATIONS):
             if level == len(_FLOORS) or not np.isfinite(points).all():
@@ -67,20 +69,34 @@ class _Plans:
         self.advance = holder(model, points[-1, -1, 0], RUNS)
         self.fixed = jax.device_put((model.system, model.original))
         self.flows: np.ndarray | None = None
+        self._is_affine = model.is_large and model.flow is not None
 
     def costs(self, plans: Float[np.ndarray, "runs steps samples z"], floor: float) -> np.ndarray:
         way = self.weight * barrier(self.near.way(plans), floor).sum(axis=(1, 2))
         return way + barrier(self.near.end(plans[:, -1, -1]), max(floor, _POINT))
 
-    def laws(
-        self, points: Points, floor: float, tracking: float = 0.0
-    ) -> Float[np.ndarray, "steps m n+1"]:
-        """Newton's step in the controls, as a function of the state's offset and 1."""
+    def first_laws(self, points: Points) -> Laws:
+        """The stretched path is no solution: its speeds are those of a faster one. So the states
+        that the controls drive directly are left free, to let the others keep to it.
+        """
+        near, size = self.near, self.model.size
+        is_driven = np.array(
+            [max(read, default=0) >= size for read in inputs_read(self.model.dynamics)]
+        )
+        weights = np.r_[np.ones(near.count), _TRACKING * (~is_driven | is_driven.all())]
+        stage = np.pad(np.diag(weights)[weights > 0], [(0, 0), (0, 1)])
+        rows = 2 if self._is_affine else RUNS
+        ends = [self._step(np.tile(begin, (rows, 1)))[0, -1] for begin in points[:, 0]]
+        self.flows, drifts = near.flows(points), ends - points[:, -1, 1 + near.count :]
+        laws = near.law(points, self.flows, [stage] * len(points), _FLOORS[0], drifts)
+        return laws * near.unit[: near.count, None]
+
+    def laws(self, points: Points, floor: float) -> Laws:
+        """Newton's step in the controls."""
         near = self.near
         if self.flows is None or not self.model.is_linear:
             self.flows = near.flows(points)
-        weights = np.repeat([_DAMPING, tracking], [near.count, self.model.size])
-        damping = np.pad(np.diag(weights)[weights > 0], [(0, 0), (0, 1)])
+        damping = _DAMPING * np.eye(near.count, len(near.unit) + 1)
         stages = [
             np.vstack([damping, rows]) * np.sqrt(self.weight)
             for rows in near.stages(points, self.flows, floor)
@@ -90,22 +106,28 @@ class _Plans:
 
     def followed(self, points: Points, laws: np.ndarray) -> np.ndarray:
         """A plan for each of `_STRIDES`. Those of a linear model lie on a line."""
-        if not (self.model.is_large and self.model.flow):
+        if not self._is_affine:
             return self._followed(points, laws, _STRIDES)
         whole, none = self._followed(points, laws, _STRIDES[[0, -1]])
         return none + _STRIDES[:, None, None, None] * (whole - none)
 
     def _followed(self, points: Points, laws: np.ndarray, strides: np.ndarray) -> np.ndarray:
         plans, first = np.repeat(points[None], len(strides), axis=0), 1 + self.near.count
-        xs, tolerances = plans[:, 0, 0, first:], (self.near.unit[first - 1 :], ACCURACY)
-        stride = SAMPLES // (len(SHARES) - 1)
+        xs = plans[:, 0, 0, first:]
         for k, (begin, law) in enumerate(zip(points[:, 0], laws, strict=True)):
             us = begin[1:first] + np.column_stack([xs - begin[first:], strides]) @ law.T
+            plans[:, k, :, 1:first], plans[:, k, 0, first:] = us[:, None], xs
             is_lost = ~np.isfinite(us).all(axis=1, keepdims=True)
-            here, held = np.where(is_lost, begin[first:], xs), np.where(is_lost, begin[1:first], us)
-            step = begin[0], self.length, EVENLY, stride
-            states = self.advance(*self.fixed, tolerances, step, here, held)[0][..., ::stride].mT
-            plans[:, k, :, 1:first] = us[:, None]
+            states = self._step(np.where(is_lost, begin, plans[:, k, 0]))
             plans[:, k, :, first:] = np.where(is_lost[..., None], np.nan, states)
             xs = plans[:, k, -1, first:]
         return plans
+
+    def _step(self, begins: Points) -> Float[np.ndarray, "runs samples n"]:
+        stride, count = SAMPLES // (len(SHARES) - 1), self.near.count
+        step, tolerances = (
+            (begins[0, 0], self.length, EVENLY, stride),
+            (self.near.unit[count:], ACCURACY),
+        )
+        us, xs = np.split(begins[:, 1:], [count], axis=1)
+        return self.advance(*self.fixed, tolerances, step, xs, us)[0][..., ::stride].mT

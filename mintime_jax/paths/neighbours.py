@@ -71,8 +71,14 @@ class Neighbours:
         return stages
 
     def law(
-        self, plan: Plan, flows: np.ndarray, stages: list[np.ndarray], floor: float
+        self,
+        plan: Plan,
+        flows: np.ndarray,
+        stages: list[np.ndarray],
+        floor: float,
+        drifts: np.ndarray | float = 0.0,
     ) -> Float[np.ndarray, "steps inputs n+1"]:
         """The best inputs, in units, for an offset that is not. `floor` is that of the target."""
         end = self.end.rows(plan[-1, -1:], floor)[0][:, self.count :]
-        return best_law(flows, stages, end) / np.r_[self.unit[self.count :], 1]
+        drifts = np.broadcast_to(drifts / self.unit[self.count :], flows.shape[:2])
+        return best_law(flows, stages, end, drifts) / np.r_[self.unit[self.count :], 1]

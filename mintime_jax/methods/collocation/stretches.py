@@ -29,7 +29,9 @@ def by_stretches(
     for middle, end in itertools.pairwise(cuts[1:]):
         own = Descent(_between(descent.ground, track, start, end), descent.clock)
         guess = from_a_line(own.ground, 0, time, SETTINGS.dense_intervals, rng)
-        solved = own.optimise(guess, Manner(has_faces=False, price=DESCENT.first_price))
+        solved = own.optimise(
+            guess, Manner(has_faces=False, price=DESCENT.dearer * DESCENT.first_price)
+        )
         descent.effort += own.effort
         if not solved.is_feasible:
             return None
