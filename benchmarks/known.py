@@ -20,5 +20,5 @@ BEST = {
     "cart-pole": 0.90908,
     "pendulum": 12.56721,
     "reeds-shepp": 2.63623,
-    "plate": 0.7000,
+    "plate": 0.69993,
 }
