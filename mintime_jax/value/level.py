@@ -17,6 +17,9 @@ class Level(NamedTuple):
     pieces: int = 0  # of a cubic spline in time; with 0, time is one more polynomial variable
     turns: int = 6  # pieces of the spline along each periodic state
     focus: float = 0.0  # how freely the inequality may fail away from the front
+    along: int = (
+        0  # the entry of `(t, x)` that the pieces run along; if a state, time is polynomial
+    )
 
     def size(self, model: Model) -> int:
         periodic = len(model.system.periodic)
@@ -31,7 +34,9 @@ def make_basis(
     """`losses` tells, at even times along the best path, how fast the last level lost its bound."""
     axes = []
     for i, ends in enumerate(zip(box.lower[0], box.upper[0], strict=True)):
-        if i == 0 and level.pieces:
+        if i == level.along > 0:
+            axes.append(make_axis("spline", 3, np.linspace(ends[0], ends[1], level.pieces + 1)))
+        elif i == level.along and level.pieces:
             axes.append(make_axis("spline", 3, _knots(ends[1], level.pieces, losses)))
         elif i - 1 in model.system.periodic:
             axes.append(

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ... import limits
+from ...certify.linear.states import linear_part
 from ...certify.path.replay import Replay
 from ...loop.findings import Findings
 from ...loop.standing import Standing
@@ -51,8 +52,10 @@ class Collocation(Strategy[Descents]):
     method, share = "collocation", 0.15
 
     def applies(self, task: Task) -> bool:
-        """With many couplings each Newton step takes seconds, which a linear model can spare."""
-        return task.couplings <= SETTINGS.most_couplings or task.model.size <= limits.STATES
+        """On the largest models a Newton step takes seconds. Only curved limits are worth that."""
+        if task.model.size <= limits.STATES:
+            return True
+        return task.couplings <= SETTINGS.most_couplings and not linear_part(task.model).is_whole
 
     def begin(self, task: Task) -> Descents:
         return Descents(task.random(self.method))

@@ -49,11 +49,29 @@ def level_at(task: Task, rung: int, trajectory: Trajectory | None) -> tuple[int,
     polynomials = polynomial_levels(model, options.degree, task.feature_count)
     if options.degree is not None:
         return 0, polynomials[0]
-    rung = rung or first_rung(model, polynomials[0], options.gap, trajectory is not None)
+    if on_track := track_levels(task):
+        polynomials = on_track
+    else:
+        rung = rung or first_rung(model, polynomials[0], options.gap, trajectory is not None)
     if rung < len(polynomials):
         return rung, polynomials[rung]
     splines = enumerate(spline_levels(model, trajectory, task.feature_count), len(polynomials))
     return next(((k, level) for k, level in splines if k >= rung and level), (rung, None))
+
+
+def track_levels(task: Task) -> list[Level]:
+    """Splines along a track, where no polynomial could follow the bends. Two states need none."""
+    model, track, levels = task.model, task.ground.track, []
+    if track is None or len(track.knots) < SETTINGS.track_knots or model.size <= 2:
+        return []
+    for degree, knots_per_piece in SETTINGS.track_levels:
+        level = Level(degree, degree, 1, focus=SETTINGS.focus, along=1 + track.state)
+        most = (limits.BASIS - task.feature_count) // (level.size(model) // 4) - 3
+        level = level._replace(pieces=min(int(len(track.knots) / knots_per_piece), most))
+        levels += [level] * (
+            level.pieces >= len(track.knots) / SETTINGS.track_knots and level not in levels
+        )
+    return levels
 
 
 def first_rung(model: Model, linear: Level, gap: float, has_path: bool) -> int:

@@ -18,6 +18,12 @@ class LadderSettings:
 
     shared_size: int = 130  # polynomials up to this size share one compiled shape
     spline_sizes: tuple[int, ...] = (200, 400, 800, 1600)
+    track_levels: tuple[tuple[int, float], ...] = (
+        (2, 3.5),
+        (2, 1.7),
+        (3, 1.7),
+    )  # degree, knots a piece
+    track_knots: int = 20  # the fewest that make a track, and the most on one piece
     focus: float = 10.0  # how freely the inequality may fail, per squared distance from the front
     focus_from: float = 2e-3  # a polynomial first takes its shape everywhere, for its feedback
     narrow_gap: float = 1e-3  # one that a linear function seldom closes

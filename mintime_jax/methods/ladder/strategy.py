@@ -105,6 +105,7 @@ class Ladder(Strategy[Climb]):
             return Offer(SETTINGS.level_effort, SETTINGS.gain_of_last_proof)
         # In few dimensions the polynomials cost next to nothing, and give the best value function.
         is_cheap = is_pending and is_small(task.model) and not state.has_proved_polynomials
+        is_cheap |= is_pending and state.rung == 0 and bool(levels.track_levels(task))
         return offer if is_cheap and standing.bracket.path else offer._replace(gain=0.0)
 
     def warm_ups(self, task: Task) -> list[Callable[[], object]]:

@@ -103,7 +103,7 @@ class Polish(Strategy[Polishes]):
     def warm_ups(self, task: Task) -> list[Callable[[], object]]:
         model = task.model
         plan = Plan(np.zeros(SEGMENTS), np.repeat(model.system.candidates[:1], SEGMENTS, axis=0))
-        return [lambda: roll(model, plain_units(model), plan, Corrections(1))] * can_shoot(model)
+        return [lambda: roll(model, plain_units(model), plan, Corrections(1))] * can_shoot(task)
 
     def lend(self, state: Polishes, standing: Standing) -> Trajectory | None:
         return standing.bracket.path and standing.bracket.path.trajectory
@@ -113,7 +113,7 @@ class Polish(Strategy[Polishes]):
 
 
 def _unread(state: Polishes, standing: Standing) -> list[int]:
-    leads = range(state.leads_read, len(standing.leads)) if can_shoot(standing.task.model) else []
+    leads = range(state.leads_read, len(standing.leads)) if can_shoot(standing.task) else []
     return [k for k in leads if standing.leads[k].plans is not None]
 
 
@@ -137,7 +137,7 @@ class _Work:
         """Keep given plans if they arrive as they are, and polish them."""
         for plan in plans:
             self._try(plan)
-        if can_shoot(self.task.model):
+        if can_shoot(self.task):
             self.consider(Lead(plans))
 
     def consider(self, lead: Lead) -> None:

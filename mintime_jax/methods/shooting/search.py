@@ -50,7 +50,7 @@ class Search(Strategy[Searches]):
     settings: SearchSettings = dataclasses.field(default_factory=SearchSettings)
 
     def applies(self, task: Task) -> bool:
-        return can_shoot(task.model)
+        return can_shoot(task)
 
     def begin(self, task: Task) -> Searches:
         return Searches(task.random("search"))

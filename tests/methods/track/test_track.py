@@ -111,3 +111,13 @@ def test_a_racing_line_beats_the_centre_line():
     )
     assert solution.upper_bound < solve_with(["track"], speed_profile(knots=100)).lower_bound
     assert solution.trajectory.is_proved
+
+
+@pytest.mark.slow
+def test_the_ladder_follows_the_bends_of_a_track():
+    problem = racing_line(knots=40)
+    solution = mt.solve(problem, gap=0.1, time_limit=300)
+    assert solution.status is mt.Status.CERTIFIED
+    assert mt.verify(problem, solution).ok
+    more_grip = dataclasses.replace(problem, controls=mt.Ball([0, 0], 20))
+    assert mt.verify(more_grip, solution).lower_bound == 0
