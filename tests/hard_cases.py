@@ -227,3 +227,14 @@ def free_gear():
         lambda t, x, u: [u[0] * x[1] * (2 - x[1]), 0.0], starts, states, UNIT, target
     )
     return Case(problem, 2.0)
+
+
+def sliders():
+    """Nine of them with drag, each of which only has to get far enough."""
+
+    def dynamics(t, x, u):
+        return jnp.concatenate([x[9:], u - x[9:] * abs(x[9:])])
+
+    sets = mt.Box([-3] * 18, 3), mt.Box([-1] * 9, 1)
+    target = mt.Box(np.r_[np.linspace(1, 2, 9), [-np.inf] * 9], np.inf)
+    return mt.Problem(dynamics, np.zeros(18), *sets, target), np.arccosh(np.exp(2))

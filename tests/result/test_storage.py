@@ -3,6 +3,7 @@ import json
 import zipfile
 from pathlib import Path
 
+import closed_forms
 import hard_cases
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from reference import line
 
 import mintime_jax as mt
+from benchmarks.vehicles import speed_profile
 from mintime_jax import limits
 
 DATA = Path(__file__).parents[1] / "data"
@@ -191,6 +193,22 @@ def test_version_2_value_functions_still_open_with_their_feedback(zermelo):
     verified = mt.verify(zermelo, solution)
     assert (verified.ok, verified.is_proved) == (True, True)
     assert verified.lower_bound > 1.098
+
+
+@pytest.mark.parametrize(
+    ("kind", "make"),
+    [
+        ("linear", lambda: closed_forms.oscillator()[0]),
+        ("track", lambda: speed_profile(30)),
+        ("block", lambda: hard_cases.sliders()[0]),
+    ],
+)
+def test_version_3_still_opens_and_verifies(kind, make):
+    solution = mt.load(DATA / f"version-3-{kind}.npz")
+    assert solution._certificate.encode()[0]["kind"] == kind
+    verified = mt.verify(make(), solution)
+    assert verified.ok
+    assert verified.lower_bound == solution.lower_bound > 0.95 * solution.upper_bound
 
 
 def test_version_2_costs_still_open_and_verify():

@@ -4,7 +4,6 @@ It starts from straight lines and from ways round the obstacles, which needs no 
 the replay's. It also takes up what the proofs have seen, and adapts the mesh of the best path.
 """
 
-import dataclasses
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -18,34 +17,27 @@ from ...loop.findings import Findings
 from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
-from ...paths.ground import Ground
 from ...paths.motion import Motion
 from ...result.solution import Solution
 from . import remesh
 from .descent import Descent, Manner, Solved
 from .front import routes
 from .guesses import along, steered
+from .progress import (
+    Descents,
+    gain_of_a_start,
+    has_routes,
+    is_undecided,
+    is_unrefined,
+    next_lead,
+    up_to_date,
+)
 from .refinement import accurate, refined
 from .settings import FRONT, SETTINGS
 from .settle import attempt, settle
 from .starts import blind_start
 
 Start = tuple[Motion, Manner]
-
-
-@dataclasses.dataclass(frozen=True)
-class Descents:
-    rng: np.random.Generator
-    informed: Ground | None = None  # as at its last step; new walls call for new starts
-    starts: int = 0
-    is_due: bool = True  # a first start is, unless a route came from elsewhere
-    is_inherited: bool = False  # from a run that has already compared the routes
-    leads_read: int = 0
-    rough: Solved | None = None  # its mesh is still to be adapted
-    refined: float = np.inf  # the time of the last path that was
-    met: tuple[float, ...] = ()  # the times in which the starts ended, on their first meshes
-    failed: tuple[float, ...] = ()  # and those of the starts that ended infeasible
-    routes: tuple[Motion, ...] | None = None  # those of the wavefront that are still to be tried
 
 
 class Collocation(Strategy[Descents]):
@@ -61,7 +53,7 @@ class Collocation(Strategy[Descents]):
         return Descents(task.random(self.method))
 
     def offer(self, state: Descents, standing: Standing) -> Offer | None:
-        offer = self._compiled_offer(_up_to_date(state, standing), standing)
+        offer = self._compiled_offer(up_to_date(state, standing), standing)
         # Until some path has been replayed, that kernel is still to come.
         is_compiled = standing.bracket.path or standing.attempt
         return offer and offer.compiling(0 if is_compiled else standing.task.replay_compilation)
@@ -72,32 +64,32 @@ class Collocation(Strategy[Descents]):
             cost *= 1 + standing.task.couplings / SETTINGS.dear_couplings
         if state.rough is not None:
             return Offer(cost, SETTINGS.refining_gain, is_owed=True)
-        if _is_unrefined(state, standing):
+        if is_unrefined(state, standing):
             if standing.task.model.tables:
                 return Offer(cost, SETTINGS.on_tables * SETTINGS.refining_gain)
             is_near = bracket.lower_bound >= (1 - SETTINGS.near_enough) * bracket.upper_bound
             return Offer(cost, SETTINGS.refining_gain, is_owed=not is_near)
-        if (read := _next_lead(state, standing)) and standing.leads[read - 1].motion:
+        if (read := next_lead(state, standing)) and standing.leads[read - 1].motion:
             return Offer(cost, SETTINGS.informed_gain)
         if read and standing.leads[read - 1].sketch is not None and standing.task.ground.track:
             return Offer(cost, SETTINGS.informed_gain)
-        if _has_routes(state, standing):
+        if has_routes(state, standing):
             return Offer(cost, SETTINGS.rival_gain if bracket.path else SETTINGS.blind_gain)
-        if _is_undecided(state, standing):
+        if is_undecided(state, standing):
             return Offer(cost, SETTINGS.blind_gain, is_owed=True)
-        if (gain := _gain_of_a_start(state, standing)) or read:
+        if (gain := gain_of_a_start(state, standing)) or read:
             return Offer(cost, gain)
         return None if standing.promise >= standing.goal else Offer(cost, is_long_shot=True)
 
     def step(self, state: Descents, standing: Standing) -> tuple[Findings, Descents]:
         task, best = standing.task, standing.bracket.path
         descent = Descent(standing.ground, task.clock.share(SETTINGS.clock_share))
-        state, path = _up_to_date(state, standing), None
+        state, path = up_to_date(state, standing), None
         if state.rough is not None:
             path = refined(descent, state.rough, standing.bracket.upper_bound)
             time = min(standing.bracket.upper_bound, path.time if path and path.ok else np.inf)
             state = replace(state, rough=None, refined=time)
-        elif best is not None and _is_unrefined(state, standing) and not state.is_due:
+        elif best is not None and is_unrefined(state, standing) and not state.is_due:
             solved = descent.optimise(along(best))
             state = replace(state, rough=solved if solved.is_feasible else None, refined=best.time)
         else:
@@ -116,62 +108,6 @@ class Collocation(Strategy[Descents]):
 
     def borrow(self, state: Descents, loan: Any) -> Descents:
         return replace(state, is_due=False, is_inherited=True)
-
-
-def _up_to_date(state: Descents, standing: Standing) -> Descents:
-    if state.informed is standing.informed:
-        has_route = standing.has_searched and standing.bracket.path and not state.informed
-        return replace(state, is_due=False) if has_route else state
-    fresh = replace(state, informed=standing.informed, leads_read=len(standing.leads))
-    return replace(fresh, starts=0, met=(), failed=(), is_due=True, rough=None)
-
-
-def _gain_of_a_start(state: Descents, standing: Standing) -> float:
-    has_path = standing.bracket.path is not None
-    is_settled = has_path and (standing.has_searched or state.is_inherited)
-    if state.is_due:
-        gain = SETTINGS.informed_gain if state.informed else SETTINGS.first_gain
-    elif state.starts < SETTINGS.blind_starts[has_path] and not is_settled:
-        gain = SETTINGS.rival_gain if has_path else SETTINGS.blind_gain
-    else:
-        return 0.0
-    is_listed = standing.task.model.system.controls.listed and not state.informed
-    return min(gain, SETTINGS.listed_gain) if is_listed else gain
-
-
-def _is_undecided(state: Descents, standing: Standing) -> bool:
-    """Whether the starts have ended far apart, and none has yet borne the best path out."""
-    best, near = standing.bracket.upper_bound, standing.bracket.lower_bound / SETTINGS.agreed
-    agreeing = sum(
-        abs(time / best - 1) < 1 - SETTINGS.agreed for time in state.met if best < np.inf
-    )
-    is_rugged = SETTINGS.rugged <= len(state.met) + len(state.failed) - agreeing
-    is_open = agreeing < SETTINGS.rugged and state.starts < SETTINGS.most_starts
-    return near < best < np.inf and is_rugged and is_open
-
-
-def _has_routes(state: Descents, standing: Standing) -> bool:
-    """Whether the wavefront may yet give one. The first start is quicker, and often enough."""
-    model = standing.task.model
-    is_walled = bool(model.obstacles or model.constraint) and standing.task.ground.track is None
-    is_small = model.size in FRONT.states and model.has_one_start and model.in_time is None
-    return (
-        is_walled and is_small and state.routes != () and not (state.is_due or state.is_inherited)
-    )
-
-
-def _is_unrefined(state: Descents, standing: Standing) -> bool:
-    is_new = standing.bracket.upper_bound < (1 - SETTINGS.same_path) * state.refined
-    return is_new and not standing.task.model.system.controls.listed
-
-
-def _next_lead(state: Descents, standing: Standing) -> int:
-    """One past the latest unread lead that is for this strategy; 0 if there is none."""
-    for k in range(len(standing.leads), state.leads_read, -1):
-        lead, has_path = standing.leads[k - 1], standing.bracket.path is not None
-        if lead.motion or lead.sketch is not None or (lead.controls is not None and has_path):
-            return k
-    return 0
 
 
 def _first_path(
@@ -213,7 +149,7 @@ def _is_along(solved: Solved, path: Replay) -> bool:
 
 def _guess(state: Descents, standing: Standing, descent: Descent) -> tuple[Start | None, Descents]:
     model, best, track = standing.task.model, standing.bracket.path, descent.ground.track
-    read = _next_lead(state, standing)
+    read = next_lead(state, standing)
     if read and (standing.leads[read - 1].motion or track or not state.is_due):
         lead, state = standing.leads[read - 1], replace(state, leads_read=read, is_due=False)
         if lead.motion is not None:
@@ -232,7 +168,7 @@ def _guess(state: Descents, standing: Standing, descent: Descent) -> tuple[Start
         # A narrow optimum would be lost by a cold start.
         solved = descent.optimise(solved.motion._replace(controls=us))
         return None, replace(state, rough=solved if solved.is_feasible else None)
-    if _has_routes(state, standing):
+    if has_routes(state, standing):
         if (found := state.routes) is None:
             found = tuple(routes(descent.ground, state.rng, descent.clock))
             descent.effort += FRONT.effort

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import hard_cases
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -84,18 +85,9 @@ def test_limits():
 
 
 def test_the_slowest_block_gives_the_bound(tmp_path):
-    """Nine sliders with drag, each of which only has to get far enough."""
-    ends = np.linspace(1, 2, 9)
-    target = mt.Box(np.r_[ends, [-inf] * 9], inf)
-    problem = mt.Problem(
-        lambda t, x, u: jnp.concatenate([x[9:], u - x[9:] * abs(x[9:])]),
-        np.zeros(18),
-        mt.Box([-3] * 18, 3),
-        mt.Box([-1] * 9, 1),
-        target,
-    )
+    problem, time = hard_cases.sliders()
     solution = mt.solve(problem, gap=0.02)
-    assert_brackets(problem, solution, np.arccosh(np.exp(2)), gap=0.02)
+    assert_brackets(problem, solution, time, gap=0.02)
     assert isinstance(solution._certificate, BlockCertificate)
     solution.save(tmp_path / "blocks.npz")
     assert mt.verify(problem, loaded := mt.load(tmp_path / "blocks.npz")).ok

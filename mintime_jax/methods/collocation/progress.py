@@ -1,0 +1,83 @@
+"""What collocation has tried so far, and what that leaves worth trying."""
+
+import dataclasses
+from dataclasses import replace
+
+import numpy as np
+
+from ...loop.standing import Standing
+from ...paths.ground import Ground
+from ...paths.motion import Motion
+from .descent import Solved
+from .settings import FRONT, SETTINGS
+
+
+@dataclasses.dataclass(frozen=True)
+class Descents:
+    rng: np.random.Generator
+    informed: Ground | None = None  # as at its last step; new walls call for new starts
+    starts: int = 0
+    is_due: bool = True  # a first start is, unless a route came from elsewhere
+    is_inherited: bool = False  # from a run that has already compared the routes
+    leads_read: int = 0
+    rough: Solved | None = None  # its mesh is still to be adapted
+    refined: float = np.inf  # the time of the last path that was
+    met: tuple[float, ...] = ()  # the times in which the starts ended, on their first meshes
+    failed: tuple[float, ...] = ()  # and those of the starts that ended infeasible
+    routes: tuple[Motion, ...] | None = None  # those of the wavefront that are still to be tried
+
+
+def up_to_date(state: Descents, standing: Standing) -> Descents:
+    if state.informed is standing.informed:
+        has_route = standing.has_searched and standing.bracket.path and not state.informed
+        return replace(state, is_due=False) if has_route else state
+    fresh = replace(state, informed=standing.informed, leads_read=len(standing.leads))
+    return replace(fresh, starts=0, met=(), failed=(), is_due=True, rough=None)
+
+
+def gain_of_a_start(state: Descents, standing: Standing) -> float:
+    has_path = standing.bracket.path is not None
+    is_settled = has_path and (standing.has_searched or state.is_inherited)
+    if state.is_due:
+        gain = SETTINGS.informed_gain if state.informed else SETTINGS.first_gain
+    elif state.starts < SETTINGS.blind_starts[has_path] and not is_settled:
+        gain = SETTINGS.rival_gain if has_path else SETTINGS.blind_gain
+    else:
+        return 0.0
+    is_listed = standing.task.model.system.controls.listed and not state.informed
+    return min(gain, SETTINGS.listed_gain) if is_listed else gain
+
+
+def is_undecided(state: Descents, standing: Standing) -> bool:
+    """Whether the starts have ended far apart, and none has yet borne the best path out."""
+    best, near = standing.bracket.upper_bound, standing.bracket.lower_bound / SETTINGS.agreed
+    agreeing = sum(
+        abs(time / best - 1) < 1 - SETTINGS.agreed for time in state.met if best < np.inf
+    )
+    is_rugged = SETTINGS.rugged <= len(state.met) + len(state.failed) - agreeing
+    is_open = agreeing < SETTINGS.rugged and state.starts < SETTINGS.most_starts
+    return near < best < np.inf and is_rugged and is_open
+
+
+def has_routes(state: Descents, standing: Standing) -> bool:
+    """Whether the wavefront may yet give one. The first start is quicker, and often enough."""
+    model = standing.task.model
+    is_walled = bool(model.obstacles or model.constraint) and standing.task.ground.track is None
+    is_small = model.size in FRONT.states and model.has_one_start and model.in_time is None
+    return (
+        is_walled and is_small and state.routes != () and not (state.is_due or state.is_inherited)
+    )
+
+
+def is_unrefined(state: Descents, standing: Standing) -> bool:
+    is_new = standing.bracket.upper_bound < (1 - SETTINGS.same_path) * state.refined
+    return is_new and not standing.task.model.system.controls.listed
+
+
+def next_lead(state: Descents, standing: Standing) -> int:
+    """One past the latest unread lead that is for this strategy; 0 if there is none."""
+    for k in range(len(standing.leads), state.leads_read, -1):
+        lead, has_path = standing.leads[k - 1], standing.bracket.path is not None
+        if lead.motion or lead.sketch is not None or (lead.controls is not None and has_path):
+            return k
+    return 0
