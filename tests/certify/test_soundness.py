@@ -79,23 +79,23 @@ def test_random_problems(mechanism):
 @pytest.mark.parametrize(
     ("speed", "cause"),
     [
-        (lambda x: 1 + 1e-9 / (x - 0.5123) ** 2, r"pole.* x=\[0.512"),
-        (lambda x: 1 + 1e-9 * jnp.sqrt(jnp.abs(x + 0.7123) - 1e-7), r"NaN at .* x=\[-0.712"),
+        (lambda x: 1 + 1e-9 / (x - 0.5123) ** 2, r"pole.* x=\[.*, 0.512"),
+        (lambda x: 1 + 1e-9 * jnp.sqrt(jnp.abs(x + 0.7123) - 1e-7), r"NaN at .* x=\[.*, -0.712"),
         (
-            lambda x: 1 + 1e-9 * jax.scipy.special.gammaln(2 + x),
+            lambda x: 1 + 1e-9 * jax.scipy.special.gammaln(3 + x),
             r"`lgamma` at .*test_soundness.py:\d+",
         ),
     ],
 )
 @pytest.mark.usefixtures("general_methods")
 def test_what_cannot_be_bounded_gets_no_proof_but_the_rest(speed, cause):
-    problem = line(lambda t, x, u: u * speed(x), start=[0.6], target=[1.6])
+    problem = plane(lambda t, x, u: u * speed(x[1]))
     solution = mt.solve(problem)
     assert (solution.lower_bound, solution.status) == (0, mt.Status.UNSUPPORTED)
     assert re.search(cause, solution.message)
     assert ("samples only" in solution.message) == ("lgamma" in cause)
-    assert solution.upper_bound == pytest.approx(1, abs=1e-5)
-    assert solution.estimate == pytest.approx(1, abs=0.01)
+    assert solution.upper_bound == pytest.approx(2, abs=2e-5)
+    assert solution.estimate == pytest.approx(2, abs=0.02)
 
 
 def test_changed_global_is_seen():

@@ -125,6 +125,6 @@ def test_states_without_bounds():
         states=mt.Box([-2, -2], [2, inf]),
         state_names=["x", "height"],
     )
-    solution = mt.solve(escaping, degree=1)
-    assert (solution.status, solution.lower_bound) == (mt.Status.UNSUPPORTED, 0)
-    assert "no bound on the state height" in solution.message
+    solution = mt.solve(escaping)
+    assert solution.status is mt.Status.CERTIFIED
+    assert solution.lower_bound <= 2 <= solution.upper_bound * (1 + 1e-6)

@@ -28,6 +28,7 @@ problem = mt.Problem(lambda t, x, u: u * (2 + x), [0], mt.Box(-1, 2), mt.Box(-1,
 EXACT = np.log(1.5)
 
 
+@pytest.mark.usefixtures("general_methods")
 def test_kernels_lower_for_cuda(zermelo, monkeypatch):
     calls, original = {}, Kernel.on_device
 

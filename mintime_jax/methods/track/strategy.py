@@ -40,11 +40,13 @@ class Track(Strategy[Sweeps]):
             return Offer(SETTINGS.first_effort, SETTINGS.gain)
         if state.certificate is None or not standing.can_prove:
             return None
-        # With one more state the sweeps are exact. With several, they soon do what they can.
-        is_exact = standing.task.model.size <= SETTINGS.exact_size
-        is_early = not state.has_sketched
-        cost = _effort(standing.task, len(state.certificate.rounds[-1]))
-        return Offer(cost, SETTINGS.gain * (is_exact and (is_early or bool(standing.bracket.path))))
+        # With one more state the sweeps are exact. With several, the first does the most.
+        rounds, has_path = state.certificate.rounds, standing.bracket.path is not None
+        if standing.task.model.size <= SETTINGS.exact_size:
+            is_promising = has_path or not state.has_sketched
+        else:
+            is_promising = len(rounds) == 1
+        return Offer(_effort(standing.task, len(rounds[-1])), SETTINGS.gain * is_promising)
 
     def step(self, state: Sweeps, standing: Standing) -> tuple[Findings, Sweeps]:
         return (_sweep if state.has_begun else _first)(state, standing)
