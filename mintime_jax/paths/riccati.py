@@ -33,7 +33,8 @@ def best_law(
         factor = np.asarray(np.linalg.qr(rows, mode="r"))
         own, to_go = factor[:controls], factor[controls:, controls:]
         laws[k] = -np.linalg.solve(own[:, :controls], own[:, controls:])
-        if len(to_go) > _FEW_ROWS and (steps - k) % _BETWEEN_TRIMS == 1:
+        is_due = len(to_go) > _FEW_ROWS and (steps - k) % _BETWEEN_TRIMS == 1
+        if is_due and np.isfinite(to_go).all():
             directions, sizes, _ = np.linalg.svd(to_go[:, :-1], full_matrices=False)
             to_go = directions[:, sizes > _FORGOTTEN].T @ to_go
     return laws

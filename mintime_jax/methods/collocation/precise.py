@@ -72,6 +72,9 @@ def _peaks(values: np.ndarray) -> np.ndarray:
         slopes = np.diff(values) / gaps
         bends = np.diff(slopes) / np.diff(middles)
         offsets = middles[:-1] - slopes[..., :-1] / bends - SHARES[1:-1]
-        is_crest = (bends < 0) & (-gaps[:-1] < offsets) & (offsets < gaps[1:])
+        # Beside a jump or a kink, the next three do not bend alike.
+        around = np.pad(bends, [(0, 0)] * (bends.ndim - 1) + [(1, 1)], "edge")
+        is_smooth = np.maximum(around[..., :-2], around[..., 2:]) < bends / 4
+        is_crest = is_smooth & (bends < 0) & (-gaps[:-1] < offsets) & (offsets < gaps[1:])
         crests = np.where(is_crest, values[..., 1:-1] - bends * offsets**2 / 2, -np.inf)
     return np.maximum(values.max(axis=-1), crests.max(axis=-1))

@@ -40,7 +40,7 @@ def gain_of_a_start(state: Descents, standing: Standing) -> float:
     is_settled = has_path and (standing.has_searched or state.is_inherited)
     if state.is_due:
         gain = SETTINGS.informed_gain if state.informed else SETTINGS.first_gain
-    elif state.starts < SETTINGS.blind_starts[has_path] and not is_settled:
+    elif state.starts < SETTINGS.blind_starts[has_path or bool(state.met)] and not is_settled:
         gain = SETTINGS.rival_gain if has_path else SETTINGS.blind_gain
     else:
         return 0.0

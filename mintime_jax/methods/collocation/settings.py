@@ -18,7 +18,7 @@ class CollocationSettings:
     first_wobble: float = 0.03  # of that
     options: int = 64  # random controls, of which a guess takes the fittest
     inward: float = 0.8  # their distance from the centre: an interior point starts badly on a face
-    blind_starts: tuple[int, int] = (8, 3)  # before other strategies get a turn: without a path
+    blind_starts: tuple[int, int] = (8, 3)  # before others get a turn: while all fail, and else
     rugged: int = 3  # starts that must fail for more to be owed, and then agree for that to end
     agreed: float = 0.985  # the ratio of two times
     most_starts: int = 24  # that are owed
@@ -85,6 +85,7 @@ class DescentSettings:
     most_corrections: int = 12
     calming: float = 0.05  # of the weight of the time, from each correction to the next
     least_haste: float = 1e-4
+    hopeless: float = 0.05  # a miss that has outlasted so many corrections
     eager: int = 4  # corrections after which any accepted path will do
     exact: float = 1e-9  # a miss that no correction would improve
     least_bulge: float = 1e-9  # past a limit, for the nodes to be held back

@@ -18,7 +18,7 @@ def settle(descent: Descent, solved: Solved) -> Replay:
     """Correct the equations by precise integration until the replay accepts, or give up."""
     model, clock, problem = descent.model, descent.clock, solved.problem
     adjustments, least, nearest = problem.no_adjustments(), SETTINGS.least_bulge, None
-    sensitivities = solved.sensitivities
+    sensitivities, misses = solved.sensitivities, []
     history: list[tuple[np.ndarray, np.ndarray]] = []
     for count in range(SETTINGS.most_corrections):
         motion, dense = solved.motion, integrated(problem, solved.motion)
@@ -43,8 +43,10 @@ def settle(descent: Descent, solved: Solved) -> Replay:
         # Every correction brings new bulges, and some are too fine to show. So keep clear.
         if checked.arrives and not checked.ok and count > 0:
             least = -min(SETTINGS.clearance * 3.0**count, SETTINGS.most_clearance)
+        misses.append(checked.trajectory.miss)
+        is_stuck = len(misses) > SETTINGS.eager and min(misses) > SETTINGS.hopeless
         is_improving = SETTINGS.exact < checked.trajectory.miss < before / 2
-        if nearest.ok and not (is_improving and count <= SETTINGS.eager):
+        if (nearest.ok and not (is_improving and count <= SETTINGS.eager)) or is_stuck:
             break
     if nearest is None:
         return attempt(model, solved.motion)

@@ -122,7 +122,7 @@ def _first_path(
     state, count = replace(state, met=(*state.met, time)), len(solved.motion.controls)
     if best is not None and time > to_beat and _is_along(solved, best):
         return None, replace(state, met=(*state.met[:-1], to_beat))
-    if best is not None and is_known:
+    if is_known:
         return None, state
     if (
         SETTINGS.dense_intervals < count < SETTINGS.intervals
