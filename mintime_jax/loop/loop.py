@@ -12,6 +12,8 @@ from .standing import Standing
 from .strategy import Offer, Strategy
 
 _BOOST = 5.0  # the strategy that is set to finish first gets this many extra shares of the effort
+# A gain counts until the effort has grown so many times. The leader's next may take long.
+_MEMORY = (3.0, 6.0)
 _COMPILING = 0.6  # of the time left
 _LEEWAY = 3.0  # seconds; what is this short may run over, as its estimate may well be too high
 _NARROWEST = 1e-9  # closing a gap beyond this, or beyond what was asked for, is no gain
@@ -37,7 +39,9 @@ class Worker:
 
     def pace(self, standing: Standing) -> float:
         """The share of its remaining way that a unit of effort has lately been taking it."""
-        recent = sum(gain for effort, gain in self.gains if effort > self.effort / 3)
+        is_leading = self.outlook >= standing.bracket.lower_bound > 0
+        since = self.effort / _MEMORY[is_leading]
+        recent = sum(gain for effort, gain in self.gains if effort > since)
         remaining = 1 + _distance(standing, self.outlook or None)
         return recent / max(self.effort, 1e-9) / remaining
 
