@@ -73,10 +73,8 @@ def to_powers(terms: int) -> np.ndarray:
 
 def _in_powers(terms: int, cells: int) -> np.ndarray:
     """Whole numbers: column `k` is `cells**k T_k`, in powers of each cell's own `s`."""
-    table, lefts = (
-        np.zeros((cells, terms, terms), object),
-        np.arange(-cells, cells, 2).astype(object),
-    )
+    table = np.zeros((cells, terms, terms), object)
+    lefts = np.arange(-cells, cells, 2).astype(object)
     table[:, 0, 0] = 1
     for k in range(1, terms):
         product = lefts[:, None] * table[..., k - 1] + 2 * np.roll(table[..., k - 1], 1, axis=1)

@@ -52,12 +52,10 @@ class _Sweep:
     """Boxes are arrays `[lower, upper]`. Paths start in `box`, and are known to stay in `known`."""
 
     def __init__(self, model: Model, times: np.ndarray, sign: int) -> None:
-        self.model, self.times, self.sign, self.rates = (
-            model,
-            times,
-            sign,
-            Enclosure(model.dynamics),
-        )
+        self.model = model
+        self.times = times
+        self.sign = sign
+        self.rates = Enclosure(model.dynamics)
         self.margin, self.work = np.zeros((2, model.size)), 0
         self.length = max(len(ordered(model.dynamics)), _LEAST_LENGTH)
         self.linear: Convolution | None = None

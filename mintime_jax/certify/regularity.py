@@ -62,10 +62,8 @@ def require_regular(model: Model, tube: Boxes, clock: Clock) -> None:
     require_faithful(model, tube)
     horizon = tube.upper[:, 0].max()
     controls = model.system.controls
-    enclosure, formula = (
-        Enclosure([*model.dynamics, *path_constraints(model)]),
-        Formula.of(model.dynamics),
-    )
+    enclosure = Enclosure([*model.dynamics, *path_constraints(model)])
+    formula = Formula.of(model.dynamics)
     Enclosure(model.target_function)  # it raises if the target cannot be bounded
     lower, upper = (
         np.repeat(np.r_[time, state, control][:, None], len(controls.points), axis=1)

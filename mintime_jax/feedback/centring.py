@@ -125,9 +125,7 @@ class _Plans:
 
     def _step(self, begins: Points) -> Float[np.ndarray, "runs samples n"]:
         stride, count = SAMPLES // (len(SHARES) - 1), self.near.count
-        step, tolerances = (
-            (begins[0, 0], self.length, EVENLY, stride),
-            (self.near.unit[count:], ACCURACY),
-        )
+        step = (begins[0, 0], self.length, EVENLY, stride)
+        tolerances = (self.near.unit[count:], ACCURACY)
         us, xs = np.split(begins[:, 1:], [count], axis=1)
         return self.advance(*self.fixed, tolerances, step, xs, us)[0][..., ::stride].mT

@@ -69,10 +69,8 @@ def _assemble(
     with np.errstate(over="ignore"):
         is_open = np.isinf(given) | (np.isinf(given[1] - given[0]) & (abs(given) > _NO_BOUND))
     states = Box(*np.where(is_open, np.sign(given) * _NO_BOUND, given))
-    periods, x = (
-        periodic.periods_of(states, problem.periodic),
-        [variable(1 + i) for i in range(size)],
-    )
+    periods = periodic.periods_of(states, problem.periodic)
+    x = [variable(1 + i) for i in range(size)]
     nodes = {
         name: rows if name == "dynamics" else list(map(signs_of_infinities, rows))
         for name, rows in formulas.items()
@@ -87,10 +85,8 @@ def _assemble(
     if mixed and is_expressed(mixed):
         steered = [node for node in mixed if max(variables([node]), default=0) > size]
         constraint = [node for node in mixed if node not in steered]
-        fast["constraint"], fast["mixed"] = (
-            Formula.of(constraint, differentiable=True),
-            Formula.of(steered),
-        )
+        fast["constraint"] = Formula.of(constraint, differentiable=True)
+        fast["mixed"] = Formula.of(steered)
     gains = None
     if isinstance(fast["dynamics"], Formula):
         gains = Formula.of([g for i in controls.affine for g in derivative(dynamics, 1 + size + i)])

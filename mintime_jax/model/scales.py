@@ -53,10 +53,8 @@ def survey(system: System) -> Survey:
         first = int(np.clip(np.sum(~has_come[attainable].all(axis=0)), 1, _TIMES - 1))
         low, high = octaves[first - 1], octaves[first]
     time = float(2.0**low) if np.any(attainable) else 1.0
-    size, width = (
-        np.maximum(needed, _reach(system, np.array([time]), linearised)[0][:, 0]),
-        system.width,
-    )
+    size = np.maximum(needed, _reach(system, np.array([time]), linearised)[0][:, 0])
+    width = system.width
     size = np.where(size > 0, size, np.minimum(np.maximum(abs(system.start), 1), width))
     room = np.where(system.periods > 0, width, _SURROUNDINGS * size)
     lower, upper = system.start - room, system.start + room

@@ -119,10 +119,8 @@ def _draw_bounds(panel: Axes, solution: Contents) -> None:
 
 
 def picture_format(path: str) -> str:
-    formats, suffix = (
-        FigureCanvasBase.get_supported_filetypes(),
-        Path(path).suffix[1:].lower() or "png",
-    )
+    formats = FigureCanvasBase.get_supported_filetypes()
+    suffix = Path(path).suffix[1:].lower() or "png"
     if suffix not in formats:
         raise unknown("picture format", suffix, formats)
     return suffix

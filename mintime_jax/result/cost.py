@@ -75,10 +75,8 @@ def _value_in_time(solved: Contents) -> ValueFunction:
         np.vstack([np.interp(points[0], times, costs), points[1:], points[0]]).T, *value.basis.box
     ).T
     weights = np.r_[1e4, np.ones(points.shape[1] - 1)]  # so that it keeps the estimate
-    rows, wanted = (
-        basis.rows(points, points)[0] * weights,
-        value.coefficients @ value.rows(own, own)[0],
-    )
+    rows = basis.rows(points, points)[0] * weights
+    wanted = value.coefficients @ value.rows(own, own)[0]
     return ValueFunction(
         basis, scipy.linalg.lstsq(rows.T, wanted * weights, lapack_driver="gelsy")[0]
     )

@@ -73,10 +73,8 @@ def _gains(model: Model, linear: Linear, costate: Costate, states: States, cells
     """Coefficients of a polynomial above `h` times the cell's length. A maximum is convex."""
     size, controls, lengths = model.size, model.system.controls, np.diff(costate.knots)[:, None]
     series, error = steering(model, linear, costate, states)
-    moves, (change, rounding) = (
-        lengths[:, None] * series[..., :size],
-        chebyshev.change(costate.series),
-    )
+    moves = lengths[:, None] * series[..., :size]
+    change, rounding = chebyshev.change(costate.series)
     residual = size_of(moves + chebyshev.padded(change, moves.shape[1]))
     residual += rounding + 4 * EPSILON * size_of(moves) + lengths * error[:, :size]
     charge = times(np, residual, abs(states).max(axis=0)).sum(axis=1, keepdims=True)

@@ -106,10 +106,8 @@ def _evaluators(
                 np.vstack([np.clip(pick(moved, axis=0), *ends), us]) for pick in (np.min, np.max)
             )
             low, high, undefined = enclosure(*box)
-            lower, upper = (
-                np.minimum(lower, low),
-                np.maximum(upper, np.where(undefined, np.inf, high)),
-            )
+            lower = np.minimum(lower, low)
+            upper = np.maximum(upper, np.where(undefined, np.inf, high))
         with np.errstate(over="ignore"):
             return upper - lower
 

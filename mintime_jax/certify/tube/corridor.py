@@ -120,11 +120,9 @@ class Propagator:
         is_apart = np.any(common[0] > common[1], axis=1)
         knots[0, -1, 0] = times[1:].max(where=is_apart, initial=knots[0, -1, 0])
         clock = np.minimum(times, knots[:, -1:, 0])
-        knots[:, :-1, 0], slabs[0, :, 0], slabs[1, :, 0] = (
-            clock[:, :-1],
-            clock[0, :-1],
-            clock[1, 1:],
-        )
+        knots[:, :-1, 0] = clock[:, :-1]
+        slabs[0, :, 0] = clock[0, :-1]
+        slabs[1, :, 0] = clock[1, 1:]
         return Corridor(times, knots, slabs)
 
     def _sweep(self, corridor: Corridor) -> Corridor:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...certify.path.replay import Replay, replay
+from ...certify.path.replay import Replay, replay, replay_again
 from ...loop import miss
 from ...model.model import Model
 from ...paths.motion import NODES, Motion
@@ -39,7 +39,7 @@ def settle(descent: Descent, solved: Solved) -> Replay:
             break
         solved, checked = corrected, _followed(model, corrected)
         before = nearest.trajectory.miss if nearest and nearest.ok else np.inf
-        nearest = min(checked, nearest or checked, key=lambda one: (not one.ok, miss.distance(one)))
+        nearest = min(checked, nearest or checked, key=_rank)
         # Every correction brings new bulges, and some are too fine to show. So keep clear.
         if checked.arrives and not checked.ok and count > 0:
             least = -min(SETTINGS.clearance * 3.0**count, SETTINGS.most_clearance)
@@ -68,7 +68,17 @@ def _followed(model: Model, solved: Solved) -> Replay:
         return checked
     start = checked.points[1:, 0, 0]
     steered = replay(model, *steered_replay(model, motion, unit[1:], start), start)
-    return min(checked, steered, key=lambda one: (not one.ok, miss.distance(one)))
+    if steered.ok:
+        # Steering cancels the replay's own errors too. Other steps must bear the path out.
+        ts = steered.trajectory.ts
+        stops = np.union1d(steered.stops, ts[:-1] + NODES[1] * np.diff(ts))
+        second = replay_again(model, steered.trajectory, stops=stops)
+        steered = steered if second.ok else second
+    return min(checked, steered, key=_rank)
+
+
+def _rank(path: Replay) -> tuple[bool, float]:
+    return not path.ok, miss.distance(path)
 
 
 def _widened(margins: np.ndarray, excess: np.ndarray, least: np.ndarray) -> np.ndarray:

@@ -155,10 +155,8 @@ class Transcription:
 
     def _real(self, scaled: np.ndarray) -> np.ndarray:
         """From variables to the first rows of `(t, x, u)`."""
-        shift, scale = (
-            np.r_[self.origin, self.model.system.controls.center],
-            np.r_[self.unit, self.half],
-        )
+        shift = np.r_[self.origin, self.model.system.controls.center]
+        scale = np.r_[self.unit, self.half]
         return (scaled.T * scale[: len(scaled)] + shift[: len(scaled)]).T
 
     def _unit_of(
@@ -195,10 +193,8 @@ class Transcription:
         def real(v: np.ndarray) -> np.ndarray:
             return self._wrapped(self._real(v))
 
-        formula, scale = (
-            None if self.zones else self.ground.imposed.derivatives,
-            np.r_[self.unit, self.half],
-        )
+        formula = None if self.zones else self.ground.imposed.derivatives
+        scale = np.r_[self.unit, self.half]
         exact = Exact(formula, real, scale, 1 / self.limit_unit) if formula else None
         rows.pointwise(lambda v: self._levels(self._real(v), intervals), inputs, upper, exact)
 

@@ -59,10 +59,8 @@ def solve(inputs: Inputs, steps: int, conditions: Conditions, clock: Clock) -> A
         [sparse.hstack([sparse.csc_array(gains), give]), scales[:, None] / unit],
         [sets, None],
     ]
-    matrix, cones = (
-        sparse.block_array(blocks, format="csc"),
-        [cone, clarabel.NonnegativeConeT(sides + 1), *cones],
-    )
+    matrix = sparse.block_array(blocks, format="csc")
+    cones = [cone, clarabel.NonnegativeConeT(sides + 1), *cones]
     x, z = _maximum_of_the_last(matrix, np.r_[ends, set_ends], cones, clock)
     multipliers = np.r_[z[:first] @ turn, z[first : first + sides].clip(0)] / unit
     return Answer(float(x[-1] / unit), x[:count], multipliers, matrix.nnz)
@@ -108,10 +106,8 @@ def _unit_sets(
     """`ends - matrix v` in the cones. The unknowns after the inputs lie between -1 and 1."""
     clarabel, pick = library("clarabel"), sparse.eye_array(count + 1, count, format="csr")
     places = np.arange(steps * len(inputs.steer)).reshape(steps, -1)
-    alone, weights = (
-        np.r_[places[:, inputs.alone].ravel(), places.size : count],
-        places[:, inputs.weights],
-    )
+    alone = np.r_[places[:, inputs.alone].ravel(), places.size : count]
+    weights = places[:, inputs.weights]
     rows = [pick[alone], -pick[alone], -pick[weights.ravel()]]
     ends = [np.ones(2 * len(alone)), np.zeros(weights.size)]
     if inputs.weights:

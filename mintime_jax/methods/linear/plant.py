@@ -61,10 +61,8 @@ class Plant:
     ) -> tuple[np.ndarray, Float[np.ndarray, "steps n inputs+1"]]:
         """`A`, as one matrix or one for each step; and the rest of the rates on each step."""
         rates, size = self.linear.rates, self.size
-        factors, spread = (
-            _factors(rates, knots[:-1] / 2 + knots[1:] / 2),
-            np.zeros((len(knots) - 1, 0)),
-        )
+        factors = _factors(rates, knots[:-1] / 2 + knots[1:] / 2)
+        spread = np.zeros((len(knots) - 1, 0))
         if rates.is_bent.any():
             states = states_on(self.model, horizon_for(knots[-1]), knots)
             with np.errstate(all="ignore"):

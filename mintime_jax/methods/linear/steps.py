@@ -43,10 +43,8 @@ class Steps:
         shares = np.linspace(0, 1, parts + 1) if is_sampled else np.array([1 / 3, 2 / 3])
         self.times = self.knots[:-1, None] + self.lengths[:, None] * shares
         matrices, self.pushes = plant.dynamics(self.knots)
-        finer, orders = (
-            levels + round(np.log2(parts)),
-            1 + 2 * (plant.has_limits and not is_sampled),
-        )
+        finer = levels + round(np.log2(parts))
+        orders = 1 + 2 * (plant.has_limits and not is_sampled)
         if plant.has_one_matrix:
             ladder = [phi_functions(matrices * time * 0.5 ** finer.max(), orders)]
             while len(ladder) <= finer.max() - levels.min():
@@ -81,10 +79,8 @@ class Steps:
         """By the adjoint, from the last step to the first."""
         size, count, order = self.size, len(self.lengths), np.argsort(-rows.steps, kind="stable")
         steps, places, functions = (field[order] for field in rows)
-        carried, gains = (
-            functions[:, :size].copy(),
-            np.zeros((len(order), count, self.pushes.shape[2])),
-        )
+        carried = functions[:, :size].copy()
+        gains = np.zeros((len(order), count, self.pushes.shape[2]))
         after = np.searchsorted(-steps, -np.arange(-1, count))  # how many rows, for each step
         for k in reversed(range(count)):
             later, own = slice(after[k + 1]), slice(after[k + 1], after[k])

@@ -76,10 +76,8 @@ def _corrected(
     is_active &= optimum.end_prices * widths > _ACTIVE**2
     best, least = None, _ENOUGH
     for _ in range(_ITERATIONS):
-        points, x = (
-            np.c_[np.zeros((len(inputs), size)), inputs, np.ones(len(inputs))],
-            optimum.start,
-        )
+        points = np.c_[np.zeros((len(inputs), size)), inputs, np.ones(len(inputs))]
+        x = optimum.start
         for point, duration in zip(points, durations, strict=True):
             point[:size] = x
             point[:size] = x = flow.forward(point[None], duration)[0, :size]

@@ -128,10 +128,8 @@ def _unit(task: Task, layout: Layout, horizon: float) -> np.ndarray:
     points = np.tile(np.r_[0, model.system.start][:, None], SETTINGS.probes)
     rng = np.random.default_rng(0)
     points[1:] += model.survey.size[:, None] * rng.uniform(-1, 1, (model.size, SETTINGS.probes))
-    points[1:], points[0] = (
-        model.system.confined(np, points[1:]),
-        rng.uniform(0, horizon, SETTINGS.probes),
-    )
+    points[1:] = model.system.confined(np, points[1:])
+    points[0] = rng.uniform(0, horizon, SETTINGS.probes)
     rates = model.system.dynamics.on_host(
         np.vstack([points, model.system.controls.random(rng, SETTINGS.probes)])
     )
