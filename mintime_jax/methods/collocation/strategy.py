@@ -68,6 +68,8 @@ class Collocation(Strategy[Descents]):
             if standing.task.model.tables:
                 return Offer(cost, SETTINGS.on_tables * SETTINGS.refining_gain)
             is_near = bracket.lower_bound >= (1 - SETTINGS.near_enough) * bracket.upper_bound
+            # The linear method's paths are refined already, and for far less.
+            is_near |= standing.task.model.is_large and standing.task.model.is_linear
             return Offer(cost, SETTINGS.refining_gain, is_owed=not is_near)
         if (read := next_lead(state, standing)) and standing.leads[read - 1].motion:
             return Offer(cost, SETTINGS.informed_gain)
