@@ -39,7 +39,7 @@ class Worker:
 
     def pace(self, standing: Standing) -> float:
         """The share of its remaining way that a unit of effort has lately been taking it."""
-        is_leading = self.outlook >= standing.bracket.lower_bound > 0
+        is_leading = bool(self.outlook >= standing.bracket.lower_bound > 0)
         since = self.effort / _MEMORY[is_leading]
         recent = sum(gain for effort, gain in self.gains if effort > since)
         remaining = 1 + _distance(standing, self.outlook or None)

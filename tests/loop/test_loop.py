@@ -14,9 +14,11 @@ from mintime_jax.certify.bracket import Bracket
 from mintime_jax.certify.path.budget import TOO_DEAR
 from mintime_jax.certify.path.replay import replay
 from mintime_jax.loop.findings import Findings
+from mintime_jax.loop.loop import Worker
 from mintime_jax.loop.options import Options
 from mintime_jax.loop.standing import Standing
 from mintime_jax.loop.strategy import Offer, Strategy
+from mintime_jax.loop.task import Task
 from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.solver.methods import STRATEGIES
@@ -208,3 +210,9 @@ def test_verify_reads_is_proved_as_a_claim():
     assert "path      only checked" in str(checked)
     assert dataclasses.astuple(verified := mt.verify(unread, checked))[:3] == (0, 1, True)
     assert not verified.is_proved
+
+
+@pytest.mark.parametrize("outlook", [-1.0, 0.0])
+def test_an_outlook_may_be_a_numpy_number(outlook):
+    standing = Standing(Task(None, Options(), None))
+    assert Worker(None, None, outlook=np.float64(outlook)).pace(standing) == 0
