@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.blocks import Block, restricted
-from ..model.domain import Boxes
 from ..model.model import Model
 from ..runtime.clock import Clock
 from ..value.encoding import encode_value
 from .certificate import Certificate
 from .ladder.proof import LadderCertificate
-from .regularity import require_faithful
+from .regularity import everywhere_until, require_premises
 
 
 class BlockCertificate(NamedTuple):
@@ -31,11 +30,7 @@ class BlockCertificate(NamedTuple):
         if not 0 < self.lower_bound < np.inf:
             return None
         # It is the formula that says which states a block reads.
-        whole = (
-            np.r_[0, model.system.lower][None],
-            np.r_[self.lower_bound, model.system.upper][None],
-        )
-        require_faithful(model, Boxes(*whole))
+        require_premises(model, everywhere_until(model, self.lower_bound))
         return self.inner.check(own, certifier, clock)
 
     def encode(self) -> tuple[dict[str, Any], Mapping[str, np.ndarray]]:

@@ -23,13 +23,17 @@ def path_constraints(model: Model) -> list[Node]:
 
 def control_constraints(model: Model) -> list[Node]:
     """The balls of controls that have no explicit minimum, and so range over their boxes."""
-    controls, levels = model.system.controls, []
+    controls = model.system.controls
+    return [row for axes, row in ball_constraints(model).items() if axes[0] not in controls.affine]
+
+
+def ball_constraints(model: Model) -> dict[tuple[int, ...], Node]:
+    """For each ball of controls, by its axes."""
+    controls, levels = model.system.controls, {}
     for axes, radius in zip(controls.balls, controls.radii, strict=True):
-        if axes[0] not in controls.affine:
-            u = [variable(1 + model.size + i) for i in axes]
-            levels.append(
-                geometry.level(Ball(controls.center[list(axes)], radius), u, squared=True)
-            )
+        ball = Ball(controls.center[list(axes)], radius)
+        u = [variable(1 + model.size + i) for i in axes]
+        levels[tuple(axes)] = geometry.level(ball, u, squared=True)
     return levels
 
 

@@ -23,8 +23,10 @@ _HALVINGS = 36
 _MOST_BOXES = 2**14
 
 
-def require_faithful(model: Model, tube: Boxes) -> None:
-    """Compare each formula with its function once more, where the proof will read it."""
+def require_premises(model: Model, tube: Boxes) -> None:
+    """What every proof takes for granted: a cost is positive, and each formula agrees with its
+    function where the proof will read it.
+    """
     if model.in_time is not None:
         _require_positive_cost(model)
     (lower, upper), near = (end[0] for end in tube.hull()), model.survey
@@ -32,6 +34,10 @@ def require_faithful(model: Model, tube: Boxes) -> None:
     for region in (box, (near.lower, near.upper)):
         for name in model.unfaithful(upper[0], region):
             raise UnsupportedError(complaint(name))
+
+
+def everywhere_until(model: Model, time: float) -> Boxes:
+    return Boxes(np.r_[0, model.system.lower][None], np.r_[time, model.system.upper][None])
 
 
 def _require_positive_cost(model: Model) -> None:
@@ -59,7 +65,7 @@ def _require_positive_cost(model: Model) -> None:
 
 
 def require_regular(model: Model, tube: Boxes, clock: Clock) -> None:
-    require_faithful(model, tube)
+    require_premises(model, tube)
     horizon = tube.upper[:, 0].max()
     controls = model.system.controls
     enclosure = Enclosure([*model.dynamics, *path_constraints(model)])

@@ -14,9 +14,10 @@ from ..expression.grid import Array
 from ..model.model import Model
 from ..model.plane import control_samples
 from ..model.system import System
+from ..paths.tangent import rates_at
 from ..runtime import flow
 from ..runtime.kernel import Kernel
-from .reference import Reference, rates_at
+from .reference import Reference
 
 MOST_STATES = 2
 _SIDES = (128, 64)  # points each way: for a steady problem, and for one that changes with time

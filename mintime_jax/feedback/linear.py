@@ -5,8 +5,9 @@ import scipy.linalg
 from jaxtyping import Float
 
 from ..model.model import Model
+from ..paths.tangent import rates_at
 from . import conditions
-from .reference import Reference, rates_at
+from .reference import Reference
 from .tracker import Tables
 
 _STEP = 2e-3  # of a unit: of differences in the state

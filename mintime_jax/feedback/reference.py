@@ -11,6 +11,7 @@ from ..model.model import Model
 from ..model.periodic import nearest_images
 from ..model.scales import path_unit
 from ..model.trajectory import Trajectory
+from ..paths.tangent import rates_at
 from ..runtime.clock import Clock
 from .closed_loop import run_closed_loop
 
@@ -94,15 +95,6 @@ def _decay(model: Model, nodes: np.ndarray, controls: np.ndarray, unit: np.ndarr
     moves = 1e-3 * np.diag(unit)
     up, down = (rates_at(model, nodes[1:, None] + m, controls[:, None]) for m in (moves, -moves))
     return np.median(np.diagonal(down - up, axis1=1, axis2=2) / (2e-3 * unit), axis=0)[1:]
-
-
-def rates_at(model: Model, ys: np.ndarray, us: np.ndarray) -> np.ndarray:
-    """Of `(t, x)`, along the last axis. Rates that are not finite become 0."""
-    shape = np.broadcast_shapes(ys.shape[:-1], us.shape[:-1])
-    y, u = (np.broadcast_to(a, (*shape, a.shape[-1])).reshape(-1, a.shape[-1]).T for a in (ys, us))
-    rates = model.system.dynamics.on_host(np.vstack([y[0], model.system.confined(np, y[1:]), u]))
-    rates = np.nan_to_num(np.vstack([np.ones(y.shape[1]), rates]), posinf=0, neginf=0)
-    return rates.T.reshape(*shape, len(y))
 
 
 def phase_of(reference: Reference, y: Float[Array, " 1+n"]) -> Phase:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..certify.path.replay import Replay
+from ..certify.path.replay import NO_TIME, Replay
 from ..model.inputs import show
 from ..model.model import Model
 from ..model.sets import Ball
@@ -19,6 +19,8 @@ def describe(model: Model, attempt: Replay) -> str:
     if not np.isfinite(points).all():
         time = points[0, np.isfinite(points).all(axis=0)].max(initial=0)
         return f"The best attempt could not be integrated past t={time:.6g}."
+    if attempt.unproved == NO_TIME:
+        return f"The best attempt took {attempt.time:.6g}, and {NO_TIME}."
     faults = [_at_the_target(model, points[:, -1]) if not attempt.arrives else ""]
     if attempt.violation_time < np.inf:
         held = np.repeat(attempt.trajectory.us.T, attempt.points.shape[2], axis=1)

@@ -1,6 +1,6 @@
 """A state that tables are read along, such as the distance on a track or a spline.
 
-This is found by samples, and proves nothing.
+A track is found by samples, and proves nothing.
 """
 
 from typing import NamedTuple
@@ -26,6 +26,12 @@ class Track(NamedTuple):
     is_one_way: bool  # or else the dynamics would let it turn back, though it seldom should
 
 
+def way_of(model: Model, state: int, sign: int) -> tuple[float, float]:
+    """In `sign * x`: the furthest start, and the nearest point of the target."""
+    target = model.system.target_lower[state], model.system.target_upper[state]
+    return float(max(sign * model.starts[:, state])), float(min(sign * np.array(target)))
+
+
 def track_of(model: Model) -> Track | None:
     """Of the states that must move, the one with the most knots."""
     system, nodes = model.system, [*model.dynamics, *model.constraint, *model.mixed]
@@ -39,8 +45,7 @@ def track_of(model: Model) -> Track | None:
     is_map = any(len(table.args) > 1 for table in model.tables)
     for i in np.flatnonzero(model.periods == 0).tolist():
         for sign in (1, -1):
-            first = max(sign * model.starts[:, i])
-            last = min(sign * system.target_lower[i], sign * system.target_upper[i])
+            first, last = way_of(model, i, sign)
             is_one_way = not np.any(sign * rates[i] < 0)
             if first < last and (is_one_way or not is_map):
                 tracks.append(Track(i, sign, _knots(nodes, i, sign, first, last), is_one_way))

@@ -10,6 +10,8 @@ import scipy.linalg
 
 from ..certify.path.replay import Replay, replay
 from ..model.model import Model
+from ..runtime.clock import Clock
+from .tangent import slopes_at
 
 _STILL = 1e-3  # of a state's size in the survey
 _NEARLY = 1e-7  # likewise: a miss that is worth mending
@@ -20,7 +22,7 @@ _CORRECTIONS = 3
 _MOST_STATES = 32  # the differences cost their square
 
 
-def mended(model: Model, path: Replay) -> Replay:
+def mended(model: Model, path: Replay, clock: Clock) -> Replay:
     """One that the replay accepts; or else `path` itself."""
     if path.tolerance is None or path.time == 0 or model.size > _MOST_STATES:
         return path
@@ -38,8 +40,10 @@ def mended(model: Model, path: Replay) -> Replay:
             continue
         tried.append(us)
         for _ in range(_CORRECTIONS + 1):
-            if (again := replay(model, ts, us, start)).ok:
+            if (again := replay(model, ts, us, start, clock=clock)).ok:
                 return again
+            if clock.is_overdue():
+                return path
             if again.tolerance is None or not (miss := _miss(model, again)[is_still]).any():
                 break
             gains = _sensitivities(model, again)[:, is_still] / size[is_still, None]
@@ -68,23 +72,18 @@ def _flattened(model: Model, path: Replay, noise: float) -> tuple[np.ndarray, np
 
 def _sensitivities(model: Model, path: Replay) -> np.ndarray:
     """Of the end to each segment's control, by rows `(segments, n, m)`."""
-    system, size, us = model.system, model.size, path.trajectory.us
+    controls, count, us = model.system.controls, model.system.controls.size, path.trajectory.us
     stride = (path.points.shape[2] - 1) // _PARTS
-    middles = path.points[..., stride // 2 :: stride]
-    points = np.concatenate([middles, np.repeat(us.T[..., None], _PARTS, axis=2)])
-    steps = _STEP * np.r_[model.survey.size, system.controls.upper - system.controls.lower] + 1e-300
-    moves = np.eye(len(points), len(steps), -1)[..., None, None] * steps[:, None, None]
-    around = points[:, None, None] + np.stack([moves, -moves], axis=1)
-    around[1 : 1 + size] = system.wrap(np, list(around[1 : 1 + size]))
-    rates = np.nan_to_num(system.dynamics.on_host(around), posinf=0, neginf=0)
-    blocks = np.zeros((len(us), _PARTS, len(steps), len(steps)))
-    blocks[..., :size, :] = np.moveaxis(rates[:, 0] - rates[:, 1], (0, 1), (2, 3)) / (2 * steps)
+    middles = np.moveaxis(path.points[..., stride // 2 :: stride], 0, -1)
+    points = np.dstack([middles[..., :1], np.repeat(us[:, None], _PARTS, axis=1), middles[..., 1:]])
+    steps = _STEP * np.r_[controls.upper - controls.lower, model.survey.size] + 1e-300
+    blocks = np.pad(slopes_at(model, points, steps), [(0, 0), (0, 0), (count, 0), (0, 0)])
     lengths = np.diff(path.trajectory.ts)[:, None, None, None] / _PARTS
-    later, found = np.eye(size), []
+    later, found = np.eye(model.size), []
     for parts in scipy.linalg.expm(blocks * lengths)[::-1]:
-        flow = np.linalg.multi_dot(parts[::-1])[:size]
-        found.append(later @ flow[:, size:])
-        later = later @ flow[:, :size]
+        flow = np.linalg.multi_dot(parts[::-1])[count:]
+        found.append(later @ flow[:, :count])
+        later = later @ flow[:, count:]
     return np.nan_to_num(found[::-1], posinf=0, neginf=0)
 
 

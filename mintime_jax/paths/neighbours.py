@@ -12,6 +12,7 @@ from ..model.exponential import phi_functions
 from ..model.model import Model
 from . import margins
 from .riccati import best_law
+from .tangent import slopes_at
 
 Plan = Float[np.ndarray, "steps samples 1+m+n"]
 
@@ -39,22 +40,14 @@ class Neighbours:
         parts = (
             (plan[:, :-1] + plan[:, 1:]) / 2 if self.model.tables else plan[:, [len(SHARES) // 2]]
         )
-        moves, flows = _STEP * np.pad(np.diag(self.unit), [(0, 0), (1, 0)]), []
+        flows = []
         for some in np.array_split(steps, min(len(steps), 1 + len(steps) * width**2 // _AT_ONCE)):
-            around = parts[some, :, None] + np.stack([moves, -moves])[:, None, None]
-            ahead, behind = self.rates(around)
-            slopes = (ahead - behind).mT * lengths[some, None, None, None] / parts.shape[1]
-            square = np.pad(slopes / (2 * _STEP), [(0, 0), (0, 0), (count, 0), (0, 0)])
+            slopes = slopes_at(self.model, parts[some], _STEP * self.unit)
+            slopes *= self.unit / self.unit[count:, None] * lengths[some, None, None, None]
+            square = np.pad(slopes / parts.shape[1], [(0, 0), (0, 0), (count, 0), (0, 0)])
             each = phi_functions(square, 1).change.swapaxes(0, 1) + np.eye(width)
             flows.append(functools.reduce(np.matmul, each[::-1])[:, count:])
         return np.broadcast_to(np.concatenate(flows), (len(plan), width - count, width))
-
-    def rates(self, points: margins.Points) -> Float[np.ndarray, "... n"]:
-        system, columns = self.model.system, points.reshape(-1, points.shape[-1]).T
-        t, us, xs = np.split(columns, [1, 1 + self.count])
-        rates = system.dynamics.on_host(np.vstack([t, system.confined(np, xs), us])).T
-        rates = np.nan_to_num(rates, posinf=0, neginf=0) / self.unit[self.count :]
-        return rates.reshape(*points.shape[:-1], -1)
 
     def stages(self, plan: Plan, flows: np.ndarray, floor: float) -> list[np.ndarray]:
         """For each step, rows in `(u, x, 1)` that model the barrier of the limits on it."""

@@ -6,12 +6,14 @@ import numpy as np
 
 from ..certify.path.replay import Replay, replay
 from ..model.model import Model
+from ..runtime.clock import Clock
 from .mend import mended
 from .rollout import Plan
 
 
-def replay_plan(model: Model, plan: Plan, start: np.ndarray | None = None) -> Replay:
-    return mended(model, replay(model, np.r_[0, np.cumsum(plan.durations)], plan.controls, start))
+def replay_plan(model: Model, plan: Plan, clock: Clock, start: np.ndarray | None = None) -> Replay:
+    ts = np.r_[0, np.cumsum(plan.durations)]
+    return mended(model, replay(model, ts, plan.controls, start, clock=clock), clock)
 
 
 def at_rest(model: Model, starts: np.ndarray) -> Replay | None:

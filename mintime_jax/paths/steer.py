@@ -12,6 +12,7 @@ from ..certify.path.integrator import ACCURACY, EVENLY, holder
 from ..model.model import Model
 from .motion import Motion
 from .neighbours import SHARES, Neighbours
+from .tangent import rates_at
 
 # What each of these may be changed by, relative to one another. A limit is nearer than its floor.
 _CONTROL, _DURATION, _STATE, _LIMIT, _TARGET = 1e-4, 1e-5, 1e-5, 1e-8, 1e-9
@@ -49,7 +50,8 @@ def _laws(model: Model, plan: np.ndarray, unit: np.ndarray) -> Float[np.ndarray,
         np.vstack([own, np.pad(rows, [(0, 0), (1, 0)])])
         for rows in near.stages(plan, flows, _LIMIT)
     ]
-    flows = np.dstack([lengths * near.rates(plan[:, -1]), flows])
+    t, us, xs = np.split(plan[:, -1], [1, 1 + controls.size], axis=1)
+    flows = np.dstack([lengths * rates_at(model, np.c_[t, xs], us)[:, 1:] / unit, flows])
     is_free = np.r_[True, np.isin(range(controls.size), controls.continuous)]
     flows[..., : len(is_free)] *= is_free
     laws = near.law(plan, flows, stages, _TARGET)[..., :-1]

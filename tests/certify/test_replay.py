@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import edge_cases
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from reference import line, plane
 import mintime_jax as mt
 from mintime_jax.certify.path.replay import replay
 from mintime_jax.feedback.closed_loop import run_closed_loop
+from mintime_jax.loop import miss
 from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 
@@ -127,3 +129,13 @@ def test_a_jump_excuses_nothing_that_is_not_next_to_it(level):
 def test_a_jump_in_the_target_excuses_no_miss():
     assert not straight(plane(target=lambda x: jnp.where(x[0] <= 1 + 1e-8, 0.1, 1e9))).ok
     assert straight(plane(target=lambda x: jnp.hypot(x[0] - 1, x[1])), 2 - 1e-9).ok
+
+
+def test_a_replay_that_needs_many_passes_ends_when_time_is_up():
+    problem = edge_cases.bridge_in_a_swell().problem
+    model = build_model(dataclasses.replace(problem, obstacles=[mt.Box([-1, 1 + 1e-6], [2, 2])]))
+    path = np.array([0, 1.0]), np.array([[1.0]])
+    assert replay(model, *path, clock=Clock.alone()).ok
+    late = replay(model, *path, clock=Clock.start(-10.0))
+    assert not late.ok
+    assert "time ran out" in miss.describe(model, late)

@@ -8,7 +8,7 @@ from ...model.linear import Linear, linear_of
 from ...model.model import Model
 from ..ellipsoid import furthest
 from ..refined_reach import refined_tube
-from ..regularity import require_faithful
+from ..regularity import require_premises
 from ..taylor import SLACK
 from .pairing import States
 
@@ -25,7 +25,7 @@ def states_on(model: Model, horizon: float, knots: np.ndarray) -> States:
     """A box for each slab. It holds every path that arrives within the horizon, until it does."""
     if (key := ("linear states", horizon)) not in model.established:
         tube = _by_ellipsoid(model, horizon) or refined_tube(model, horizon)
-        require_faithful(model, tube)
+        require_premises(model, tube)
         model.established[key] = tube
     lower, upper = model.established[key]
     boxes = np.full((2, len(knots) - 1, model.size), [[[np.inf]], [[-np.inf]]])

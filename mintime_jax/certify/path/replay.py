@@ -13,6 +13,7 @@ from jaxtyping import Float
 from ...expression.node import ordered
 from ...model.model import Model
 from ...model.trajectory import Trajectory
+from ...runtime.clock import Clock
 from . import limits
 from .arrival import arrival
 from .curve import Curve, Pieces, points_on
@@ -21,12 +22,14 @@ from .narrow import narrow_features
 from .samples import Accuracy, arc_errors, integrate
 from .tolerance import LIMIT, Tolerance, tolerance_of
 
+NO_TIME = "time ran out while it was checked"
 FINE_ACCURACY = 1e-14  # within a narrow feature, a tiny error in the state is a large one in time
 _LATE = 1e-9  # of the horizon
 _TOO_COARSE = 1e4  # times a state's unit: a scale that would blunt the integrator's accuracy
 _LEAST_UNIT = 1e9  # times its rounding, which the integrator must not try to follow
 _ARC_ERROR = 0.1  # of the tolerance, near a limit
 _MOST_PASSES = 40  # each gets past at least one more narrow feature
+_SURE_PASSES = 2  # however late, as a long compilation must not cost a run its only path
 _MOST_STOPS = 512  # at narrow features, added by one pass
 _MOST_ARCS = 2**18
 _CHEAP_TO_ENCLOSE = 500  # operations
@@ -75,17 +78,23 @@ def replay(
     *,
     strictly: bool = False,
     stops: np.ndarray = _NO_STOPS,
+    clock: Clock | None = None,
 ) -> Replay:
     """Hold `us[k]` from `ts[k]` to `ts[k + 1]`. `strictly`, all is a hundred times tighter.
 
     `start` counts only if the problem has a set of them. The integrator lands on each of `stops`.
+    A path that still needs passes when `clock` is overdue is refused.
     """
     system, scale = model.system, model.survey.size
     start = system.start if start is None or model.has_one_start else start
     arrives, miss, violation_time, is_enclosed, tolerance = False, np.inf, 0.0, False, None
     is_admissible = ts[0] == 0 and np.all(np.diff(ts) >= 0) and system.controls.contains(us)
     is_admissible &= bool(np.all((model.starts[0] <= start) & (start <= model.starts[1])))
-    for _ in range(_MOST_PASSES):
+    unproved = ""
+    for count in range(_MOST_PASSES):
+        if count >= _SURE_PASSES and clock is not None and clock.is_overdue():
+            unproved = NO_TIME
+            break
         accuracy = Accuracy(scale, FINE_ACCURACY if len(stops) or strictly else ACCURACY)
         samples = integrate(model, start, ts, us, stops, accuracy)
         if not (is_admissible and np.isfinite(samples.columns).all()):
@@ -116,7 +125,8 @@ def replay(
         break
     xs = np.column_stack([start, samples.even[1:, :, -1]])
     trajectory = Trajectory(ts, np.stack(system.wrap(np, list(xs)), 1), us, miss, *model.names)
-    return Replay(trajectory, samples.even, arrives, violation_time, is_enclosed, tolerance, stops)
+    findings = arrives, violation_time, is_enclosed, tolerance, stops, unproved
+    return Replay(trajectory, samples.even, *findings)
 
 
 def replay_again(

@@ -14,10 +14,10 @@ from jaxtyping import Float
 
 from ...expression.calculus import derivative, inputs_read
 from ...expression.enclosure import Enclosure
-from ...model.domain import Boxes
 from ...model.model import Model
+from ...model.track import way_of
 from ...runtime.clock import Clock
-from ..regularity import require_faithful
+from ..regularity import everywhere_until, require_premises
 from .slabs import Limits, Slabs, rates_on
 from .sweep import highest, levels_in, slopes_of
 
@@ -50,8 +50,7 @@ class TrackCertificate(NamedTuple):
                 return None
         if cells is None or not 0 <= self.lower_bound <= cells.lower_bound:
             return None
-        ends = np.r_[0, model.system.lower], np.r_[self.lower_bound, model.system.upper]
-        require_faithful(model, Boxes(ends[0][None], ends[1][None]))
+        require_premises(model, everywhere_until(model, self.lower_bound))
         return self.lower_bound
 
     def encode(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -64,12 +63,6 @@ class TrackCertificate(NamedTuple):
     ) -> "TrackCertificate":
         rounds = tuple(arrays[f"knots_{k}"].astype(float) for k in range(data["rounds"]))
         return cls(float(data["lower_bound"]), int(data["state"]), int(data["sign"]), rounds)
-
-
-def way_of(model: Model, state: int, sign: int) -> tuple[float, float]:
-    """In `sign * x`: the furthest start, and the nearest point of the target."""
-    target = model.system.target_lower[state], model.system.target_upper[state]
-    return float(max(sign * model.starts[:, state])), float(min(sign * np.array(target)))
 
 
 def cells_of(model: Model, state: int, sign: int, rounds: tuple[np.ndarray, ...]) -> Cells | None:

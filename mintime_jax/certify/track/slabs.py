@@ -8,9 +8,8 @@ from jaxtyping import Bool, Float
 from ...expression.calculus import is_expressed, substitute, variables, written_out
 from ...expression.enclosure import Enclosure
 from ...expression.node import Node, ordered, variable
-from ...model import geometry
 from ...model.model import Model
-from ...model.sets import Ball
+from ..constraints import ball_constraints
 
 Slabs = Float[np.ndarray, "2 1+n+m count"]
 
@@ -25,10 +24,7 @@ class Limits:
         controls, first = model.system.controls, 1 + model.size
         rows = [row for row in model.mixed or model.constraint if is_expressed([row])]
         steered = {i for i in variables(rows) if i >= first}
-        for ball, radius in zip(controls.balls, controls.radii, strict=True):
-            if steered & {first + i for i in ball}:
-                shape, u = Ball(controls.center[list(ball)], radius), [first + i for i in ball]
-                rows.append(geometry.level(shape, list(map(variable, u)), squared=True))
+        rows += [row for row in ball_constraints(model).values() if steered & variables([row])]
         # What reads no control is enclosed once for each slab, and stands as one more variable.
         reads: dict[Node, bool] = {}
         for node in (nodes := ordered(rows)):

@@ -8,6 +8,7 @@ from ...model.model import Model
 from ...paths.motion import NODES, Motion
 from ...paths.replays import at_rest, replay_plan, without_empty_segments
 from ...paths.steer import steered_replay
+from ...runtime.clock import Clock
 from .descent import Descent, Solved
 from .precise import SHARES, excess_of, integrated, onto_the_nodes
 from .settings import DESCENT as SETTINGS
@@ -37,7 +38,7 @@ def settle(descent: Descent, solved: Solved) -> Replay:
         haste = max(SETTINGS.calming**count, SETTINGS.least_haste)
         if not (corrected := descent.corrected(solved, adjustments, haste)).is_feasible:
             break
-        solved, checked = corrected, _followed(model, corrected)
+        solved, checked = corrected, _followed(model, corrected, clock)
         before = nearest.trajectory.miss if nearest and nearest.ok else np.inf
         nearest = min(checked, nearest or checked, key=_rank)
         # Every correction brings new bulges, and some are too fine to show. So keep clear.
@@ -49,25 +50,26 @@ def settle(descent: Descent, solved: Solved) -> Replay:
         if (nearest.ok and not (is_improving and count <= SETTINGS.eager)) or is_stuck:
             break
     if nearest is None:
-        return attempt(model, solved.motion)
+        return attempt(model, solved.motion, clock)
     return without_empty_segments(nearest) if nearest.ok else nearest
 
 
-def attempt(model: Model, motion: Motion) -> Replay:
+def attempt(model: Model, motion: Motion, clock: Clock) -> Replay:
     """What its controls truly do."""
     start, end = np.clip(motion.nodes[[0, -1], [0, -1], 1:], *model.starts)
-    return at_rest(model, end[None]) or replay_plan(model, motion.plan, start)
+    return at_rest(model, end[None]) or replay_plan(model, motion.plan, clock, start)
 
 
-def _followed(model: Model, solved: Solved) -> Replay:
+def _followed(model: Model, solved: Solved, clock: Clock) -> Replay:
     """Its attempt; steered back to it in stages, if that fails by drifting away."""
-    motion, unit, checked = solved.motion, solved.problem.unit, attempt(model, solved.motion)
+    motion, unit = solved.motion, solved.problem.unit
+    checked = attempt(model, motion, clock)
     if checked.ok or len(checked.trajectory.us) != len(motion.controls):
         return checked
     if np.all(abs(checked.points[..., -1].T - motion.nodes[:, -1]) <= SETTINGS.drift * unit):
         return checked
     start = checked.points[1:, 0, 0]
-    steered = replay(model, *steered_replay(model, motion, unit[1:], start), start)
+    steered = replay(model, *steered_replay(model, motion, unit[1:], start), start, clock=clock)
     if steered.ok:
         # Steering cancels the replay's own errors too. Other steps must bear the path out.
         ts = steered.trajectory.ts

@@ -118,7 +118,7 @@ def _first_path(
     solved, to_beat = descent.optimise(*start), np.inf if best is None else best.time
     time = solved.motion.time
     if not solved.is_feasible:
-        path = attempt(descent.model, solved.motion) if to_beat == np.inf else None
+        path = attempt(descent.model, solved.motion, descent.clock) if to_beat == np.inf else None
         return path, replace(state, failed=(*state.failed, time))
     is_known = any(abs(time / known - 1) < SETTINGS.same_start for known in state.met)
     state, count = replace(state, met=(*state.met, time)), len(solved.motion.controls)

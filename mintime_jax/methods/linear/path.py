@@ -27,13 +27,13 @@ def path_from(program: Program, optimum: Optimum, slope: float, precision: float
     has_choices = bool(program.plant.inputs.weights)
     is_plain = linear.is_steady and not np.any(optimum.prices * optimum.widths > _CLEAR)
     if (is_plain or has_choices) and (plan := sharpened(program, optimum)) is not None:
-        attempt = replay_plan(model, snapped(model, plan), optimum.start)
+        attempt = replay_plan(model, snapped(model, plan), program.clock, optimum.start)
         if attempt.ok and attempt.time < optimum.time * (1 + precision):
             return attempt
     if has_choices:
         return attempt
     if linear.is_steady and optimum.levels.max(initial=-1) < -_NEAR:
-        attempt = replay_plan(model, _plan(program, optimum), optimum.start)
+        attempt = replay_plan(model, _plan(program, optimum), program.clock, optimum.start)
         if attempt.ok or not linear.is_whole:
             return attempt
     return (yield from _within_limits(program, optimum.time, slope, precision)) or attempt
@@ -56,7 +56,7 @@ def _within_limits(program: Program, time: float, slope: float, precision: float
         if spare < 0 or (spare > precision and tries < SETTINGS.most_corrections // 3):
             time *= 1 + np.clip(precision / 4 - spare, -_LONGEST_MOVE, _LONGEST_MOVE)
         elif is_true:
-            attempt = replay_plan(program.model, _plan(program, found), found.start)
+            attempt = replay_plan(program.model, _plan(program, found), program.clock, found.start)
             if attempt.ok or not (attempt.arrives and program.plant.linear.is_whole):
                 break
             strict.widen(_SAFETY**3 * strict.margins + 100 * _CLEAR * (found.levels > -_NEAR))

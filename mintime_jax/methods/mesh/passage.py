@@ -51,7 +51,7 @@ def follow(
     segments = Segments(segments.nodes[np.r_[True, is_kept]], segments.controls[is_kept])
     for _ in range(SETTINGS.most_corrections):
         start = np.clip(segments.nodes[0, 1:] * unit[1:], *model.starts)
-        checked = replay(model, segments.nodes[:, 0] * time, segments.controls, start)
+        checked = replay(model, segments.nodes[:, 0] * time, segments.controls, start, clock=clock)
         if checked.ok or clock.expired() or not np.isfinite(checked.points).all():
             break
         if ground.informed_by(checked):  # no margin gets it through a wall

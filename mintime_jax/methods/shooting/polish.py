@@ -160,7 +160,7 @@ class _Work:
             self._try(min(rough, key=lambda result: result.violation).plan)
 
     def _try(self, plan: Plan) -> None:
-        self.attempt = replay_plan(self.task.model, snapped(self.task.model, plan))
+        self.attempt = replay_plan(self.task.model, snapped(self.task.model, plan), self.clock)
         self._offer(self.attempt)
         points = self.attempt.points.reshape(len(self.attempt.points), -1)
         if not self.attempt.ok and np.isfinite(points).all() and plan.time > 0:

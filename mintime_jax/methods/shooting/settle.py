@@ -26,7 +26,7 @@ def settle(model: Model, units: Units, plan: Plan, clock: Clock) -> Replay | Non
     plan, violation, _ = restore(program, clock, snap=True)
     for attempt in range(_ROUNDS):
         plan, is_eager = snapped(model, plan), attempt < _EAGER_ROUNDS
-        checked = replay_plan(model, plan)
+        checked = replay_plan(model, plan, clock)
         if checked.ok:
             accepted = without_empty_segments(checked)
             if checked.trajectory.miss < _EXACT or not is_eager:

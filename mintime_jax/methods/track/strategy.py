@@ -5,12 +5,13 @@ import dataclasses
 import numpy as np
 
 from ...certify.linear.states import linear_part
-from ...certify.track.proof import Cells, TrackCertificate, cells_of, way_of
+from ...certify.track.proof import Cells, TrackCertificate, cells_of
 from ...expression.calculus import inputs_read, is_expressed
 from ...loop.findings import Estimate, Findings, Lead
 from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
+from ...model.track import way_of
 from .guide import sketch_of, value_of
 from .settings import SETTINGS
 
