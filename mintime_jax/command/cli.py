@@ -72,7 +72,7 @@ def _add_voyage(command: argparse.ArgumentParser) -> None:
     boat.add_argument("--polar", metavar="FILE", help="a yacht's speeds, by wind angle and speed")
     boat.add_argument("--speed", type=float, metavar="KNOTS", help="a motor boat's")
     add("--depart", metavar="TIME", help="ISO, in UTC (default: now, or the forecast's start)")
-    add("--land", metavar="FILE", help="a land mask (default: where the currents are missing)")
+    add("--land", metavar="coast|none|FILE", help="the built-in coast (default), none, or a mask")
     add("--hours", type=float, help="the longest passage to consider (default: from a rough route)")
     add("--gpx", metavar="FILE.gpx", help="export the route for a chart plotter")
 

@@ -5,9 +5,11 @@ import numpy as np
 from ..errors import InputError
 from .boat import Boat
 from .fields import Window
+from .flows import MOST_VALUES
+from .forecast import Forecast
 from .isochrones import arrivals
 from .places import MILES_PER_DEGREE, Place, miles_between, show_time
-from .sea import MOST_VALUES, Forecast, Sea
+from .sea import Sea
 
 _DETOURS = 1.5 * 2.0 ** np.arange(12)  # the longest way that is tried, over the direct one
 _SLOW = 0.4  # of the boat's top speed, to guess how long such a way takes
@@ -22,13 +24,18 @@ def needed_sea(
     limits: Window,
     span: tuple[np.datetime64, np.datetime64 | None],
     hours: float | None,
+    *,
+    has_coast: bool,
 ) -> Sea:
+    shores = ends if has_coast else None
     departure, end = span
     left = np.inf if end is None else float((end - departure).astype(float)) / 3600
     direct = max(float(miles_between(*ends)), 0.01)
     for miles in direct * _DETOURS:
         window = _within(ends, miles, limits)
-        trial = forecast.sea(window, departure, min(hours or miles / _SLOW / boat.top_speed, left))
+        trial = forecast.sea(
+            window, departure, min(hours or miles / _SLOW / boat.top_speed, left), shores
+        )
         rough = _ROOM * arrivals(trial, boat, ends[0], _ROUGH).at(ends[1])
         is_whole = np.array_equal(window, limits)
         if trial.inland(np.transpose(ends)).max() > 0:
@@ -45,7 +52,7 @@ def needed_sea(
     # No route that is in time can leave this window. But a vast one would have to be thinned.
     wide = _within(ends, max(fastest * hours, miles), limits)
     is_small = forecast.size(wide, departure, hours) <= MOST_VALUES
-    return forecast.sea(wide if is_small else window, departure, hours)
+    return forecast.sea(wide if is_small else window, departure, hours, shores)
 
 
 def ended_early(end: np.datetime64, hours: float) -> str:

@@ -48,6 +48,8 @@ def arrivals(sea: Sea, boat: Boat, start: Place, side: int) -> Arrivals:
     targets = np.ravel_multi_index(tuple(ends[:, is_open]), (side, side))
     angles = np.linspace(0, 2 * np.pi, _NORMALS, endpoint=False)
     normals = np.stack([np.cos(angles), np.sin(angles)])
+    for coast in sea.coasts:  # the nearest water may be a lake
+        is_sea &= coast.water_at(places) == coast.water_at(np.array(start))
     first, hours = _nearest(places, start, is_sea, side), np.zeros(side * side)
     for _ in range(_PASSES):
         times = np.minimum(hours, sea.hours)[:, None]

@@ -17,6 +17,7 @@ from .places import MILES_PER_DEGREE, Place, miles_between
 from .sea import Sea
 
 _STRAY = 1e-3  # of the route's length: how far a leg may be from the path, in open water
+_SURE = 12.0  # half cells
 
 
 class Log(NamedTuple):
@@ -68,8 +69,11 @@ def _waypoints(dense: Float[np.ndarray, "3 points"], sea: Sea) -> list[int]:
     allowed = np.full(dense.shape[1], _STRAY * _legs(places).sum())
     shrink = np.stack([np.cos(np.radians(places[1])), np.ones(len(allowed))]) * MILES_PER_DEGREE
     for coast in sea.coasts:
-        halves = np.array([np.diff(edges).min() / 2 for edges in coast.edges])
-        clearance = (MARGIN - sea.inland(places)) * (halves[:, None] * shrink).min(axis=0)
+        cells = zip(coast.edges, coast.cell_at(places), strict=True)
+        halves = np.array([np.diff(edges)[cell] / 2 for edges, cell in cells])
+        # Cells narrow toward the ends, but not to less than half within this many.
+        away = np.minimum(MARGIN - coast.level_at(places), _SURE)
+        clearance = away * (halves * shrink).min(axis=0)
         allowed = np.minimum(allowed, clearance / 2)
     kept, pending = {0, len(allowed) - 1}, [(0, len(allowed) - 1)]
     while pending:

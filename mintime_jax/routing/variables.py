@@ -5,13 +5,14 @@ import importlib
 import os
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
+from .projection import located
 
 INSTALL = "pip install 'mintime-jax[route]'"
 _KNOTS = {"m": 3600 / 1852, "cm": 36 / 1852, "mm": 3.6 / 1852}  # in one of these per second
@@ -30,24 +31,49 @@ class Quantity(NamedTuple):
     example: str
 
 
-def _wind(letter: str, axis: str, way: str) -> Quantity:
-    near = rf"{letter}_?10_?m?|10{letter}|{letter}as|{letter}grd_?10m\w*|wind_?{letter}_?10m?"
-    usual = rf"{letter}-component_of_wind_height_above_ground|{letter}_?wi?nd|wind_?{letter}"
-    names = near, rf"{usual}|{way}_wind|{letter}grd"
-    long_names = rf"10 met(re|er) {letter} wind component"
-    return Quantity(f"{way} wind", names, rf"({way}|{axis})_wind", long_names, f"{letter}10")
+def _wind(letter: str, axis: str, way: str, word: str) -> Quantity:
+    near = rf"{letter}_?10_?m?(etres?)?|10{letter}|{letter}as|{letter}grd_?10m\w*"
+    near += rf"|(wind_?{letter}|({letter}|{axis}|{way})_?wi?nd)_?10_?m?"
+    usual = rf"{letter}-component_of_wind_height_above_ground|{letter}_?wi?nd|wi?nd_?{letter}"
+    usual += (
+        rf"|({way}|{axis}|{word})_wind|{letter}grd(_?(surface|sfc))?|air_{letter}|{letter}_?air"
+    )
+    long_names = (
+        rf"(10 met(re|er) )?{letter}[ -](wind component|component of wind)( @ specified height.*)?"
+    )
+    long_names += rf"|({way}|{word}) wind( speed| component)?( at 10 ?m)?"
+    return Quantity(
+        f"{way} wind", (near, usual), rf"({way}|{axis})_wind", long_names, f"{letter}10"
+    )
 
 
 def _current(letter: str, axis: str, way: str) -> Quantity:
     usual = rf"{letter}os?|water_{letter}|{letter}_?curr?(ent)?|curr?(ent)?_?{letter}|{letter}oe"
     names = rf"{letter}total", rf"{usual}|{letter}on|oc{letter}|{letter}ogrd\w*|ss{letter}"
-    standard = rf"(surface_)?(geostrophic_)?({way}_sea_water|sea_water_{axis})_velocity"
+    standard = rf"(surface_)?(geostrophic_)?(({way}|{axis})_sea_water|sea_water_{axis})_velocity"
     long_names = rf"{letter}.component.of.current.*|{way} (surface )?(sea water velocity|current)"
     return Quantity(f"{way} current", names, standard, long_names, f"{letter}o")
 
 
-WIND = _wind("u", "x", "eastward"), _wind("v", "y", "northward")
+WIND = _wind("u", "x", "eastward", "zonal"), _wind("v", "y", "northward", "meridional")
 CURRENT = _current("u", "x", "eastward"), _current("v", "y", "northward")
+# A wind's direction is where it comes from, and a current's where it goes.
+WIND_BY_BEARING = (
+    Quantity(
+        "wind speed", ("(si|ws|wind_?speed)_?10_?m?", "wi?nd_?sp(ee)?d|wspd"), "wind_speed", "", ""
+    ),
+    Quantity("wind direction", ("(wdir|wind_?direction)_?10_?m?",), "wind_from_direction", "", ""),
+)
+CURRENT_BY_BEARING = (
+    Quantity("current speed", (), "sea_water_speed", "", ""),
+    Quantity(
+        "current direction",
+        (),
+        "sea_water_velocity_to_direction|direction_of_sea_water_velocity",
+        "",
+        "",
+    ),
+)
 LAND = Quantity(
     "land mask",
     (r"lsm|(is_?)?land(_?mask)?|land_sea_mask|land_surface",),
@@ -62,9 +88,18 @@ class Variable(NamedTuple):
     file: str
     array: Any  # an xarray.DataArray, not yet read, at the surface
     level: str = ""
+    through: Callable[[np.ndarray], np.ndarray] | None = None  # applied before any interpolation
 
     def __str__(self) -> str:
         return f"{self.array.name}{self.level} in {Path(self.file).name}"
+
+    def values(self, runs: Mapping[Any, slice]) -> np.ndarray:
+        """With its dimensions in the order of `runs`."""
+        try:
+            values = np.asarray(self.array.isel(runs).transpose(*runs), float)
+        except Exception as error:  # each reader has exceptions of its own
+            raise InputError(f"{self} cannot be read ({error}). Fetch it again.") from None
+        return values if self.through is None else self.through(values)
 
 
 def open_files(
@@ -76,13 +111,18 @@ def open_files(
         file = Path(path).expanduser()
         if not file.is_file():
             raise InputError(f"{path} does not exist, or is not a file. Check the path.")
-        for dataset in _datasets(file):
-            stack.callback(dataset.close)
-            found += [Variable(str(path), array) for array in dataset.data_vars.values()]
+        found += [Variable(str(path), array) for array in _arrays(file, stack)]
     return found
 
 
-def _datasets(file: Path) -> list[Any]:
+def require_package(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except (ImportError, RuntimeError) as error:
+        raise InputError(f"Routing needs more packages ({error}). Run: {INSTALL}") from None
+
+
+def _arrays(file: Path, stack: contextlib.ExitStack) -> list[Any]:
     with file.open("rb") as stream:
         head = stream.read(4096)
     is_netcdf = head.startswith((b"CDF", b"\x89HDF"))
@@ -91,33 +131,28 @@ def _datasets(file: Path) -> list[Any]:
         raise InputError(f"{file} is neither NetCDF nor GRIB.{packed}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of the readers' own future, and of unrelated variables
+        xarray, _ = require_package("xarray"), require_package("pyproj")
+        reader = require_package("netCDF4" if is_netcdf else "mintime_jax.routing.grib")
         try:
-            xarray = importlib.import_module("xarray")
-            reader = importlib.import_module("netCDF4" if is_netcdf else "cfgrib")
-        except (ImportError, RuntimeError) as error:
-            raise InputError(f"Routing needs more packages ({error}). Run: {INSTALL}") from None
-        try:
-            if is_netcdf:
-                return [xarray.open_dataset(file, engine="netcdf4", cache=False)]
-            return _from_grib(reader, file)
+            if not is_netcdf:
+                return list(reader.arrays_of(file))
+            stack.callback((dataset := _netcdf(xarray, file)).close)
         except Exception as error:  # each reader has exceptions of its own
             raise InputError(f"{file} is truncated or damaged ({error}). Fetch it again.") from None
+        return list(located(dataset).data_vars.values())
 
 
-def _from_grib(cfgrib: Any, file: Path) -> list[Any]:
-    def opened(**keys: int) -> list[Any]:
-        # No index file is left beside the forecast, and no damaged message is passed over.
-        options = {"indexpath": "", "errors": "raise", "filter_by_keys": keys}
-        return list(cfgrib.open_datasets(str(file), backend_kwargs=options, cache=False))
-
-    datasets = opened()
-    # ecCodes names currents only at some kinds of level, but their codes are always the same.
-    if any("unknown" in dataset for dataset in datasets):
-        for name, number in (("uo", 2), ("vo", 3)):
-            for data in opened(discipline=10, parameterCategory=1, parameterNumber=number):
-                if "unknown" in data:
-                    datasets.append(data["unknown"].assign_attrs(units="m/s").to_dataset(name=name))
-    return datasets
+def _netcdf(xarray: Any, file: Path) -> Any:
+    """A time whose units cannot be read stays a number, so that only its own fields are refused."""
+    raw = xarray.open_dataset(file, engine="netcdf4", cache=False, decode_times=False)
+    coder, is_time = xarray.coders.CFDatetimeCoder(), dict.fromkeys(raw.variables, True)
+    for name, variable in raw.variables.items():
+        try:
+            coder.decode(variable, name)
+        except ValueError:
+            is_time[name] = False
+    raw.close()
+    return xarray.open_dataset(file, engine="netcdf4", cache=False, decode_times=is_time)
 
 
 def find(quantity: Quantity, variables: Sequence[Variable]) -> list[Variable]:
@@ -132,7 +167,11 @@ def find(quantity: Quantity, variables: Sequence[Variable]) -> list[Variable]:
         matches = [
             bool(text and re.fullmatch(pattern, str(text).lower())) for pattern, text in tests
         ]
-        if any(matches) and (level := _at_surface(variable, quantity, matches[0])) is not None:
+        if (
+            any(matches)
+            and (level := _at_surface(variable, quantity, matches[0] and bool(quantity.names)))
+            is not None
+        ):
             ranked.append(((matches.index(True), name), level))
     best = min((rank[0] for rank, _ in ranked), default=None)
     return [variable for rank, variable in ranked if rank[0] == best]
@@ -140,7 +179,7 @@ def find(quantity: Quantity, variables: Sequence[Variable]) -> list[Variable]:
 
 def _at_surface(variable: Variable, quantity: Quantity, is_named: bool) -> Variable | None:
     """Wind at 10 m, and anything else as near the surface as it comes. `None` for other wind."""
-    array, is_wind = variable.array, quantity in WIND
+    array, is_wind = variable.array, quantity in (*WIND, *WIND_BY_BEARING)
     upward = [
         coordinate
         for name, coordinate in array.coords.items()

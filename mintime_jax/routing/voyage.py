@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.ndimage
 
 from ..errors import InputError
 from ..model.inputs import scalar
@@ -19,11 +18,13 @@ from ..model.sets import Box, assign
 from ..result.solution import Solution
 from ..runtime.kernel import library
 from . import export
+from .afloat import check_afloat, is_inland_voyage
 from .boat import Boat, Yacht, make_boat
 from .extent import needed_sea
+from .forecast import Forecast
 from .log import Log, log_of
-from .places import Place, miles_between, read_place, read_time, show_time
-from .sea import Forecast, Sea
+from .places import Place, read_place, read_time, show_time
+from .sea import Sea
 from .variables import open_files
 
 if TYPE_CHECKING:
@@ -31,6 +32,10 @@ if TYPE_CHECKING:
 
 File = str | os.PathLike[str]
 _FURTHEST = 88.0  # degrees of latitude; at a pole, longitude has no rate
+_INLAND = (
+    "warning: both ends lie inland, so the built-in coast is left out, as for a small lake; "
+    "land='coast' insists on it"
+)
 
 
 class _Setting(NamedTuple):
@@ -108,8 +113,8 @@ def route(
         speed: Or else a motor boat's speed through the water, in knots.
         depart: A `datetime` or ISO text; without a zone it is UTC. By default now, if the
             forecast covers now, and otherwise its start.
-        land: A NetCDF or GRIB file with a land mask. By default, land is where the currents
-            are missing.
+        land: `"coast"` is the built-in coast, together with what the files say, and is the default.
+            `"none"` leaves it out. A NetCDF or GRIB file with a land mask replaces both.
         hours: How long the voyage may take. By default, a rough route tells.
 
     Raises:
@@ -121,17 +126,19 @@ def route(
     if hours is not None and not 0 < (hours := scalar("hours", hours)) < np.inf:
         raise InputError(f"hours={hours:g} is out of range. Give a positive number, or none.")
     with contextlib.ExitStack() as stack:
-        masks = None if land is None else open_files([land], stack)
-        forecast = Forecast(open_files(paths, stack), masks, boat, first.longitude)
+        masks = None if land in (None, "coast", "none") else open_files([land], stack)
+        forecast = Forecast(open_files(paths, stack), masks, boat, first)
         limits = np.clip(forecast.window, [-np.inf, -_FURTHEST], [np.inf, _FURTHEST])
         ends = (
             _on_chart("start", first, first, limits),
             _on_chart("destination", last, first, limits),
         )
         departure, end = _departure(depart, forecast)
-        sea = needed_sea(forecast, boat, ends, limits, (departure, end), hours)
-    _check_afloat(sea, ends)
-    notes = (*sea.notes, *_polar_notes(boat, sea), _extent_note(sea))
+        is_inland = land is None and is_inland_voyage(ends, files_know_land=forecast.knows_land)
+        has_coast = land in (None, "coast") and not is_inland
+        sea = needed_sea(forecast, boat, ends, limits, (departure, end), hours, has_coast=has_coast)
+    check_afloat(sea, ends)
+    notes = (*sea.notes, *[_INLAND] * is_inland, *_polar_notes(boat, sea), _extent_note(sea))
 
     def dynamics(t: jax.Array, x: jax.Array, u: jax.Array) -> list[jax.Array]:
         return sea.rates(jnp, boat, t, x, u)
@@ -182,39 +189,14 @@ def _departure(given: Any, forecast: Forecast) -> tuple[np.datetime64, np.dateti
     )
 
 
-def _check_afloat(sea: Sea, ends: tuple[Place, Place]) -> None:
-    for name, place in zip(("start", "destination"), ends, strict=True):
-        if sea.inland(np.array(place)) > 0:
-            raise InputError(
-                f"The {name} {place} is on land, as coarsely as the files know it. "
-                f"Move it out to sea{_hint(sea, place)}, or give a finer land mask."
-            )
-    for coast in sea.coasts:
-        waters = scipy.ndimage.label(~coast.is_land)[0]
-        cells = [
-            np.searchsorted(edges[1:-1], coordinates)
-            for edges, coordinates in zip(coast.edges, np.transpose(ends), strict=True)
-        ]
-        if len(set(waters[tuple(cells)])) > 1:
-            raise InputError(
-                "Land parts the start from the destination, within the chart and as coarsely as "
-                "the files know it. Give a wider forecast, or a finer land mask."
-            )
-
-
-def _hint(sea: Sea, place: Place) -> str:
-    centres = [edges[1:] / 2 + edges[:-1] / 2 for edges in sea.coasts[0].edges]
-    points = np.reshape(np.meshgrid(*centres), (2, -1))
-    points = points[:, sea.inland(points) <= 0]
-    nearest = points[:, np.argsort(miles_between(points, place))[:1]]
-    return "".join(f", as to {Place(*point)}" for point in nearest.T)
-
-
 def _polar_notes(boat: Boat, sea: Sea) -> list[str]:
     if not isinstance(boat, Yacht):
         return []
     (least, most), (lightest, strongest) = boat.angles, boat.winds
-    notes = [f"polar: {least:g} to {most:g} degrees, in {lightest:g} to {strongest:g} knots"]
+    notes = [
+        f"polar: {least:g} to {most:g} degrees, in {lightest:g} to {strongest:g} knots of wind, "
+        f"with speeds up to {boat.top_speed:.3g} knots"
+    ]
     if least > 0 or most < 180:
         notes[0] += "; no other angle is sailed"
     times, *places = list(np.meshgrid(*[np.zeros(1), *sea.wind[0].axes][-3:]))
