@@ -38,6 +38,12 @@ def layout_of(model: Model) -> Layout | None:
     )
 
 
+def is_in_weather(model: Model) -> bool:
+    """Whether it has two plain states, and its dynamics read a table at the time and the place."""
+    is_plane = model.size == 2 and not model.system.periodic
+    return is_plane and any({0, 1, 2} == variables([table]) for table in model.tables)
+
+
 def _is_steerable(model: Model, axes: tuple[int, int]) -> bool:
     survey, rows = model.survey, [0, *(1 + axis for axis in axes)]
     samples = sample_domain(model.system, survey.time, 64, (survey.lower, survey.upper))

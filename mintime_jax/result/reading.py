@@ -16,6 +16,7 @@ import numpy as np
 from .. import limits
 from ..certify.block import BlockCertificate
 from ..certify.certificate import Certificate
+from ..certify.front.proof import FrontCertificate
 from ..certify.ladder.proof import LadderCertificate
 from ..certify.linear.proof import LinearCertificate
 from ..certify.mesh.proof import MeshCertificate
@@ -160,6 +161,8 @@ def _certificate(proof: dict[str, Any], value: ValueFunction, arrays: Arrays) ->
         return LinearCertificate.decode(proof, own)
     if kind == "track":
         return TrackCertificate.decode(proof, own)
+    if kind == "front":
+        return FrontCertificate.decode(proof)
     if kind == "mesh":
         return MeshCertificate.decode(proof, own)
     raise ValueError(f"no proof is of kind {kind!r}")

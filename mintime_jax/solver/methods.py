@@ -4,6 +4,7 @@ from typing import Any
 
 from ..loop.strategy import Strategy
 from ..methods.collocation.strategy import Collocation
+from ..methods.front.strategy import Front
 from ..methods.ladder.strategy import Ladder
 from ..methods.linear.strategy import Linear
 from ..methods.mesh.strategy import Mesh
@@ -16,6 +17,7 @@ from .thorough import Thorough
 
 _METHODS: tuple[Strategy[Any], ...] = (
     Collocation(),
+    Front(),
     Ladder(),
     Linear(),
     Mesh(),

@@ -17,6 +17,7 @@ from jaxtyping import Float
 from ...model.model import Model
 from ...model.plane import Plane, plane_of
 from ...runtime.clock import Clock
+from ..cells import barred
 from ..memory import bounded_reach, regular_reach
 from . import places
 from .rates import Cells, Rates
@@ -48,7 +49,7 @@ class MeshCertificate(NamedTuple):
         plane = plane_of(model, self.axes, np.vstack(tube.hull()))
         if not is_tiling(self.points, self.triangles, plane.window):
             return None
-        cells = self.triangles[~places.barred(model, plane, self.points[self.triangles])]
+        cells = self.triangles[~barred(model, plane, self.points[self.triangles])]
         starts = self.times[places.start_points(model, plane, self.points, cells)]
         ends = self.times[places.target_points(model, plane, self.points, cells)]
         if len(starts) == 0 or np.any(starts > 0) or np.any(ends < self.level):

@@ -21,8 +21,8 @@ from ...model.plane import Plane
 from ...runtime.clock import Clock
 from .. import taylor
 from ..constraints import control_constraints
+from ..staged import StagedModels
 from ..taylor import SLACK
-from .models import StagedModels
 from .tiling import Corners, slopes_of
 
 _FIRST_BOXES = 8  # for each cell, if there are free variables

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ...certify.cells import barred, boxes_of
 from ...certify.mesh import places
 from ...certify.mesh.proof import MeshCertificate
 from ...certify.mesh.rates import Cells, Rates
@@ -48,7 +49,7 @@ class Fitter:
         self.sampler, self.rates = Sampler(model, plane, unit), Rates(model, plane)
 
     def begin(self, mesh: Mesh, times: np.ndarray | None = None) -> Draft:
-        is_barred = places.barred(self.model, self.plane, mesh.corners)
+        is_barred = barred(self.model, self.plane, mesh.corners)
         times = np.zeros(len(mesh.points)) if times is None else times
         return Draft(mesh, times, is_barred, *np.zeros((2, len(is_barred))))
 
@@ -145,7 +146,7 @@ class Fitter:
         points[self.plane.rows] = np.moveaxis(shares @ corners, -1, 0)
         is_free = model.is_free(points.reshape(len(points), -1)).reshape(points.shape[1:])
         is_cut = np.sum(~is_free, axis=1) > 0
-        boxes = places.boxes_of(self.plane, corners)[:, 1 : 1 + model.size].transpose(0, 2, 1)
+        boxes = boxes_of(self.plane, corners)[:, 1 : 1 + model.size].transpose(0, 2, 1)
         cells, shapes = model.crowd.near(*boxes)
         lower, upper, radius = (array[shapes] for array in model.crowd.shapes)
         apart = np.maximum(np.maximum(lower - boxes[1, cells], boxes[0, cells] - upper), 0)
@@ -169,7 +170,7 @@ class Fitter:
             finer = bisect(mesh, wanted > 0)
             mesh, times, is_barred = finer.mesh, finer.carry(times), is_barred[finer.parents]
             is_new = (finer.cuts > 0) & ~is_barred
-            is_barred[is_new] = places.barred(self.model, self.plane, mesh.corners[is_new])
+            is_barred[is_new] = barred(self.model, self.plane, mesh.corners[is_new])
             padding = padding[finer.parents] * SETTINGS.padding_kept**finer.cuts
             wanted = np.where(is_barred, 0, wanted[finer.parents] - finer.cuts)
         return Draft(mesh, times, is_barred, padding, np.zeros(len(is_barred)), draft.level)

@@ -15,7 +15,6 @@ class MeshSettings:
     accuracy: float = 0.25  # of the program, as a share of the gap that is left
     finest_gap: float = 1e-5  # that a round aims at
     widest_gap: float = 0.1
-    probes: int = 256  # of the speeds near the start
     binding: float = 0.01  # of the largest multiplier, for a point of the start or the target
     grazing: float = 0.01  # of a cell or an obstacle: an overlap that does not count as a cut
     directions: tuple[int, int] = (24, 96)  # of a polygon, at least and at most
@@ -38,13 +37,6 @@ class MeshSettings:
     dear_round: float = 3.0  # nominal seconds; so there the mesh shares, once rounds cost this
     steps: int = 80  # of the first search for a path; later ones take more
     most_searches: int = 4
-    radii: tuple[float, float] = (0.01, 2e-5)  # of the trust region in which a path is shortened
-    most_programs: int = 80
-    shortest: float = 1e-7  # segment that is kept
-    alike: float = 0.02  # of their range: controls of neighbours that become one segment
-    margin: float = 3e-5  # from obstacles, so that the replay accepts the path
-    nearly: float = 1e-3  # a violation that corrections may yet remove
-    most_corrections: int = 8
     seconds_per_row: float = 7e-8  # nominal, like the next two: in one iteration of the program
     seconds_per_box: float = 1e-7  # and for each instruction of the dynamics
     search_effort: float = 1.5

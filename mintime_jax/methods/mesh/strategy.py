@@ -13,17 +13,19 @@ from ...loop.findings import Estimate, Findings, Lead
 from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
-from ...model.layout import Layout
+from ...model.layout import Layout, is_in_weather
 from ...model.plane import plane_of
 from ...paths.motion import Motion
+from ...paths.passage.follow import follow
+from ...paths.passage.isochrones import Isochrones, Track
+from ...paths.passage.speeds import typical_speeds
 from ...result.solution import Solution
+from ...value.surface import value_on
 from . import triangles
 from .first import first_mesh
-from .passage import find_track, follow
 from .rounds import Draft, Fitter
 from .settings import SETTINGS
 from .surface import Surface
-from .value import value_on
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Mesh(Strategy[Progress]):
         return task.options.certifier == "taylor" and task.options.degree is None
 
     def begin(self, task: Task) -> Progress:
-        return Progress(task.layout)
+        return Progress(None if is_in_weather(task.model) else task.layout)
 
     def offer(self, state: Progress, standing: Standing) -> Offer | None:
         if state.layout is None or standing.is_met or not standing.can_prove:
@@ -111,7 +113,7 @@ def _plant(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
         plane = plane_of(
             model, state.layout.axes, np.vstack(bounded_reach(model, tube.upper[-1, 0]).hull())
         )
-        fitter = Fitter(model, plane, _unit(task, state.layout, horizon))
+        fitter = Fitter(model, plane, horizon * typical_speeds(model, plane.axes, horizon))
         if stored and is_resumed:
             draft = fitter.begin(triangles.Mesh(stored.points, stored.triangles), stored.times)
             draft = replace(draft, level=stored.level)
@@ -120,22 +122,6 @@ def _plant(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
     except UnsupportedError:  # the other strategies may still do
         return Findings(0.0), Progress(None)
     return Findings(0.0), Progress(state.layout, fitter, draft, searches=state.searches)
-
-
-def _unit(task: Task, layout: Layout, horizon: float) -> np.ndarray:
-    """How far the controls can move each state in this time, near the start."""
-    model = task.model
-    points = np.tile(np.r_[0, model.system.start][:, None], SETTINGS.probes)
-    rng = np.random.default_rng(0)
-    points[1:] += model.survey.size[:, None] * rng.uniform(-1, 1, (model.size, SETTINGS.probes))
-    points[1:] = model.system.confined(np, points[1:])
-    points[0] = rng.uniform(0, horizon, SETTINGS.probes)
-    rates = model.system.dynamics.on_host(
-        np.vstack([points, model.system.controls.random(rng, SETTINGS.probes)])
-    )
-    rates = np.nan_to_num(rates[list(layout.axes)], posinf=0, neginf=0)
-    speeds = np.diff(np.quantile(rates, [0.05, 0.95], axis=1), axis=0)[0] / 2
-    return np.where(speeds > 0, horizon * speeds, model.survey.size[list(layout.axes)])
 
 
 def _fit(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
@@ -171,7 +157,8 @@ def _fit(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
     )
     if proved <= standing.bracket.lower_bound:
         return Findings(effort, outlook=proved), state
-    value = value_on(task.model, fitter.plane, Surface(draft.mesh, draft.times), proved, scale)
+    surface = Surface(draft.mesh, draft.times)
+    value = value_on(task.model, fitter.plane, surface, surface.box, proved, scale)
     estimate = Estimate(value, proved, standing.promise)
     return Findings(effort, "proof", None, certificate, None, estimate, outlook=proved), state
 
@@ -185,14 +172,27 @@ def _may_search(state: Progress, standing: Standing) -> bool:
     return is_due and 0 < draft.level < standing.goal
 
 
+def _track(
+    fitter: Fitter, draft: Draft, standing: Standing, time: float, steps: int
+) -> Track | None:
+    model = fitter.model
+    starts, ends = (draft.mesh.points[pins] for pins in fitter.ends(draft))
+    starts = np.unique(np.clip(starts, *model.starts), axis=0)
+    ends = np.clip(ends, model.system.target_lower, model.system.target_upper)
+    search = Isochrones(model, Surface(draft.mesh, draft.times), fitter.unit, standing.ground)
+    return search.search(starts, ends, time, steps, standing.task.clock) if len(ends) else None
+
+
 def _search(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
     assert state.fitter is not None and state.draft is not None
     task, steps = standing.task, round(SETTINGS.steps * (1 + state.searches / 2))
     path, lead, to_beat = None, None, standing.bracket.upper_bound
     time = to_beat if to_beat < np.inf else max(state.draft.level, state.first_level)
-    track = find_track(state.fitter, standing.ground, state.draft, time, steps, task.clock)
+    track, speeds = _track(state.fitter, state.draft, standing, time, steps), state.fitter.unit
     if track is not None and not task.model.mixed:
-        path = follow(state.fitter, standing.ground, track, to_beat, task.clock)
+        path = follow(
+            task.model, standing.ground, track, speeds / state.fitter.horizon, to_beat, task.clock
+        )
     if track is not None and to_beat == np.inf and not (path and path.ok):
         lead = Lead(motion=Motion.through(track.points, track.points[0], track.controls))
     state = replace(state, searches=state.searches + 1, searched_at=state.rounds)

@@ -10,7 +10,7 @@ from .triangles import Mesh, gradient_weights
 class Surface:
     def __init__(self, mesh: Mesh, values: Float[np.ndarray, " points"]) -> None:
         self.mesh, self.values = mesh, values
-        self.box = mesh.points.min(axis=0), mesh.points.max(axis=0)
+        self.box = np.stack([mesh.points.min(axis=0), mesh.points.max(axis=0)])
         self.slopes = np.einsum(
             "ck,ckd->cd", values[mesh.triangles], gradient_weights(mesh.corners)
         )

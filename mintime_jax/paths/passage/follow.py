@@ -1,43 +1,46 @@
-"""From a mesh to a replayed path: a search along the front, shortened and then corrected."""
+"""From the track of a search to a replayed path: it is shortened, and then corrected."""
+
+import dataclasses
 
 import numpy as np
+from jaxtyping import Float
 
 from ...certify.path.replay import Replay, replay
 from ...model.model import Model
-from ...paths.ground import Ground
-from ...paths.replays import without_empty_segments
-from ...paths.terrain import Terrain
 from ...runtime.clock import Clock
-from .isochrones import Isochrones, Track
+from ..ground import Ground
+from ..replays import without_empty_segments
+from ..terrain import Terrain
+from .isochrones import Track
 from .linearisation import Lineariser, Segments
-from .rounds import Draft, Fitter
 from .sequential_lp import shorten
-from .settings import SETTINGS
-from .surface import Surface
 
 
-def find_track(
-    fitter: Fitter, ground: Ground, draft: Draft, time: float, steps: int, clock: Clock
-) -> Track | None:
-    model = fitter.model
-    terrain = Terrain(ground.solid, model.periods, fitter.unit)
+@dataclasses.dataclass(frozen=True)
+class FollowSettings:
+    radii: tuple[float, float] = (0.01, 2e-5)  # of the trust region in which a path is shortened
+    most_programs: int = 80
+    shortest: float = 1e-7  # segment that is kept
+    alike: float = 0.02  # of their range: controls of neighbours that become one segment
+    margin: float = 3e-5  # from obstacles, so that the replay accepts the path
+    nearly: float = 1e-3  # a violation that corrections may yet remove
+    most_corrections: int = 8
 
-    def is_clear(begin: np.ndarray, end: np.ndarray) -> np.ndarray:
-        return ~np.isin(np.arange(len(begin)), terrain.depths(begin, end)[0][0])
 
-    starts, ends = (draft.mesh.points[pins] for pins in fitter.ends(draft))
-    starts = np.unique(np.clip(starts, *model.starts), axis=0)
-    ends = np.clip(ends, model.system.target_lower, model.system.target_upper)
-    front = Isochrones(model, Surface(draft.mesh, draft.times), fitter.unit, is_clear)
-    return front.search(starts, ends, time, steps, clock) if len(ends) else None
+SETTINGS = FollowSettings()
 
 
 def follow(
-    fitter: Fitter, ground: Ground, track: Track, to_beat: float, clock: Clock
+    model: Model,
+    ground: Ground,
+    track: Track,
+    speeds: Float[np.ndarray, " 2"],
+    to_beat: float,
+    clock: Clock,
 ) -> Replay | None:
-    """`None` if it comes to nothing faster than `to_beat`."""
-    model, time = fitter.model, track.points[0, -1]
-    unit = np.r_[time, fitter.unit * time / fitter.horizon]
+    """`speeds` are typical of each state. `None` if it comes to nothing faster than `to_beat`."""
+    time = track.points[0, -1]
+    unit = time * np.r_[1, speeds]
     terrain = Terrain(ground.terrain.crowd, model.periods, unit[1:])
     lineariser = Lineariser(model, terrain, ground.limits, unit)
     segments = _joined(model, Segments(track.points.T / unit, track.controls))

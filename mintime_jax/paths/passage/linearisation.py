@@ -14,8 +14,8 @@ from jaxtyping import Float, Int
 
 from ...expression.formula import Formula
 from ...model.model import Model
-from ...paths.motion import NODES, Motion
-from ...paths.terrain import Terrain
+from ..motion import NODES, Motion
+from ..terrain import Terrain
 
 _SHARES = np.linspace(0, 1, 9)
 _SIMPSON = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24

@@ -1,11 +1,10 @@
-"""A search forward in time that keeps the few states which have climbed `A` furthest.
+"""A search forward in time that keeps the few states which have climbed furthest.
 
-It is the isochrone method of routing, steered by the mesh. Its steps follow the true dynamics, so
+It is the isochrone method of routing, steered by a guide. Its steps follow the true dynamics, so
 it tacks where a relaxed path would sail into the wind. Each sharp turn has a price, so it tacks no
 more often than pays.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,9 @@ from ...expression.formula import Formula
 from ...model.model import Model
 from ...model.plane import control_samples
 from ...runtime.clock import Clock
-from .surface import Surface
+from ...value.surface import Surface
+from ..ground import Ground
+from ..terrain import Terrain
 
 Rows = Float[np.ndarray, "count 2"]
 
@@ -47,16 +48,17 @@ class _States(NamedTuple):
 
 
 class Isochrones:
-    """For a problem with two states. `is_clear` judges straight steps among the obstacles."""
+    """For a problem with two states."""
 
     def __init__(
         self,
         model: Model,
         surface: Surface,
         unit: Float[np.ndarray, " 2"],
-        is_clear: Callable[[Rows, Rows], Bool[np.ndarray, " count"]],
+        ground: Ground,
     ) -> None:
-        self.model, self.surface, self.unit, self.is_clear = model, surface, unit, is_clear
+        self.model, self.surface, self.unit = model, surface, unit
+        self.terrain = Terrain(ground.solid, model.periods, unit)
         self.dynamics, controls = Formula.of(model.dynamics), model.system.controls
         self.options = control_samples(model, controls.continuous, _CONTROLS)
 
@@ -122,6 +124,10 @@ class Isochrones:
         for place in places[rows[best[: round(_KEPT * time / length)]]].tolist():
             seen.setdefault(place, k)
         return found.take(best)
+
+    def is_clear(self, begin: Rows, end: Rows) -> Bool[np.ndarray, " count"]:
+        """Whether these straight steps miss the obstacles."""
+        return ~np.isin(np.arange(len(begin)), self.terrain.depths(begin, end)[0][0])
 
     def _rates(self, t: float, xs: Rows, us: np.ndarray) -> Rows:
         inputs = [np.array(min(t, self.model.horizon)), *np.moveaxis(xs, -1, 0), *us.T]

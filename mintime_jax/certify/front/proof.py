@@ -1,0 +1,163 @@
+"""The front's bound: a set that holds every path does not meet the target before it.
+
+    minimal time >= min(the last sweep's arrival, its horizon)
+
+Sweeps alternate. A backward one tells how late a path may be in each cell and still arrive by the
+horizon, and a forward one how early it can be there. Each leaves out what the last has ruled out,
+so that the work grows with the corridor between them. The certificate holds only their settings.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...model.model import Model
+from ...model.plane import Plane, plane_of
+from ...runtime.clock import Clock
+from ..cells import barred, may_be_target
+from ..memory import bounded_reach, regular_reach
+from ..taylor import SLACK
+from .fan import Fan
+from .grid import RIM, Grid
+from .speeds import Speeds
+from .sweep import Ends, Sweep, Swept
+
+MOST_CELLS, MOST_TILES = 2**24, 2**20
+_MOST = {"directions": 1024, "pieces": 4096, "steps": 2**16}
+_SMALLEST_CELL = 2.0**-30  # of the coordinates
+
+
+class Pass(NamedTuple):
+    """The settings of one sweep. It is about the paths that arrive by `horizon`."""
+
+    horizon: float
+    width: float  # of a cell
+    height: float
+    directions: int
+    pieces: int  # of the controls
+    steps: int  # at least
+    tiles: tuple[int, ...]  # for each reading
+
+    @property
+    def is_valid(self) -> bool:
+        is_few = all(0 < getattr(self, name) <= most for name, most in _MOST.items())
+        is_few &= min(self.tiles, default=0) > 0 and math.prod(self.tiles) <= MOST_TILES
+        return is_few and self.directions % 8 == 0 and all(0 < x < np.inf for x in self[:3])
+
+
+class Result(NamedTuple):
+    grid: Grid
+    swept: Swept
+    horizon: float
+
+    @property
+    def window(self) -> np.ndarray | None:
+        """Round the cells that were reached."""
+        is_reached = np.isfinite(self.swept.reached)
+        lines = [np.flatnonzero(is_reached.any(axis=other)) for other in (1, 0)]
+        if len(lines[0]) == 0:
+            return None
+        first, last = np.transpose([line[[0, -1]] for line in lines])
+        return self.grid.boxes(first[None] - 0.5, last[None] + 0.5)[:, 0]
+
+
+class FrontCertificate(NamedTuple):
+    lower_bound: float
+    passes: tuple[Pass, ...]  # the first and the last are forward
+
+    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+        """The cells are too many for SCIP, so `certifier` plays no part."""
+        is_plane = model.size == 2 and not model.system.periodic
+        if not (is_plane and len(self.passes) % 2 == 1 and all(p.is_valid for p in self.passes)):
+            return None
+        for count in range(1, 1 + len(self.passes)):
+            if (result := result_of(model, self.passes[:count], clock)) is None:
+                return None
+        assert result is not None
+        is_proved = 0 <= self.lower_bound <= min(result.swept.arrival, result.horizon)
+        return self.lower_bound if is_proved else None
+
+    def encode(self) -> tuple[dict[str, Any], Mapping[str, np.ndarray]]:
+        passes = [one._asdict() for one in self.passes]
+        return {"kind": "front", "lower_bound": self.lower_bound, "passes": passes}, {}
+
+    @classmethod
+    def decode(cls, data: Mapping[str, Any]) -> "FrontCertificate":
+        passes = (
+            Pass(
+                float(one["horizon"]),
+                float(one["width"]),
+                float(one["height"]),
+                int(one["directions"]),
+                int(one["pieces"]),
+                int(one["steps"]),
+                tuple(map(int, one["tiles"])),
+            )
+            for one in data["passes"]
+        )
+        return cls(float(data["lower_bound"]), tuple(passes))
+
+
+def plane_until(model: Model, horizon: float, clock: Clock) -> Plane:
+    regular_reach(model, horizon, clock)
+    return plane_of(model, (0, 1), np.vstack(bounded_reach(model, horizon).hull()))
+
+
+def result_of(model: Model, passes: tuple[Pass, ...], clock: Clock) -> Result | None:
+    """Of the last pass. `None` if it failed, or if time ran out."""
+    if (key := ("front", passes)) in model.established:
+        return model.established[key]  # type: ignore[no-any-return]
+    own, plane = passes[-1], plane_until(model, passes[0].horizon, clock)
+    before = result_of(model, passes[:-1], clock) if passes[1:] else None
+    if passes[1:] and (before is None or own.horizon > before.horizon):
+        return None
+    window, size = plane.window, np.array([own.width, own.height])
+    if before is not None and before.window is not None:
+        window = np.clip(before.window, *window)
+    is_vast = np.prod(np.ptp(window, axis=0) / size + 2 * RIM + 2) > MOST_CELLS
+    if is_vast or np.any(size < _SMALLEST_CELL * abs(window).max(axis=0)):
+        return None
+    grid, is_forward = Grid.over(window, size), len(passes) % 2 == 1
+    deadlines = _deadlines(model, plane, grid, own.horizon, before, is_forward)
+    ends = _ends(model, plane, grid, deadlines)
+    if (kind := ("speeds", passes[0].horizon, own._replace(horizon=0))) not in model.established:
+        fan = Fan(own.directions)
+        model.established[kind] = Speeds(model, plane, fan, size, own.tiles, own.pieces)
+    sweep = Sweep(
+        model.established[kind], grid, deadlines, ends, own.horizon, is_forward=is_forward
+    )
+    if (swept := sweep.run(own.steps, clock)) is None:
+        return None
+    model.established[key] = Result(grid, swept, own.horizon)
+    return Result(grid, swept, own.horizon)
+
+
+def _deadlines(
+    model: Model, plane: Plane, grid: Grid, horizon: float, before: Result | None, is_forward: bool
+) -> np.ndarray:
+    """In the sweep's own time, which runs against that of the one before."""
+    latest = np.full(grid.shape, horizon)
+    if before is not None:
+        turning_point = before.horizon if is_forward else horizon
+        earliest = before.grid.least_on(before.swept.reached, grid)
+        latest = turning_point * (1 + SLACK) - earliest
+    deadlines, inner = np.full(grid.shape, -np.inf), np.s_[RIM:-RIM, RIM:-RIM]
+    deadlines[inner] = np.where(latest >= 0, latest, -np.inf)[inner]
+    cells = np.flatnonzero(deadlines >= 0)
+    corners = np.clip(grid.corners(cells), *plane.window)
+    deadlines.flat[cells[barred(model, plane, corners)]] = -np.inf
+    return deadlines
+
+
+def _ends(model: Model, plane: Plane, grid: Grid, deadlines: np.ndarray) -> tuple[Ends, Ends]:
+    def cells_in(box: np.ndarray) -> np.ndarray:
+        (left, bottom), (right, top) = grid.meeting(box)
+        cells = np.arange(left, right + 1)[:, None] * grid.shape[1] + np.arange(bottom, top + 1)
+        return cells[deadlines.flat[cells] >= 0]
+
+    target = np.stack([model.system.target_lower, model.system.target_upper])
+    cells = cells_in(target)
+    cells = cells[may_be_target(model, plane, np.clip(grid.corners(cells), *plane.window))]
+    return Ends(grid.places(model.starts), cells_in(model.starts)), Ends(grid.places(target), cells)

@@ -1,0 +1,178 @@
+"""How fast a path can move in each direction of a fan, while the readings are in some range:
+
+    p . g(readings, u) <= base + slopes . (readings - centre)     on a tile, for every u
+
+The readings' whole range is cut into tiles, whose planes are made when they are first needed. `g`
+gets a Taylor model for each box of the free controls. The slopes are those of the fastest box, and
+the base is raised until the plane lies above all the others. Lengths are in cells.
+"""
+
+import itertools
+
+import numpy as np
+from jaxtyping import Float
+
+from ...expression.enclosure import Enclosure
+from ...expression.interval import TINY
+from ...expression.node import ordered, variable
+from ...model.model import Model
+from ...model.plane import Plane
+from .. import taylor
+from ..constraints import control_constraints
+from ..staged import StagedModels
+from .fan import Fan
+from .weather import Ranges, Weather
+
+_BLOCK = 4  # tiles each way that are made together, as a call has a high fixed cost
+_BOXES = 4608  # of all tiles together, whose models are made at once
+_PAIRS = 2048  # of a range and a tile, likewise
+_ROUNDING = 1e-10  # relative to the greatest speed
+
+
+class Speeds:
+    def __init__(
+        self,
+        model: Model,
+        plane: Plane,
+        fan: Fan,
+        size: np.ndarray,
+        tiles: tuple[int, ...],
+        pieces: int,
+    ) -> None:
+        self.plane, self.fan, self.size, self.weather = plane, fan, size, Weather(plane)
+        self.models = StagedModels(self.weather.formulas, self.weather.names, plane.free)
+        self.free, self.tiles = control_boxes(model, plane, pieces), tiles
+        self.knots = [
+            np.linspace(ends[0], ends[1], count + 1)
+            for ends, count in zip(self.weather.ranges.T, tiles, strict=True)
+        ]
+        self.slots, self.count = np.full(tiles, -1).ravel(), 0
+        self.planes = np.zeros((64, 1 + 2 * len(tiles), fan.count))  # base, slopes, their sizes
+
+    def __call__(self, ranges: Ranges, directions: slice) -> Float[np.ndarray, "boxes directions"]:
+        """A bound may be NaN."""
+        first, last = (
+            np.array([np.searchsorted(k[1:-1], e) for k, e in zip(self.knots, end, strict=True)])
+            for end in ranges
+        )
+        counts = last - first + 1
+        starts = np.r_[0, np.cumsum(counts.prod(axis=0))]
+        if starts[-1] > _PAIRS and ranges.shape[2] > 1:
+            return np.vstack([self(half, directions) for half in np.array_split(ranges, 2, axis=2)])
+        owners = np.repeat(np.arange(ranges.shape[2]), np.diff(starts))
+        rest, tiles = np.arange(starts[-1]) - starts[owners], first[:, owners]
+        for tile, count in zip(tiles, counts, strict=True):
+            rest, step = np.divmod(rest, count[owners])
+            tile += step
+        slots, whole = self._slots(tiles), self._boxes(tiles)
+        lower, upper = np.clip(ranges[..., owners], *whole)
+        centres, radii = taylor.coordinates(np, *whole)
+        lower, upper = (np.stack([lower, upper]) - centres) / np.where(radii > 0, radii, np.inf)
+        weights = np.vstack([np.ones(len(owners)), (lower + upper) / 2, (upper - lower) / 2])
+        bounds = (weights.T[:, None] @ self.planes[:, :, directions][slots])[:, 0]
+        greatest = bounds[starts[:-1]]
+        for step in range(1, np.diff(starts).max()):
+            more = np.flatnonzero(np.diff(starts) > step)
+            greatest[more] = np.maximum(greatest[more], bounds[starts[more] + step])
+        return greatest
+
+    def _boxes(self, tiles: np.ndarray) -> Ranges:
+        return np.array(
+            [[k[i + side] for k, i in zip(self.knots, tiles, strict=True)] for side in (0, 1)]
+        )
+
+    def _slots(self, tiles: np.ndarray) -> np.ndarray:
+        keys = np.ravel_multi_index(tuple(tiles), self.tiles)
+        if len(new := np.unique(keys[self.slots[keys] < 0])):
+            new = self._with_neighbours(new)
+            if self.count + len(new) > len(self.planes):
+                self.planes = np.resize(
+                    self.planes, (2 * (self.count + len(new)), *self.planes.shape[1:])
+                )
+            shared = self.models.shared(self._boxes(np.array(np.unravel_index(new, self.tiles))))
+            at_once = max(_BOXES // self.free.shape[2], 1)
+            for first in range(0, len(new), at_once):
+                planes = self._bound(shared[..., first : first + at_once])
+                self.planes[self.count + first :][: len(planes)] = planes
+            self.slots[new], self.count = self.count + np.arange(len(new)), self.count + len(new)
+        return self.slots[keys]
+
+    def _with_neighbours(self, keys: np.ndarray) -> np.ndarray:
+        """Along the two readings that have the most tiles."""
+        tiles = np.array(np.unravel_index(keys, self.tiles))
+        for axis in np.argsort(self.tiles)[-2:]:
+            tiles = np.repeat(tiles, _BLOCK, axis=1)
+            tiles[axis] += np.arange(tiles.shape[1]) % _BLOCK - tiles[axis] % _BLOCK
+        keys = np.unique(np.ravel_multi_index(tuple(tiles), self.tiles, mode="clip"))
+        return keys[self.slots[keys] < 0]
+
+    def _bound(self, shared: np.ndarray) -> Float[np.ndarray, "tiles rows directions"]:
+        """In the tiles' own coordinates, from -1 to 1."""
+        tiles, boxes = shared.shape[2], self.free.shape[2]
+        models = self.models(np.repeat(shared, boxes, axis=2), np.tile(self.free, tiles))
+        # Each row is a vector: the constant, the slopes in the readings and controls, the rest.
+        rows = np.array(
+            [[m.constant, *m.linear, m.quadratic_size + m.remainder + TINY] for m in models]
+        )
+        rows = rows.reshape(2, len(models) // 2, -1, tiles, boxes).transpose(3, 1, 2, 4, 0)
+        rows = rows / self.size
+        bases, slopes = map(np.array, zip(*map(self._along, rows), strict=True))
+        bases += _ROUNDING * abs(rows).sum(axis=(1, 2, 4)).max(axis=1)[:, None]
+        return np.concatenate([bases[:, None], slopes, abs(slopes)], axis=1)
+
+    def _along(self, columns: Float[np.ndarray, "columns rows boxes 2"]) -> tuple[np.ndarray, ...]:
+        directions, steered = self.fan.directions.T, 1 + len(self.tiles)
+
+        def parts(column: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            along = directions @ column[:-1].mT
+            rest = abs(directions) @ column[-1].T
+            for term in along[steered:]:
+                rest += abs(term)
+            return along[0], along[1:steered], rest
+
+        values, slopes, rest = parts(columns[0])
+        values += rest
+        for group in self.plane.groups:
+            middle, change, rest = map(np.array, zip(*map(parts, columns[group]), strict=True))
+            length = np.linalg.norm(middle, axis=0) + TINY
+            spread = np.linalg.norm(abs(change).sum(axis=1), axis=0)
+            # |a + b| <= |a| + a . b / |a| + |b|^2 / (2 |a|)
+            is_near = spread < length
+            slopes += np.sum(middle[:, None] * change, axis=0) * (is_near / length)
+            values += length + np.where(is_near, spread**2 / (2 * length), spread)
+            values += np.linalg.norm(rest, axis=0)
+        fastest = slopes[:, np.arange(len(directions)), values.argmax(axis=1)]
+        slopes -= fastest[..., None]
+        for term in np.abs(slopes, out=slopes):
+            values += term
+        return values.max(axis=1), fastest
+
+
+def control_boxes(model: Model, plane: Plane, pieces: int) -> Float[np.ndarray, "2 free boxes"]:
+    """About `pieces` of them, cut also at the knots of the tables that a control indexes."""
+    controls, first = model.system.controls, 1 + model.size
+    listed = [first + i for i in controls.listed]
+    ranging = [i for i in plane.free if i not in listed]
+    each = pieces ** (1 / max(len(ranging), 1))
+    spans = [_spans(model, i, plane.box[:, i], each) for i in ranging]
+    boxes = {}
+    for point, *cell in itertools.product(controls.points, *spans):
+        box = plane.box.copy()
+        box[:, listed], box[:, ranging] = point, np.reshape(cell, (-1, 2)).T
+        boxes[box[:, list(plane.free)].tobytes()] = box
+    whole = np.stack(list(boxes.values()), axis=2)
+    whole = whole[..., ~np.any(Enclosure(control_constraints(model))(*whole).lower > 0, axis=0)]
+    return whole[:, list(plane.free)]
+
+
+def _spans(model: Model, index: int, ends: np.ndarray, count: float) -> list[tuple[float, float]]:
+    knots, width = ends, (ends[1] - ends[0]) / count
+    for node in ordered(model.dynamics):
+        if node.op == "lookup" and variable(index) in node.args:
+            own = node.data.axes[node.args.index(variable(index))]
+            knots = np.union1d(knots, own[:: 1 + int(len(own) / (2 * count))].clip(*ends))
+    cuts = [
+        np.linspace(a, b, max(int(np.ceil((b - a) / (width + TINY) - 0.25)), 1) + 1)
+        for a, b in itertools.pairwise(knots)
+    ]
+    return [span for line in cuts for span in itertools.pairwise(line)] or [(ends[0], ends[1])]

@@ -1,0 +1,1 @@
+"""The front: ever finer sweeps, forward and backward, on a map whose weather changes."""

@@ -1,0 +1,191 @@
+"""The strategy that sweeps a front forward and backward, each round in smaller cells."""
+
+import dataclasses
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...certify.front.proof import FrontCertificate, Pass, Result, plane_until, result_of
+from ...errors import UnsupportedError
+from ...loop.findings import Estimate, Findings, Lead
+from ...loop.standing import Standing
+from ...loop.strategy import Offer, Strategy
+from ...loop.task import Task
+from ...model.layout import is_in_weather
+from ...paths.motion import Motion
+from ...paths.passage.follow import follow
+from ...paths.passage.isochrones import Isochrones
+from ...paths.passage.speeds import typical_speeds
+from ...value.surface import value_on
+from .guide import Guide
+from .resolution import Resolver
+from .settings import SETTINGS
+
+_MARGIN = 1e-9  # relative: another machine may round the steps differently
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    applies: bool
+    resolver: Resolver | None = None
+    passes: tuple[Pass, ...] = ()
+    last: Result | None = None
+    cells: float = SETTINGS.first_cells  # in the way that a typical speed covers in the horizon
+    loss: float = SETTINGS.first_loss  # that the last forward sweep was made for
+    proved: float = 0.0  # by it
+    effort: float = SETTINGS.first_effort  # of the last sweep
+    searches: int = 0
+    has_new_guide: bool = False
+    is_stuck: bool = False
+
+
+class Front(Strategy[Progress]):
+    method = "front"
+
+    def applies(self, task: Task) -> bool:
+        return task.options.certifier == "taylor" and task.options.degree is None
+
+    def begin(self, task: Task) -> Progress:
+        return Progress(task.layout is not None and is_in_weather(task.model))
+
+    def offer(self, state: Progress, standing: Standing) -> Offer | None:
+        if not (state.applies and standing.can_prove):
+            return None
+        is_owed = state.searches < SETTINGS.owed_searches and state.proved > 0
+        if _may_search(state):
+            compilation = 0 if standing.bracket.path else standing.task.replay_compilation
+            return Offer(SETTINGS.search_effort, SETTINGS.gain, is_owed).compiling(compilation)
+        if state.is_stuck and not _is_outgrown(state, standing):
+            return None
+        is_backward = len(state.passes) % 2 == 1
+        cost = state.effort * (1 if is_backward or not state.passes else SETTINGS.growth[1] ** 2)
+        return Offer(cost, SETTINGS.gain, is_owed and is_backward)
+
+    def step(self, state: Progress, standing: Standing) -> tuple[Findings, Progress]:
+        if _may_search(state):
+            return _search(state, standing)
+        if state.resolver is None or _is_outgrown(state, standing):
+            _, obstacle = standing.task.region(
+                standing.horizon, has_path=bool(standing.bracket.path)
+            )
+            if obstacle:
+                return Findings(0.0, obstacle=obstacle), Progress(False)
+            state = Progress(True, searches=state.searches)
+        try:
+            return _sweep(state, standing)
+        except UnsupportedError:  # the other strategies may still do
+            return Findings(0.0), Progress(False)
+
+
+def _is_outgrown(state: Progress, standing: Standing) -> bool:
+    return bool(state.passes) and state.passes[-1].horizon < standing.goal
+
+
+def _may_search(state: Progress) -> bool:
+    return state.has_new_guide and state.searches < SETTINGS.most_searches
+
+
+def _sweep(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
+    task, is_forward = standing.task, len(state.passes) % 2 == 0
+    if is_forward:
+        state, planned = _planned(state, standing)
+    else:
+        planned = state.passes[-1]._replace(horizon=_horizon(state, standing))
+    passes = (*state.passes, planned)
+    if (result := result_of(task.model, passes, task.clock)) is None:
+        return Findings(state.effort), replace(state, is_stuck=True)
+    swept = result.swept
+    effort = SETTINGS.seconds_per_step * swept.steps + SETTINGS.seconds_per_box * swept.boxes
+    effort += SETTINGS.seconds_per_support * swept.polygons * planned.directions
+    state = replace(state, passes=passes, last=result, effort=effort)
+    if not is_forward:
+        return Findings(effort), replace(state, has_new_guide=swept.arrival < np.inf)
+    proved = min(swept.arrival * (1 - _MARGIN), planned.horizon)
+    state = replace(state, proved=proved, is_stuck=swept.arrival == np.inf)
+    if proved <= standing.bracket.lower_bound:
+        return Findings(effort, outlook=proved), state
+    estimate = None
+    if (window := result.window) is not None and state.resolver is not None:
+        guide = Guide(result, planned.horizon / state.cells, is_forward=True)
+        value = value_on(task.model, state.resolver.plane, guide, window, proved, planned.horizon)
+        estimate = Estimate(value, proved, standing.promise)
+    certificate = FrontCertificate(proved, passes)
+    return Findings(effort, "proof", None, certificate, None, estimate, outlook=proved), state
+
+
+def _horizon(state: Progress, standing: Standing) -> float:
+    """While a search is to come, the corridor must hold the best route, and not only the claim."""
+    is_searching = state.searches < SETTINGS.most_searches
+    horizon = standing.horizon if is_searching else standing.goal
+    return min(horizon, state.passes[-1].horizon) if state.passes else horizon
+
+
+def _planned(state: Progress, standing: Standing) -> tuple[Progress, Pass]:
+    """The next forward sweep. Its loss falls about as its cells shrink."""
+    task, horizon = standing.task, _horizon(state, standing)
+    if state.resolver is None:
+        plane = plane_until(task.model, horizon, task.clock)
+        speeds = typical_speeds(task.model, plane.axes, horizon)
+        state = replace(state, resolver=Resolver(task.model, plane, speeds))
+        size = speeds * horizon / state.cells
+        size *= (
+            max(np.prod(np.ptp(plane.window, axis=0) / size) / SETTINGS.most_first_cells, 1) ** 0.5
+        )
+        counts = None
+    else:
+        last, has_path = state.passes[-1], standing.bracket.path is not None
+        loss = 1 - state.proved / standing.horizon if has_path else state.loss
+        growth = np.clip(loss / (SETTINGS.aim * task.options.gap + 1e-9), *SETTINGS.growth)
+        state = replace(state, cells=growth * state.cells, loss=min(loss, state.loss) / growth)
+        size, counts = np.array([last.width, last.height]) / growth, (*last.tiles, last.pieces)
+    assert state.resolver is not None
+    *tiles, pieces = state.resolver(_probes(state, task), SETTINGS.tile_loss * state.loss, counts)
+    directions = 8 * math.ceil(
+        np.clip(SETTINGS.direction_loss / state.loss, *SETTINGS.directions) / 8
+    )
+    steps = math.ceil(state.cells / 2)
+    return state, Pass(
+        horizon, float(size[0]), float(size[1]), directions, pieces, steps, tuple(tiles)
+    )
+
+
+def _probes(state: Progress, task: Task) -> np.ndarray:
+    """Points `(t, x)` on the last backward front; at first, anywhere."""
+    assert state.resolver is not None
+    rng, box = task.random("front"), state.resolver.plane.box[:, :3]
+    if state.last is None or state.last.window is None:
+        return rng.uniform(box[0], box[1], (SETTINGS.probes, 3)).T
+    grid, reached = state.last.grid, state.last.swept.reached.ravel()
+    cells = rng.choice(np.flatnonzero(np.isfinite(reached)), SETTINGS.probes)
+    points = np.c_[state.last.horizon - reached[cells], grid.corners(cells).mean(axis=1)]
+    return np.clip(points, *box).T
+
+
+def _search(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
+    """Along the last backward sweep, which tells how late a path may be at each place."""
+    assert state.last is not None and state.resolver is not None
+    task, model, last = standing.task, standing.task.model, state.last
+    to_beat, speeds = standing.bracket.upper_bound, state.resolver.unit
+    time = to_beat if to_beat < np.inf else min(state.proved / (1 - state.loss), last.horizon)
+    guide = Guide(last, last.horizon / state.cells, is_forward=False)
+    search = Isochrones(model, guide, time * speeds, standing.ground)
+    steps = round(SETTINGS.steps * (1 + state.searches / 2))
+    track = search.search(*_ends(standing, last), time, steps, task.clock)
+    path, lead = None, None
+    if track is not None and not model.mixed:
+        path = follow(model, standing.ground, track, speeds, to_beat, task.clock)
+    if track is not None and to_beat == np.inf and not (path and path.ok):
+        lead = Lead(motion=Motion.through(track.points, track.points[0], track.controls))
+    state = replace(state, searches=state.searches + 1, has_new_guide=False)
+    stage = "search" if path is not None and path.ok else ""
+    return Findings(SETTINGS.search_effort, stage, path, lead=lead, has_searched=True), state
+
+
+def _ends(standing: Standing, backward: Result) -> tuple[np.ndarray, np.ndarray]:
+    """Points of the start and of the target."""
+    model, grid, reached = standing.task.model, backward.grid, backward.swept.reached.ravel()
+    middles = grid.corners(np.flatnonzero(np.isfinite(reached))).mean(axis=1)
+    ends = middles[reached[np.isfinite(reached)] == 0]
+    ends = np.clip(ends, model.system.target_lower, model.system.target_upper)
+    return np.unique(np.clip(middles, *model.starts), axis=0), np.unique(ends, axis=0)

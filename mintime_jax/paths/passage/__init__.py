@@ -1,0 +1,1 @@
+"""A path on a map: a search along isochrones, shortened by linear programs."""
