@@ -29,8 +29,8 @@ class StagedModels:
         parts = parts or [variable(fixed[0])]
         names = [variable(-1 - k) for k in range(len(parts))]
         rest = substitute(outputs, dict(zip(parts, names, strict=True)), keep_nan=True)
-        self._first = Stage(parts, [variable(i) for i in fixed], self.dimension)
-        self._second = Stage(rest, [*names, *map(variable, free)], self.dimension)
+        self._first = _Stage(parts, [variable(i) for i in fixed], self.dimension)
+        self._second = _Stage(rest, [*names, *map(variable, free)], self.dimension)
         self.length = int(self._second.code.length) + 1
 
     def shared(self, box: Float[np.ndarray, "2 fixed cells"]) -> np.ndarray:
@@ -44,7 +44,7 @@ class StagedModels:
         return [taylor.unpack(rows, self.dimension) for rows in self._second(np.r_[shared, own])]
 
 
-class Stage:
+class _Stage:
     def __init__(self, outputs: Sequence[Node], inputs: Sequence[Node], dimension: int) -> None:
         self.machine, tables, self.code = tape.assemble(outputs, inputs, tape.Machine())
         self.tables: list[Ranges] = [Sharp(*ranges) for ranges in tables]

@@ -21,8 +21,9 @@ from ..memory import bounded_reach, regular_reach
 from ..taylor import SLACK
 from .fan import Fan
 from .grid import RIM, Grid
-from .speeds import Speeds
+from .speeds import Cuts, Speeds
 from .sweep import Ends, Sweep, Swept
+from .weather import Weather
 
 MOST_CELLS, MOST_TILES = 2**24, 2**20
 _MOST = {"directions": 1024, "pieces": 4096, "steps": 2**16}
@@ -38,12 +39,12 @@ class Pass(NamedTuple):
     directions: int
     pieces: int  # of the controls
     steps: int  # at least
-    tiles: tuple[int, ...]  # for each reading
+    cuts: Cuts
 
     @property
     def is_valid(self) -> bool:
         is_few = all(0 < getattr(self, name) <= most for name, most in _MOST.items())
-        is_few &= min(self.tiles, default=0) > 0 and math.prod(self.tiles) <= MOST_TILES
+        is_few &= math.prod(1 + len(line) for line in self.cuts) <= MOST_TILES
         return is_few and self.directions % 8 == 0 and all(0 < x < np.inf for x in self[:3])
 
 
@@ -93,7 +94,7 @@ class FrontCertificate(NamedTuple):
                 int(one["directions"]),
                 int(one["pieces"]),
                 int(one["steps"]),
-                tuple(map(int, one["tiles"])),
+                tuple(tuple(map(float, line)) for line in one["cuts"]),
             )
             for one in data["passes"]
         )
@@ -119,12 +120,14 @@ def result_of(model: Model, passes: tuple[Pass, ...], clock: Clock) -> Result | 
     is_vast = np.prod(np.ptp(window, axis=0) / size + 2 * RIM + 2) > MOST_CELLS
     if is_vast or np.any(size < _SMALLEST_CELL * abs(window).max(axis=0)):
         return None
+    if len(own.cuts) != len(Weather(plane).names):
+        return None
     grid, is_forward = Grid.over(window, size), len(passes) % 2 == 1
     deadlines = _deadlines(model, plane, grid, own.horizon, before, is_forward)
     ends = _ends(model, plane, grid, deadlines)
     if (kind := ("speeds", passes[0].horizon, own._replace(horizon=0))) not in model.established:
         fan = Fan(own.directions)
-        model.established[kind] = Speeds(model, plane, fan, size, own.tiles, own.pieces)
+        model.established[kind] = Speeds(model, plane, fan, size, own.cuts, own.pieces)
     sweep = Sweep(
         model.established[kind], grid, deadlines, ends, own.horizon, is_forward=is_forward
     )

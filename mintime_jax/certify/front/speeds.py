@@ -1,10 +1,10 @@
 """How fast a path can move in each direction of a fan, while the readings are in some range:
 
-    p . g(readings, u) <= base + slopes . (readings - centre)     on a tile, for every u
+    p . g(readings, u) <= the greater of two planes in the readings,     on a tile, for every u
 
 The readings' whole range is cut into tiles, whose planes are made when they are first needed. `g`
-gets a Taylor model for each box of the free controls. The slopes are those of the fastest box, and
-the base is raised until the plane lies above all the others. Lengths are in cells.
+gets a Taylor model for each box of the free controls. The slopes are those of two of the boxes, and
+the planes are raised until each box lies below one of them. Lengths are in cells.
 """
 
 import itertools
@@ -23,9 +23,12 @@ from ..staged import StagedModels
 from .fan import Fan
 from .weather import Ranges, Weather
 
+Cuts = tuple[tuple[float, ...], ...]  # of each reading's range, into tiles
+
 _BLOCK = 4  # tiles each way that are made together, as a call has a high fixed cost
 _BOXES = 4608  # of all tiles together, whose models are made at once
-_PAIRS = 2048  # of a range and a tile, likewise
+_PAIRS = 1024  # of a range and a tile, likewise
+_MOST_KNOTS = 256
 _ROUNDING = 1e-10  # relative to the greatest speed
 
 
@@ -36,20 +39,21 @@ class Speeds:
         plane: Plane,
         fan: Fan,
         size: np.ndarray,
-        tiles: tuple[int, ...],
+        cuts: Cuts,
         pieces: int,
     ) -> None:
         self.plane, self.fan, self.size, self.weather = plane, fan, size, Weather(plane)
         self.models = StagedModels(self.weather.formulas, self.weather.names, plane.free)
-        self.free, self.tiles = control_boxes(model, plane, pieces), tiles
+        self.free, ranges = control_boxes(model, plane, pieces), self.weather.ranges.T
         self.knots = [
-            np.linspace(ends[0], ends[1], count + 1)
-            for ends, count in zip(self.weather.ranges.T, tiles, strict=True)
+            np.sort(np.r_[ends, np.nan_to_num(line).clip(*ends)])
+            for ends, line in zip(ranges, cuts, strict=True)
         ]
+        self.tiles = tiles = tuple(len(line) - 1 for line in self.knots)
         self.slots, self.count = np.full(tiles, -1).ravel(), 0
-        self.planes = np.zeros((64, 1 + 2 * len(tiles), fan.count))  # base, slopes, their sizes
+        self.planes = np.zeros((64, 1 + 2 * len(tiles), fan.count, 2))  # base, slopes, their sizes
 
-    def __call__(self, ranges: Ranges, directions: slice) -> Float[np.ndarray, "boxes directions"]:
+    def __call__(self, ranges: Ranges) -> Float[np.ndarray, "boxes directions"]:
         """A bound may be NaN."""
         first, last = (
             np.array([np.searchsorted(k[1:-1], e) for k, e in zip(self.knots, end, strict=True)])
@@ -58,7 +62,7 @@ class Speeds:
         counts = last - first + 1
         starts = np.r_[0, np.cumsum(counts.prod(axis=0))]
         if starts[-1] > _PAIRS and ranges.shape[2] > 1:
-            return np.vstack([self(half, directions) for half in np.array_split(ranges, 2, axis=2)])
+            return np.vstack([self(half) for half in np.array_split(ranges, 2, axis=2)])
         owners = np.repeat(np.arange(ranges.shape[2]), np.diff(starts))
         rest, tiles = np.arange(starts[-1]) - starts[owners], first[:, owners]
         for tile, count in zip(tiles, counts, strict=True):
@@ -69,12 +73,13 @@ class Speeds:
         centres, radii = taylor.coordinates(np, *whole)
         lower, upper = (np.stack([lower, upper]) - centres) / np.where(radii > 0, radii, np.inf)
         weights = np.vstack([np.ones(len(owners)), (lower + upper) / 2, (upper - lower) / 2])
-        bounds = (weights.T[:, None] @ self.planes[:, :, directions][slots])[:, 0]
+        planes = self.planes[slots]
+        bounds = (weights.T[:, None] @ planes.reshape(*planes.shape[:2], -1))[:, 0]
         greatest = bounds[starts[:-1]]
         for step in range(1, np.diff(starts).max()):
             more = np.flatnonzero(np.diff(starts) > step)
             greatest[more] = np.maximum(greatest[more], bounds[starts[more] + step])
-        return greatest
+        return np.maximum(greatest[:, ::2], greatest[:, 1::2])
 
     def _boxes(self, tiles: np.ndarray) -> Ranges:
         return np.array(
@@ -106,7 +111,7 @@ class Speeds:
         keys = np.unique(np.ravel_multi_index(tuple(tiles), self.tiles, mode="clip"))
         return keys[self.slots[keys] < 0]
 
-    def _bound(self, shared: np.ndarray) -> Float[np.ndarray, "tiles rows directions"]:
+    def _bound(self, shared: np.ndarray) -> Float[np.ndarray, "tiles rows directions 2"]:
         """In the tiles' own coordinates, from -1 to 1."""
         tiles, boxes = shared.shape[2], self.free.shape[2]
         models = self.models(np.repeat(shared, boxes, axis=2), np.tile(self.free, tiles))
@@ -117,7 +122,7 @@ class Speeds:
         rows = rows.reshape(2, len(models) // 2, -1, tiles, boxes).transpose(3, 1, 2, 4, 0)
         rows = rows / self.size
         bases, slopes = map(np.array, zip(*map(self._along, rows), strict=True))
-        bases += _ROUNDING * abs(rows).sum(axis=(1, 2, 4)).max(axis=1)[:, None]
+        bases += _ROUNDING * abs(rows).sum(axis=(1, 2, 4)).max(axis=1)[:, None, None]
         return np.concatenate([bases[:, None], slopes, abs(slopes)], axis=1)
 
     def _along(self, columns: Float[np.ndarray, "columns rows boxes 2"]) -> tuple[np.ndarray, ...]:
@@ -141,11 +146,25 @@ class Speeds:
             slopes += np.sum(middle[:, None] * change, axis=0) * (is_near / length)
             values += length + np.where(is_near, spread**2 / (2 * length), spread)
             values += np.linalg.norm(rest, axis=0)
-        fastest = slopes[:, np.arange(len(directions)), values.argmax(axis=1)]
-        slopes -= fastest[..., None]
-        for term in np.abs(slopes, out=slopes):
-            values += term
-        return values.max(axis=1), fastest
+        return _two_planes(values, slopes)
+
+
+def _two_planes(
+    values: Float[np.ndarray, "directions boxes"],
+    slopes: Float[np.ndarray, "readings directions boxes"],
+) -> tuple[np.ndarray, np.ndarray]:
+    """One alone would be loose where two controls are about as fast, as both tacks are upwind."""
+    every, leaders, needs = np.arange(len(values)), [], [values]
+    for _ in range(2):
+        leaders.append(needs[-1].argmax(axis=1))
+        need = values.copy()
+        for slope in slopes:
+            need += abs(slope - slope[every, leaders[-1], None])
+        needs.append(need)
+    first, second = (values[every, leader, None] for leader in leaders)
+    is_first = needs[1] - first <= needs[2] - second
+    bases = np.where(is_first, needs[1], first), np.where(is_first, second, needs[2])
+    return np.max(bases, axis=2).T, slopes[:, every[:, None], np.transpose(leaders)]
 
 
 def control_boxes(model: Model, plane: Plane, pieces: int) -> Float[np.ndarray, "2 free boxes"]:
@@ -166,13 +185,21 @@ def control_boxes(model: Model, plane: Plane, pieces: int) -> Float[np.ndarray, 
 
 
 def _spans(model: Model, index: int, ends: np.ndarray, count: float) -> list[tuple[float, float]]:
-    knots, width = ends, (ends[1] - ends[0]) / count
+    """A steep part of a table gets more, as if the control were the angle of a velocity."""
+    knots, tables = ends, []
     for node in ordered(model.dynamics):
         if node.op == "lookup" and variable(index) in node.args:
-            own = node.data.axes[node.args.index(variable(index))]
-            knots = np.union1d(knots, own[:: 1 + int(len(own) / (2 * count))].clip(*ends))
+            axis = node.args.index(variable(index))
+            own, values = node.data.axes[axis], np.moveaxis(node.data.values, axis, 0)
+            knots = np.union1d(knots, own[:: 1 + len(own) // _MOST_KNOTS].clip(*ends))
+            rises = np.nan_to_num(abs(np.diff(values, axis=0)) / (np.nanmax(abs(values)) + TINY))
+            tables.append((own, np.r_[0, np.cumsum(rises.reshape(len(rises), -1).max(axis=1))]))
+    shares = np.diff(knots) / (ends[1] - ends[0] + TINY)
+    for own, climbed in tables:
+        turns = np.diff(np.interp(knots, own, climbed)) / max(2 * np.pi, climbed[-1])
+        shares = np.maximum(shares, turns)
     cuts = [
-        np.linspace(a, b, max(int(np.ceil((b - a) / (width + TINY) - 0.25)), 1) + 1)
-        for a, b in itertools.pairwise(knots)
+        np.linspace(a, b, max(int(np.ceil(count * share - 0.25)), 1) + 1)
+        for (a, b), share in zip(itertools.pairwise(knots), shares, strict=True)
     ]
     return [span for line in cuts for span in itertools.pairwise(line)] or [(ends[0], ends[1])]

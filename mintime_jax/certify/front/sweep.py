@@ -17,8 +17,9 @@ from .grid import HAIR, Grid
 from .speeds import Speeds
 from .weather import Places
 
-_BOLDER = 1.3  # the step that is tried, over the last
-_STRIDE = 0.98  # of a cell: the furthest that any path may move in a step
+_ROOM = 1.15, 0.08  # times the last speed nearby, and times the greatest anywhere
+_BETWEEN_GLANCES = 8  # steps, at the clock
+_STRIDE = 0.98  # of its room, which is at most a cell: how far a path may move in a step
 _NEARLY_FULL = 1e-3  # of a cell; to call one full is always safe
 _MOST_STEPS = 200  # times the least
 
@@ -64,49 +65,49 @@ class Sweep:
         self.square = self.fan.of_boxes(np.full((1, 2), -0.5), np.full((1, 2), 0.5))[0]
         self.around = (np.arange(-1, 2)[:, None] * self.grid.shape[1] + np.arange(-1, 2)).ravel()
         self.front = Polygons(origin.cells, self.fan.of_boxes(*self._within(origin, origin.cells)))
+        self.last_speeds = np.zeros((deadlines.size, 4), np.float32)
         self.is_goal = np.zeros(deadlines.size, bool)
         self.is_goal[goal.cells] = True
         self.reached[origin.cells], self.arrival, self.polygons, self.boxes = 0.0, np.inf, 0, 0
 
     def run(self, least_steps: int, clock: Clock) -> Swept | None:
         """`None` if time ran out, or if the speeds have no bound."""
-        t, longest, steps = 0.0, self.horizon / least_steps, 0
-        tried, tiles = longest, self.speeds.count
+        t, steps, tiles = 0.0, 0, self.speeds.count
         while t < self.horizon and len(self.front.cells):
             with np.errstate(all="ignore"):
-                later, growth = self._growth(t, min(t + tried, self.horizon))
+                later, growth = self._growth(t, self.horizon / least_steps)
             is_stuck = not (later > t and np.isfinite(growth).all())
-            if (
-                is_stuck
-                or steps > _MOST_STEPS * least_steps
-                or (steps % 8 == 0 and clock.expired())
-            ):
+            is_late = steps % _BETWEEN_GLANCES == 0 and clock.expired()
+            if is_stuck or is_late or steps > _MOST_STEPS * least_steps:
                 return None
             self._step(growth, t, later)
-            t, tried, steps = later, min(_BOLDER * (later - t), longest), steps + 1
+            t, steps = later, steps + 1
         boxes = (self.speeds.count - tiles) * self.speeds.free.shape[2]
         reached = self.reached.reshape(self.grid.shape)
         return Swept(reached, self.arrival, steps, self.polygons, boxes)
 
-    def _growth(self, t: float, tried: float) -> tuple[float, Supports]:
+    def _growth(self, t: float, longest: float) -> tuple[float, Supports]:
         """The end of the step; and how far a path moves in each direction, in any part of it.
 
-        The speeds within a cell of each polygon limit the step, so that no path gets that far.
+        The speeds are bounded on some room round each polygon, which the last ones suggest. The
+        step is then so short that no path gets to the end of that room.
         """
-        fan, extents = self.fan, self.fan.extents(self.front.supports)
-        nearby = self.speeds.weather(self._places(t, tried, extents + 1))
-        if np.isnan(nearby.ranges).any():
-            return t, self.front.supports
-        limits = self._speeds(nearby.ranges, slice(None, None, fan.quarter))
-        later = min(t + _STRIDE / limits.max(), tried)
-        length = (later - t) * (1 + SLACK)
-        ranges = nearby.on(self._places(t, later, extents + length * limits + HAIR))
-        return later, length * self._speeds(ranges, slice(None)) + HAIR
-
-    def _speeds(self, ranges: np.ndarray, directions: slice) -> np.ndarray:
-        """They are at least 0, so that the front never gives up a place."""
-        speeds = self.speeds(ranges, directions).clip(0)
-        return speeds if self.is_forward else np.roll(speeds, speeds.shape[1] // 2, axis=1)
+        cells = self.front.cells
+        likely = self.last_speeds[cells[:, None] + self.around].max(axis=1).astype(float)
+        likely = _ROOM[0] * likely + _ROOM[1] * likely.max() + _ROOM[1] / longest
+        tried = min(t + min(1 / likely.max(), longest), self.horizon)
+        room = np.minimum((tried - t) * likely, 1)
+        ranges = self.speeds.weather(
+            self._places(t, tried, self.fan.extents(self.front.supports) + room)
+        )
+        if not np.isfinite(ranges).all():
+            return t, ranges
+        # They are at least 0, so that the front never gives up a place.
+        speeds = self.speeds(ranges).clip(0)
+        speeds = speeds if self.is_forward else self.fan.turned(speeds, 2)
+        self.last_speeds[cells] = limits = self.fan.extents(speeds)
+        later = min(t + _STRIDE * np.min(room / limits), tried)
+        return later, (later - t) * (1 + SLACK) * speeds + HAIR
 
     def _places(self, first: float, last: float, extents: np.ndarray) -> Places:
         middles, plane = self.grid.indices(self.front.cells), self.speeds.plane

@@ -28,6 +28,8 @@ BRIEF, THOROUGH = 1e7, 1e8  # budgets
 # The error that is aimed at and the first tube, relative to each state's extent; and the growth
 # over one step. A wide tube makes for a loose Jacobian, which tells on a long path.
 _ATTEMPTS = ((3e-9, 1e-5, 0.5), (3e-11, 1e-6, 0.1), (3e-13, 3e-7, 0.025))
+# A table of several axes is enclosed to first order only, which makes small errors dear.
+_ATTEMPT_ON_A_MAP = (1e-7, 1e-5, 0.5)
 _TUBE_AT_A_SWITCH = 3  # times the error: a path is in doubt for as long as its tube is
 _WIDER = 4  # times the radius that was found: the next tube to try
 _WIDEST = 1e-3  # of the extent
@@ -95,7 +97,8 @@ def _by_enclosure(model: Model, path: Replay, tolerance: Tolerance, budget: Budg
         if model.is_large:
             raise NoEnclosureError(_TOO_WIDE)
     integrator, stops = Integrator(model, accuracy, budget), path.stops
-    for share, width, growth in _ATTEMPTS:
+    is_map = any(len(table.args) > 1 for table in model.tables)
+    for share, width, growth in (_ATTEMPT_ON_A_MAP,) * is_map + _ATTEMPTS:
         samples = integrate(model, start, ts, us, stops, accuracy)
         if not np.isfinite(samples.columns).all():
             raise NoEnclosureError("the integrator failed on a part of it")

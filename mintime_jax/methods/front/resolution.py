@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from ...certify import taylor
 from ...certify.front.proof import MOST_TILES
-from ...certify.front.speeds import control_boxes
-from ...certify.front.weather import Weather
+from ...certify.front.speeds import Cuts, control_boxes
+from ...certify.front.weather import Ranges, Weather
 from ...certify.staged import StagedModels
 from ...model.model import Model
 from ...model.plane import Plane
@@ -20,49 +20,49 @@ class Resolver:
         self.model, self.plane, self.unit, self.weather = model, plane, unit, Weather(plane)
         self.models = StagedModels(self.weather.formulas, self.weather.names, plane.free)
 
-    def __call__(
-        self, points: Float[np.ndarray, "3 probes"], loss: float, counts: tuple[int, ...] | None
-    ) -> tuple[int, ...]:
-        """The tiles of each reading, and last the pieces of the controls; at least `counts`.
+    def __call__(self, points: Float[np.ndarray, "3 probes"], loss: float) -> tuple[Cuts, int]:
+        """The cuts of each reading, and the pieces of the controls.
 
         Whichever is most to blame for the errors at these points `(t, x)` is cut more finely.
         """
-        grown = list(counts or [1] * (len(self.weather.names) + 1))
+        knots, pieces = [np.unique(ends) for ends in self.weather.ranges.T], SETTINGS.first_pieces
         with np.errstate(all="ignore"):
-            readings = self.weather(np.stack([points, points])).values
-            while (blame := self._blame(readings, grown)).sum() > loss:
-                if grown[-1] >= SETTINGS.most_pieces or not self.plane.free:
-                    blame[-1] = 0
-                finer = [*grown]
-                finer[blame.argmax()] = math.ceil(SETTINGS.finer * grown[blame.argmax()])
-                is_many = math.prod(finer[:-1]) > min(SETTINGS.most_tiles, MOST_TILES)
-                if is_many or blame.max() < loss / len(blame) / 4:
-                    break
-                grown = finer
-        return tuple(grown)
+            readings = self.weather(np.stack([points, points]))[0]
+            while True:
+                cells = [np.searchsorted(k[1:-1], r) for k, r in zip(knots, readings, strict=True)]
+                tiles = [k.take([i, i + 1], mode="clip") for k, i in zip(knots, cells, strict=True)]
+                blame = self._blame(np.stack(tiles, axis=1), pieces)
+                blame[-1] *= pieces < SETTINGS.most_pieces
+                blame[:-1] *= 2 * math.prod(map(len, knots)) < min(SETTINGS.most_tiles, MOST_TILES)
+                if not blame.sum() > loss * len(points[0]):
+                    return tuple(tuple(line[1:-1].tolist()) for line in knots), pieces
+                if (worst := int(blame.sum(axis=1).argmax())) == len(knots):
+                    pieces = math.ceil(SETTINGS.finer * pieces)
+                else:
+                    knots[worst] = _bisected(knots[worst], cells[worst], blame[worst])
 
-    def _blame(self, readings: np.ndarray, counts: list[int]) -> np.ndarray:
-        """Each one's part in the mean error of a speed, relative to the greatest speed there."""
-        least, most = self.weather.ranges[..., None]
-        pitch = (most - least) / np.array(counts[:-1])[:, None]
-        lower = least + pitch * np.nan_to_num((readings - least) // pitch)
-        tiles = np.clip([lower, lower + pitch], least, most)
-        free = control_boxes(self.model, self.plane, counts[-1])
-        picks = np.random.default_rng(0).integers(
-            free.shape[2], size=SETTINGS.probed_controls * readings.shape[1]
-        )
-        shared = np.repeat(self.models.shared(tiles), SETTINGS.probed_controls, axis=2)
-        models, dimension = self.models(shared, free[..., picks]), self.models.dimension
-        weights = np.repeat(1 / self.unit, len(models) // 2)
-        sizes, errors = 0.0, np.zeros((dimension, len(picks)))
+    def _blame(self, tiles: Ranges, pieces: int) -> Float[np.ndarray, "readings+1 probes"]:
+        """Each one's part in the error of a speed, relative to the greatest speed there."""
+        free, each = control_boxes(self.model, self.plane, pieces), SETTINGS.probed_controls
+        picks = np.random.default_rng(0).integers(free.shape[2], size=each * tiles.shape[2])
+        models = self.models(np.repeat(self.models.shared(tiles), each, axis=2), free[..., picks])
+        dimension, weights = self.models.dimension, np.repeat(1 / self.unit, len(models) // 2)
+        sizes, errors = np.zeros(len(picks)), np.zeros((dimension, len(picks)))
         for model, weight in zip(models, weights, strict=True):
             sizes += weight * abs(model.constant)
             errors += weight * model.remainder * model.blame / (model.blame.sum(axis=0) + 1e-300)
             for axes in taylor.pairs(dimension):
                 np.add.at(errors, axes, weight * abs(model.quadratic) / 2)
-        speeds = np.reshape(sizes, (-1, SETTINGS.probed_controls)).max(axis=1)
-        speeds = np.repeat(
-            np.maximum(speeds, SETTINGS.slowest * speeds.mean()), SETTINGS.probed_controls
-        )
-        shares = np.fmin(errors / speeds, 1).mean(axis=1)
-        return np.r_[shares[: len(readings)], shares[len(readings) :].sum()]
+        speeds = sizes.reshape(-1, each).max(axis=1)
+        speeds = np.maximum(speeds, SETTINGS.slowest * speeds.mean())
+        shares = np.fmin(errors.reshape(dimension, -1, each).mean(axis=2) / speeds, 1)
+        return np.vstack([shares[: tiles.shape[1]], shares[tiles.shape[1] :].sum(axis=0)])
+
+
+def _bisected(knots: np.ndarray, cells: np.ndarray, blame: np.ndarray) -> np.ndarray:
+    """Where the blame lies; and where no probe may have looked, but the tiles are far wider."""
+    widths = np.diff(knots)
+    sums = np.bincount(cells, blame, len(widths))
+    is_cut = sums >= SETTINGS.worth_cutting * sums.max()
+    is_cut |= widths > SETTINGS.most_uneven * widths[is_cut].mean()
+    return np.union1d(knots, (knots[1:] / 2 + knots[:-1] / 2)[is_cut])

@@ -132,22 +132,19 @@ def _planned(state: Progress, standing: Standing) -> tuple[Progress, Pass]:
         size *= (
             max(np.prod(np.ptp(plane.window, axis=0) / size) / SETTINGS.most_first_cells, 1) ** 0.5
         )
-        counts = None
     else:
         last, has_path = state.passes[-1], standing.bracket.path is not None
         loss = 1 - state.proved / standing.horizon if has_path else state.loss
         growth = np.clip(loss / (SETTINGS.aim * task.options.gap + 1e-9), *SETTINGS.growth)
         state = replace(state, cells=growth * state.cells, loss=min(loss, state.loss) / growth)
-        size, counts = np.array([last.width, last.height]) / growth, (*last.tiles, last.pieces)
+        size = np.array([last.width, last.height]) / growth
     assert state.resolver is not None
-    *tiles, pieces = state.resolver(_probes(state, task), SETTINGS.tile_loss * state.loss, counts)
+    cuts, pieces = state.resolver(_probes(state, task), SETTINGS.tile_loss * state.loss)
     directions = 8 * math.ceil(
         np.clip(SETTINGS.direction_loss / state.loss, *SETTINGS.directions) / 8
     )
     steps = math.ceil(state.cells / 2)
-    return state, Pass(
-        horizon, float(size[0]), float(size[1]), directions, pieces, steps, tuple(tiles)
-    )
+    return state, Pass(horizon, float(size[0]), float(size[1]), directions, pieces, steps, cuts)
 
 
 def _probes(state: Progress, task: Task) -> np.ndarray:
@@ -157,8 +154,14 @@ def _probes(state: Progress, task: Task) -> np.ndarray:
     if state.last is None or state.last.window is None:
         return rng.uniform(box[0], box[1], (SETTINGS.probes, 3)).T
     grid, reached = state.last.grid, state.last.swept.reached.ravel()
-    cells = rng.choice(np.flatnonzero(np.isfinite(reached)), SETTINGS.probes)
-    points = np.c_[state.last.horizon - reached[cells], grid.corners(cells).mean(axis=1)]
+    cells = np.flatnonzero(np.isfinite(reached))
+    cells = cells[np.argsort(reached[cells], kind="stable")]
+    # They are even in time, so that a calm counts for as long as it lasts.
+    longest = min(state.last.swept.arrival, reached[cells[-1]])
+    firsts = np.searchsorted(reached[cells], np.linspace(0, longest, SETTINGS.probes + 1))
+    cells = cells[rng.integers(firsts[:-1], np.maximum(firsts[1:], firsts[:-1] + 1))]
+    times = longest - reached[cells] + rng.uniform(0, state.last.horizon - longest, len(cells))
+    points = np.c_[times, grid.corners(cells).mean(axis=1)]
     return np.clip(points, *box).T
 
 
@@ -169,7 +172,7 @@ def _search(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
     to_beat, speeds = standing.bracket.upper_bound, state.resolver.unit
     time = to_beat if to_beat < np.inf else min(state.proved / (1 - state.loss), last.horizon)
     guide = Guide(last, last.horizon / state.cells, is_forward=False)
-    search = Isochrones(model, guide, time * speeds, standing.ground)
+    search = Isochrones(model, guide, time * speeds, standing.ground, SETTINGS.width)
     steps = round(SETTINGS.steps * (1 + state.searches / 2))
     track = search.search(*_ends(standing, last), time, steps, task.clock)
     path, lead = None, None

@@ -36,6 +36,7 @@ class MeshSettings:
     fine_gap: float = 0.01  # below it, a smooth value function may be the cheaper proof
     dear_round: float = 3.0  # nominal seconds; so there the mesh shares, once rounds cost this
     steps: int = 80  # of the first search for a path; later ones take more
+    width: int = 4  # of a search: the states that it keeps, for each step of the way
     most_searches: int = 4
     seconds_per_row: float = 7e-8  # nominal, like the next two: in one iteration of the program
     seconds_per_box: float = 1e-7  # and for each instruction of the dynamics

@@ -179,7 +179,8 @@ def _track(
     starts, ends = (draft.mesh.points[pins] for pins in fitter.ends(draft))
     starts = np.unique(np.clip(starts, *model.starts), axis=0)
     ends = np.clip(ends, model.system.target_lower, model.system.target_upper)
-    search = Isochrones(model, Surface(draft.mesh, draft.times), fitter.unit, standing.ground)
+    surface, width = Surface(draft.mesh, draft.times), SETTINGS.width * steps
+    search = Isochrones(model, surface, fitter.unit, standing.ground, width)
     return search.search(starts, ends, time, steps, standing.task.clock) if len(ends) else None
 
 

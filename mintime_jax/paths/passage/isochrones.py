@@ -22,7 +22,6 @@ from ..terrain import Terrain
 Rows = Float[np.ndarray, "count 2"]
 
 _CONTROLS = 72
-_KEPT = 4  # states, for each step of the way
 _RIVALS = 3  # for one bucket, until they are known to be feasible
 _BUCKET = 0.6  # of a step
 _SHARP = 0.5  # a change of velocity, relative to the speed, that counts as a turn
@@ -48,7 +47,7 @@ class _States(NamedTuple):
 
 
 class Isochrones:
-    """For a problem with two states."""
+    """For a problem with two states. It keeps `width` of them at each step."""
 
     def __init__(
         self,
@@ -56,7 +55,9 @@ class Isochrones:
         surface: Surface,
         unit: Float[np.ndarray, " 2"],
         ground: Ground,
+        width: int,
     ) -> None:
+        self.width = width
         self.model, self.surface, self.unit = model, surface, unit
         self.terrain = Terrain(ground.solid, model.periods, unit)
         self.dynamics, controls = Formula.of(model.dynamics), model.system.controls
@@ -76,7 +77,7 @@ class Isochrones:
             states = self._advance(layers[-1], k * length, length, time, seen, k)
             if len(states.xs) == 0:
                 return None
-            layers.append(states.take(np.arange(min(len(states.xs), _KEPT * steps))))
+            layers.append(states.take(np.arange(min(len(states.xs), self.width))))
             distances, nearest = goal.query(layers[-1].xs / self.unit)
             strides = length * np.linalg.norm(layers[-1].velocities / self.unit, axis=1)
             near = np.flatnonzero(distances <= _BUCKET * strides)
@@ -121,7 +122,7 @@ class Isochrones:
         scores = self.surface(found.xs)[0] - found.prices - _STALE * length * ages
         best = _leaders(buckets[rows], scores, 1)
         best = best[np.argsort(-scores[best])]
-        for place in places[rows[best[: round(_KEPT * time / length)]]].tolist():
+        for place in places[rows[best[: self.width]]].tolist():
             seen.setdefault(place, k)
         return found.take(best)
 
