@@ -55,12 +55,13 @@ class Enclosure:
         return [known[node] for node in self._outputs]
 
     def _operate(self, node: Node, args: list[Interval]) -> Interval:
-        if node.op == "lookup":
+        if node.op in ("lookup", "slope"):
+            grid = node.data if node.op == "lookup" else node.data[0]
             is_sharp = self._is_sharp and any(np.ndim(arg.lower) == 1 for arg in args)
-            ranges = Sharp(*node.data.ranges) if is_sharp else node.data.ranges
+            ranges = Sharp(*grid.ranges) if is_sharp else grid.ranges
+            if node.op == "slope":
+                return interval.slope(ranges, node.data[1], args)
             return interval.lookup(np, ranges, args).range
-        if node.op == "slope":
-            return interval.slope(node.data[0].ranges, node.data[1], args)
         if node.op in _RULES:
             return _RULES[node.op](np, *args)
         return interval.unary(np, node.op, args[0], node.data)

@@ -213,14 +213,21 @@ def slope(ranges: Ranges, axis: int, args: Sequence[Interval]) -> Interval:
     least, most = (rows[1 + axis] for rows in bounds)
     undefined = functools.reduce(np.logical_or, (a.undefined for a in args), np.isnan(least + most))
     lower, upper = outward(np, least, most, LIBRARY, TINY)
+    if isinstance(ranges, Sharp):  # within a cell, a slope is multilinear in the other axes
+        sides, is_small = _knots_and_ends(ranges, ends[: len(args)], ends[len(args) :], ~undefined)
+        slopes = interpolate(np, ranges.axes, ranges.values, sides, axis).reshape(-1, len(lower))
+        size = np.maximum(abs(bounds[0][0]), abs(bounds[1][0])) / np.diff(ranges.axes[axis]).min()
+        rounding = LIBRARY * (size + abs(slopes).max(axis=0)) + TINY
+        lower = np.where(is_small, np.fmax(lower, slopes.min(axis=0) - rounding), lower)
+        upper = np.where(is_small, np.fmin(upper, slopes.max(axis=0) + rounding), upper)
     return Interval(lower, upper, undefined)
 
 
-def _sharpened(
-    ranges: Ranges, lower: np.ndarray, upper: np.ndarray, line: Linearised, size: np.ndarray
-) -> Linearised:
-    """A table less a line is multilinear between knots, so its extremes lie on knots or ends."""
-    sides, is_small, count = [], ~line.range.undefined, len(ranges.axes)
+def _knots_and_ends(
+    ranges: Ranges, lower: Any, upper: Any, is_small: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """A grid on each box; and whether it has all the knots there, as it does on a small one."""
+    sides, count = [], len(ranges.axes)
     for i, (axis, low, high) in enumerate(zip(ranges.axes, lower, upper, strict=True)):
         first = np.searchsorted(axis, low, "right")
         inside = np.searchsorted(axis, high) - first
@@ -228,7 +235,15 @@ def _sharpened(
         places = first + np.arange(inside.max(initial=0, where=is_small))[:, None]
         side = np.vstack([low, np.clip(axis[np.minimum(places, len(axis) - 1)], low, high), high])
         sides.append(np.expand_dims(side, [k for k in range(count) if k != i]))
-    values, every = interpolate(np, ranges.axes, ranges.values, sides), tuple(range(count))
+    return sides, is_small
+
+
+def _sharpened(
+    ranges: Ranges, lower: np.ndarray, upper: np.ndarray, line: Linearised, size: np.ndarray
+) -> Linearised:
+    """A table less a line is multilinear between knots, so its extremes lie on knots or ends."""
+    sides, is_small = _knots_and_ends(ranges, lower, upper, ~line.range.undefined)
+    values, every = interpolate(np, ranges.axes, ranges.values, sides), tuple(range(len(sides)))
     rises = [np.diff(values.take([0, -1], i), axis=i).mean(axis=every) for i in every]
     slopes = np.where(upper > lower, rises / (upper - lower), 0)
     rest = values - sum(k * (z - c) for k, z, c in zip(slopes, sides, line.middle, strict=True))

@@ -6,52 +6,96 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from ..model.problem import Problem
 from ..plot.figure import new_figure
 from ..plot.map import draw_obstacles
 from ..result.solution import Solution
 from .boat import Boat
-from .isochrones import Arrivals, arrivals
+from .coast import Source
+from .isochrones import Arrivals, Graph
 from .log import Log
-from .places import Place, later, show_time
+from .places import MILES_PER_DEGREE, Place, later
 from .sea import Sea
 
-_LAND = "#e3d3a4"
-_SIDE = 140  # points each way, for the isochrones
-_ARROWS = 16  # likewise
+_FILLS = {Source.NO_DATA: "#d9dde1", Source.LAND: "#efe6cb", Source.COAST: "#ddc88e"}
+_SIDE = 112  # points each way, for the isochrones
+_ARROWS = 14  # likewise
+_INCHES = 10.0, 8.0  # the most width and height
+_BESIDE = 1.0, 1.8  # inches, for the labels and the legend
 
 
 def draw(problem: Problem, sea: Sea, boat: Boat, solution: Solution, log: Log | None) -> Figure:
     ends = np.transpose([solution._scene.start, getattr(problem.target, "lower", problem.start)])
     shown = ends if log is None else log.places
     stretch = 1 / np.cos(np.radians(shown[1].mean()))
-    room = 0.3 * (np.ptp(shown, axis=1) / [stretch, 1] + 1e-3).max() * np.array([stretch, 1])
+    room = 0.2 * (np.ptp(shown, axis=1) / [stretch, 1] + 1e-3).max() * np.array([stretch, 1])
     view = np.clip([shown.min(axis=1) - room, shown.max(axis=1) + room], *sea.window)
-    figure = new_figure((9, 8))
+    sides = np.ptp(view, axis=0) / [stretch, 1]
+    width, height = sides * np.min(np.array(_INCHES) / sides) + _BESIDE
+    figure = new_figure((max(width, 8.0), height))
     panel = figure.subplots()
     panel.set(xlim=view[:, 0], ylim=view[:, 1], aspect=stretch, facecolor="#eef6fb")
-    for coast in sea.coasts:
-        land = np.ma.masked_equal(coast.is_land.T, False)
-        panel.pcolormesh(*coast.edges, land, cmap=ListedColormap([_LAND]), zorder=2)
-    if sea.coasts:
-        panel.fill([], [], color=_LAND, label="land")
+    _draw_land(panel, sea)
     draw_obstacles(panel, solution._scene.obstacles, [1, 2], np.c_[[0, 1], view], np.zeros(3))
-    reached = arrivals(dataclasses.replace(sea, window=view), boat, Place(*ends[:, 0]), _SIDE)
-    _draw_isochrones(panel, reached, min(1.05 * solution.upper_bound, sea.hours))
+    last = min(solution.upper_bound, sea.hours)
+    graph = Graph(dataclasses.replace(sea, window=view), boat, Place(*ends[:, 0]), _SIDE)
+    reached = graph.sailed(min(1.25 * last, sea.hours))
+    marks = np.array(MaxNLocator(8, steps=[1, 2, 3, 6, 10]).tick_values(0, last or 1))[1:]
+    _draw_isochrones(panel, reached, marks[marks < last])
     _draw_flows(panel, sea, reached)
     title = f"{solution.lower_bound:.4g} h ≤ fastest passage ≤ {solution.upper_bound:.4g} h"
     if log is not None:
-        panel.plot(*log.places, "C3.-", linewidth=2, markersize=5, zorder=5, label="route")
-        title += f"\n{show_time(log.departure)} to {show_time(later(log.departure, log.hours[-1]))}"
+        _draw_route(panel, log, marks[marks < last])
+        first, arrival = (_clock(later(log.departure, hours)) for hours in (0, log.hours[-1]))
+        title += f"\n{first} to {arrival} UTC, {log.miles.sum():.0f} miles"
     panel.plot(*ends[:, 0], "ko", markerfacecolor="white", zorder=6, label="start")
     panel.plot(*shown[:, -1], "*", color="darkgreen", markersize=14, zorder=6, label="destination")
+    _draw_scale(panel, view, stretch)
     panel.xaxis.set_major_formatter(_degrees("EW"))
     panel.yaxis.set_major_formatter(_degrees("NS"))
+    panel.grid(color="0.5", alpha=0.25, linewidth=0.5)
     panel.set(title=title, xlabel="Not for navigation")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
+
+
+def _clock(moment: np.datetime64) -> str:
+    return np.datetime_as_string(moment, "m").replace("T", " ")
+
+
+def _draw_land(panel: Axes, sea: Sea) -> None:
+    """The very cells that the route keeps off."""
+    has_coast = any(coast.source is Source.COAST for coast in sea.coasts)
+    for source, colour in _FILLS.items():
+        if not (own := [coast for coast in sea.coasts if coast.source is source]):
+            continue
+        is_only_land = source is Source.LAND and not has_coast
+        colour = _FILLS[Source.COAST] if is_only_land else colour
+        for coast in own:
+            land = np.ma.masked_equal(coast.is_land.T, False)
+            panel.pcolormesh(*coast.edges, land, cmap=ListedColormap([colour]), zorder=2)
+        panel.fill([], [], color=colour, label="land" if is_only_land else source.value)
+
+
+def _draw_route(panel: Axes, log: Log, marks: np.ndarray) -> None:
+    panel.plot(*log.places, "C3", linewidth=2, zorder=5, label="route, with the hours")
+    places = [np.interp(marks, log.hours, line) for line in log.places]
+    panel.plot(*places, "C3o", markersize=5, zorder=5)
+    halo = [withStroke(linewidth=3, foreground="white")]
+    for hours, *place in zip(marks, *places, strict=True):
+        label = panel.annotate(f"{hours:g} h", tuple(place), (5, 6), textcoords="offset points")
+        label.set(color="C3", fontweight="bold", zorder=7, path_effects=halo)
+
+
+def _draw_scale(panel: Axes, view: np.ndarray, stretch: float) -> None:
+    across = np.ptp(view[:, 0]) / stretch * MILES_PER_DEGREE
+    miles = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(0, across)[1]
+    length, label = miles / MILES_PER_DEGREE * stretch, f"{miles:g} nautical miles"
+    panel.add_artist(AnchoredSizeBar(panel.transData, length, label, "lower left", 0.3, 0.5, 4))
 
 
 def _degrees(letters: str) -> FuncFormatter:
@@ -62,12 +106,11 @@ def _degrees(letters: str) -> FuncFormatter:
     return FuncFormatter(label)
 
 
-def _draw_isochrones(panel: Axes, reached: Arrivals, last: float) -> None:
-    levels = np.array(MaxNLocator(10, steps=[1, 2, 3, 5, 6, 10]).tick_values(0, last or 1))[1:]
+def _draw_isochrones(panel: Axes, reached: Arrivals, levels: np.ndarray) -> None:
     hours = np.ma.masked_invalid(reached.hours)
-    lines = panel.contour(*reached.places, hours, levels, colors="C0", linewidths=0.8, zorder=1)
-    panel.clabel(lines, fmt="%g h", fontsize="small")
-    panel.plot([], [], "C0", linewidth=0.8, label="isochrones (estimated)")
+    if len(levels) and hours.count():
+        panel.contour(*reached.places, hours, levels, colors="C0", linewidths=0.9, zorder=1)
+        panel.plot([], [], "C0", linewidth=0.9, label="isochrones at those hours (estimated)")
 
 
 def _draw_flows(panel: Axes, sea: Sea, reached: Arrivals) -> None:
@@ -80,7 +123,7 @@ def _draw_flows(panel: Axes, sea: Sea, reached: Arrivals) -> None:
         flow = sea.flow(np, tables, np.minimum(hours, sea.hours), places)
         if flow and tables is sea.wind:
             panel.barbs(
-                *places, *flow, length=5, linewidth=0.6, color="0.35", flip_barb=places[1] < 0
+                *places, *flow, length=5.5, linewidth=0.7, color="0.35", flip_barb=places[1] < 0
             )
             panel.plot([], [], color="0.35", linewidth=0.6, label="wind on arrival there, knots")
         elif flow and (fastest := np.hypot(*flow).max(initial=0)) > 0:

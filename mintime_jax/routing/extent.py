@@ -7,13 +7,17 @@ from .boat import Boat
 from .fields import Window
 from .flows import MOST_VALUES
 from .forecast import Forecast
-from .isochrones import arrivals
+from .isochrones import Graph
 from .places import MILES_PER_DEGREE, Place, miles_between, show_time
 from .sea import Sea
 
 _DETOURS = 1.5 * 2.0 ** np.arange(12)  # the longest way that is tried, over the direct one
 _SLOW = 0.4  # of the boat's top speed, to guess how long such a way takes
 _ROOM = 1.4  # the hours that are kept, over those of the rough route
+_LEAST_ROOM = 1.1  # over those of a route that is sailed step by step
+_LONGER = 2.0  # times the hours: for how long it is sailed
+_NARROWER = 12  # charts that are tried, before the weather is thinned
+_NO_WORSE = 1.03  # the rough route on such a chart, over that on the wide one
 _ROUGH = 72  # points each way
 
 
@@ -27,32 +31,46 @@ def needed_sea(
     *,
     has_coast: bool,
 ) -> Sea:
-    shores = ends if has_coast else None
-    departure, end = span
+    (departure, end), shores = span, ends if has_coast else None
     left = np.inf if end is None else float((end - departure).astype(float)) / 3600
-    direct = max(float(miles_between(*ends)), 0.01)
+    direct, most = max(float(miles_between(*ends)), 0.01), min(hours or np.inf, left)
+
+    def within(miles: float, hours: float) -> Sea:
+        return forecast.sea(_within(ends, miles, limits), departure, hours, shores)
+
+    def fits(miles: float, hours: float) -> bool:
+        return forecast.size(_within(ends, miles, limits), departure, hours) <= MOST_VALUES
+
     for miles in direct * _DETOURS:
-        window = _within(ends, miles, limits)
-        trial = forecast.sea(
-            window, departure, min(hours or miles / _SLOW / boat.top_speed, left), shores
-        )
-        rough = _ROOM * arrivals(trial, boat, ends[0], _ROUGH).at(ends[1])
-        is_whole = np.array_equal(window, limits)
+        trial = within(miles, min(hours or miles / _SLOW / boat.top_speed, left))
         if trial.inland(np.transpose(ends)).max() > 0:
             return trial  # to be refused
+        rough = _ROOM * Graph(trial, boat, ends[0], _ROUGH).shortest().at(ends[1])
+        is_whole = np.array_equal(trial.window, limits)
         if rough <= trial.hours or (is_whole and (trial.hours in (left, hours) or rough == np.inf)):
             break
         if trial.hours == left and rough < np.inf:  # a wider chart would hardly help
             break
     is_known = direct / boat.top_speed / 100 < rough < np.inf
-    hours = min(hours or (rough if is_known else min(left, 8 * trial.hours)), left)
+    needed = min(hours or (rough if is_known else 8 * trial.hours), left)
+    if is_known and needed < most:  # that route may have met weather that was not there yet
+        longer = within(miles, min(_LONGER * needed, most))
+        sailed = Graph(longer, boat, ends[0], _ROUGH).sailed(longer.hours).at(ends[1])
+        needed = min(max(needed, _LEAST_ROOM * sailed), most, _LONGER**2 * needed)
     fastest = boat.top_speed + np.hypot.reduce([0, *(abs(t.values).max() for t in trial.current)])
     if end is not None and fastest * left < direct:
         raise InputError(ended_early(end, left))
     # No route that is in time can leave this window. But a vast one would have to be thinned.
-    wide = _within(ends, max(fastest * hours, miles), limits)
-    is_small = forecast.size(wide, departure, hours) <= MOST_VALUES
-    return forecast.sea(wide if is_small else window, departure, hours, shores)
+    if fits(widest := max(fastest * needed, miles), needed):
+        return within(widest, needed)
+    # Without the coast, the chart must stay the one that stored routes were proved on.
+    if has_coast and not fits(miles, needed):
+        for fewer in np.geomspace(miles, _DETOURS[0] * direct, _NARROWER):
+            if fits(fewer, needed):
+                narrow = within(fewer, needed)
+                own = _ROOM * Graph(narrow, boat, ends[0], _ROUGH).shortest().at(ends[1])
+                return narrow if own < _NO_WORSE * rough else within(miles, needed)
+    return within(miles, needed)
 
 
 def ended_early(end: np.datetime64, hours: float) -> str:

@@ -1,6 +1,6 @@
-"""About when a boat can be at each place: shortest paths on a grid. It proves nothing.
+"""About when a boat can be at each place, along the edges of a grid. It proves nothing.
 
-They tell how much of a forecast a voyage needs, and are drawn on its chart.
+That tells how much of a forecast a voyage needs, and is drawn on its chart.
 """
 
 import itertools
@@ -17,7 +17,8 @@ from .places import Place
 from .sea import Sea
 
 _PASSES = 4  # each reads the weather at the times that the last one found
-_NORMALS = 48
+_MOVES = np.array([m for m in itertools.product(range(-3, 4), repeat=2) if math.gcd(*m) == 1])
+_NORMALS = np.stack([f(np.linspace(0, 2 * np.pi, 48, endpoint=False)) for f in (np.cos, np.sin)])
 _SLOWEST = 0.02  # of the boat's top speed: where it would make no way, it waits for a change
 
 
@@ -29,47 +30,59 @@ class Arrivals(NamedTuple):
         return float(self.hours.flat[_nearest(self.places, place, np.isfinite(self.hours), 2)])
 
 
-def arrivals(sea: Sea, boat: Boat, start: Place, side: int) -> Arrivals:
+class Graph:
     """On a grid of `side` points each way."""
-    places = np.stack(
-        np.meshgrid(*np.linspace(sea.window[0], sea.window[1], side).T, indexing="ij")
-    )
-    xs, step, is_sea = (
-        places.reshape(2, -1),
-        np.ptp(sea.window, axis=0) / (side - 1),
-        sea.inland(places) <= 0,
-    )
-    moves = np.array([m for m in itertools.product(range(-3, 4), repeat=2) if math.gcd(*m) == 1])
-    ends = np.indices((side, side)).reshape(2, -1, 1) + moves.T[:, None]
-    is_open = np.all((ends >= 0) & (ends < side), axis=0)
-    for share in np.linspace(0, 1, 5):
-        is_open &= sea.inland(xs[..., None] + share * (moves * step).T[:, None]) <= 0
-    sources, kinds = np.nonzero(is_open)
-    targets = np.ravel_multi_index(tuple(ends[:, is_open]), (side, side))
-    angles = np.linspace(0, 2 * np.pi, _NORMALS, endpoint=False)
-    normals = np.stack([np.cos(angles), np.sin(angles)])
-    for coast in sea.coasts:  # the nearest water may be a lake
-        is_sea &= coast.water_at(places) == coast.water_at(np.array(start))
-    first, hours = _nearest(places, start, is_sea, side), np.zeros(side * side)
-    for _ in range(_PASSES):
-        times = np.minimum(hours, sea.hours)[:, None]
-        rates = (
-            np.stack(
-                np.broadcast_arrays(
-                    *sea.rates(np, boat, times, xs[..., None], boat.courses(72)[:, None])
-                ),
-                -1,
-            )
-            / step
-        )
+
+    def __init__(self, sea: Sea, boat: Boat, start: Place, side: int) -> None:
+        lines = np.linspace(sea.window[0], sea.window[1], side).T
+        self.sea, self.boat, self.places = sea, boat, np.stack(np.meshgrid(*lines, indexing="ij"))
+        self.xs, self.step = self.places.reshape(2, -1), np.ptp(sea.window, axis=0) / (side - 1)
+        ends = np.indices((side, side)).reshape(2, -1, 1) + _MOVES.T[:, None]
+        is_open = np.all((ends >= 0) & (ends < side), axis=0)
+        for share in np.linspace(0, 1, 5):
+            passed = self.xs[..., None] + share * (_MOVES * self.step).T[:, None]
+            is_open[is_open] = sea.inland(passed[:, is_open]) <= 0
+        self.sources, self.kinds = np.nonzero(is_open)
+        self.targets = np.ravel_multi_index(tuple(ends[:, is_open]), (side, side))
+        is_sea = sea.inland(self.places) <= 0
+        for coast in sea.coasts:  # the nearest water may be a lake
+            is_sea &= coast.water_at(self.places) == coast.water_at(np.array(start))
+        self.first = _nearest(self.places, start, is_sea, side)
+
+    def shortest(self) -> Arrivals:
+        """Each move takes the weather of one moment. So it can guess beyond the sea's hours."""
+        count, hours = self.xs.shape[1], np.zeros(self.xs.shape[1])
+        for _ in range(_PASSES):
+            costs = self._costs(np.minimum(hours, self.sea.hours)[:, None], self.xs)
+            lengths = (costs[self.sources, self.kinds] + costs[self.targets, self.kinds]) / 2
+            graph = scipy.sparse.csr_array((lengths, (self.sources, self.targets)), (count, count))
+            hours = scipy.sparse.csgraph.dijkstra(graph, indices=self.first)
+        return Arrivals(self.places, hours.reshape(self.places.shape[1:]))
+
+    def sailed(self, until: float) -> Arrivals:
+        """All moves advance together, in the weather as it changes. Later places get `inf`."""
+        hours, done = np.full(self.xs.shape[1], np.inf), np.zeros(len(self.sources))
+        hours[self.first] = 0
+        for t, later in itertools.pairwise(np.linspace(0, until, 1 + 2 * self.places.shape[1])):
+            moves = np.flatnonzero((hours[self.sources] < later) & (hours[self.targets] > t))
+            ends = np.stack([self.sources[moves], self.targets[moves]])
+            points, own = np.unique(ends, return_inverse=True)
+            costs = self._costs(np.array([[(t + later) / 2]]), self.xs[:, points])
+            lengths = costs[own.reshape(ends.shape), self.kinds[moves]].mean(axis=0)
+            # A move that has just set out makes up for the rest of the last step.
+            since = np.where(done[moves] == 0, hours[ends[0]], t)
+            arrivals = since + (1 - done[moves]) * lengths
+            done[moves] += (later - since) / lengths
+            np.minimum.at(hours, ends[1], np.where(arrivals <= later, arrivals, np.inf))
+        return Arrivals(self.places, hours.reshape(self.places.shape[1:]))
+
+    def _costs(self, times: np.ndarray, xs: np.ndarray) -> Float[np.ndarray, "points moves"]:
+        rates = self.sea.rates(np, self.boat, times, xs[..., None], self.boat.courses(72)[:, None])
+        rates = np.stack(np.broadcast_arrays(*rates, xs[0, :, None])[:2], -1) / self.step
         # The time for a move is the most that any of its components takes, tacking included.
-        reach = np.stack([(rates @ normal).max(axis=1) for normal in normals.T], axis=1)
-        reach = np.maximum(reach, _SLOWEST * boat.top_speed / 60 / step.max())
-        costs = np.stack([(move @ normals / reach).max(axis=1) for move in moves], axis=1)
-        lengths = (costs[sources, kinds] + costs[targets, kinds]) / 2
-        graph = scipy.sparse.csr_array((lengths, (sources, targets)), (side * side,) * 2)
-        hours = scipy.sparse.csgraph.dijkstra(graph, indices=first)
-    return Arrivals(places, hours.reshape(side, side))
+        reach = (rates @ _NORMALS).max(axis=1)
+        reach = np.maximum(reach, _SLOWEST * self.boat.top_speed / 60 / self.step.max())
+        return ((_MOVES @ _NORMALS) / reach[:, None]).max(axis=2)
 
 
 def _nearest(places: np.ndarray, place: Place, is_fit: np.ndarray, within: float) -> int:

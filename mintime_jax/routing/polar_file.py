@@ -1,41 +1,28 @@
-"""Reading a polar, however it was saved. Speeds are in knots, and angles in degrees."""
+"""A polar from its rows, in any usual layout. Speeds are in knots, and angles in degrees."""
 
-import codecs
-import csv
 import os
 import re
-import unicodedata
-from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
+from .polar_cells import Row, is_numeric, number_in, numbers_in, read_rows
 
 Curves = dict[float, dict[float, float]]  # the boat's speed, by wind speed and then by angle
-Row = tuple[int, list[str]]  # with its line's number
 
-_LARGEST = 2**22  # bytes
 _FASTEST = 100.0  # knots; more is a lost decimal mark, or seconds per mile
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8"}
-_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-_NUMBER = re.compile(
-    r"(?:tw[as] *=? *)?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?) *(?:°|deg|kn|kts?|knots?)?",
-    re.I,
+_LIGHTEST, _STRONGEST = 40.0, 150.0  # knots of wind: the most for a polar's first and last
+_OVER_THE_WIND, _UNDER_POWER = 4.0, 15.0  # times the wind, and knots more: no boat is faster
+_VMG = re.compile("[vw]mg", re.I)
+_TARGET = re.compile(
+    r"(beat|run|gybe|jibe|upwind|downwind|target)\W*(boat\W*)?(speed|bsp|btv)", re.I
 )
-_NOT_GIVEN = ("", "-", "nan", "na", "n/a", "#n/a", "null")
 
 
 def read_curves(path: str | os.PathLike[str]) -> Curves:
     """From a table with wind speeds across, or angles across; or from Expedition's pairs."""
-    lines = _lines(path)
-    for number, line in lines:
-        if unit := re.search(r"\b(m/s|km/h|kph|mph)\b", line, re.I):
-            raise InputError(f"{path}, line {number}: a polar must be in knots, not {unit[0]}.")
-    # The right separator is the one that gives the most rows of numbers.
-    splits = [[(k, _cells(line, mark)) for k, line in lines] for mark in "\t;|, "]
-    rows = max(splits, key=lambda rows: sum(_is_numeric(cells) for _, cells in rows))
-    rows = _without_empty_columns([row for row in rows if any(row[1])])
-    first = next((k for k, (_, cells) in enumerate(rows) if _is_numeric(cells)), None)
+    rows = read_rows(path)
+    first = next((k for k, (_, cells) in enumerate(rows) if is_numeric(cells)), None)
     if first is None:
         raise InputError(
             f"{path} holds no polar. It needs a row of wind speeds, and then a row for each angle, "
@@ -43,78 +30,60 @@ def read_curves(path: str | os.PathLike[str]) -> Curves:
         )
     if first > 0 and _is_spoilt_heading(rows[first - 1][1], rows[first][1]):
         first -= 1
-    rows = rows[first:]
-    while len(rows) > 1 and _number(rows[1][1][0]) is None and _is_numeric(rows[1][1]):
-        rows.pop(0)  # a title with numbers in it
-    while not any(_number(cell) is not None for cell in rows[-1][1]):  # a footer
-        rows.pop()
     try:
-        return _checked(_from_pairs(rows) if _is_paired(rows) else _from_table(rows))
+        rows, best = _without_best_angles(rows[first:])
+        while len(rows) > 1 and number_in(rows[1][1][0]) is None and is_numeric(rows[1][1]):
+            _require_title(rows.pop(0), rows[0])
+        while rows and not any(number_in(cell) is not None for cell in rows[-1][1]):  # a footer
+            rows.pop()
+        if not rows:
+            raise InputError(" has no row of wind speeds.")
+        return _checked(_from_pairs(rows) if _is_paired(rows) else _from_table(rows, best))
     except InputError as error:
         raise InputError(f"{path}{error}") from None
 
 
-def _lines(path: str | os.PathLike[str]) -> list[tuple[int, str]]:
-    file = Path(path).expanduser()
-    if not file.is_file() or file.stat().st_size > _LARGEST:
-        raise InputError(f"The polar {path} does not exist, or is far too large. Check the path.")
-    data = file.read_bytes()
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:  # only titles and degree signs can be affected
-        text = data.decode("latin-1")
-    text = unicodedata.normalize("NFKC", re.sub("[\ufeff\u200b\x1a\0]", "", text))
-    lines = enumerate(text.splitlines(), 1)
-    return [(k, line) for k, line in lines if not line.lstrip().startswith(("#", "!", "//"))]
-
-
-def _cells(line: str, mark: str) -> list[str]:
-    try:
-        parts = line.split() if mark == " " else next(csv.reader([line], delimiter=mark), [])
-    except csv.Error:
-        return []
-    return [part.strip().strip("\"'").strip() for part in parts]
-
-
-def _number(cell: str) -> float | None:
-    match = _NUMBER.fullmatch(cell)
-    return float(match[1].replace(",", ".")) if match else None
-
-
-def _is_numeric(cells: list[str]) -> bool:
-    given = [cell for cell in cells[1:] if cell.lower() not in _NOT_GIVEN]
-    return len(given) > 0 and all(_number(cell) is not None for cell in given)
-
-
 def _is_spoilt_heading(cells: list[str], below: list[str]) -> bool:
     """Else it would pass for a title, and the first angle's speeds for those of the wind."""
-    numbers = sum(_number(cell) is not None for cell in cells)
-    return _number(below[0]) is not None and len(cells) == len(below) < 2 * numbers + 1
+    numbers = sum(number_in(cell) is not None for cell in cells)
+    return number_in(below[0]) is not None and len(cells) == len(below) < 2 * numbers + 1
 
 
-def _without_empty_columns(rows: list[Row]) -> list[Row]:
-    used = sorted({k for _, cells in rows for k, cell in enumerate(cells) if cell})
-    return [(line, [cells[k] for k in used if k < len(cells)]) for line, cells in rows]
+def _without_best_angles(rows: list[Row]) -> tuple[list[Row], list[tuple[Row, Row]]]:
+    """ORC gives the best angles to beat and to run a row each, and their VMG the row beside it."""
+    is_free = [number_in(cells[0]) is None and is_numeric(cells) for _, cells in rows]
+    best, taken = [], set()
+    for k, (line, cells) in enumerate(rows):
+        if not (is_free[k] and (_VMG.search(cells[0]) or _TARGET.search(cells[0]))):
+            continue
+        count = len(numbers_in(line, cells[1:]))
+        for other in (j for j in (k - 1, k + 1) if 0 <= j < len(rows) and is_free[j]):
+            angles = np.array(numbers_in(rows[other][0], rows[other][1][1:]))
+            if len(angles) == count and not np.any((angles < 20) | (angles > 180)):
+                best.append((rows[other], rows[k]))
+                taken |= {k, other}
+                is_free[k] = is_free[other] = False
+                break
+        else:
+            if count > 1:
+                raise InputError(f", line {line}: {cells[0]!r} has no row of angles beside it.")
+    return [row for k, row in enumerate(rows) if k not in taken], best
 
 
-def _numbers(line: int, cells: list[str]) -> list[float]:
-    """NaN for those that are not given."""
-    for cell in cells:
-        if _number(cell) is None and cell.lower() not in _NOT_GIVEN:
-            raise InputError(f", line {line}: {cell!r} is not a number.")
-    values = [np.nan if (value := _number(cell)) is None else value for cell in cells]
-    while values and np.isnan(values[-1]):
-        values.pop()
-    return values
+def _require_title(row: Row, below: Row) -> None:
+    """It may have numbers in it. But with as many as the next row, either could be the heading."""
+    first, second = (sum(number_in(cell) is not None for cell in one[1]) for one in (row, below))
+    if first == second > 1:
+        raise InputError(
+            f", line {below[0]}: {below[1][0]!r} is not an angle, and line {row[0]} already gives "
+            "the wind speeds. A row of best angles needs a row beside it that is named VMG."
+        )
 
 
 def _is_paired(rows: list[Row]) -> bool:
     """Whether each row is a wind speed, and then rising angles that alternate with speeds."""
     for _, cells in rows:
-        values = np.array([_number(cell) for cell in cells if cell], float)
+        values = np.array([number_in(cell) for cell in cells if cell], float)
         angles, is_odd = values[1::2], len(values) % 2 == 1 and np.isfinite(values).all()
         if not (is_odd and len(angles) > 1 and np.all(np.diff(angles) >= 0) and angles[-1] > 90):
             return False
@@ -124,18 +93,18 @@ def _is_paired(rows: list[Row]) -> bool:
 def _from_pairs(rows: list[Row]) -> Curves:
     curves: Curves = {}
     for line, cells in rows:
-        wind, *rest = _numbers(line, [cell for cell in cells if cell])
+        wind, *rest = numbers_in(line, [cell for cell in cells if cell])
         for angle, speed in zip(rest[::2], rest[1::2], strict=True):
             _enter(curves, line, wind, angle, speed)
     return curves
 
 
-def _from_table(rows: list[Row]) -> Curves:
-    (top, header), body = rows[0], [(k, _numbers(k, cells)) for k, cells in rows[1:]]
-    across, longest = _numbers(top, header[1:]), max((len(row) for _, row in body), default=0)
-    if _number(header[0]) is not None and longest == len(across) + 2:  # it has no corner
-        across = _numbers(top, header)
-    elif _number(header[0]):
+def _from_table(rows: list[Row], best: list[tuple[Row, Row]]) -> Curves:
+    (top, header), body = rows[0], [(k, numbers_in(k, cells)) for k, cells in rows[1:]]
+    across, longest = numbers_in(top, header[1:]), max((len(row) for _, row in body), default=0)
+    if number_in(header[0]) is not None and longest == len(across) + 2:  # it has no corner
+        across = numbers_in(top, header)
+    elif number_in(header[0]):
         raise InputError(f", line {top}: the first row must be a label, and then the wind speeds.")
     if not np.isfinite(across).all() or len(set(across)) < len(across):
         raise InputError(f", line {top}: a heading is missing or repeated.")
@@ -157,6 +126,16 @@ def _from_table(rows: list[Row]) -> Curves:
                 _enter(
                     curves, line, *((row[0], heading) if is_turned else (heading, row[0])), speed
                 )
+    for (line, angles), (_, gains) in best:
+        if is_turned or not len(across) == len(numbers_in(line, angles[1:])):
+            raise InputError(f", line {line}: it needs an angle for each wind speed of line {top}.")
+        for wind, angle, gain in zip(
+            across, numbers_in(line, angles[1:]), numbers_in(line, gains[1:]), strict=True
+        ):
+            is_made_good = _VMG.search(gains[0])
+            speed = abs(gain / np.cos(np.radians(angle))) if is_made_good else gain
+            if np.isfinite(speed):
+                _enter(curves, line, wind, angle, float(speed))
     return curves
 
 
@@ -182,4 +161,23 @@ def _checked(curves: Curves) -> Curves:
     moves = any(speed > 0 for wind in curves if wind > 0 for speed in curves[wind].values())
     if not moves or len(angles) < 2 or max(angles) < 7:
         raise InputError(" needs speeds above zero, for two or more angles in degrees.")
+    rows = [(wind, *pair) for wind in curves if wind > 0 for pair in curves[wind].items()]
+    winds, sailed, speeds = np.transpose(rows)
+    if winds.min() > _LIGHTEST or winds.max() > _STRONGEST:
+        raise InputError(
+            f": its winds run from {winds.min():g} to {winds.max():g} knots, which no polar's do. "
+            "Check the row of wind speeds."
+        )
+    wind, angle, speed = rows[np.argmax(speeds - _OVER_THE_WIND * winds)]
+    if speed > _OVER_THE_WIND * wind + _UNDER_POWER:
+        raise InputError(
+            f": no boat makes {speed:g} knots at {angle:g} degrees in {wind:g} knots of wind. "
+            "Check the units, and the decimal marks."
+        )
+    upwind, downwind = (speeds[side].max(initial=0) for side in (sailed <= 10, sailed >= 170))
+    if sailed.max() >= 170 and upwind > speeds.max() / 2 > 2 * downwind:
+        raise InputError(
+            ": it sails fast straight into the wind, and not away from it. An angle of 0 must be "
+            "head to wind."
+        )
     return curves

@@ -126,9 +126,11 @@ def readings(system: System, boxes: Boxes) -> Iterator[periodic.Reading]:
             yield reading._replace(chosen=others[reading.chosen])
 
 
-def on_boxes(system: System, outputs: Sequence[Node], boxes: Boxes) -> Interval:
+def on_boxes(
+    system: System, outputs: Sequence[Node], boxes: Boxes, *, is_sharp: bool = False
+) -> Interval:
     """Plain interval bounds, which are infinite where an output may be undefined."""
-    enclosure = Enclosure(outputs)
+    enclosure = Enclosure(outputs, is_sharp=is_sharp)
     lower = np.full((len(outputs), boxes.shape[2]), np.inf)
     upper = -lower
     for chosen, moved, _, _ in readings(system, boxes):

@@ -81,7 +81,7 @@ class Jacobian:
         terms = np.zeros((4, len(lengths), size, size))
         if self.entries is not None:
             if self.slopes:
-                lower, upper, _ = on_boxes(self.system, self.slopes, tube.boxes)
+                lower, upper, _ = on_boxes(self.system, self.slopes, tube.boxes, is_sharp=True)
                 middle = np.nan_to_num(lower / 2 + upper / 2, posinf=0, neginf=0)
                 remainder = np.maximum(upper - middle, middle - lower) * (1 + SLACK)
                 more = middle, 0 * middle, 0 * middle, remainder, lower, upper
