@@ -33,7 +33,7 @@ def on_a_map(name: str) -> Row:
 
 
 def passage(weather: str, polar: str, start: str, destination: str, gap: float) -> Row:
-    voyage, seconds = timed(lambda: mt.route(weather, start, destination, polar=polar))
+    voyage, seconds = timed(lambda: mt.route(weather, start, destination, polar=polar, land="none"))
     return _measured(voyage, gap, 240) | {"reading s": seconds}
 
 

@@ -15,6 +15,7 @@ class Layout(NamedTuple):
     axes: tuple[int, int]
     is_map: bool  # whether obstacles, constraints or tables lie on the plane
     has_tables: bool  # in the dynamics; their kinks defeat the methods that need derivatives
+    has_weather: bool  # a table that is read at the time and the place
 
 
 def layout_of(model: Model) -> Layout | None:
@@ -31,17 +32,11 @@ def layout_of(model: Model) -> Layout | None:
     if len(ranked) < 2 or (model.size > 2 and not votes[ranked[1]]):
         return None
     axes = min(ranked), max(ranked)
-    return (
-        Layout(axes, votes[ranked[0]] > 0, bool(model.tables))
-        if _is_steerable(model, axes)
-        else None
+    has_weather = any(
+        variables([table]) == {0, *(1 + axis for axis in axes)} for table in model.tables
     )
-
-
-def is_in_weather(model: Model) -> bool:
-    """Whether it has two plain states, and its dynamics read a table at the time and the place."""
-    is_plane = model.size == 2 and not model.system.periodic
-    return is_plane and any({0, 1, 2} == variables([table]) for table in model.tables)
+    layout = Layout(axes, votes[ranked[0]] > 0, bool(model.tables), has_weather)
+    return layout if _is_steerable(model, axes) else None
 
 
 def _is_steerable(model: Model, axes: tuple[int, int]) -> bool:

@@ -36,7 +36,7 @@ def draw(problem: Problem, sea: Sea, boat: Boat, solution: Solution, log: Log | 
     view = np.clip([shown.min(axis=1) - room, shown.max(axis=1) + room], *sea.window)
     sides = np.ptp(view, axis=0) / [stretch, 1]
     width, height = sides * np.min(np.array(_INCHES) / sides) + _BESIDE
-    figure = new_figure((max(width, 8.0), height))
+    figure = new_figure((max(width, 9.0), height))
     panel = figure.subplots()
     panel.set(xlim=view[:, 0], ylim=view[:, 1], aspect=stretch, facecolor="#eef6fb")
     _draw_land(panel, sea)
@@ -127,6 +127,7 @@ def _draw_flows(panel: Axes, sea: Sea, reached: Arrivals) -> None:
             )
             panel.plot([], [], color="0.35", linewidth=0.6, label="wind on arrival there, knots")
         elif flow and (fastest := np.hypot(*flow).max(initial=0)) > 0:
-            panel.quiver(*places, *flow, color="teal", scale=1.3 * _ARROWS * fastest, width=0.003)
+            usual = max(np.quantile(np.hypot(*flow), 0.9), fastest / 3)
+            panel.quiver(*places, *flow, color="teal", scale=1.3 * _ARROWS * usual, width=0.004)
             label = f"current on arrival there, up to {fastest:.2g} knots"
             panel.plot([], [], marker=r"$\rightarrow$", color="teal", linestyle="", label=label)

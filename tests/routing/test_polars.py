@@ -51,6 +51,36 @@ def test_the_zeros_beside_a_best_angle_are_not_speeds(tmp_path):
     assert speed(boat, -143, 16) == pytest.approx(7.4 - 0.4 * 53 / 60)
 
 
+BEAT, RUN = (
+    "Beat Angles|44.3°|42.0°\nBeat VMG|2.92|4.10\n",
+    "Run VMG|3.41|5.01\nGybe Angles|143.3°|153.8°\n",
+)
+HEAD, BODY = "Wind Velocity|6 kt|10 kt\n", "52°|4.54|6.02\n90°|5.62|6.70\n150°|3.94|5.77\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        (HEAD + BEAT + BODY + RUN).replace("|", " ").encode("latin-1"),
+        (HEAD + BEAT + RUN + BODY).replace("|", "\t").replace("°", "Â°").encode(),
+        (HEAD + BODY + BEAT + RUN).replace("|", ",").replace("°", "ï¿½").encode(),
+        ("J 70, 2016\n" + HEAD + BEAT + BODY + RUN).replace("°", "º").encode("cp850"),
+        (HEAD + BEAT + BODY + RUN)
+        .translate(str.maketrans("|.°", ";,?"))
+        .replace("Beat Angles", "TWA")
+        .replace("Beat VMG", "WMG")
+        .replace("\n", "\r\r\r\n")
+        .encode(),
+    ],
+)
+def test_rows_of_best_angles_and_their_vmg(content, tmp_path):
+    (tmp_path / "orc.txt").write_bytes(content)
+    curves = read_curves(tmp_path / "orc.txt")
+    assert sorted(curves) == [6, 10]
+    expected = {44.3: 4.080, 52: 4.54, 90: 5.62, 143.3: 4.253, 150: 3.94}
+    assert curves[6] == pytest.approx(expected, abs=1e-3)
+
+
 def test_nothing_is_made_up_beyond_a_partial_polar(tmp_path):
     (path := tmp_path / "part.txt").write_text("TWA\t6\t12\n52\t4\t6\n90\t5\t7\n150\t4\t6\n")
     boat = make_boat(path, None)
@@ -68,6 +98,12 @@ def test_nothing_is_made_up_beyond_a_partial_polar(tmp_path):
         ("speeds in m/s\nTWA;6;8\n52;4;5\n90;5;6\n", "must be in knots"),
         ("TWA;6;#REF!;10\n0;0;1;2\n52;4;5;6\n90;5;6;7\n", "line 1: '#REF!'"),
         ("TWA;6;6\n52;4;5\n90;5;6\n", "repeated"),
+        ("TWS;6;8\nBeat angle;44;42\n52;4;5\n90;5;6\n", "line 2: 'Beat angle' is not an angle"),
+        ("TWS;6;8\nVMG;3;4\n52;4;5\n90;5;6\n", "line 2: 'VMG' has no row of angles"),
+        ("TWS;6;8;10\nTWA;44;42\nVMG;3;4\n52;4;5;6\n90;5;6;7\n", "line 2: it needs an angle for"),
+        ("TWA;6;8\n52;45;51\n90;52;63\n", "no boat makes"),
+        ("TWA;44;43\n52;4;5\n90;5;6\n", "no polar's do"),
+        ("TWA;6;8\n0;4;5\n90;5;6\n180;0;0\n", "straight into the wind"),
     ],
 )
 def test_bad_polars_name_the_cause(text, cause, tmp_path):

@@ -93,7 +93,9 @@ def test_each_form_gives_the_same_problem(form, plain, voyage, tmp_path, float64
 def test_a_yacht_sails_away_from_the_wind_on_a_sphere(voyage, float64):
     """Ten knots from the north, at 60 degrees south, where a degree of longitude is 30 miles."""
     north = {"u10": lambda t, y, x: 0, "v10": lambda t, y, x: -10 * 1852 / 3600}
-    made = voyage(dataset([0, 48], [-61, -59], [9, 11], **north), ends=("60S,10E", "60.2S,10E"))
+    made = voyage(
+        dataset([0, 48], [-61, -59], [9, 11], **north), ends=("60S,10E", "60.2S,10E"), land="none"
+    )
     rates = build_model(made).original.on_host(np.array([[0, 10, -60, 180], [0, 10, -60, 90]]).T)
     np.testing.assert_allclose(rates.T * [30.02, 60.04], [[0, -4.52], [6.52, 0]], atol=2e-3)
     assert any("land is not known" in note for note in made.notes)
@@ -102,7 +104,7 @@ def test_a_yacht_sails_away_from_the_wind_on_a_sphere(voyage, float64):
 def test_only_what_is_needed_is_read(voyage):
     flows = {"uo": lambda t, y, x: 0.1, "vo": lambda t, y, x: x / 1000}
     world = dataset(np.arange(0, 240, 6), np.arange(-80, 81, 2), np.arange(0, 360, 2), **flows)
-    made = voyage(world, ends=("50,-0.5", "50,0.5"), speed=10)
+    made = voyage(world, ends=("50,-0.5", "50,0.5"), speed=10, land="none")
     assert made._setting.sea.current[0].values.size < 100
     assert made.states.lower[0] < -0.5 and made.states.upper[0] > 0.5
 
@@ -126,7 +128,7 @@ def test_a_forecast_of_today_is_left_now(voyage):
 @pytest.mark.parametrize(
     ("change", "options", "cause"),
     [
-        (None, {"ends": ("50.5,-4.5", ENDS[1])}, "start .* is on land"),
+        (None, {"ends": ("50.5,-4.5", ENDS[1])}, "start .* is on land, as coarsely"),
         (None, {"ends": (ENDS[0], "-4.2,50.5")}, "destination .* off the chart"),
         (None, {"depart": "2024-05-01T05:00"}, "outside the forecast"),
         (None, {"depart": "2024-05-02T05:00"}, "forecast ends at 2024-05-02T06:00"),

@@ -107,7 +107,8 @@ class Sweep:
         speeds = speeds if self.is_forward else self.fan.turned(speeds, 2)
         self.last_speeds[cells] = limits = self.fan.extents(speeds)
         later = min(t + _STRIDE * np.min(room / limits), tried)
-        return later, (later - t) * (1 + SLACK) * speeds + HAIR
+        growth = (later - t) * (1 + SLACK) * speeds + HAIR
+        return later if np.all((later - t) * (1 + SLACK) * limits < room) else t, growth
 
     def _places(self, first: float, last: float, extents: np.ndarray) -> Places:
         middles, plane = self.grid.indices(self.front.cells), self.speeds.plane

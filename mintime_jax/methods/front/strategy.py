@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,17 +13,15 @@ from ...loop.findings import Estimate, Findings, Lead
 from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
-from ...model.layout import is_in_weather
 from ...paths.motion import Motion
 from ...paths.passage.follow import follow
 from ...paths.passage.isochrones import Isochrones
 from ...paths.passage.speeds import typical_speeds
+from ...result.solution import Solution
 from ...value.surface import value_on
 from .guide import Guide
 from .resolution import Resolver
 from .settings import SETTINGS
-
-_MARGIN = 1e-9  # relative: another machine may round the steps differently
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +37,7 @@ class Progress:
     searches: int = 0
     has_new_guide: bool = False
     is_stuck: bool = False
+    stored: FrontCertificate | None = None  # from a checkpoint, to go on with
 
 
 class Front(Strategy[Progress]):
@@ -47,7 +47,9 @@ class Front(Strategy[Progress]):
         return task.options.certifier == "taylor" and task.options.degree is None
 
     def begin(self, task: Task) -> Progress:
-        return Progress(task.layout is not None and is_in_weather(task.model))
+        return Progress(
+            task.layout is not None and task.layout.has_weather and task.model.size == 2
+        )
 
     def offer(self, state: Progress, standing: Standing) -> Offer | None:
         if not (state.applies and standing.can_prove):
@@ -60,7 +62,8 @@ class Front(Strategy[Progress]):
             return None
         is_backward = len(state.passes) % 2 == 1
         cost = state.effort * (1 if is_backward or not state.passes else SETTINGS.growth[1] ** 2)
-        return Offer(cost, SETTINGS.gain, is_owed and is_backward)
+        gain = SETTINGS.gain if state.loss > SETTINGS.fine_loss else 0.0
+        return Offer(cost, gain, is_owed and is_backward)
 
     def step(self, state: Progress, standing: Standing) -> tuple[Findings, Progress]:
         if _may_search(state):
@@ -71,11 +74,42 @@ class Front(Strategy[Progress]):
             )
             if obstacle:
                 return Findings(0.0, obstacle=obstacle), Progress(False)
-            state = Progress(True, searches=state.searches)
+            state = Progress(True, searches=state.searches, stored=state.stored)
         try:
-            return _sweep(state, standing)
+            return _sweep(_resumed(state, standing), standing)
         except UnsupportedError:  # the other strategies may still do
             return Findings(0.0), Progress(False)
+
+    def resume(
+        self, state: Progress, task: Task, saved: Mapping[str, np.ndarray], stored: Solution
+    ) -> Progress:
+        ours = stored._certificate if isinstance(stored._certificate, FrontCertificate) else None
+        return replace(state, stored=ours)
+
+
+def _resumed(state: Progress, standing: Standing) -> Progress:
+    """After the stored sweeps, as far as they were about paths that are slow enough."""
+    if (stored := state.stored) is None:
+        return state
+    passes = tuple(one for one in stored.passes if one.horizon >= standing.goal)
+    task, state = standing.task, replace(state, stored=None)
+    if not passes or (last := result_of(task.model, passes, task.clock)) is None:
+        return state
+    cells = passes[-1].steps / SETTINGS.least_steps
+    return replace(
+        state,
+        resolver=_resolver(task, passes[0].horizon),
+        passes=passes,
+        last=last,
+        cells=cells,
+        loss=SETTINGS.first_loss * SETTINGS.first_cells / cells,
+        proved=stored.lower_bound,
+    )
+
+
+def _resolver(task: Task, horizon: float) -> Resolver:
+    plane = plane_until(task.model, horizon, task.clock)
+    return Resolver(task.model, plane, typical_speeds(task.model, plane.axes, horizon))
 
 
 def _is_outgrown(state: Progress, standing: Standing) -> bool:
@@ -101,7 +135,8 @@ def _sweep(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
     state = replace(state, passes=passes, last=result, effort=effort)
     if not is_forward:
         return Findings(effort), replace(state, has_new_guide=swept.arrival < np.inf)
-    proved = min(swept.arrival * (1 - _MARGIN), planned.horizon)
+    # Another machine may round differently, and so take other steps.
+    proved = float(np.clip(swept.arrival - planned.horizon / (swept.steps + 1), 0, planned.horizon))
     state = replace(state, proved=proved, is_stuck=swept.arrival == np.inf)
     if proved <= standing.bracket.lower_bound:
         return Findings(effort, outlook=proved), state
@@ -125,13 +160,10 @@ def _planned(state: Progress, standing: Standing) -> tuple[Progress, Pass]:
     """The next forward sweep. Its loss falls about as its cells shrink."""
     task, horizon = standing.task, _horizon(state, standing)
     if state.resolver is None:
-        plane = plane_until(task.model, horizon, task.clock)
-        speeds = typical_speeds(task.model, plane.axes, horizon)
-        state = replace(state, resolver=Resolver(task.model, plane, speeds))
-        size = speeds * horizon / state.cells
-        size *= (
-            max(np.prod(np.ptp(plane.window, axis=0) / size) / SETTINGS.most_first_cells, 1) ** 0.5
-        )
+        state = replace(state, resolver=(resolver := _resolver(task, horizon)))
+        size = resolver.unit * horizon / state.cells
+        crowding = np.prod(np.ptp(resolver.plane.window, axis=0) / size) / SETTINGS.most_first_cells
+        size *= max(crowding, 1) ** 0.5
     else:
         last, has_path = state.passes[-1], standing.bracket.path is not None
         loss = 1 - state.proved / standing.horizon if has_path else state.loss
@@ -143,7 +175,7 @@ def _planned(state: Progress, standing: Standing) -> tuple[Progress, Pass]:
     directions = 8 * math.ceil(
         np.clip(SETTINGS.direction_loss / state.loss, *SETTINGS.directions) / 8
     )
-    steps = math.ceil(state.cells / 2)
+    steps = math.ceil(SETTINGS.least_steps * state.cells)
     return state, Pass(horizon, float(size[0]), float(size[1]), directions, pieces, steps, cuts)
 
 

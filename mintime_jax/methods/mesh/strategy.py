@@ -13,7 +13,7 @@ from ...loop.findings import Estimate, Findings, Lead
 from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
-from ...model.layout import Layout, is_in_weather
+from ...model.layout import Layout
 from ...model.plane import plane_of
 from ...paths.motion import Motion
 from ...paths.passage.follow import follow
@@ -53,7 +53,7 @@ class Mesh(Strategy[Progress]):
         return task.options.certifier == "taylor" and task.options.degree is None
 
     def begin(self, task: Task) -> Progress:
-        return Progress(None if is_in_weather(task.model) else task.layout)
+        return Progress(task.layout)
 
     def offer(self, state: Progress, standing: Standing) -> Offer | None:
         if state.layout is None or standing.is_met or not standing.can_prove:
@@ -86,6 +86,10 @@ def _is_gaining(state: Progress, layout: Layout, standing: Standing) -> bool:
     is_fine = state.best > (1 - SETTINGS.fine_gap) * bracket.upper_bound
     if is_fine and state.effort > SETTINGS.dear_round:
         return False
+    if layout.has_weather and state.draft is not None and state.rounds:
+        # Where weather is rough, a fit is far from provable, and rounds hardly mend that.
+        is_provable = state.best > SETTINGS.provable * state.first_level
+        return is_provable and state.slow_rounds < SETTINGS.most_slow_rounds
     if state.slow_rounds < SETTINGS.most_slow_rounds or _may_search(state, standing):
         return True
     # Rounds gain slowly while the cells are coarser than a table's, and well again afterwards.

@@ -24,6 +24,7 @@ Rows = Float[np.ndarray, "count 2"]
 _CONTROLS = 72
 _RIVALS = 3  # for one bucket, until they are known to be feasible
 _BUCKET = 0.6  # of a step
+_BECALMED = 1e-6  # units: what stands for the stride while most states cannot move
 _SHARP = 0.5  # a change of velocity, relative to the speed, that counts as a turn
 _TURN_PRICE = 1e-3  # of the whole time
 _STALE = 0.5  # of the time since its bucket was first reached: the price of coming late
@@ -101,9 +102,9 @@ class Isochrones:
         heights, slopes = self.surface(states.xs)
         scores = heights[parents] + length * np.sum(slopes[parents] * velocities, axis=1) - prices
         stride = length * np.median(np.linalg.norm(after, axis=1).reshape(len(heights), -1).max(1))
-        if not 0 < stride < np.inf:
+        if not stride < np.inf:
             return states.take(np.zeros(0, int))
-        side = 2.0 ** np.round(np.log2(_BUCKET * stride))
+        side = 2.0 ** np.round(np.log2(_BUCKET * (stride or _BECALMED)))
         cells = np.floor((begin + length * velocities) / self.unit / side).astype(int)
         # Both tacks must survive in one place, as either may be the one to hold.
         places = (cells[:, 0] << 32) + (cells[:, 1] << 8) + int(np.log2(side)) % 64 * 4
