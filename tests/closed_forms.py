@@ -184,6 +184,13 @@ def tabulated_speed():
     return line(lambda t, x, u: u * table(x[0])), log(2)
 
 
+def tabled_tide():
+    """The current is `0.6 t` along the way, so `t + 0.3 t^2 = 2`."""
+    tide = mt.Table([[0, 8], [-2, 2], [-2, 2]], np.multiply.outer([0, 4.8], np.ones((2, 2))))
+    problem = plane(lambda t, x, u: [u[0] + tide(t, x[0], x[1]), u[1]], horizon=4)
+    return problem, (sqrt(3.4) - 1) / 0.6
+
+
 def network():
     class Plant(eqx.Module):
         layers: eqx.nn.MLP

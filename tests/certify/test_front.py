@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from alone import solve_with
+from closed_forms import tabled_tide
 from reference import assert_brackets, plane
 
 import mintime_jax as mt
@@ -29,11 +30,6 @@ def in_a_current(current, **changes):
     return plane(rates, horizon=4, **changes)
 
 
-def rising_tide():
-    """The current is `0.6 t` along the way, so `t + 0.3 t^2 = 2`."""
-    return in_a_current(weather(lambda t, x, y: 0.6 * t)), (np.sqrt(3.4) - 1) / 0.6
-
-
 def round_a_wall():
     wall = mt.Box([-0.2, -inf], [0.2, 0.6])
     return in_a_current(weather(lambda t, x, y: 0), obstacles=[wall]), 2 * hypot(0.8, 0.6) + 0.4
@@ -52,7 +48,7 @@ def beating_after_a_calm():
 
 
 @pytest.mark.parametrize(
-    "case", [rising_tide, beating_after_a_calm, pytest.param(round_a_wall, marks=pytest.mark.slow)]
+    "case", [tabled_tide, beating_after_a_calm, pytest.param(round_a_wall, marks=pytest.mark.slow)]
 )
 def test_the_front_alone_brackets_the_true_time(case):
     problem, time = case()
@@ -70,7 +66,7 @@ def holds(problem, certificate):
     return certificate.check(build_model(problem), "taylor", Clock.start(60)) is not None
 
 
-@pytest.mark.parametrize("case", [rising_tide, round_a_wall])
+@pytest.mark.parametrize("case", [tabled_tide, round_a_wall])
 def test_claims_that_are_just_false(case, float64):
     problem, time = case()
     assert holds(problem, FrontCertificate(0.9 * time, passes(0.9 * time, 0.04, count=3)))
@@ -80,7 +76,7 @@ def test_claims_that_are_just_false(case, float64):
 
 
 def test_certificates_that_make_no_sense(float64):
-    problem, (true,) = rising_tide()[0], passes(1.0, 0.1)
+    problem, (true,) = tabled_tide()[0], passes(1.0, 0.1)
     assert holds(problem, FrontCertificate(1.0, (true,)))
     for change in (
         {"horizon": 0.99},
@@ -180,7 +176,7 @@ def test_a_cut_keeps_every_point_and_little_else():
 
 
 def test_a_checkpoint_goes_on_from_its_sweeps(tmp_path):
-    (problem, time), path = rising_tide(), tmp_path / "front.npz"
+    (problem, time), path = tabled_tide(), tmp_path / "front.npz"
     first = solve_with(["front"], problem, gap=0.2, checkpoint=path)
     assert mt.load(path)._certificate == first._certificate
     second = solve_with(["front"], problem, gap=first.gap / 1.5, checkpoint=path)

@@ -16,7 +16,9 @@ import mintime_jax as mt
 from benchmarks.models import discs
 from mintime_jax.certify.mesh.proof import MeshCertificate
 from mintime_jax.certify.mesh.tiling import is_tiling
+from mintime_jax.expression.calculus import derivative
 from mintime_jax.expression.enclosure import Enclosure
+from mintime_jax.expression.formula import Formula
 from mintime_jax.methods.mesh.triangles import bisect, grid
 from mintime_jax.model.build import build_model
 from mintime_jax.model.tracing import trace
@@ -188,6 +190,19 @@ def test_tilings():
     assert not is_tiling(points, triangles[:, ::-1], window)
     assert not is_tiling(points, triangles, window + 1e-9)
     assert not any(is_tiling(points, np.delete(triangles, k, 0), window) for k in range(30))
+
+
+def test_sharp_slopes_are_enclosed_exactly(float64):
+    rng = np.random.default_rng(1)
+    table = mt.Table([np.sort(rng.uniform(0, 1, 9)) for _ in range(2)], rng.normal(size=(9, 9)))
+    slope = derivative(trace("constraint", lambda t, x: table(x[0], x[1]), 2).expressions(), 1)
+    lower = rng.uniform(-0.1, 1, (3, 200))
+    upper = lower + rng.uniform(0, 0.05, lower.shape)
+    least, most, _ = Enclosure(slope, is_sharp=True)(lower, upper)
+    shares = rng.uniform(-0.3, 1.3, (3, 1, 3000)).clip(0, 1)
+    values = Formula.of(slope).on_host(lower[..., None] + shares * (upper - lower)[..., None])
+    assert np.all((least <= values.min(axis=2)) & (values.max(axis=2) <= most))
+    assert np.median(most - least - np.ptp(values, axis=2)) < 1e-6
 
 
 def test_sharp_tables_are_enclosed_exactly(float64):

@@ -201,6 +201,7 @@ def test_version_2_value_functions_still_open_with_their_feedback(zermelo):
         ("linear", lambda: closed_forms.oscillator()[0]),
         ("track", lambda: speed_profile(30)),
         ("block", lambda: hard_cases.sliders()[0]),
+        ("front", lambda: closed_forms.tabled_tide()[0]),
     ],
 )
 def test_version_3_still_opens_and_verifies(kind, make):
