@@ -25,7 +25,7 @@ from .speeds import Cuts, Speeds
 from .sweep import Ends, Sweep, Swept
 from .weather import Weather
 
-MOST_CELLS, MOST_TILES = 2**24, 2**20
+MOST_CELLS, MOST_TILES, MOST_READINGS = 2**24, 2**20, 12
 _MOST = {"directions": 1024, "pieces": 4096, "steps": 2**16}
 _SMALLEST_CELL = 2.0**-30  # of the coordinates
 
@@ -120,7 +120,7 @@ def result_of(model: Model, passes: tuple[Pass, ...], clock: Clock) -> Result | 
     is_vast = np.prod(np.ptp(window, axis=0) / size + 2 * RIM + 2) > MOST_CELLS
     if is_vast or np.any(size < _SMALLEST_CELL * abs(window).max(axis=0)):
         return None
-    if len(own.cuts) != len(Weather(plane).names):
+    if not len(own.cuts) == len(Weather(plane).names) <= MOST_READINGS:
         return None
     grid, is_forward = Grid.over(window, size), len(passes) % 2 == 1
     deadlines = _deadlines(model, plane, grid, own.horizon, before, is_forward)

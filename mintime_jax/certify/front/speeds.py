@@ -25,11 +25,13 @@ from .weather import Ranges, Weather
 
 Cuts = tuple[tuple[float, ...], ...]  # of each reading's range, into tiles
 
-_BLOCK = 4  # tiles each way that are made together, as a call has a high fixed cost
+_BLOCK = 6  # tiles each way that are made together, as a call has a high fixed cost
 _BOXES = 4608  # of all tiles together, whose models are made at once
-_PAIRS = 1024  # of a range and a tile, likewise
+_PAIRS, _MOST_PAIRS = 64, 2**14  # of a range and a tile: read at once, and held at once
 _MOST_KNOTS = 256
-_ROUNDING = 1e-10  # relative to the greatest speed
+# Planes are kept in single precision. Relative to their terms, this covers 160 roundings.
+_ROUNDING = 1e-5
+_LEAST = 1e-30  # covers its underflow
 
 
 class Speeds:
@@ -51,7 +53,8 @@ class Speeds:
         ]
         self.tiles = tiles = tuple(len(line) - 1 for line in self.knots)
         self.slots, self.count = np.full(tiles, -1).ravel(), 0
-        self.planes = np.zeros((64, 1 + 2 * len(tiles), fan.count, 2))  # base, slopes, their sizes
+        # By rows: the bases, the slopes, and the sizes of the slopes.
+        self.planes = np.zeros((64, 1 + 2 * len(tiles), 2 * fan.count), np.float32)
 
     def __call__(self, ranges: Ranges) -> Float[np.ndarray, "boxes directions"]:
         """A bound may be NaN."""
@@ -61,7 +64,7 @@ class Speeds:
         )
         counts = last - first + 1
         starts = np.r_[0, np.cumsum(counts.prod(axis=0))]
-        if starts[-1] > _PAIRS and ranges.shape[2] > 1:
+        if starts[-1] > _MOST_PAIRS and ranges.shape[2] > 1:
             return np.vstack([self(half) for half in np.array_split(ranges, 2, axis=2)])
         owners = np.repeat(np.arange(ranges.shape[2]), np.diff(starts))
         rest, tiles = np.arange(starts[-1]) - starts[owners], first[:, owners]
@@ -73,13 +76,17 @@ class Speeds:
         centres, radii = taylor.coordinates(np, *whole)
         lower, upper = (np.stack([lower, upper]) - centres) / np.where(radii > 0, radii, np.inf)
         weights = np.vstack([np.ones(len(owners)), (lower + upper) / 2, (upper - lower) / 2])
-        planes = self.planes[slots]
-        bounds = (weights.T[:, None] @ planes.reshape(*planes.shape[:2], -1))[:, 0]
+        bounds = np.empty((len(slots), 1, 2 * self.fan.count), np.float32)
+        for some in (slice(k, k + _PAIRS) for k in range(0, len(slots), _PAIRS)):
+            np.matmul(
+                weights.T[some, None].astype(np.float32), self.planes[slots[some]], bounds[some]
+            )
+        bounds = bounds[:, 0]
         greatest = bounds[starts[:-1]]
         for step in range(1, np.diff(starts).max()):
             more = np.flatnonzero(np.diff(starts) > step)
             greatest[more] = np.maximum(greatest[more], bounds[starts[more] + step])
-        return np.maximum(greatest[:, ::2], greatest[:, 1::2])
+        return np.maximum(greatest[:, ::2], greatest[:, 1::2], dtype=float)
 
     def _boxes(self, tiles: np.ndarray) -> Ranges:
         return np.array(
@@ -111,7 +118,7 @@ class Speeds:
         keys = np.unique(np.ravel_multi_index(tuple(tiles), self.tiles, mode="clip"))
         return keys[self.slots[keys] < 0]
 
-    def _bound(self, shared: np.ndarray) -> Float[np.ndarray, "tiles rows directions 2"]:
+    def _bound(self, shared: np.ndarray) -> Float[np.ndarray, "tiles rows 2*directions"]:
         """In the tiles' own coordinates, from -1 to 1."""
         tiles, boxes = shared.shape[2], self.free.shape[2]
         models = self.models(np.repeat(shared, boxes, axis=2), np.tile(self.free, tiles))
@@ -122,8 +129,10 @@ class Speeds:
         rows = rows.reshape(2, len(models) // 2, -1, tiles, boxes).transpose(3, 1, 2, 4, 0)
         rows = rows / self.size
         bases, slopes = map(np.array, zip(*map(self._along, rows), strict=True))
-        bases += _ROUNDING * abs(rows).sum(axis=(1, 2, 4)).max(axis=1)[:, None, None]
-        return np.concatenate([bases[:, None], slopes, abs(slopes)], axis=1)
+        bases += 64 * taylor.SLACK * abs(rows).sum(axis=(1, 2, 4)).max(axis=1)[:, None, None]
+        bases += _ROUNDING * (abs(bases) + abs(slopes).sum(axis=1)) + _LEAST
+        planes = np.concatenate([bases[:, None], slopes, abs(slopes)], axis=1)
+        return planes.reshape(*planes.shape[:2], -1)
 
     def _along(self, columns: Float[np.ndarray, "columns rows boxes 2"]) -> tuple[np.ndarray, ...]:
         directions, steered = self.fan.directions.T, 1 + len(self.tiles)

@@ -12,7 +12,7 @@ class FrontSettings:
     fine_loss: float = 0.008  # below it, another method may be the cheaper, so it makes no forecast
     least_steps: float = 0.5  # for each of those cells
     most_first_cells: int = 60_000  # of the whole window
-    tile_loss: float = 0.2  # of the expected loss: for the models of the velocities
+    tile_loss: float = 0.27  # of the expected loss: for the models of the velocities
     directions: tuple[int, int] = (32, 192)
     direction_loss: float = 1.6  # the directions, times the expected loss
     probes: int = 192  # of the weather, to choose the tiles

@@ -33,7 +33,7 @@ class MeshSettings:
     padding_kept: float = 0.7  # by a cut
     good_pace: float = 0.9  # while each round leaves this share of the gap, it expects to close it
     most_slow_rounds: int = 3
-    provable: float = 0.7  # of the first fit, in changing weather, if it is to expect that
+    provable: float = 0.7  # of its last fit, in changing weather, if it is to expect that
     fine_gap: float = 0.01  # below it, a smooth value function may be the cheaper proof
     dear_round: float = 3.0  # nominal seconds; so there the mesh shares, once rounds cost this
     steps: int = 80  # of the first search for a path; later ones take more

@@ -88,7 +88,7 @@ def _is_gaining(state: Progress, layout: Layout, standing: Standing) -> bool:
         return False
     if layout.has_weather and state.draft is not None and state.rounds:
         # Where weather is rough, a fit is far from provable, and rounds hardly mend that.
-        is_provable = state.best > SETTINGS.provable * state.first_level
+        is_provable = state.proved > SETTINGS.provable * state.draft.level
         return is_provable and state.slow_rounds < SETTINGS.most_slow_rounds
     if state.slow_rounds < SETTINGS.most_slow_rounds or _may_search(state, standing):
         return True
