@@ -109,7 +109,8 @@ def flow_of(
     if not all(has_parts) and has_flow(what, weather):
         speeds, bearings = (variables.find(part, weather) for part in by_bearing)
         fields = Field(speeds, start), Field(bearings, start)
-        sign = -1 if what == "wind" else 1
+        is_toward = "to_direction" in str(bearings[0].array.attrs.get("standard_name"))
+        sign = 1 if is_toward or what == "current" else -1
         return Flow(what, tuple(_by_bearing(*fields, sign, f) for f in (np.sin, np.cos)), fields)
     if not (is_needed or any(has_parts)):
         return None

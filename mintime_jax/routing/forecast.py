@@ -1,5 +1,6 @@
 """What the files offer a boat, and the `Sea` that is read from them."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -33,7 +34,8 @@ class Forecast:
         if self.wind is None and self.current is None:
             self.wind = flow_of("wind", weather, start, is_needed=True)
         elif self.wind is None and has_wind:
-            self.unused_wind = flow_of("wind", weather, start, is_needed=True)
+            with contextlib.suppress(InputError):  # a fault in it is no reason to stay in port
+                self.unused_wind = flow_of("wind", weather, start, is_needed=True)
         self.mask, self.marks_sea = None, False
         if masks is not None or not self.current:
             land, sea = (variables.find(kind, masks or weather) for kind in (LAND, SEA))
@@ -87,11 +89,10 @@ class Forecast:
             notes.append(f"land: {'; and '.join(sources)}")
         else:
             notes.append("warning: land is not known, so the route may cross it; give a land mask")
-        unused = self.unused_wind
+        unused, gaps = self.unused_wind, wind.gaps
         if unused and np.array_equal(np.clip(window, *unused.fields[0].window), window):
-            gaps = unused.read(window, departure, hours).gaps
-        else:
-            gaps = wind.gaps
+            with contextlib.suppress(InputError):
+                gaps = unused.read(window, departure, hours).gaps
         if gaps:
             notes.append("warning: the wind is missing in places, and the route keeps out of them")
             coasts += [coast_of(*gap, Source.NO_DATA) for gap in gaps]

@@ -62,7 +62,13 @@ WIND_BY_BEARING = (
     Quantity(
         "wind speed", ("(si|ws|wind_?speed)_?10_?m?", "wi?nd_?sp(ee)?d|wspd"), "wind_speed", "", ""
     ),
-    Quantity("wind direction", ("(wdir|wind_?direction)_?10_?m?",), "wind_from_direction", "", ""),
+    Quantity(
+        "wind direction",
+        ("(wdir|wind_?direction)_?10_?m?", "wi?nd_?dir(ection)?|wdir"),
+        "wind_(from|to)_direction",
+        "",
+        "",
+    ),
 )
 CURRENT_BY_BEARING = (
     Quantity("current speed", (), "sea_water_speed", "", ""),

@@ -7,20 +7,16 @@ gets a Taylor model for each box of the free controls. The slopes are those of t
 the planes are raised until each box lies below one of them. Lengths are in cells.
 """
 
-import itertools
-
 import numpy as np
 from jaxtyping import Float
 
-from ...expression.enclosure import Enclosure
 from ...expression.interval import TINY
-from ...expression.node import ordered, variable
 from ...model.model import Model
 from ...model.plane import Plane
 from .. import taylor
-from ..constraints import control_constraints
 from ..staged import StagedModels
 from .fan import Fan
+from .pieces import control_boxes
 from .weather import Ranges, Weather
 
 Cuts = tuple[tuple[float, ...], ...]  # of each reading's range, into tiles
@@ -28,7 +24,6 @@ Cuts = tuple[tuple[float, ...], ...]  # of each reading's range, into tiles
 _BLOCK = 6  # tiles each way that are made together, as a call has a high fixed cost
 _BOXES = 4608  # of all tiles together, whose models are made at once
 _PAIRS, _MOST_PAIRS = 64, 2**14  # of a range and a tile: read at once, and held at once
-_MOST_KNOTS = 256
 # Planes are kept in single precision. Relative to their terms, this covers 160 roundings.
 _ROUNDING = 1e-5
 _LEAST = 1e-30  # covers its underflow
@@ -174,41 +169,3 @@ def _two_planes(
     is_first = needs[1] - first <= needs[2] - second
     bases = np.where(is_first, needs[1], first), np.where(is_first, second, needs[2])
     return np.max(bases, axis=2).T, slopes[:, every[:, None], np.transpose(leaders)]
-
-
-def control_boxes(model: Model, plane: Plane, pieces: int) -> Float[np.ndarray, "2 free boxes"]:
-    """About `pieces` of them, cut also at the knots of the tables that a control indexes."""
-    controls, first = model.system.controls, 1 + model.size
-    listed = [first + i for i in controls.listed]
-    ranging = [i for i in plane.free if i not in listed]
-    each = pieces ** (1 / max(len(ranging), 1))
-    spans = [_spans(model, i, plane.box[:, i], each) for i in ranging]
-    boxes = {}
-    for point, *cell in itertools.product(controls.points, *spans):
-        box = plane.box.copy()
-        box[:, listed], box[:, ranging] = point, np.reshape(cell, (-1, 2)).T
-        boxes[box[:, list(plane.free)].tobytes()] = box
-    whole = np.stack(list(boxes.values()), axis=2)
-    whole = whole[..., ~np.any(Enclosure(control_constraints(model))(*whole).lower > 0, axis=0)]
-    return whole[:, list(plane.free)]
-
-
-def _spans(model: Model, index: int, ends: np.ndarray, count: float) -> list[tuple[float, float]]:
-    """A steep part of a table gets more, as if the control were the angle of a velocity."""
-    knots, tables = ends, []
-    for node in ordered(model.dynamics):
-        if node.op == "lookup" and variable(index) in node.args:
-            axis = node.args.index(variable(index))
-            own, values = node.data.axes[axis], np.moveaxis(node.data.values, axis, 0)
-            knots = np.union1d(knots, own[:: 1 + len(own) // _MOST_KNOTS].clip(*ends))
-            rises = np.nan_to_num(abs(np.diff(values, axis=0)) / (np.nanmax(abs(values)) + TINY))
-            tables.append((own, np.r_[0, np.cumsum(rises.reshape(len(rises), -1).max(axis=1))]))
-    shares = np.diff(knots) / (ends[1] - ends[0] + TINY)
-    for own, climbed in tables:
-        turns = np.diff(np.interp(knots, own, climbed)) / max(2 * np.pi, climbed[-1])
-        shares = np.maximum(shares, turns)
-    cuts = [
-        np.linspace(a, b, max(int(np.ceil(count * share - 0.25)), 1) + 1)
-        for (a, b), share in zip(itertools.pairwise(knots), shares, strict=True)
-    ]
-    return [span for line in cuts for span in itertools.pairwise(line)] or [(ends[0], ends[1])]

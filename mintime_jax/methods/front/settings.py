@@ -21,6 +21,7 @@ class FrontSettings:
     most_uneven: float = 3.0  # the widest tile, over those that are being cut
     first_pieces: int = 24
     finer: float = 1.3  # the factor by which they grow at a time
+    most_cuts: int = 120  # rounds of that
     most_pieces: int = 400
     most_tiles: int = 2**17
     slowest: float = 0.3  # of the mean speed: where it is less, errors count against this
@@ -28,7 +29,7 @@ class FrontSettings:
     beyond: float = 3.0  # times the typical time for a cell: the guide's fall outside the corridor
     steps: int = 100  # of the first search for a path; later ones take more
     width: int = 96  # the states that it keeps; few do, as its guide looks ahead
-    most_searches: int = 3
+    most_searches: int = 3  # once there is a path
     owed_searches: int = 2  # a wide gap must not leave the route a poor one
     search_effort: float = 4.0  # nominal seconds, like the next four
     first_effort: float = 2.0

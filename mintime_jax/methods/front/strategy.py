@@ -20,7 +20,7 @@ from ...paths.passage.speeds import typical_speeds
 from ...result.solution import Solution
 from ...value.surface import value_on
 from .guide import Guide
-from .resolution import Resolver
+from .resolution import Resolver, probes
 from .settings import SETTINGS
 
 
@@ -55,7 +55,7 @@ class Front(Strategy[Progress]):
         if not (state.applies and standing.can_prove):
             return None
         is_owed = state.searches < SETTINGS.owed_searches and state.proved > 0
-        if _may_search(state):
+        if _may_search(state, standing):
             compilation = 0 if standing.bracket.path else standing.task.replay_compilation
             return Offer(SETTINGS.search_effort, SETTINGS.gain, is_owed).compiling(compilation)
         if state.is_stuck and not _is_outgrown(state, standing):
@@ -66,7 +66,7 @@ class Front(Strategy[Progress]):
         return Offer(cost, gain, is_owed and is_backward)
 
     def step(self, state: Progress, standing: Standing) -> tuple[Findings, Progress]:
-        if _may_search(state):
+        if _may_search(state, standing):
             return _search(state, standing)
         if state.resolver is None or _is_outgrown(state, standing):
             _, obstacle = standing.task.region(
@@ -116,8 +116,9 @@ def _is_outgrown(state: Progress, standing: Standing) -> bool:
     return bool(state.passes) and state.passes[-1].horizon < standing.goal
 
 
-def _may_search(state: Progress) -> bool:
-    return state.has_new_guide and state.searches < SETTINGS.most_searches
+def _may_search(state: Progress, standing: Standing) -> bool:
+    is_due = state.searches < SETTINGS.most_searches or standing.bracket.path is None
+    return state.has_new_guide and is_due
 
 
 def _sweep(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
@@ -171,30 +172,13 @@ def _planned(state: Progress, standing: Standing) -> tuple[Progress, Pass]:
         state = replace(state, cells=growth * state.cells, loss=min(loss, state.loss) / growth)
         size = np.array([last.width, last.height]) / growth
     assert state.resolver is not None
-    cuts, pieces = state.resolver(_probes(state, task), SETTINGS.tile_loss * state.loss)
+    points = probes(state.resolver.plane, state.last, task.random("front"))
+    cuts, pieces = state.resolver(points, SETTINGS.tile_loss * state.loss)
     directions = 8 * math.ceil(
         np.clip(SETTINGS.direction_loss / state.loss, *SETTINGS.directions) / 8
     )
     steps = math.ceil(SETTINGS.least_steps * state.cells)
     return state, Pass(horizon, float(size[0]), float(size[1]), directions, pieces, steps, cuts)
-
-
-def _probes(state: Progress, task: Task) -> np.ndarray:
-    """Points `(t, x)` on the last backward front; at first, anywhere."""
-    assert state.resolver is not None
-    rng, box = task.random("front"), state.resolver.plane.box[:, :3]
-    if state.last is None or state.last.window is None:
-        return rng.uniform(box[0], box[1], (SETTINGS.probes, 3)).T
-    grid, reached = state.last.grid, state.last.swept.reached.ravel()
-    cells = np.flatnonzero(np.isfinite(reached))
-    cells = cells[np.argsort(reached[cells], kind="stable")]
-    # They are even in time, so that a calm counts for as long as it lasts.
-    longest = min(state.last.swept.arrival, reached[cells[-1]])
-    firsts = np.searchsorted(reached[cells], np.linspace(0, longest, SETTINGS.probes + 1))
-    cells = cells[rng.integers(firsts[:-1], np.maximum(firsts[1:], firsts[:-1] + 1))]
-    times = longest - reached[cells] + rng.uniform(0, state.last.horizon - longest, len(cells))
-    points = np.c_[times, grid.corners(cells).mean(axis=1)]
-    return np.clip(points, *box).T
 
 
 def _search(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
