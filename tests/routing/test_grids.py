@@ -158,13 +158,40 @@ def test_a_lambert_grid_in_grib(scanning, is_turned, grib):
     assert ("turned from its axes" in read(grib(messages), (49, -0.7), atol=0.01)) == is_turned
 
 
-def test_a_rotated_pole_is_where_eccodes_puts_it(grib):
-    keys = {"Ni": 41, "Nj": 41, "scanningMode": 64, "resolutionAndComponentFlags": 48}
-    keys |= {"latitudeOfSouthernPoleInDegrees": -40.0, "longitudeOfSouthernPoleInDegrees": 10.0}
-    for axis, letter, first in (("longitude", "i", 351.0), ("latitude", "j", -2.0)):
-        keys[f"{axis}OfFirstGridPointInDegrees"] = first
-        keys[f"{axis}OfLastGridPointInDegrees"] = first + 4
-        keys[f"{letter}DirectionIncrementInDegrees"] = 0.1
+def degrees(**angles):
+    return {f"{name}InDegrees": float(angle) for name, angle in angles.items()}
+
+
+def corners(first, last=None):
+    ends = {"First": first} | ({"Last": last} if last else {})
+    return {
+        f"{axis}Of{end}GridPointInDegrees": float(angle)
+        for end, place in ends.items()
+        for axis, angle in zip(("latitude", "longitude"), place, strict=True)
+    }
+
+
+SQUARE = {"Ni": 41, "Nj": 41, "scanningMode": 64, "resolutionAndComponentFlags": 48}
+GAUSSIAN = list(eccodes.codes_get_gaussian_latitudes(160))[50:91]
+OTHER_GRIDS = {
+    "rotated_ll": corners((-2, 351), (2, 355))
+    | degrees(latitudeOfSouthernPole=-40, longitudeOfSouthernPole=10)
+    | degrees(iDirectionIncrement=0.1, jDirectionIncrement=0.1),
+    "polar_stereographic": corners((47, 357))
+    | degrees(LaD=60, orientationOfTheGrid=10)
+    | {"DxInMetres": 12e3, "DyInMetres": 12e3},
+    "mercator": corners((47, 357), (51.4, 3.7))
+    | degrees(LaD=50, orientationOfTheGrid=0)
+    | {"DiInMetres": 12e3, "DjInMetres": 12e3},
+    "regular_gg": corners((GAUSSIAN[0], 348.75), (GAUSSIAN[-1], 11.25))
+    | degrees(iDirectionIncrement=0.5625)
+    | {"N": 160, "scanningMode": 0},
+}
+
+
+@pytest.mark.parametrize("kind", OTHER_GRIDS)
+def test_other_grids_are_where_eccodes_puts_them(kind, grib):
+    keys = {"gridType": kind, "shapeOfTheEarth": 6} | SQUARE | OTHER_GRIDS[kind]
 
     def wind(part, hour):
         def values(handle):
@@ -172,9 +199,17 @@ def test_a_rotated_pole_is_where_eccodes_puts_it(grib):
             places = (eccodes.codes_get_array(handle, key) for key in ("longitudes", "latitudes"))
             return blowing(*places, hour)[part]
 
-        return message("rotated_ll_sfc_grib2", field(2, part, hour) | keys, values)
+        return message("GRIB2", field(2, part, hour) | keys, values)
 
     read(grib(itertools.starmap(wind, itertools.product((0, 1), (0, 12)))), (49, -0.7), atol=0.01)
+
+
+def test_of_an_ensemble_the_first_member_is_read(grib):
+    members = [
+        regular(west, productDefinitionTemplateNumber=1, perturbationNumber=number)
+        for number, west in ((0, -3.5), (1, -30))
+    ]
+    assert "first member" in read(grib(members[0] + members[1]), (49, -0.7))
 
 
 def netcdf(path, fields, dimensions, coordinates):
