@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..expression.calculus import variables, written_out
 from ..expression.enclosure import Enclosure
 from ..model.model import Model
 from ..model.plane import Plane
@@ -13,6 +14,8 @@ from .taylor import SLACK
 Corners = Float[np.ndarray, "cells corners 2"]
 
 _BLOCK = 2**15  # cells whose obstacles are looked up at once
+_HALVINGS = 7  # of the states off the plane, such as a body's heading
+_MOST_PIECES = 2**18
 
 
 def boxes_of(plane: Plane, corners: Corners) -> Float[np.ndarray, "2 1+n+m cells"]:
@@ -28,8 +31,7 @@ def barred(model: Model, plane: Plane, corners: Corners) -> Bool[np.ndarray, " c
         parts = np.split(corners, range(_BLOCK, len(corners), _BLOCK))
         return np.concatenate([barred(model, plane, part) for part in parts])
     boxes = boxes_of(plane, corners)
-    least, _, undefined = Enclosure(model.constraint, is_sharp=True)(*boxes)
-    is_barred = np.any((least > 0) & ~undefined, axis=0)
+    is_barred = np.zeros(len(corners), bool)
     states = boxes[:, 1 : 1 + model.size].transpose(0, 2, 1)
     cells, shapes = model.crowd.near(*states)
     for i, members in _groups(shapes):
@@ -44,7 +46,40 @@ def barred(model: Model, plane: Plane, corners: Corners) -> Bool[np.ndarray, " c
         else:
             is_inside = np.all((obstacle.lower < ends[0]) & (ends[1] < obstacle.upper), axis=-1)
         is_barred[own[is_inside.all(axis=1)]] = True
+    is_barred[~is_barred] = _is_forbidden(model, plane, boxes[..., ~is_barred])
     return is_barred
+
+
+def _is_forbidden(model: Model, plane: Plane, boxes: np.ndarray) -> Bool[np.ndarray, " cells"]:
+    """By the constraint, however the other states are. Each piece of them may break another row."""
+    rows, others = (
+        Enclosure(written_out(model.constraint), is_sharp=True),
+        off_the_plane(model, plane),
+    )
+    is_forbidden, cells = np.ones(boxes.shape[2], bool), np.arange(boxes.shape[2])
+    for halving in range(_HALVINGS + 1):
+        is_open = np.ones(len(cells), bool)
+        for least, _, undefined in rows.each(*boxes):
+            is_open &= ~(least > 0) | undefined
+        cells, boxes = cells[is_open], boxes[..., is_open]
+        if not others or halving == _HALVINGS or not 0 < len(cells) <= _MOST_PIECES:
+            break
+        # One free sample settles a cell, and spares its other pieces.
+        middle = boxes[0] / 2 + boxes[1] / 2
+        for place in (middle, *boxes):
+            is_free = ~np.any(model.system.constraint.on_host(place[: 1 + model.size]) > 0, axis=0)
+            is_forbidden[cells[is_free]] = False
+        is_open, axis = is_forbidden[cells], others[halving % len(others)]
+        below, above = boxes[..., is_open], boxes[..., is_open]
+        below[1, axis] = above[0, axis] = middle[axis, is_open]
+        cells, boxes = np.tile(cells[is_open], 2), np.concatenate([below, above], axis=2)
+    is_forbidden[cells] = False
+    return is_forbidden
+
+
+def off_the_plane(model: Model, plane: Plane) -> list[int]:
+    """The other states that the constraint reads, as variables."""
+    return sorted(variables(model.constraint) - {0, *plane.rows})
 
 
 def _groups(numbers: np.ndarray) -> list[tuple[int, np.ndarray]]:

@@ -4,6 +4,7 @@ import dataclasses
 
 from ..certify.bracket import Bracket
 from ..certify.path.replay import Replay
+from ..certify.track.proof import TrackCertificate
 from ..paths.ground import Ground
 from . import miss
 from .findings import Estimate, Findings, Lead
@@ -23,6 +24,7 @@ class Standing:
     has_searched: bool = False
     attempt: Replay | None = None  # the nearest miss
     informed: Ground | None = None  # the task's, with the thin walls that attempts have run into
+    swept: TrackCertificate | None = None  # its cells hold the paths, whoever has the best bound
 
     def after(self, found: Findings) -> "Standing":
         task, certifier = self.task, self.task.options.certifier or "taylor"
@@ -41,6 +43,7 @@ class Standing:
             self.has_searched or found.has_searched,
             min(misses, key=miss.distance, default=None),
             informed or self.informed,
+            found.certificate if isinstance(found.certificate, TrackCertificate) else self.swept,
         )
 
     @property

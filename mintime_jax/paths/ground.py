@@ -13,6 +13,7 @@ from ..model.crowd import Crowd
 from ..model.model import Model
 from ..model.track import Track, track_of
 from . import outline
+from .automatic import Automatic, moves_of
 from .derivatives import Derivatives
 from .imposed import Imposed
 from .rollout import Units
@@ -76,14 +77,16 @@ class Ground:
         return track if track is not None and len(track.knots) > _FEW_KNOTS else None
 
     @functools.cached_property
-    def moves(self) -> Derivatives | None:
+    def moves(self) -> Derivatives | Automatic | None:
         """Of the smooth rates of `(t, x)` times a duration, which is one more input."""
         rates, function = self.model.dynamics, self.smooth.system.dynamics
         if self.smooth is not self.model and isinstance(function, Formula):
             rates = function.expressions()
         inputs = 1 + self.model.size + self.model.system.controls.size
         moves = [variable(inputs) * rate for rate in (ONE, *rates)]
-        return Derivatives(moves, inputs + 1) if is_expressed(moves) else None
+        return (
+            Derivatives(moves, inputs + 1) if is_expressed(moves) else moves_of(self.model.original)
+        )
 
     @functools.cached_property
     def imposed(self) -> Imposed:

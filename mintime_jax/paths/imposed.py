@@ -10,6 +10,7 @@ from ..expression.formula import Formula
 from ..expression.node import Node
 from ..model.linear import cases_of
 from ..model.model import Model
+from .automatic import Automatic, rows_of
 from .derivatives import Derivatives
 
 _MOST_CASES = 8
@@ -40,9 +41,13 @@ class Imposed:
         return np.concatenate([own, system.mixed.on_host(points)])
 
     @functools.cached_property
-    def derivatives(self) -> Derivatives | None:
+    def derivatives(self) -> Derivatives | Automatic | None:
         inputs = 1 + self.model.size + self.model.system.controls.size
-        return None if self.formula is None else Derivatives(self.nodes, inputs)
+        if self.formula is not None:
+            return Derivatives(self.nodes, inputs)
+        if "mixed" in self.model.functions:
+            return rows_of(self.model.functions["mixed"], inputs, range(len(self.nodes)))
+        return rows_of(self.model.functions["constraint"], inputs, self.limits)
 
 
 def _smooth(rows: list[Node]) -> list[Node]:

@@ -14,6 +14,7 @@ from reference import assert_brackets, plane
 
 import mintime_jax as mt
 from benchmarks.models import discs
+from mintime_jax.certify.cells import barred
 from mintime_jax.certify.mesh.proof import MeshCertificate
 from mintime_jax.certify.mesh.tiling import is_tiling
 from mintime_jax.expression.calculus import derivative
@@ -21,6 +22,7 @@ from mintime_jax.expression.enclosure import Enclosure
 from mintime_jax.expression.formula import Formula
 from mintime_jax.methods.mesh.triangles import bisect, grid
 from mintime_jax.model.build import build_model
+from mintime_jax.model.plane import plane_of
 from mintime_jax.model.tracing import trace
 from mintime_jax.runtime.clock import Clock
 
@@ -118,6 +120,19 @@ def test_a_third_state_is_left_free():
     assert isinstance(solution._certificate, MeshCertificate)
     assert solution.gap <= 0.02
     assert solution.lower_bound <= 2 * hypot(0.99, 0.7) + 0.02 <= solution.upper_bound
+
+
+def test_a_body_keeps_its_width_from_a_wall(float64):
+    """A stick of 0.6 by 0.2, turned by the third state. Its centre stays 0.1 from `x = 1`."""
+
+    def overlap(t, x):
+        return x[0] + 0.3 * abs(jnp.cos(x[2])) + 0.1 * abs(jnp.sin(x[2])) - 1
+
+    sets = mt.Box([0, 0, -np.pi], [2, 2, np.pi]), mt.Box([-1] * 3, 1), [0, 1, 0]
+    model = build_model(mt.Problem(lambda t, x, u: u, [0] * 3, *sets, constraint=overlap))
+    seen = plane_of(model, (0, 1), np.array([[0, 0, 0, -np.pi], [9, 2, 2, np.pi]]))
+    cells = np.array([[[x, 0], [x + 0.05, 0], [x, 1]] for x in (0.5, 0.8999, 0.91, 1.5)])
+    assert barred(model, seen, cells).tolist() == [False, False, True, True]
 
 
 def ramp(slope, lower_bound, lag=0.0):

@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from ...expression.calculus import derivative, inputs_read
 from ...expression.enclosure import Enclosure
+from ...model.domain import Boxes
 from ...model.model import Model
 from ...model.track import way_of
 from ...runtime.clock import Clock
@@ -52,6 +53,31 @@ class TrackCertificate(NamedTuple):
             return None
         require_premises(model, everywhere_until(model, self.lower_bound))
         return self.lower_bound
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        return _key(self.state, self.sign, self.rounds)
+
+    def confinement(self, model: Model, horizon: float) -> Boxes | None:
+        """Boxes that hold every path that arrives by `horizon`, if the sweeps give any.
+
+        A path is in a cell no sooner than those before it take, and leaves time for those after.
+        """
+        cells = cells_of(model, self.state, self.sign, self.rounds) if self.rounds[1:] else None
+        if cells is None or not cells.times.sum() < horizon:
+            return None
+        before = np.r_[0, np.cumsum(cells.times)] * (1 - 1e-9)
+        after = np.r_[np.cumsum(cells.times[::-1])[::-1], 0] * (1 - 1e-9)
+        latest = horizon * (1 + 1e-12) - after
+        # Short of the first knot, and from the last one on, the other states may be anything.
+        whole = whole_box(model)[..., None]
+        boxes = np.concatenate([whole, cells.boxes, whole], axis=2)[:, : 1 + model.size]
+        boxes[:, 0] = np.r_[0, before], np.minimum(np.r_[latest, horizon], horizon)
+        ahead = int(self.sign > 0)
+        boxes[ahead, 1 + self.state, 0] = self.sign * cells.knots[0]
+        boxes[1 - ahead, 1 + self.state, -1] = self.sign * cells.knots[-1]
+        is_one_place = np.ptp(model.starts[:, self.state]) == 0
+        return Boxes(*boxes[..., int(is_one_place) :].mT)
 
     def encode(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         data = self._asdict() | {"kind": "track", "rounds": len(self.rounds)}

@@ -63,6 +63,10 @@ class Corridor(NamedTuple):
         knots[side, knot, state] = (min if side else max)(knots[side, knot, state], value)
         return self._replace(knots=knots)
 
+    def within(self, other: "Corridor") -> "Corridor":
+        """What it has in common with another of the same times."""
+        return Corridor(self.times, _meet(self.knots, other.knots), _meet(self.slabs, other.slabs))
+
     def halved(self, slab: int) -> "Corridor":
         box, middle = self.slabs[:, slab], self.times[slab : slab + 2].mean()
         return Corridor(

@@ -23,6 +23,7 @@ from ...runtime.clock import Clock
 from ...value.relaxation import Relaxation
 from ..constraints import control_constraints, path_constraints
 from ..memory import bounded_reach, regular_reach
+from ..track.proof import TrackCertificate
 from .corridor import Corridor, Propagator, first_corridor
 from .duality import Judge
 from .hull import Encloser
@@ -73,7 +74,12 @@ class Checker:
 
     def first(self, certificate: "TubeCertificate") -> "Cursor":
         tube = bounded_reach(self.model, certificate.tube_horizon)
-        corridor = first_corridor(self.model, tube, certificate.horizon, certificate.slabs)
+        horizon, track = certificate.horizon, certificate.track
+        corridor = first_corridor(self.model, tube, horizon, certificate.slabs)
+        if track is not None and (cells := track.confinement(self.model, horizon)) is not None:
+            corridor = corridor.within(
+                first_corridor(self.model, cells, horizon, certificate.slabs)
+            )
         root = Cursor(self, self.propagate(corridor))
         self.model.established["tube"] = certificate._replace(degree=self.degree).heading, root
         return root
@@ -168,6 +174,7 @@ class TubeCertificate(NamedTuple):
     slabs: int  # at first
     degree: int
     steps: tuple[Step, ...]
+    track: TrackCertificate | None = None  # whose cells narrow its first boxes
 
     def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
         """No program is solved, so `certifier` plays no part."""
@@ -205,13 +212,20 @@ class TubeCertificate(NamedTuple):
         return None if pending else root
 
     @property
-    def heading(self) -> tuple[float, float, int, int]:
+    def heading(self) -> tuple[Any, ...]:
         """All that the first corridor depends on."""
-        return self.horizon, self.tube_horizon, self.slabs, self.degree
+        return (
+            self.horizon,
+            self.tube_horizon,
+            self.slabs,
+            self.degree,
+            self.track and self.track.key,
+        )
 
     def encode(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        numbers = {name: getattr(self, name) for name in self._fields[:-1]}
-        return {"kind": "tube"} | numbers, {
+        numbers = {name: getattr(self, name) for name in self._fields[:-2]}
+        track, knots = self.track.encode() if self.track else (None, {})
+        return {"kind": "tube", "track": track} | numbers, knots | {
             "steps": np.array([(*step[:4], len(step.dual)) for step in self.steps], np.int32),
             "values": np.array([step.value for step in self.steps]),
             "duals": np.concatenate([step.dual for step in self.steps]),
@@ -231,6 +245,7 @@ class TubeCertificate(NamedTuple):
             int(numbers["slabs"]),
             int(numbers["degree"]),
             tuple(Step(Op(r[0]), r[1], r[2], r[3], float(value), dual) for r, value, dual in rows),
+            TrackCertificate.decode(numbers["track"], arrays) if numbers.get("track") else None,
         )
 
 

@@ -1,7 +1,7 @@
 """A function that a program applies at many points, and its derivatives there.
 
-They are exact wherever a formula gives finite ones. Differences serve for the rest: callbacks,
-loops of unknown length, and the tip of a norm.
+They are exact wherever a formula or JAX gives finite ones. Differences serve for the rest:
+callbacks, programs that would compile for too long, and the tip of a norm.
 """
 
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...paths.automatic import Automatic
 from ...paths.derivatives import Derivatives
 
 Points = Float[np.ndarray, "inputs points"]
@@ -21,7 +22,7 @@ _AT_ONCE = 2**22  # numbers
 class Exact(NamedTuple):
     """The function is `weights * formula(real(v))`, where `real` has the slopes `scale`."""
 
-    formula: Derivatives
+    formula: Derivatives | Automatic
     real: Callable[[Points], Points]
     scale: Float[np.ndarray, " inputs"]
     weights: Float[np.ndarray, " outputs"]

@@ -76,7 +76,9 @@ class Collocation(Strategy[Descents]):
         if read and standing.leads[read - 1].sketch is not None and standing.task.ground.track:
             return Offer(cost, SETTINGS.informed_gain)
         if has_routes(state, standing):
-            return Offer(cost, SETTINGS.rival_gain if bracket.path else SETTINGS.blind_gain)
+            # However wide a gap will do, a faster route may be worth more than all polishing.
+            has_room = bracket.lower_bound < SETTINGS.agreed * bracket.upper_bound
+            return Offer(cost, SETTINGS.blind_gain, is_owed=has_room)
         if is_undecided(state, standing):
             return Offer(cost, SETTINGS.blind_gain, is_owed=True)
         if (gain := gain_of_a_start(state, standing)) or read:

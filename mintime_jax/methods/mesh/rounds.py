@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...certify.cells import barred, boxes_of
+from ...certify.cells import barred, boxes_of, off_the_plane
 from ...certify.mesh import places
 from ...certify.mesh.proof import MeshCertificate
 from ...certify.mesh.rates import Cells, Rates
@@ -145,6 +145,11 @@ class Fitter:
         points = np.tile(np.r_[0, model.system.start][:, None, None], (len(corners), len(shares)))
         points[self.plane.rows] = np.moveaxis(shares @ corners, -1, 0)
         is_free = model.is_free(points.reshape(len(points), -1)).reshape(points.shape[1:])
+        others, rng = off_the_plane(model, self.plane), np.random.default_rng(0)
+        for _ in range(SETTINGS.poses * bool(others)):  # turned another way, a body may fit there
+            turned = points[:, ~is_free]
+            turned[others] = rng.uniform(*self.plane.box[:, others])[:, None]
+            is_free[~is_free] = model.is_free(turned)
         is_cut = np.sum(~is_free, axis=1) > 0
         boxes = boxes_of(self.plane, corners)[:, 1 : 1 + model.size].transpose(0, 2, 1)
         cells, shapes = model.crowd.near(*boxes)

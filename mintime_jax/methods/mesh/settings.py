@@ -17,6 +17,7 @@ class MeshSettings:
     widest_gap: float = 0.1
     binding: float = 0.01  # of the largest multiplier, for a point of the start or the target
     grazing: float = 0.01  # of a cell or an obstacle: an overlap that does not count as a cut
+    poses: int = 24  # of the other states, that are tried at a place before it counts as forbidden
     directions: tuple[int, int] = (24, 96)  # of a polygon, at least and at most
     polygon_loss: float = 0.05  # as a share of the gap that is left
     crowding: float = 3.0

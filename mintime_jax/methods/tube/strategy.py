@@ -103,7 +103,9 @@ def _plant(state: Tree, standing: Standing, share: float) -> tuple[Findings, Tre
     horizon = standing.horizon if is_shared else share * standing.goal
     tube, obstacle = task.region(horizon, has_path=path is not None)
     times = share * standing.goal, float(tube.upper[:, 0].max())
-    heading = TubeCertificate(0.0, *times, SETTINGS.first_slabs, SETTINGS.degree, ())
+    heading = TubeCertificate(
+        0.0, *times, SETTINGS.first_slabs, SETTINGS.degree, (), standing.swept
+    )
     stuck = Tree(heading=heading, is_stuck=True, share=share)
     if obstacle:
         return Findings(0.0, obstacle=obstacle), stuck

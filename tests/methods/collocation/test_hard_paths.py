@@ -16,6 +16,7 @@ from mintime_jax.loop.options import Options
 from mintime_jax.loop.strategy import Offer, Strategy
 from mintime_jax.model.build import build_model
 from mintime_jax.paths.derivatives import Derivatives
+from mintime_jax.paths.ground import Ground
 from mintime_jax.paths.motion import NODES, Motion
 from mintime_jax.paths.steer import steered_replay
 from mintime_jax.runtime.clock import Clock
@@ -45,6 +46,32 @@ def test_exact_derivatives_agree_with_jax():
     wanted = jax.vmap(jax.hessian(lambda z, pull: pull @ flat(z)), 1, 2)(points, pulls)
     np.testing.assert_allclose(first, jax.vmap(jax.jacfwd(flat), 1, 2)(points), atol=1e-12)
     np.testing.assert_allclose(second, wanted, atol=1e-11)
+
+
+def _root(x):
+    """By Newton's method, until it has converged."""
+    return jax.lax.while_loop(lambda r: abs(r * r - x) > 1e-14 * x, lambda r: (r + x / r) / 2, x)
+
+
+def test_without_a_formula_the_derivatives_are_those_of_jax():
+    """The speed is the root of `1 + x`, so the time is `2 sqrt(2) - 2`."""
+    sets = mt.Box(0, 2), mt.Box(-2, 2), 1
+    limit = {"constraint": lambda t, x, u: _root(1 + u[0] ** 2) - 2**0.5}
+    problem = mt.Problem(lambda t, x, u: u * _root(1 + x[0]), 0, *sets, **limit)
+    ground, point = Ground(build_model(problem)), np.array([[0], [3], [0.5], [2]])
+    slopes = ground.moves.jacobian(point).reshape(2, 4)
+    np.testing.assert_allclose(slopes, [[0, 0, 0, 1], [0, 0.25, 4, 1]], rtol=1e-13)
+    bends = ground.imposed.derivatives.hessian(point[:3], np.ones((1, 1)))
+    np.testing.assert_allclose(bends[:, 0], [0, 0, 0, 0, 0, 1.25**-1.5], rtol=1e-12)
+    solution = solve_with(["collocation"], problem)
+    assert solution.upper_bound == pytest.approx(2 * 2**0.5 - 2, rel=1e-5)
+
+
+def test_a_callback_gets_differences():
+    def dynamics(t, x, u):
+        return u * jax.pure_callback(np.cosh, x, x, vmap_method="expand_dims")
+
+    assert Ground(build_model(line(dynamics))).moves is None
 
 
 def test_an_unstable_near_miss_is_steered_home():

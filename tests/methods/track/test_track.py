@@ -13,6 +13,7 @@ import mintime_jax as mt
 from benchmarks.vehicles import racing_line, speed_profile
 from mintime_jax.certify.track.proof import TrackCertificate, cells_of
 from mintime_jax.certify.track.sweep import highest
+from mintime_jax.certify.tube.proof import Checker, Op, Step, TubeCertificate
 from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 
@@ -63,6 +64,27 @@ def test_false_certificates_are_refused():
     longer = tuple(1.1 * knots for knots in certificate.rounds)
     assert not proves(certificate._replace(rounds=longer))
     assert not proves(certificate._replace(rounds=certificate.rounds[::-1]))
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_tube_begins_with_the_cells(sign):
+    problem, time = zoned(np.random.default_rng(3), sign)
+    solution, model = solve_with(["track", "collocation"], problem, gap=0.02), build_model(problem)
+    path, horizon = solution.trajectory, 1.01 * solution.upper_bound
+    heading = TubeCertificate(0, horizon, horizon, 32, 2, (Step(Op.LEAF),), solution._certificate)
+    plain = Checker(model, 2).first(heading._replace(track=None)).corridor
+    narrow = Checker(model, 2).first(heading).corridor
+    assert (
+        np.ptp(narrow.slabs[..., 1], axis=0).mean() < np.ptp(plain.slabs[..., 1], axis=0).mean() / 4
+    )
+    boxes = narrow.slabs[:, np.searchsorted(narrow.times, path.ts, "right") - 1, 1:]
+    assert np.all((boxes[0] - 1e-6 <= path.xs) & (path.xs <= boxes[1] + 1e-6))
+    assert plain.earliest < 0.9 * time < narrow.earliest <= time
+    stored = TubeCertificate.decode(*heading._replace(lower_bound=narrow.earliest).encode())
+    assert stored.check(build_model(problem), "taylor", Clock.alone()) == narrow.earliest
+    easier = dataclasses.replace(problem, constraint=lambda t, x, u: abs(u) - 2)
+    assert stored.check(build_model(easier), "taylor", Clock.alone()) is None
 
 
 def test_the_envelope():
