@@ -5,6 +5,7 @@ import dataclasses
 from ..certify.bracket import Bracket
 from ..certify.path.replay import Replay
 from ..certify.track.proof import TrackCertificate
+from ..certify.tube.proof import TubeCertificate
 from ..paths.ground import Ground
 from . import miss
 from .findings import Estimate, Findings, Lead
@@ -24,7 +25,9 @@ class Standing:
     has_searched: bool = False
     attempt: Replay | None = None  # the nearest miss
     informed: Ground | None = None  # the task's, with the thin walls that attempts have run into
-    swept: TrackCertificate | None = None  # its cells hold the paths, whoever has the best bound
+    # The last of each kind. Their boxes hold the paths, whoever has the best bound.
+    swept: TrackCertificate | None = None
+    tube: TubeCertificate | None = None
 
     def after(self, found: Findings) -> "Standing":
         task, certifier = self.task, self.task.options.certifier or "taylor"
@@ -44,6 +47,7 @@ class Standing:
             min(misses, key=miss.distance, default=None),
             informed or self.informed,
             found.certificate if isinstance(found.certificate, TrackCertificate) else self.swept,
+            found.certificate if isinstance(found.certificate, TubeCertificate) else self.tube,
         )
 
     @property

@@ -20,6 +20,7 @@ from ..certify.front.proof import FrontCertificate
 from ..certify.ladder.proof import LadderCertificate
 from ..certify.linear.proof import LinearCertificate
 from ..certify.mesh.proof import MeshCertificate
+from ..certify.squares.proof import SquaresCertificate
 from ..certify.track.proof import TrackCertificate
 from ..certify.tube.proof import TubeCertificate
 from ..errors import InputError, UnsupportedError
@@ -159,6 +160,8 @@ def _certificate(proof: dict[str, Any], value: ValueFunction, arrays: Arrays) ->
         return BlockCertificate(block, _certificate(proof["inner"], value, arrays))
     if kind == "linear":
         return LinearCertificate.decode(proof, own)
+    if kind == "squares":
+        return SquaresCertificate.decode(proof, own)
     if kind == "track":
         return TrackCertificate.decode(proof, own)
     if kind == "front":

@@ -21,6 +21,7 @@ from ...model.domain import Boxes
 from ...model.model import Model
 from ...model.structure import Structure
 from ...value.relaxation import Ranges
+from ..algebra.simplified import Simplified
 
 _ROUNDING = 2.0**-44  # of the magnitudes in each formula below, none of which has twenty steps
 _SWEEPS = 12
@@ -95,11 +96,13 @@ def first_corridor(model: Model, tube: Boxes, horizon: float, count: int) -> Cor
 
 
 class Propagator:
-    def __init__(self, model: Model, structure: Structure) -> None:
-        self.system, self.rates, size = model.system, Enclosure(model.dynamics), 1 + model.size
+    def __init__(self, model: Model, structure: Structure, short: Simplified | None = None) -> None:
+        """`structure` is that of `short`, if it is given."""
+        rates, self.errors = short or Simplified(model.dynamics, np.zeros(model.size))
+        self.system, self.rates, size = model.system, Enclosure(rates), 1 + model.size
         self.matrix, self.rounding = structure.affine[:size, :-1], structure.rounding[:size, :-1]
         curved = [row for block in structure.blocks for row in block.outputs]
-        self.is_straight = ~np.isin(np.arange(size), curved)
+        self.is_straight = ~np.isin(np.arange(size), curved) & (np.r_[0, self.errors] == 0)
 
     def __call__(self, corridor: Corridor) -> Corridor:
         with np.errstate(all="ignore"):
@@ -171,6 +174,8 @@ class Propagator:
             lower, upper, _ = self.rates(*moved)
             rates[0, chosen, 1:] = np.minimum(rates[0, chosen, 1:], lower.T)
             rates[1, chosen, 1:] = np.maximum(rates[1, chosen, 1:], upper.T)
+        if self.errors.any():
+            rates[..., 1:] = _UP * _up(_UP * rates[..., 1:] + self.errors)
         return rates
 
     def _bends(self, rates: Ranges) -> Ranges:

@@ -21,6 +21,7 @@ from ...model.sets import Ball
 from ...model.structure import structure_of
 from ...runtime.clock import Clock
 from ...value.relaxation import Relaxation
+from ..algebra.simplified import Simplified, simplified
 from ..constraints import control_constraints, path_constraints
 from ..memory import bounded_reach, regular_reach
 from ..track.proof import TrackCertificate
@@ -58,19 +59,21 @@ _LEAF = Step(Op.LEAF)
 class Checker:
     """What stays the same for all corridors of one problem."""
 
-    def __init__(self, model: Model, degree: int) -> None:
+    def __init__(self, model: Model, degree: int, short: Simplified | None = None) -> None:
         self.model, self.degree, system = model, degree, model.system
+        rates, errors = short or (model.dynamics, np.zeros(model.size))
         mixed = [
             node for node in model.mixed if node not in model.constraint and is_expressed([node])
         ]
         limits = [*mixed, *control_constraints(model), *path_constraints(model)][:_MOST_LIMITS]
-        outputs = substitute([ONE, *model.dynamics, *limits], {})
+        outputs = substitute([ONE, *rates, *limits], {})
         self.structure = structure_of(system, outputs[: 1 + model.size], outputs[1 + model.size :])
+        self.structure.rounding[1 : 1 + model.size, -1] += errors
         self.flow = Encloser(system, self.structure)
         self.end = Encloser(system, structure_of(system, [], _target_levels(model)))
         whole = np.stack([np.r_[0, system.lower], np.r_[np.inf, system.upper]])
         self.limits = np.where(np.r_[0, model.periods] > 0, [[-np.inf], [np.inf]], whole)
-        self.propagate = Propagator(model, self.structure)
+        self.propagate = Propagator(model, self.structure, short)
 
     def first(self, certificate: "TubeCertificate") -> "Cursor":
         tube = bounded_reach(self.model, certificate.tube_horizon)
@@ -92,6 +95,15 @@ class Checker:
         return Relaxation(
             self.degree, np.diff(times), *graphs, waiting, corridor.may_flow, may_wait
         )
+
+
+def shortened(model: Model, horizon: float) -> Simplified:
+    """The rates, multiplied out on the reach."""
+    if (key := ("simplified", horizon)) not in model.established:
+        controls, hull = model.system.controls, np.vstack(bounded_reach(model, horizon).hull())
+        domain = np.hstack([hull, [controls.lower, controls.upper]])
+        model.established[key] = simplified(model.dynamics, domain)
+    return model.established[key]
 
 
 def _target_levels(model: Model) -> list[Node]:
@@ -175,6 +187,7 @@ class TubeCertificate(NamedTuple):
     degree: int
     steps: tuple[Step, ...]
     track: TrackCertificate | None = None  # whose cells narrow its first boxes
+    is_simplified: bool = False  # whether its hulls are of the formula multiplied out
 
     def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
         """No program is solved, so `certifier` plays no part."""
@@ -185,9 +198,19 @@ class TubeCertificate(NamedTuple):
 
     def leaves(self, model: Model, clock: Clock) -> list[Corridor] | None:
         """They hold every path that arrives by the horizon. `None` if a step fails."""
+        known, leaves = model.established.get("leaves", (None, None))
+        if known is self:  # its tree may have grown since
+            return leaves
         if (root := self.tree(model, clock)) is None:
             return None
-        return [cursor.corridor for cursor in depth_first(root) if not cursor.children]
+        leaves = [cursor.corridor for cursor in depth_first(root) if not cursor.children]
+        model.established["leaves"] = self, leaves
+        return leaves
+
+    def root(self, model: Model) -> Cursor:
+        """Its first corridor, before any step."""
+        short = shortened(model, self.tube_horizon) if self.is_simplified else None
+        return Checker(model, self.degree, short).first(self)
 
     def tree(self, model: Model, clock: Clock) -> Cursor | None:
         """The first corridor, after it has taken all the steps; `None` if one fails."""
@@ -198,7 +221,7 @@ class TubeCertificate(NamedTuple):
         heading, root = model.established.get("tube", (None, None))
         if heading == self.heading and _are_same(list(root.all_steps()), self.steps):
             return root
-        pending = [root := Checker(model, self.degree).first(self)]
+        pending = [root := self.root(model)]
         for step in self.steps:
             if not pending or (step.op == Op.SETTLE and clock.expired()):
                 return None
@@ -214,16 +237,10 @@ class TubeCertificate(NamedTuple):
     @property
     def heading(self) -> tuple[Any, ...]:
         """All that the first corridor depends on."""
-        return (
-            self.horizon,
-            self.tube_horizon,
-            self.slabs,
-            self.degree,
-            self.track and self.track.key,
-        )
+        return *self[1:5], self.track and self.track.key, self.is_simplified
 
     def encode(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        numbers = {name: getattr(self, name) for name in self._fields[:-2]}
+        numbers = {name: getattr(self, name) for name in (*self._fields[:5], "is_simplified")}
         track, knots = self.track.encode() if self.track else (None, {})
         return {"kind": "tube", "track": track} | numbers, knots | {
             "steps": np.array([(*step[:4], len(step.dual)) for step in self.steps], np.int32),
@@ -246,6 +263,7 @@ class TubeCertificate(NamedTuple):
             int(numbers["degree"]),
             tuple(Step(Op(r[0]), r[1], r[2], r[3], float(value), dual) for r, value, dual in rows),
             TrackCertificate.decode(numbers["track"], arrays) if numbers.get("track") else None,
+            bool(numbers.get("is_simplified")),
         )
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from ...certify.tube.proof import Cursor, Op, Step, TubeCertificate, depth_first
 from ...model.model import Model
 from ...runtime.clock import Clock
+from ...value.costate import RelaxedPath
 from ...value.relaxation import Ranges, costates
-from .costate import RelaxedPath
 from .losses import Losses, losses
 from .relaxation import Program
 from .settings import SETTINGS

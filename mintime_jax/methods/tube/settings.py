@@ -20,6 +20,7 @@ class TubeSettings:
     nearly_all: float = 0.85  # of the horizon
     retreat: float = 0.7  # of the horizon, each time that its reach is too wide
     least_share: float = 0.01  # of the goal
+    simpler: float = 0.6  # of the formula's length, for its multiplied-out form to serve
     widest: float = 1e6  # units; a program over wider boxes has no digits left
     overshoot: float = 0.2  # of the gap: how far past the goal a tree may aim, and be kept
     least_gap: float = 1e-4  # for that purpose

@@ -9,15 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...certify.tube.proof import Checker, Op, TubeCertificate
+from ...certify.tube.proof import Op, TubeCertificate, shortened
 from ...errors import UnsupportedError
+from ...expression.calculus import inputs_read
+from ...expression.node import operations
 from ...loop.findings import Estimate, Findings, Lead
 from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
 from ...result.solution import Solution
+from ...value.costate import value_along
 from .branch import Branch, regrow
-from .costate import value_along
 from .settings import SETTINGS
 
 
@@ -118,13 +120,23 @@ def _plant(state: Tree, standing: Standing, share: float) -> tuple[Findings, Tre
             heading = stored._replace(steps=())
             if (root := regrow(task.model, stored, unit, task.clock)) is not None:
                 return Findings(SETTINGS.effort_per_step), Tree(root, heading)
-        cursor = Checker(task.model, heading.degree).first(heading)
+        heading = heading._replace(is_simplified=_is_worth_simplifying(task, heading.tube_horizon))
+        cursor = heading.root(task.model)
     except UnsupportedError:  # the other strategies may still do
         return Findings(0.0), stuck
     slabs = cursor.corridor.slabs
     if not (cursor.corridor.is_empty or np.all(slabs[1] - slabs[0] < SETTINGS.widest * unit)):
         return Findings(0.0), stuck
     return Findings(SETTINGS.planting_effort), Tree(Branch(cursor, unit), heading, share=share)
+
+
+def _is_worth_simplifying(task: Task, horizon: float) -> bool:
+    try:
+        rates = shortened(task.model, horizon).rates
+    except UnsupportedError:
+        return False
+    is_shorter = operations(rates) < SETTINGS.simpler * operations(task.model.dynamics)
+    return is_shorter or sum(map(len, inputs_read(rates))) < task.couplings
 
 
 def _next_round(state: Tree, goal: float) -> Tree:

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from ...model.domain import Boxes
-from ...model.model import Model
-from ...value.function import ValueFunction
-from ...value.level import Level, make_basis
+from ..model.domain import Boxes
+from ..model.model import Model
+from .function import ValueFunction
+from .level import Level, make_basis
 
 _PIECES = 16
 _LARGEST = 700  # basis functions; the fit costs their cube

@@ -1,0 +1,1 @@
+"""Exact algebra on a formula, which the tube and the squares share."""

@@ -1,0 +1,1 @@
+"""The checker of the squares: a polynomial costate, and sums of squares that bear it out."""
