@@ -10,6 +10,7 @@ from ..methods.linear.strategy import Linear
 from ..methods.mesh.strategy import Mesh
 from ..methods.shooting.polish import Polish
 from ..methods.shooting.search import Search
+from ..methods.squares.strategy import Squares
 from ..methods.track.strategy import Track
 from ..methods.tube.strategy import Tube
 from .blocks import Blocks
@@ -23,6 +24,7 @@ _METHODS: tuple[Strategy[Any], ...] = (
     Mesh(),
     Polish(),
     Search(),
+    Squares(),
     Track(),
     Tube(),
 )

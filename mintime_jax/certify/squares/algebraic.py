@@ -77,8 +77,8 @@ def algebraic(model: Model, domain: Box) -> Algebraic:
     start = dict(enumerate(map(Fraction, np.r_[0, system.start].tolist())))
     dropped = twins(ring, rates, start)
     # What a root or a fit reads must stay, as it is not written anew.
-    kept = symbols_in(ring.rules.values()).union(
-        *(symbols.variables(symbol(i)) for i in symbols.atoms)
+    kept = set().union(
+        *(symbols.variables(symbol(i)) for i in used & {*symbols.roots, *symbols.atoms})
     )
     dropped = {i: value for i, value in dropped.items() if i not in kept}
     rates = {i: ring.substituted(rate, dropped) for i, rate in rates.items() if i not in dropped}

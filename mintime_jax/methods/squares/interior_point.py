@@ -20,9 +20,13 @@ from ...expression.grid import Array
 from ...runtime import devices, flow
 from ...runtime.kernel import Kernel
 
-_RIDGE = 1e-14  # of a diagonal
-_PENALTY = 1e-9  # on the costate's square, which no point of the program need bound
+_RIDGE = 1e-15  # of a diagonal
+_PENALTY = 1e-9  # on the costate's square, which nothing else need bound
+# On each Gram matrix's trace. Near a point, as at the start, moment matrices are all but singular,
+# and without it the Hessians would lose their digits long before the end.
+_BLUR = 1e-6
 _TO_THE_EDGE = 0.95
+_SMALL = 10  # monomials; up to so many, the Hessians of a group add up in one matrix product
 
 
 class Cones(NamedTuple):
@@ -35,8 +39,8 @@ class Family(NamedTuple):
     """The identities of the flow, or those of the target. Each is that of one *mean*."""
 
     cones: tuple[Cones, ...]  # only the first reach into the arms
-    columns: Float[Array, "means points inputs"]  # of `A`, for the centre
-    arms: Float[Array, "means arms points monomials"]  # they read only the first inputs
+    columns: Float[Array, "means inputs points"]  # of `A`, for the centre
+    arms: Float[Array, "means arms monomials points"]  # they read only the first inputs
     offsets: Float[Array, "means 1+arms points"]
 
 
@@ -97,7 +101,9 @@ def _step(program: Program, iterate: Iterate, *, at_once: bool) -> tuple[Iterate
     inverses = jax.tree.map(lambda root: root[1].mT @ root[1], roots)
     newton = _Newton(program, grams, inverses, at_once)
     order = sum(x.size // x.shape[-1] for x in jax.tree.leaves(grams))
-    mismatch = _minus(_matrices(program, weights), moments)
+    mismatch = jax.tree.map(
+        lambda m, s: m + _BLUR * jnp.eye(s.shape[-1]) - s, _matrices(program, weights), moments
+    )
     identities = _identities(program, costate)
     unpaid = _adjoint(program, costate, weights).at[0].add(program.start) - _PENALTY * costate
 
@@ -107,7 +113,9 @@ def _step(program: Program, iterate: Iterate, *, at_once: bool) -> tuple[Iterate
         wanted = jax.tree.map(lambda a, x, r, s: (a - x @ r) @ s, aim, grams, mismatch, inverses)
         d_costate, d_weights = newton.solve(_minus(_values(program, wanted), identities), unpaid)
         d_moments = jax.tree.map(jnp.add, _matrices(program, d_weights), mismatch)
-        d_grams = jax.tree.map(lambda a, x, d, s: _symmetric((a - x @ d) @ s) - x, aim, grams, d_moments, inverses)
+        d_grams = jax.tree.map(
+            lambda a, x, d, s: _symmetric((a - x @ d) @ s) - x, aim, grams, d_moments, inverses
+        )
         primal, dual = _lengths(roots, d_grams, d_moments)
         moved = Iterate(
             costate + primal * d_costate,
@@ -123,34 +131,46 @@ def _step(program: Program, iterate: Iterate, *, at_once: bool) -> tuple[Iterate
     moved = flow.fori_loop(0, 2, attempt, (jax.tree.map(jnp.zeros_like, grams), iterate))[1]
     residuals = _minus(_identities(program, moved.costate), _values(program, moved.grams))
     worst = functools.reduce(jnp.maximum, (abs(residual).max() for residual in residuals))
-    return moved, Report(program.start @ moved.costate[0], _inner(moved.grams, moved.moments), worst)
+    return moved, Report(
+        program.start @ moved.costate[0], _inner(moved.grams, moved.moments), worst
+    )
 
 
 class _Newton:
     """Solves `H dy + A dc = left` and `penalty dc - A' dy = right`."""
 
-    def __init__(self, program: Program, grams: Matrices, inverses: Matrices, at_once: bool) -> None:
+    def __init__(
+        self, program: Program, grams: Matrices, inverses: Matrices, at_once: bool
+    ) -> None:
         self.program, self.arrows, squares = program, [], []
         for family, own, others in zip(program[:2], grams, inverses, strict=True):
             parts = [cones[:2] for cones in family.cones], own, others, family.columns, family.arms
-            arrow, square = jax.vmap(_factored)(*parts) if at_once else flow.map(lambda p: _factored(*p), parts)
+            arrow, square = (
+                jax.vmap(_factored)(*parts) if at_once else flow.map(lambda p: _factored(*p), parts)
+            )
             self.arrows.append(arrow)
             squares.append(square)
         count, size = len(program.selection), len(program.start)
         selection, by_mean = program.selection, squares[0].reshape(-1, count, 2, size, 2, size)
         slabs = jnp.einsum("bri,kbrvsw,bsj->kivjw", selection, by_mean, selection)
-        ends = jnp.pad(squares[1], [(len(slabs) * (count - 1) + 1 - len(squares[1]), 0), (0, 0), (0, 0)])
+        ends = jnp.pad(
+            squares[1], [(len(slabs) * (count - 1) + 1 - len(squares[1]), 0), (0, 0), (0, 0)]
+        )
         ends += _PENALTY * jnp.eye(size)
-        own = jnp.pad(ends[:-1].reshape(-1, count - 1, size, size), [(0, 0), (0, 1), (0, 0), (0, 0)])
+        own = jnp.pad(
+            ends[:-1].reshape(-1, count - 1, size, size), [(0, 0), (0, 1), (0, 0), (0, 0)]
+        )
         slabs += jnp.einsum("kivw,ij->kivjw", own, np.eye(count))
 
         def eliminate(carried: Array, slab: Array) -> tuple[Array, tuple[Array, Array]]:
             slab = slab.at[:size, :size].add(carried)
             root = _cholesky(slab[:-size, :-size])
-            joint = _forward(root, slab[:-size, -size:])
-            return slab[-size:, -size:] - joint.T @ joint, (root, joint)
+            joint = _forward(root, slab[-size:, :-size])
+            return slab[-size:, -size:] - joint @ joint.T, (root, joint)
 
-        last, self.chain = flow.scan(eliminate, 0 * ends[0], slabs.reshape(len(slabs), count * size, -1))
+        last, self.chain = flow.scan(
+            eliminate, 0 * ends[0], slabs.reshape(len(slabs), count * size, -1)
+        )
         self.last = _cholesky(last + ends[-1])
 
     def solve(self, left: Weights, right: Array) -> tuple[Array, Weights]:
@@ -166,43 +186,74 @@ class _Newton:
         def down(carried: Array, parts: tuple[Array, ...]) -> tuple[Array, Array]:
             root, joint, own = parts
             halfway = _forward(root, own.at[:size].add(carried))
-            return -halfway @ joint, halfway
+            return -joint @ halfway, halfway
 
         def up(later: Array, parts: tuple[Array, ...]) -> tuple[Array, Array]:
             root, joint, halfway = parts
-            own = _backward(root, halfway - joint @ later)
+            own = _backward(root, halfway - later @ joint)
             return own[:size], own
 
-        carried, halfway = flow.scan(down, 0 * right[0], (*self.chain, right[:-1].reshape(len(self.chain[0]), -1)))
+        carried, halfway = flow.scan(
+            down, 0 * right[0], (*self.chain, right[:-1].reshape(len(self.chain[0]), -1))
+        )
         last = _backward(self.last, _forward(self.last, right[-1] + carried))
         earlier = flow.scan(up, last, (*self.chain, halfway), reverse=True)[1]
         return jnp.vstack([earlier.reshape(-1, size), last])
 
 
-def _factored(cones: Any, grams: Any, inverses: Any, columns: Array, arms: Array) -> tuple[Arrow, Array]:
+def _factored(
+    cones: Any, grams: Any, inverses: Any, columns: Array, arms: Array
+) -> tuple[Arrow, Array]:
     """For one mean: its Hessian's factors, and `A' H^-1 A`."""
-    hessians = [
-        (left := limits[..., None] * basis) @ gram @ left.mT * (basis @ inverse @ basis.T)
-        for (basis, limits), gram, inverse in zip(cones, grams, inverses, strict=True)
+    parts = [
+        (*own, gram, inverse) for own, gram, inverse in zip(cones, grams, inverses, strict=True)
     ]
-    centre, size = sum(hessian.sum(axis=0) for hessian in hessians), arms.shape[2]
+    centre, size = jnp.zeros((columns.shape[1],) * 2), arms.shape[1]
+    for part in parts[len(arms) > 0 :]:
+        centre += _summed_hessian(*part)
     if len(arms) == 0:
-        whitened, none = _forward(root := _cholesky(centre), columns), hessians[0][:0]
-        return Arrow(root, none, none), whitened.T @ whitened
-    up, down = hessians[0][::2], hessians[0][1::2]
-    roots = _cholesky(up + down)
-    joints, own = jnp.split(_forward(roots, jnp.concatenate([up - down, arms], axis=2)), [len(centre)], axis=2)
-    flat_joints, flat = (array.reshape(-1, array.shape[2]) for array in (joints, own))
-    root = _cholesky(centre - flat_joints.T @ flat_joints, centre)
-    whitened = _forward(root, columns.at[:, :size].add(-flat_joints.T @ flat))
-    return Arrow(root, roots, joints), (whitened.T @ whitened).at[:size, :size].add(flat.T @ flat)
+        whitened, none = _forward(root := _cholesky(centre), columns), jnp.zeros((0, *centre.shape))
+        return Arrow(root, none, none), whitened @ whitened.T
+    basis, _, gram, inverse = parts[0]
+    up, down = (_hessians(basis, gram[side::2], inverse[side::2]) for side in (0, 1))
+    roots, centre = _cholesky(up + down), centre + (up + down).sum(axis=0)
+    joints, own = _forward(roots, up - down), _forward(roots, arms)
+    root = _cholesky(centre - (joints @ joints.mT).sum(axis=0), centre)
+    whitened = _forward(root, columns.at[:size].add(-(own @ joints.mT).sum(axis=0)))
+    return Arrow(root, roots, joints), (whitened @ whitened.T).at[:size, :size].add(
+        (own @ own.mT).sum(axis=0)
+    )
+
+
+def _hessians(basis: Array, grams: Array, inverses: Array) -> Float[Array, "cones points points"]:
+    left, right = (
+        ((basis @ each).reshape(-1, basis.shape[1]) @ basis.T) for each in (grams, inverses)
+    )
+    return (left * right).reshape(len(grams), len(basis), -1)
+
+
+def _summed_hessian(basis: Array, limits: Array, grams: Array, inverses: Array) -> Array:
+    if basis.shape[1] > _SMALL:
+        return jnp.sum(
+            limits[:, None] * limits[..., None] * _hessians(basis, grams, inverses), axis=0
+        )
+
+    def products(left: Array, right: Array) -> Array:
+        outer = jnp.einsum("cp,cpi,cpj->pcij", limits, left, right)
+        return outer.reshape(len(basis), -1)
+
+    plain = jnp.broadcast_to(basis, (len(limits), *basis.shape))
+    return products(basis @ grams, basis @ inverses) @ products(plain, plain).T
 
 
 def _unbent(arrow: Arrow, values: Float[Array, "1+arms points"]) -> Array:
     """`H^-1 values`."""
     arms = _forward(arrow.arms, values[1:])
-    centre = _backward(arrow.centre, _forward(arrow.centre, values[0] - jnp.einsum("apq,ap->q", arrow.joints, arms)))
-    return jnp.vstack([centre, _backward(arrow.arms, arms - arrow.joints @ centre)])
+    centre = _forward(arrow.centre, values[0] - (arrow.joints @ arms[..., None]).sum(axis=0)[:, 0])
+    centre = _backward(arrow.centre, centre)
+    return jnp.vstack(
+        [centre, _backward(arrow.arms, arms - jnp.einsum("apq,p->aq", arrow.joints, centre))]
+    )
 
 
 def _linear(program: Program, costate: Array) -> Weights:
@@ -213,12 +264,15 @@ def _linear(program: Program, costate: Array) -> Weights:
     return tuple(
         jnp.concatenate(
             [
-                jnp.einsum("mpv,mv->mp", family.columns, own)[:, None],
-                jnp.einsum("mapv,mv->map", family.arms, own[:, :size]),
+                jnp.einsum("mvp,mv->mp", family.columns, own)[:, None],
+                jnp.einsum("mavp,mv->map", family.arms, own[:, :size]),
             ],
             axis=1,
         )
-        for family, own in ((program.flow, inputs), (program.stop, costate[-len(program.stop.columns) :]))
+        for family, own in (
+            (program.flow, inputs),
+            (program.stop, costate[-len(program.stop.columns) :]),
+        )
     )
 
 
@@ -227,7 +281,9 @@ def _adjoint(program: Program, like: Array, weights: Weights) -> Array:
 
 
 def _identities(program: Program, costate: Array) -> Weights:
-    return jax.tree.map(jnp.add, _linear(program, costate), (program.flow.offsets, program.stop.offsets))
+    return jax.tree.map(
+        jnp.add, _linear(program, costate), (program.flow.offsets, program.stop.offsets)
+    )
 
 
 def _matrices(program: Program, weights: Weights) -> Matrices:
@@ -261,20 +317,26 @@ def _lengths(roots: Matrices, d_grams: Matrices, d_moments: Matrices) -> Array:
 
 
 def _cholesky(matrix: Array, scale: Array | None = None) -> Array:
+    """The upper factor `R`. LAPACK reads it, and the rows below, in place; else XLA would copy."""
     ridge = _RIDGE * jnp.eye(matrix.shape[-1]) * (matrix if scale is None else scale)
-    return jax.lax.linalg.cholesky(matrix + ridge, symmetrize_input=False)
+    return jax.lax.linalg.cholesky((matrix + ridge).mT, symmetrize_input=False).mT
 
 
-def _forward(root: Array, right: Array) -> Array:
-    return jax.lax.linalg.triangular_solve(root, right, left_side=True, lower=True)
+def _forward(root: Array, rows: Array, *, is_backward: bool = False) -> Array:
+    """`rows / R`; or backward, `rows / R'`. There may be just one row for each factor."""
+    solve = functools.partial(
+        jax.lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=is_backward
+    )
+    return solve(root.mT, rows) if rows.ndim < root.ndim else solve(root.mT, rows.mT).mT
 
 
-def _backward(root: Array, right: Array) -> Array:
-    return jax.lax.linalg.triangular_solve(root, right, left_side=True, lower=True, transpose_a=True)
+_backward = functools.partial(_forward, is_backward=True)
 
 
 def _inverse_root(matrices: Array) -> Array:
-    return _forward(_cholesky(matrices), jnp.broadcast_to(jnp.eye(matrices.shape[-1]), matrices.shape))
+    """`L`, such that `L' L` is the inverse."""
+    identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1]), matrices.shape)
+    return _backward(_cholesky(matrices), identity)
 
 
 def _symmetric(matrices: Array) -> Array:

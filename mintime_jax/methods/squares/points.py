@@ -17,17 +17,24 @@ from .spaces import Space
 Points = Float[np.ndarray, "... symbols points"]
 
 
-def monomials_at(monomials: Iterable[Monomial], points: Points) -> Float[np.ndarray, "... points k"]:
+def monomials_at(
+    monomials: Iterable[Monomial], points: Points
+) -> Float[np.ndarray, "... points k"]:
     return np.stack([points[..., list(m), :].prod(axis=-2) for m in monomials], axis=-1)
 
 
 def value_at(polynomial: Mapping[Monomial, Any], points: Points) -> Float[np.ndarray, "... points"]:
     """A coefficient is a number, or one for each set of points."""
-    terms = (np.asarray(c, float)[..., None] * points[..., list(m), :].prod(axis=-2) for m, c in polynomial.items())
+    terms = (
+        np.asarray(c, float)[..., None] * points[..., list(m), :].prod(axis=-2)
+        for m, c in polynomial.items()
+    )
     return sum(terms, np.zeros_like(points[..., 0, :]))
 
 
-def points_in(space: Space, box: Float[np.ndarray, "2 symbols"], rng: np.random.Generator) -> Points:
+def points_in(
+    space: Space, box: Float[np.ndarray, "2 symbols"], rng: np.random.Generator
+) -> Points:
     """As many as the space has moments, chosen from random ones by Gaussian elimination.
 
     On a small part of a sphere, its monomials would be all but dependent. So all of it is used.
@@ -36,7 +43,10 @@ def points_in(space: Space, box: Float[np.ndarray, "2 symbols"], rng: np.random.
     centre, radius = box.mean(axis=0), np.zeros(box.shape[1])
     radius[space.free] = np.maximum(np.ptp(box, axis=0) / 2, SETTINGS.narrowest)[space.free]
     pivots = [i for i in space.free if i in rules]
-    tied = sorted(symbols_in(rules[i] for i in pivots if i not in space.lifted.source.symbols.roots) & {*space.free})
+    tied = sorted(
+        symbols_in(rules[i] for i in pivots if i not in space.lifted.source.symbols.roots)
+        & {*space.free}
+    )
     centre[[*tied, *pivots]], radius[[*tied, *pivots]] = 0, 1
     count = SETTINGS.candidates * len(moments) + 16
     offsets = np.cos(rng.uniform(0, np.pi, (len(centre), count)))

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...certify.algebra.polynomial import Monomial, slope, symbols_in, without
+from ...certify.algebra.polynomial import Monomial, slope, without
 from ...certify.squares.costate import Costate, Push, Squares, end_of, slabs_of, slopes_matrix
-from ...certify.squares.lifting import Lifted, Limit
+from ...certify.squares.lifting import Limit
 from ...certify.tube.corridor import Corridor
 from .interior_point import Cones, Family, Iterate, Program
 from .points import Points, monomials_at, points_in, value_at
@@ -34,22 +34,29 @@ class Group(NamedTuple):
 
 
 class Posed:
-    def __init__(self, space: Space, degrees: Degrees, corridor: Corridor, times: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(
+        self, space: Space, corridor: Corridor, times: np.ndarray, rng: np.random.Generator
+    ) -> None:
         lifted, count = space.lifted, SETTINGS.degree_in_time + 1
         self.lifted, self.times, self.monomials = lifted, times, space.costate
-        self.first = min(int(np.searchsorted(times, corridor.earliest, "right")), len(times) - 1) - 1
+        self.ceilings = np.exp(SETTINGS.urgency * (times / times[-1] - 1))
+        self.first = (
+            min(int(np.searchsorted(times, corridor.earliest, "right")), len(times) - 1) - 1
+        )
         boxes = slabs_of(corridor, times)
-        points = np.stack([points_in(space, box, rng) for box in lifted.extents(boxes).transpose(2, 0, 1)])
+        points = np.stack(
+            [points_in(space, box, rng) for box in lifted.extents(boxes).transpose(2, 0, 1)]
+        )
         self.points = points.repeat(count, axis=0)
         limits = lifted.flow_limits(boxes.repeat(count, axis=1))
         flow, self.flow = _cones(space, limits, self.points, len(lifted.arms))
         values, rates = self._columns(points)
         columns = np.concatenate([rates[:, 0], values], axis=2).repeat(count, axis=0)
         none = np.zeros((len(columns), 1 + len(lifted.arms), columns.shape[1]))
-        stop, self.stop = self._stopping(degrees, corridor, rng)
+        stop, self.stop = self._stopping(space.degrees, corridor, rng)
         start = lifted.extents(corridor.knots[:, :1]).mean(axis=0)
         self.program = Program(
-            Family(flow, columns, rates[:, 1:].repeat(count, axis=0), none),
+            Family(flow, columns.mT, rates[:, 1:].mT.repeat(count, axis=0), none),
             stop,
             monomials_at(self.monomials, start)[0],
             np.stack([np.eye(count), slopes_matrix(count - 1)], axis=1),
@@ -61,18 +68,28 @@ class Posed:
         jump = push.sign * (np.arange(len(self.monomials)) == self.monomials.index((push.symbol,)))
         offsets, count = flow.offsets.copy(), len(selection)
         own, parts = slice(push.slab * count, (push.slab + 1) * count), selection[..., :1] * jump
-        offsets[own, 0] = np.einsum("bpk,bk->bp", flow.columns[own], parts.reshape(count, -1))
-        offsets[own, 1:] = np.einsum("bapk,bk->bap", flow.arms[own], parts[:, 0])
-        return self.program._replace(flow=flow._replace(offsets=offsets), stop=stop._replace(offsets=0 * stop.offsets))
+        offsets[own, 0] = np.einsum("bkp,bk->bp", flow.columns[own], parts.reshape(count, -1))
+        offsets[own, 1:] = np.einsum("bakp,bk->bap", flow.arms[own], parts[:, 0])
+        return self.program._replace(
+            flow=flow._replace(offsets=offsets), stop=stop._replace(offsets=0 * stop.offsets)
+        )
 
     def costate(self, iterate: Iterate) -> Costate:
         flow, stop = (
-            tuple(squares for group, gram in zip(groups, grams, strict=True) for squares in _squares(group, gram))
+            tuple(
+                squares
+                for group, gram in zip(groups, grams, strict=True)
+                for squares in _squares(group, gram)
+            )
             for groups, grams in zip((self.flow, self.stop), iterate.grams, strict=True)
         )
-        return Costate(self.times, self.first, tuple(self.monomials), np.asarray(iterate.costate), flow, stop)
+        return Costate(
+            self.times, self.first, tuple(self.monomials), np.asarray(iterate.costate), flow, stop
+        )
 
-    def _columns(self, points: Points) -> tuple[np.ndarray, Float[np.ndarray, "slabs 1+arms points monomials"]]:
+    def _columns(
+        self, points: Points
+    ) -> tuple[np.ndarray, Float[np.ndarray, "slabs 1+arms points monomials"]]:
         """Each monomial times the denominator; and its change over the slab, by arms."""
         lifted, monomials = self.lifted, self.monomials
         still = points.copy()
@@ -82,12 +99,16 @@ class Posed:
             if rows := [k for k, monomial in enumerate(monomials) if i in monomial]:
                 slopes = monomials_at([without(monomials[k], i) for k in rows], points)
                 slopes *= [monomials[k].count(i) for k in rows]
-                parts = [value_at(p, still) for p in (rate, *(slope(rate, arm) for arm in lifted.arms))]
+                parts = [
+                    value_at(p, still) for p in (rate, *(slope(rate, arm) for arm in lifted.arms))
+                ]
                 changes[..., rows] += np.stack(parts, axis=1)[..., None] * slopes[:, None]
         values = monomials_at(monomials, points) * value_at(lifted.denominator, points)[..., None]
         return values, changes * np.diff(self.times)[:, None, None, None]
 
-    def _stopping(self, degrees: Degrees, corridor: Corridor, rng: np.random.Generator) -> tuple[Family, list[Group]]:
+    def _stopping(
+        self, degrees: Degrees, corridor: Corridor, rng: np.random.Generator
+    ) -> tuple[Family, list[Group]]:
         lifted, times, degree = self.lifted, self.times[self.first :], SETTINGS.degree_in_time
         box, count = end_of(lifted, corridor), (len(times) - 1) * degree + 1
         extents = lifted.extents(box)[..., 0]
@@ -95,31 +116,42 @@ class Posed:
         space = Space(lifted, degrees, free)
         points = points_in(space, extents, rng)[None].repeat(count, axis=0)
         cones, groups = _cones(space, lifted.target_limits(box.repeat(count, axis=1)), points, 0)
-        at_knots = np.exp(SETTINGS.urgency * (times / times[-1] - 1))
-        ceilings = np.interp(np.arange(count) / degree, np.arange(len(times)), at_knots)
-        columns = -monomials_at(self.monomials, points)
+        ceilings = np.interp(
+            np.arange(count) / degree, np.arange(len(times)), self.ceilings[self.first :]
+        )
+        columns = -monomials_at(self.monomials, points).mT
         arms = np.zeros((count, 0, *columns.shape[1:]))
-        return Family(cones, columns, arms, np.tile(ceilings[:, None, None], points.shape[2])), groups
+        return Family(
+            cones, columns, arms, np.tile(ceilings[:, None, None], points.shape[2])
+        ), groups
 
 
-def _cones(space: Space, limits: Sequence[Limit], points: Points, arms: int) -> tuple[tuple[Cones, ...], list[Group]]:
+def _cones(
+    space: Space, limits: Sequence[Limit], points: Points, arms: int
+) -> tuple[tuple[Cones, ...], list[Group]]:
     """First those of the arms, or else the plain squares. Then one group for each other basis."""
     sides = list(range(1, 1 + 2 * arms)) or [0]
     members: dict[tuple[Monomial, ...], list[int]] = collections.defaultdict(list)
     for k in range(1 + 2 * arms, len(limits)):
-        is_felt = symbols_in([dict.fromkeys(limits[k], 1)]) & {*space.free}
+        is_felt = any(i in space.free for monomial in limits[k] for i in monomial)
         if is_felt and (basis := space.basis_for(limits[k])):
             members[tuple(basis)].append(k)
     cones, groups = [], []
-    for basis, own in [(space.basis, sides), *members.items()]:
-        orthonormal, triangle = np.linalg.qr(monomials_at(basis, points) / np.sqrt(points.shape[2]))
-        values = np.stack([value_at(limits[k] if own is not sides else limits[0], points) for k in own], axis=1)
+    for monomials, own in [(tuple(space.basis), sides), *members.items()]:
+        orthonormal, triangle = np.linalg.qr(
+            monomials_at(monomials, points) / np.sqrt(points.shape[2])
+        )
+        values = np.stack(
+            [value_at(limits[k] if own is not sides else limits[0], points) for k in own], axis=1
+        )
         gains = 1 / np.maximum(np.sqrt(np.mean(values**2, axis=2)), 1e-9)
         mixing = np.eye(1, 1 + arms).repeat(len(own), axis=0)
         if own is sides and arms:
             mixing[:, 1:] = np.kron(np.eye(arms), [[1], [-1]])
-        cones.append(Cones(orthonormal * np.sqrt(points.shape[2]), values * gains[..., None], mixing))
-        groups.append(Group(own, list(basis), np.linalg.inv(triangle), gains))
+        cones.append(
+            Cones(orthonormal * np.sqrt(points.shape[2]), values * gains[..., None], mixing)
+        )
+        groups.append(Group(own, list(monomials), np.linalg.inv(triangle), gains))
     return tuple(cones), groups
 
 

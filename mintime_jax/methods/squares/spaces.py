@@ -19,8 +19,10 @@ class Space:
     """The polynomials on the flow's region, or on the target. Symbols not `free` count as 1."""
 
     def __init__(self, lifted: Lifted, degrees: Degrees, free: Collection[int]) -> None:
-        self.lifted, self.total, self.free = lifted, degrees.total, sorted(free)
-        self.weights = dict.fromkeys(free, 1) | dict.fromkeys(_straight(lifted), degrees.straight)
+        self.lifted, self.degrees, self.free = lifted, degrees, sorted(free)
+        self.weights = dict.fromkeys(free, 1) | dict.fromkeys(
+            straight_states(lifted), degrees.straight
+        )
         for i in sorted(lifted.source.symbols.roots):
             if i in free:
                 self.weights[i] = max(1, math.ceil(self._degree(lifted.ring.rules[i]) / 2))
@@ -30,7 +32,7 @@ class Space:
 
     @functools.cached_property
     def basis(self) -> list[Monomial]:
-        return self._up_to(self.total, self.in_inputs)
+        return self._up_to(self.degrees.total, self.in_inputs)
 
     @functools.cached_property
     def moments(self) -> set[Monomial]:
@@ -39,8 +41,12 @@ class Space:
     def basis_for(self, limit: Iterable[Monomial]) -> list[Monomial]:
         """The largest whose squares, times that limit, are among the moments. It may be empty."""
         own = {self._kept(monomial) for monomial in limit}
-        total, in_inputs = (math.ceil(degree(own) / 2) for degree in (self._degree, self._input_degree))
-        for degree in range(self.total - total, -1, -1) if in_inputs <= self.in_inputs else ():
+        total, in_inputs = (
+            math.ceil(degree(own) / 2) for degree in (self._degree, self._input_degree)
+        )
+        for degree in (
+            range(self.degrees.total - total, -1, -1) if in_inputs <= self.in_inputs else ()
+        ):
             basis = self._up_to(degree, self.in_inputs - in_inputs)
             if self._holds(_squares(basis), own):
                 return basis
@@ -79,7 +85,11 @@ class Space:
         for i in self.free:
             powers = range(2 if i in self.lifted.ring.rules else total + 1)
             longer = (monomial + (i,) * power for power in powers for monomial in found)
-            found = [m for m in longer if self._degree([m]) <= total and self._input_degree([m]) <= in_inputs]
+            found = [
+                m
+                for m in longer
+                if self._degree([m]) <= total and self._input_degree([m]) <= in_inputs
+            ]
         return sorted(found, key=len)
 
 
@@ -87,7 +97,7 @@ def _squares(basis: list[Monomial]) -> set[Monomial]:
     return {joined(a, b) for a, b in itertools.combinations_with_replacement(basis, 2)}
 
 
-def _straight(lifted: Lifted) -> set[int]:
+def straight_states(lifted: Lifted) -> set[int]:
     """The states whose only factors in the rates are the denominator's terms, and arms."""
     bent = symbols_in([lifted.denominator, *lifted.ring.rules.values()]) | {*lifted.ring.rules}
     for monomial in {m for rate in lifted.rates.values() for m in rate}:

@@ -1,0 +1,176 @@
+"""The strategy that rules out early arrivals by polynomial costates of rising degree."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ...certify.squares.proof import SLABS, SquaresCertificate
+from ...certify.squares.tree import Tree
+from ...errors import UnsupportedError
+from ...expression.calculus import is_expressed, substitute
+from ...expression.node import ONE
+from ...loop.findings import Estimate, Findings
+from ...loop.standing import Standing
+from ...loop.strategy import Offer, Strategy
+from ...loop.task import Task
+from ...model.structure import structure_of
+from ...result.solution import Solution
+from .branch import Branch
+from .campaign import next_level, refinements
+from .guide import value_of
+from .levels import Level, Levels
+from .settings import SETTINGS
+from .spaces import Degrees
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    is_suited: bool  # whether the tube is likely to stall
+    heading: SquaresCertificate | None = None  # without a tree or a bound
+    root: Branch | None = None
+    tried: tuple[tuple[Level, float], ...] = ()  # with the share of the horizon that each left
+    level: Level | None = None  # the next, or the one under way; `None` once they are used up
+    work: Iterator[float] | None = None
+    is_spent: bool = False
+
+
+class Squares(Strategy[Progress]):
+    method = "squares"
+
+    def applies(self, task: Task) -> bool:
+        options, model = task.options, task.model
+        is_wanted = options.certifier == "taylor" and options.degree is None
+        is_fit = model.has_one_start and not model.is_large and is_expressed(model.expressions)
+        return is_wanted and is_fit
+
+    def begin(self, task: Task) -> Progress:
+        model = task.model
+        bent = structure_of(model.system, substitute([ONE, *model.dynamics], {}), []).bent
+        is_many = len({*bent} - {0}) >= SETTINGS.many_bent or model.size >= SETTINGS.many_states
+        return Progress(is_many and not model.is_linear)
+
+    def offer(self, state: Progress, standing: Standing) -> Offer | None:
+        has_aim = standing.bracket.path is not None or standing.task.model.horizon < np.inf
+        if state.is_spent or not (standing.can_prove and has_aim):
+            return None
+        if state.root is None:
+            return Offer(SETTINGS.entry[state.is_suited])
+        if state.level is None:
+            return Offer(SETTINGS.effort_per_step, compilation=SETTINGS.compilation)
+        if state.work is not None:
+            return Offer(SETTINGS.effort_per_step, SETTINGS.gain)
+        offer = Offer(
+            state.root.levels.cost(state.level), SETTINGS.gain * _is_hopeful(state, standing)
+        )
+        return offer.compiling(SETTINGS.compilation)
+
+    def step(self, state: Progress, standing: Standing) -> tuple[Findings, Progress]:
+        if state.root is None or (state.work is None and _is_outdated(state, standing)):
+            return Findings(SETTINGS.planting_effort), _planted(state, standing)
+        root, effort, work = state.root, 0.0, state.work
+        if work is None and state.level is not None:
+            work, effort = root.delay(state.level, standing.goal), SETTINGS.compilation
+        elif work is None:
+            best = min(state.tried, key=lambda pair: pair[1])[0]
+            work, effort = refinements(root, best, standing.goal), SETTINGS.compilation
+        state = replace(state, work=work)
+        while (more := next(work, None)) is not None:
+            if (
+                effort := effort + more
+            ) >= SETTINGS.effort_per_step and not standing.task.clock.expired():
+                break
+        else:
+            state = _after(state, standing)
+        return _findings(state, standing, effort + 1e-3), state
+
+    def save(self, state: Progress) -> Mapping[str, np.ndarray]:
+        rows = [(*level.degrees, level.slabs, gap) for level, gap in state.tried]
+        return {"squares_levels": np.array(rows)} if rows else {}
+
+    def resume(
+        self, state: Progress, task: Task, saved: Mapping[str, np.ndarray], stored: Solution
+    ) -> Progress:
+        rows = np.reshape(saved.get("squares_levels", ()), (-1, 4)).tolist()
+        known = [
+            row for row in rows if {*row[:2]} <= {*SETTINGS.degrees} and row[2] in SETTINGS.slabs
+        ]
+        return replace(
+            state,
+            tried=tuple((Level(Degrees(int(a), int(b)), int(k)), gap) for a, b, k, gap in known),
+        )
+
+
+def _is_hopeful(state: Progress, standing: Standing) -> bool:
+    """Whether it expects the next level to give the best bound, by a good margin."""
+    gaps = [1.0, *(gap for _, gap in state.tried)]
+    if not state.tried:
+        return state.is_suited and standing.bracket.lower_bound < SETTINGS.far * standing.goal
+    is_leading = isinstance(standing.bracket.certificate, SquaresCertificate)
+    return is_leading and gaps[-1] < SETTINGS.paying * gaps[-2]
+
+
+def _is_outdated(state: Progress, standing: Standing) -> bool:
+    """Whether its horizon no longer fits, or the tube has narrower boxes for the next level."""
+    assert state.heading is not None
+    if not _fits(state.heading.horizon, standing):
+        return True
+    tube = standing.tube
+    return (
+        state.level is not None
+        and tube is not state.heading.tube
+        and bool(tube and _fits(tube.horizon, standing))
+    )
+
+
+def _fits(horizon: float, standing: Standing) -> bool:
+    return standing.goal <= horizon <= SETTINGS.overshoot * standing.goal
+
+
+def _planted(state: Progress, standing: Standing) -> Progress:
+    task, tube = standing.task, standing.tube
+    reach, obstacle = task.region(standing.horizon, has_path=standing.bracket.path is not None)
+    tube = tube if tube and _fits(tube.horizon, standing) else None
+    horizons = tube.horizon if tube else standing.goal, float(reach.upper[:, 0].max())
+    heading = SquaresCertificate(0.0, horizons[0], max(horizons), tube, Tree())
+    try:
+        checker = None if obstacle else heading.checker(task.model, task.clock)
+    except UnsupportedError:  # the other strategies may still do
+        checker = None
+    if checker is None:
+        return replace(state, is_spent=True)
+    levels = Levels(checker.lifted)
+    root = Branch(checker, levels, checker.root, task.random("squares"), task.clock)
+    tried = tuple(pair for pair in state.tried if levels.is_fit(pair[0]))
+    level = next_level(levels, list(tried)) or (tried[-1][0] if tried else None)
+    return Progress(state.is_suited, heading, root, tried, level, is_spent=level is None)
+
+
+def _after(state: Progress, standing: Standing) -> Progress:
+    assert state.root is not None
+    corridor = state.root.soonest.corridor
+    if state.level is None or corridor.earliest >= corridor.times[-1]:
+        return replace(state, work=None, is_spent=True)
+    tried = (*state.tried, (state.level, 1 - corridor.earliest / standing.horizon))
+    level = next_level(state.root.levels, list(tried))
+    # Narrower boxes do not make up for a relaxation that another method has left far behind.
+    is_behind = corridor.earliest < standing.bracket.lower_bound
+    return replace(state, work=None, tried=tried, level=level, is_spent=level is None and is_behind)
+
+
+def _findings(state: Progress, standing: Standing, effort: float) -> Findings:
+    assert state.root is not None and state.heading is not None
+    root, path, estimate = state.root, standing.bracket.path, None
+    bound = root.soonest.corridor.earliest
+    if not (root.claims or root.children):
+        return Findings(effort)
+    if not bound > standing.bracket.lower_bound:
+        return Findings(effort, outlook=bound)
+    shown = 0.0 if standing.estimate is None else standing.estimate.at_start
+    arrivals = [claim.costate for claim in root.claims if claim.bound.knot == SLABS]
+    if path is not None and arrivals and shown < SETTINGS.poor_estimate * bound:
+        value = value_of(root.checker.lifted, arrivals[-1], path, bound)
+        estimate = None if value is None else Estimate(value, bound, standing.promise)
+    certificate = state.heading._replace(lower_bound=bound, tree=root.tree)
+    return Findings(effort, "proof", certificate=certificate, estimate=estimate, outlook=bound)
