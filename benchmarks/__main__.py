@@ -27,6 +27,7 @@ SUITES = {
     "obstacles": "growth.obstacle_table",
     "maps": "maps.table",
     "forecasts": "growth.forecast_table",
+    "squares": "squares.table",
     "sums-of-squares": "sums_of_squares.table",
     "grid": "grid.table",
     "direct": "direct.table",

@@ -32,8 +32,10 @@ REQUESTS = dict.fromkeys(BEST, (5e-3, 120)) | {
     "pendulum": (0.05, 300),
     "reeds-shepp": (0.01, 300),
     "plate": (1e-3, 120),
-    "crane": (0.01, 300),
-    "lander": (0.05, 300),
+    "drone": (0.03, 120),
+    "satellite": (0.15, 300),
+    "crane": (0.02, 300),
+    "lander": (0.02, 300),
 }
 
 

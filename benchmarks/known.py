@@ -21,4 +21,6 @@ BEST = {
     "pendulum": 12.56721,
     "reeds-shepp": 2.63623,
     "plate": 0.69993,
+    "drone": 1.16611,
+    "satellite": 28.6304,
 }

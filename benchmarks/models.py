@@ -71,6 +71,24 @@ def crane() -> mt.Problem:
     return mt.Problem(dynamics, np.zeros(12), states, mt.Box(-3, 3), goal)
 
 
+def spin_flip(fidelity: float = 0.999) -> mt.Problem:
+    """A quantum gate on one spin, which drifts. The state is the whole unitary matrix."""
+    pauli = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
+    def unitary(x: Array) -> Array:
+        return (x[:4] + 1j * x[4:]).reshape(2, 2)
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        rate = (-0.5j * (u[0] * pauli[0] + u[1] * pauli[1] + pauli[2]) @ unitary(x)).ravel()
+        return jnp.concatenate([rate.real, rate.imag])
+
+    def unfaithful(x: Array) -> Array:
+        return fidelity - abs(jnp.trace(pauli[0] @ unitary(x))) ** 2 / 4
+
+    sets = mt.Box([-1] * 8, 1), mt.Box([-1, -0.5], [1, 0.5]), unfaithful
+    return mt.Problem(dynamics, [1, 0, 0, 1, 0, 0, 0, 0], *sets)
+
+
 def rod(nodes: int) -> mt.Problem:
     """Steel, a decimetre long, is heated from one end to within 1 K of 500 K."""
     step, capacity, ones = 0.1 / (nodes - 1), 460 * 7800, np.ones(nodes)

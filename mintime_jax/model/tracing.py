@@ -44,8 +44,9 @@ class Traced(Function):
     @flow.nested
     def components(self, inputs: Sequence[Array]) -> list[Array]:
         inputs = jnp.broadcast_arrays(*inputs)
+        size = self.program.jaxpr.invars[-1].aval.shape[0]
         with numerics():
-            points = jnp.stack([z.ravel() for z in inputs[: self.inputs]], 1).astype(float)
+            points = jnp.stack([z.ravel() for z in inputs[:size]], 1).astype(float)
             try:
                 values = jax.vmap(self.at_point)(points)
             except NotImplementedError:  # a callback that was given no batching rule
@@ -75,18 +76,10 @@ class Traced(Function):
     def on_host(self, points: np.ndarray) -> np.ndarray:
         flat = points.reshape(len(points), -1)
         if flat.shape[1] == 0:
-            return np.zeros((self.outputs, *points.shape[1:]))
+            return np.zeros((self.program.jaxpr.outvars[0].aval.shape[0], *points.shape[1:]))
         padded = np.pad(flat, [(0, 0), (0, -flat.shape[1] % 512)], mode="edge")
         blocks = [_evaluate(self, block) for block in np.split(padded, padded.shape[1] // 512, 1)]
         return np.concatenate(blocks, 1)[:, : flat.shape[1]].reshape(-1, *points.shape[1:])
-
-    @property
-    def inputs(self) -> int:
-        return self.program.jaxpr.invars[-1].aval.shape[0]
-
-    @property
-    def outputs(self) -> int:
-        return self.program.jaxpr.outvars[0].aval.shape[0]
 
     @property
     def has_single_precision(self) -> bool:
@@ -98,12 +91,14 @@ class Traced(Function):
         return _length(self.program.jaxpr)
 
     def expressions(self) -> list[Node]:
-        inputs = np.array([variable(i) for i in range(self.inputs)], object)
+        size = self.program.jaxpr.invars[-1].aval.shape[0]
+        inputs = np.array([variable(i) for i in range(size)], object)
         try:
             return list(walk(self.program.jaxpr, self.constants, [inputs])[0])
         except RecursionError:
             message = "a chain of operations is too long to be bounded"
-            return [apply("opaque", *inputs, data=(message, object())) for _ in range(self.outputs)]
+            count = self.program.jaxpr.outvars[0].aval.shape[0]
+            return [apply("opaque", *inputs, data=(message, object())) for _ in range(count)]
 
 
 _evaluate = Kernel(lambda function, points: function(*points))

@@ -22,8 +22,14 @@ _BLOCK = 64  # points in each call, so that one compilation serves every mesh
 Rows = tuple[int, ...] | None  # of the function; `None` stands for its moves
 
 
+def _sizes(function: Traced) -> tuple[int, int]:
+    """Of its inputs and its outputs."""
+    jaxpr = function.program.jaxpr
+    return jaxpr.invars[-1].aval.shape[0], jaxpr.outvars[0].aval.shape[0]
+
+
 def _outputs(function: Traced, point: jax.Array, rows: Rows) -> jax.Array:
-    values = function.at_point(point[: function.inputs]).astype(point.dtype)
+    values = function.at_point(point[: _sizes(function)[0]]).astype(point.dtype)
     return point[-1] * jnp.append(1.0, values) if rows is None else values[np.array(rows)]
 
 
@@ -62,7 +68,8 @@ class Automatic:
 
 def moves_of(dynamics: Traced) -> Automatic | None:
     """Of the rates of `(t, x)` times a duration, which is one more input."""
-    return _if_any(dynamics, dynamics.inputs + 1, dynamics.outputs + 1, None)
+    inputs, outputs = _sizes(dynamics)
+    return _if_any(dynamics, inputs + 1, outputs + 1, None)
 
 
 def rows_of(function: Traced, inputs: int, rows: Iterable[int]) -> Automatic | None:

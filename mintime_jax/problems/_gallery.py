@@ -271,6 +271,51 @@ def plate() -> Problem:
     return Problem(dynamics, [0] * cells, states, Box([0, 0], [2, 1]), target)
 
 
+def _turning(quaternion: Array, rates: Array) -> Array:
+    """The rate of an attitude, whose scalar part comes last, from the body's rates."""
+    vector, scalar = quaternion[:3], quaternion[3]
+    return jnp.append(scalar * rates + jnp.cross(vector, rates), -vector @ rates) / 2
+
+
+def drone() -> Problem:
+    """A drone flies from hover to hover, steered by its thrust and its body rates."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        a, b, c, d = x[6:]
+        up = jnp.array([2 * (a * c + b * d), 2 * (b * c - a * d), 1 - 2 * (a * a + b * b)])
+        push = u[0] * up - jnp.array([0, 0, 9.81])
+        return jnp.concatenate([x[3:6], push, _turning(x[6:], u[1:])])
+
+    end = [4, 3, 2, 0, 0, 0, 0, 0, 0]
+    return Problem(
+        dynamics,
+        start=[0] * 9 + [1],
+        states=Box([-2] * 3 + [-9] * 3 + [-1.1] * 4, [6] * 3 + [9] * 3 + [1.1] * 4),
+        controls=Box([1, -10, -10, -3], [20, 10, 10, 3]),
+        target=Box([*end, -inf], [*end, inf]),
+        state_names=["x", "y", "z", "x speed", "y speed", "z speed", "qx", "qy", "qz", "qw"],
+        control_names=["thrust", "roll rate", "pitch rate", "yaw rate"],
+    )
+
+
+def satellite() -> Problem:
+    """Three thrusters turn a lopsided satellite by 150 degrees, from rest to rest."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        inertia, spin = jnp.array([5621.0, 4547.0, 2364.0]), x[4:]
+        return jnp.append(_turning(x[:4], spin), (u - jnp.cross(spin, inertia * spin)) / inertia)
+
+    end = [0.9659258262890683, 0, 0]  # the sine of half that angle
+    return Problem(
+        dynamics,
+        start=[0, 0, 0, 1, 0, 0, 0],
+        states=Box([-1.1] * 4 + [-0.5] * 3, [1.1] * 4 + [0.5] * 3),
+        controls=Box([-50] * 3, 50),
+        target=Box([*end, -inf, 0, 0, 0], [*end, inf, 0, 0, 0]),
+        state_names=["qx", "qy", "qz", "qw", "roll rate", "pitch rate", "yaw rate"],
+    )
+
+
 GALLERY: dict[str, Callable[[], Problem]] = {
     build.__name__.replace("_", "-"): build
     for build in (
@@ -294,5 +339,7 @@ GALLERY: dict[str, Callable[[], Problem]] = {
         pendulum,
         reeds_shepp,
         plate,
+        drone,
+        satellite,
     )
 }

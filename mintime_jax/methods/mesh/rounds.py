@@ -94,7 +94,8 @@ class Fitter:
                 certificate = max(certificate, second, key=lambda one: one.lower_bound)
         if clock.expired():
             return Round(draft, certificate, effort)
-        effort += SETTINGS.seconds_per_box * (self.rates.boxes - boxes) * self.rates.models.length
+        each = SETTINGS.seconds_per_box * self.rates.models.length * (self.model.size - 1) ** 2
+        effort += each * (self.rates.boxes - boxes)
         steepness, fastest = np.linalg.norm(slopes, axis=1) + 1e-300, speeds.max(axis=1)
         excess = np.nan_to_num((rates - fastest) / steepness, nan=np.inf)
         # A rate below 1 was not worth sharpening, so it only shows how much is enough.

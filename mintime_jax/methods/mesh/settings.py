@@ -41,7 +41,7 @@ class MeshSettings:
     width: int = 4  # of a search: the states that it keeps, for each step of the way
     most_searches: int = 4
     seconds_per_row: float = 7e-8  # nominal, like the next two: in one iteration of the program
-    seconds_per_box: float = 1e-7  # and for each instruction of the dynamics
+    seconds_per_box: float = 1e-7  # and for each instruction, with two states
     search_effort: float = 1.5
     least_effort: float = 1.0  # that is asked for, beside that of the last round
     open_water_effort: float = 6.0  # without walls or tables, it takes many rounds to be of use

@@ -86,6 +86,8 @@ def _is_gaining(state: Progress, layout: Layout, standing: Standing) -> bool:
     is_fine = state.best > (1 - SETTINGS.fine_gap) * bracket.upper_bound
     if is_fine and state.effort > SETTINGS.dear_round:
         return False
+    if standing.task.model.size > 2:  # no finer cell wins back what the free states cost
+        return state.slow_rounds == 0
     if layout.has_weather and state.draft is not None and state.rounds:
         # Where weather is rough, a fit is far from provable, and rounds hardly mend that.
         is_provable = state.proved > SETTINGS.provable * state.draft.level
@@ -94,7 +96,7 @@ def _is_gaining(state: Progress, layout: Layout, standing: Standing) -> bool:
         return True
     # Rounds gain slowly while the cells are coarser than a table's, and well again afterwards.
     has_hope = bracket.path is not None or state.searches < SETTINGS.most_searches
-    return layout.has_tables and standing.task.model.size == 2 and has_hope
+    return layout.has_tables and has_hope
 
 
 def _is_outgrown(state: Progress, standing: Standing) -> bool:

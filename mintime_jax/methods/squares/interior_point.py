@@ -157,10 +157,10 @@ class _Newton:
             squares[1], [(len(slabs) * (count - 1) + 1 - len(squares[1]), 0), (0, 0), (0, 0)]
         )
         ends += _PENALTY * jnp.eye(size)
-        own = jnp.pad(
+        stops = jnp.pad(
             ends[:-1].reshape(-1, count - 1, size, size), [(0, 0), (0, 1), (0, 0), (0, 0)]
         )
-        slabs += jnp.einsum("kivw,ij->kivjw", own, np.eye(count))
+        slabs += jnp.einsum("kivw,ij->kivjw", stops, np.eye(count))
 
         def eliminate(carried: Array, slab: Array) -> tuple[Array, tuple[Array, Array]]:
             slab = slab.at[:size, :size].add(carried)

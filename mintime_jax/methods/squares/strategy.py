@@ -37,7 +37,7 @@ class Progress:
 
 
 class Squares(Strategy[Progress]):
-    method = "squares"
+    method, share = "squares", 2.0
 
     def applies(self, task: Task) -> bool:
         options, model = task.options, task.model

@@ -1,0 +1,172 @@
+"""Formulas multiplied out exactly, and the polynomial systems that are made of them."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from alone import solve_with
+from numpy import inf, pi
+
+import mintime_jax as mt
+from benchmarks.models import spin_flip
+from mintime_jax.certify.algebra.simplified import simplified
+from mintime_jax.certify.squares.proof import SquaresCertificate
+from mintime_jax.certify.squares.tree import Tree
+from mintime_jax.errors import UnsupportedError
+from mintime_jax.expression.calculus import inputs_read
+from mintime_jax.expression.formula import Formula
+from mintime_jax.methods.squares.points import value_at
+from mintime_jax.model.build import build_model
+from mintime_jax.model.tracing import trace
+from mintime_jax.runtime.clock import Clock
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+BOX = np.array([[0, -2, -1, -1], [1, 3, 2, 1.0]])
+STEPS = [
+    lambda a, b: a + b,
+    lambda a, b: a * b - 0.3,
+    lambda a, b: a / (1.5 + b * b),
+    lambda a, b: a / (b - 0.2),
+    lambda a, b: jnp.sqrt(0.7 + a * a) * b,
+    lambda a, b: b / jnp.sqrt(3 + jnp.cos(a)) / jnp.sqrt(6 + 2 * jnp.cos(a)),
+    lambda a, b: jnp.sin(a / 2) * jnp.cos(a / 2) + jnp.cos(a - 2 * b),
+    lambda a, b: jnp.maximum(a, b),
+    lambda a, b: jnp.clip(a, -2, 3) + abs(b),
+    lambda a, b: jnp.where(a * a + 0.1 > 0, b, jnp.log(a)),
+    lambda a, b: jnp.where(a > 0.5, b, 2 * a),
+    lambda a, b: (2 + a * a) ** -1.5,
+    lambda a, b: jnp.hypot(a, b) ** 2,
+    lambda a, b: jnp.where(jnp.isnan(jnp.sqrt(a) ** 2), 1, b),
+]
+
+
+def random_program(seed):
+    choices = np.random.default_rng(seed).integers(0, 99, (4, 3))
+
+    def program(t, x, u):
+        values = [t, x[0], x[1], u[0]]
+        for step, a, b in choices:
+            values.append(STEPS[step % len(STEPS)](*(values[k % len(values)] for k in (a, b))))
+        return values[-3:]
+
+    return trace("dynamics", program, 2, 1)
+
+
+@pytest.mark.parametrize("seeds", [range(40), pytest.param(range(40, 600), marks=pytest.mark.slow)])
+def test_a_simplified_formula_is_the_same_function(seeds):
+    points, changed = np.random.default_rng(0).uniform(*BOX, (200, 4)).T, 0
+    for seed in seeds:
+        rates = random_program(seed).expressions()
+        short = simplified(rates, BOX)
+        wanted, found = (Formula.of(nodes).on_host(points) for nodes in (rates, short.rates))
+        slack = short.errors[:, None] + 1e-9 * (1 + abs(wanted))
+        assert not np.any(abs(wanted - found) > slack), seed
+        assert np.isfinite(found[np.isfinite(wanted)]).all(), seed
+        changed += sum(a is not b for a, b in zip(rates, short.rates, strict=True))
+    assert changed > len(seeds) / 2
+
+
+def as_an_engine_would(t, x, u):
+    """A pendulum on a far-off pivot: by a quaternion, a Cholesky solve and a clipped motor."""
+    c, s = jnp.cos(x[0] / 2), jnp.sin(x[0] / 2)
+    arm = (x[2] + 2 * s * c) - x[2]
+    root = jnp.sqrt(1.3 * (c * c + s * s))
+    return [x[1], (jnp.clip(u[0], -1, 1) - 0.3 * arm) / root / root, 0 * x[2]]
+
+
+def test_what_cancels_is_no_longer_read():
+    sets = mt.Box([-pi, -3, -1e3], [pi, 3, 1e3]), mt.Box(-1, 1), mt.Box([1, 0, -inf], [1, 0, inf])
+    problem = mt.Problem(as_an_engine_would, [0, 0, 5], *sets)
+    box = np.array([[0, -pi, -3, -1e3, -1], [9, pi, 3, 1e3, 1]])
+    assert inputs_read(simplified(build_model(problem).dynamics, box).rates)[1] == {0, 3}
+    solution = solve_with(["collocation", "tube"], problem)
+    assert solution.status is mt.Status.CERTIFIED
+    assert solution._certificate.is_simplified
+    assert mt.verify(problem, solution).ok
+    assert not mt.verify(dataclasses.replace(problem, start=[0, 0.1, 5]), solution).lower_bound
+
+
+def lifted_of(problem, horizon):
+    heading = SquaresCertificate(0.0, horizon, horizon, None, Tree())
+    return heading.checker(build_model(problem), Clock.alone()).lifted
+
+
+def orbit(t, x, u):
+    pull = -x[:2] / jnp.linalg.norm(x[:2]) ** 3
+    return jnp.concatenate([x[2:], pull + 0.1 * u - 0.2 * x[2:] * abs(x[2:])])
+
+
+def sail(t, x, u):
+    return [jnp.cos(x[1] + t) * (2 + jnp.tanh(x[0])), jnp.sin(u[0]) + jnp.exp(x[0] / 9) * u[1]]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: mt.problems.get("cart-pole"),
+        lambda: mt.problems.get("satellite"),
+        lambda: mt.problems.get("brockett6"),
+        spin_flip,
+        lambda: mt.Problem(
+            orbit,
+            [1, 1, 0, 0],
+            mt.Box([0.5, 0.5, -1, -1], 2),
+            mt.Box([-1] * 2, 1),
+            mt.Box([-9] * 4, [0.9] + [9] * 3),
+        ),
+        lambda: mt.Problem(
+            sail, [0, 0], mt.Box([-3, -pi], [3, pi]), mt.Box([-1] * 2, 1), [0.1, 0.1], periodic=[1]
+        ),
+    ],
+)
+def test_the_lifted_rates_hold_along_any_path(make):
+    """The symbols are read off a path. They change as their rates say, but for the remainders."""
+    lifted, rng = lifted_of(make(), 30), np.random.default_rng(0)
+    model, step = lifted.model, 1e-3
+    u, ys = model.system.controls.random(rng, 1)[:, 0], [np.r_[0, model.system.start]]
+
+    def rate(y):
+        return np.r_[1, model.system.dynamics.on_host(np.r_[y, u][:, None])[:, 0]]
+
+    for _ in range(200):
+        ys.append(ys[-1] + step * rate(ys[-1] + step / 2 * rate(ys[-1])))
+    cells = np.stack([np.c_[ys, np.tile(u, (len(ys), 1))].T] * 2)
+    zs = np.zeros((len(lifted.centre), len(ys)))
+    for i in set(lifted.symbols) - lifted.remainders:
+        zs[i] = (lifted.source.symbols.values(i, cells).lower - lifted.centre[i]) / lifted.scale[i]
+    assert np.all(abs(zs) <= 1 + 1e-6)
+    for i, rule in lifted.ring.rules.items():
+        np.testing.assert_allclose(zs[i] ** 2, value_at(rule, zs), atol=1e-5)
+    for i, numerator in lifted.rates.items():
+        found = np.gradient(zs[i], step) * value_at(lifted.denominator, zs)
+        free = sum(abs(float(c)) for m, c in numerator.items() if lifted.remainders & {*m})
+        assert np.all(
+            abs(found - value_at(numerator, zs))[1:-1] <= free + 2e-3 * abs(found).max() + 1e-9
+        )
+
+
+def test_twins_are_dropped_and_the_norm_is_found():
+    lifted = lifted_of(spin_flip(), 4)
+    assert len(lifted.rates) == 4
+    (form,) = lifted.source.forms
+    assert form.level == {(): -1} | {(i, i): 1 for i in lifted.rates}
+
+
+def test_a_norm_that_only_nearly_holds_is_not_used():
+    def problem(leak):
+        sets = mt.Box([-2, -2], 2), mt.Box(-1, 1), mt.Box([-inf, 0.5], inf)
+        return mt.Problem(
+            lambda t, x, u: [-u[0] * x[1], (1 + leak * x[0]) * u[0] * x[0]], [1, 0], *sets
+        )
+
+    assert len(lifted_of(problem(0), 1).source.forms) == 1
+    assert lifted_of(problem(1e-15), 1).source.forms == []
+
+
+def test_an_angle_that_jumps_at_the_seam_is_refused():
+    sets = mt.Box([-9, -3.1415926], [9, 3.1415926]), mt.Box(-1, 1), [1, 0]
+    problem = mt.Problem(lambda t, x, u: [jnp.cos(x[1]), u[0]], [0, 0], *sets, periodic=[1])
+    with pytest.raises(UnsupportedError, match="jumps"):
+        lifted_of(problem, 2)

@@ -1,0 +1,195 @@
+"""Bounds from polynomial costates: true, tight, and refused when they are tampered with."""
+
+import dataclasses
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from alone import solve_with
+from generated_problems import generate
+from numpy import inf, pi
+
+import mintime_jax as mt
+from benchmarks.known import BEST
+from benchmarks.models import spin_flip
+from mintime_jax.certify.squares.proof import SLABS, SquaresCertificate
+from mintime_jax.certify.squares.tree import Bound, Tree
+from mintime_jax.methods.squares import interior_point
+from mintime_jax.methods.squares.branch import Branch
+from mintime_jax.methods.squares.campaign import refinements
+from mintime_jax.methods.squares.levels import Level, Levels
+from mintime_jax.methods.squares.spaces import Degrees
+from mintime_jax.model.build import build_model
+from mintime_jax.runtime.clock import Clock
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+ANGLE = 2.0
+TIME = ANGLE / 2**0.5  # with both controls at their bounds
+
+
+def tumbler(growth=0.0):
+    """A unit vector turns about two axes, from the pole down to a latitude."""
+
+    def dynamics(t, x, u):
+        return jnp.cross(jnp.append(u, 0), x) + growth * x
+
+    target = mt.Box([-inf] * 3, [inf, inf, np.cos(ANGLE)])
+    return mt.Problem(dynamics, [0, 0, 1], mt.Box([-inf] * 3, inf), mt.Box([-1, -1], 1), target)
+
+
+def planted(problem, horizon):
+    heading = SquaresCertificate(0.0, horizon, horizon, None, Tree())
+    checker = heading.checker(build_model(problem), Clock.alone())
+    rng = np.random.default_rng(0)
+    return heading, Branch(checker, Levels(checker.lifted), checker.root, rng, Clock.alone())
+
+
+def proves(problem, certificate):
+    return certificate.check(build_model(problem), "taylor", Clock.alone()) is not None
+
+
+@pytest.fixture(scope="module")
+def solved():
+    return solve_with(["collocation", "squares"], tumbler())
+
+
+def test_a_rotation_is_certified_and_stored(solved, tmp_path):
+    assert solved.status is mt.Status.CERTIFIED
+    assert 0.99 * TIME <= solved.lower_bound <= TIME
+    assert solved.value(0, [0, 0, 1]) == pytest.approx(solved.lower_bound)
+    solved.save(tmp_path / "turn.npz", feedback=False)
+    assert mt.verify(tumbler(), mt.load(tmp_path / "turn.npz")).ok
+
+
+def test_a_stored_certificate_still_verifies():
+    stored = mt.load(Path(__file__).parents[2] / "data/version-3-squares.npz")
+    assert isinstance(stored._certificate, SquaresCertificate)
+    assert mt.verify(tumbler(), stored).ok
+
+
+def test_forgeries_are_refused(solved):
+    certificate = solved._certificate
+    *earlier, (bound, costate) = certificate.tree.claims
+
+    def with_claim(bound=bound, **changes):
+        claim = certificate.tree.claims[-1]._replace(
+            bound=bound, costate=costate._replace(**changes)
+        )
+        return certificate._replace(tree=Tree((*earlier, claim)))
+
+    first, *others = costate.flow
+    risen = costate.values.copy()
+    risen[: len(risen) // 2, 0] += 0.5  # as near to a jump in time as a spline can come
+    assert proves(tumbler(), with_claim())
+    for forged in (
+        with_claim(flow=(first._replace(roots=2 * first.roots), *others)),
+        with_claim(flow=(first._replace(roots=np.nan * first.roots), *others)),
+        with_claim(flow=(first._replace(limit=-1), *others)),
+        with_claim(flow=tuple(others)),
+        with_claim(values=risen),
+        with_claim(values=np.insert(costate.values, 2, costate.values[2] + 1, axis=0)),
+        with_claim(first=costate.first + 1),
+        with_claim(times=1.02 * costate.times)._replace(horizon=1.02 * certificate.horizon),
+        with_claim(bound._replace(value=1.001 * TIME)),
+        certificate._replace(lower_bound=1.001 * TIME),
+        certificate._replace(tree=Tree((), Bound(3, 1, 0, 0.0), (certificate.tree,))),
+    ):
+        assert not proves(tumbler(), forged)
+    assert not proves(dataclasses.replace(tumbler(), controls=mt.Box([-1, -1], 1.05)), certificate)
+    assert not proves(tumbler(growth=0.5), certificate)  # its norm is not conserved
+
+
+def passing_by():
+    """It cannot stop, and is past the target long before the horizon."""
+    sets = mt.Box([-9, -pi], [9, pi]), mt.Box(-0.2, 0.2), mt.Box([1, -inf], [1.1, inf])
+    return mt.Problem(lambda t, x, u: [2 + jnp.cos(x[1]), u[0]], [0, 0], *sets, periodic=[1])
+
+
+def either_sign():
+    """The shorter way ends at the negative of the quaternion that the longer one does."""
+    sets = mt.Box([-2, -2], 2), mt.Box(0.5, 1), mt.Box([-inf, -0.6], [inf, -0.6])
+    return mt.Problem(lambda t, x, u: [-u[0] * x[1], u[0] * x[0]], [0, 1], *sets)
+
+
+@pytest.mark.parametrize(
+    ("make", "time", "beyond"),
+    [
+        (tumbler, TIME, 1.002),
+        (passing_by, 1 / 3, 3),
+        (either_sign, pi / 2 + np.arcsin(0.6), 1.3),
+        pytest.param(spin_flip, 3.4577, 1.002, marks=pytest.mark.slow),
+        *(
+            pytest.param(
+                lambda n=name: mt.problems.get(n), BEST[name], 1.002, marks=pytest.mark.slow
+            )
+            for name in ("drone", "satellite", "cart-pole", "dubins", "quadrotor")
+        ),
+    ],
+)
+def test_past_the_best_time_it_fails(make, time, beyond):
+    _, root = planted(make(), beyond * time)
+    assert sum(root.delay(root.levels.first(), beyond * time)) > 0
+    assert 0.5 * time < root.corridor.earliest <= time
+
+
+def test_narrowing_and_branches_lose_no_path():
+    """Each corner of the controls gives a fastest path."""
+    heading, root = planted(tumbler(), 1.01 * TIME)
+    level, before = Level(Degrees(2, 2), 6), root.corridor
+    list(root.delay(level, 1.01 * TIME))
+    list(root.narrow(level, [3]))
+    angles = 2**0.5 * np.minimum(root.corridor.times, TIME)
+    heights = root.corridor.knots[..., 3]
+    assert np.all((heights[0] <= np.cos(angles)) & (np.cos(angles) <= heights[1]))
+    assert np.ptp(heights[:, 12]) < np.ptp(before.knots[:, 12, 3]) / 4
+    assert root.fork()
+    assert len({tuple(child.corridor.knots.ravel()) for child in root.children}) == 2
+    list(root.children[0].delay(level, 1.01 * TIME))
+    certificate = heading._replace(lower_bound=root.soonest.corridor.earliest, tree=root.tree)
+    assert 0.98 * TIME < certificate.lower_bound <= TIME
+    assert proves(tumbler(), SquaresCertificate.decode(*certificate.encode()))
+    claims = list(root.claims)
+    k, (bound, _) = next((k, c) for k, c in enumerate(claims) if c.bound.knot < SLABS)
+    claims[k] = claims[k]._replace(bound=bound._replace(value=bound.value + 0.1 - 0.2 * bound.side))
+    assert not proves(
+        tumbler(), certificate._replace(tree=root.tree._replace(claims=tuple(claims)))
+    )
+
+
+@pytest.mark.slow
+def test_refinements_raise_the_bound():
+    _, root = planted(mt.problems.get("reeds-shepp"), BEST["reeds-shepp"])
+    level = root.levels.first()
+    list(root.delay(level, inf))
+    before, effort = root.corridor.earliest, 0
+    for work in refinements(root, level, BEST["reeds-shepp"]):
+        if (effort := effort + work) > 60:
+            break
+    assert 1.02 * before < root.soonest.corridor.earliest <= BEST["reeds-shepp"]
+
+
+def test_its_kernel_lowers_for_cuda():
+    _, root = planted(tumbler(), TIME)
+    program = root._posed(root.levels.first()).program
+    step = jax.jit(lambda *args: interior_point._step.function(*args, at_once=True))
+    arguments = program, interior_point.first_iterate(program)
+    leaves, structure = jax.tree.flatten(arguments)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(step(*jax.tree.unflatten(structure, leaves))))
+    assert "cusolver" in jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+    np.testing.assert_allclose(
+        step(*arguments)[1], interior_point.advance(*arguments)[1], 1e-6, 1e-9
+    )
+
+
+@pytest.mark.parametrize("seeds", [[7], pytest.param(range(45), marks=pytest.mark.slow)])
+def test_generated_problems_with_this_method_alone(seeds):
+    shares = []
+    for seed in seeds:
+        problem, time, options = generate(seed)
+        solution = solve_with(["collocation", "squares"], problem, **options | {"time_limit": 12})
+        assert solution.lower_bound <= time * (1 + 1e-9), seed
+        shares.append(solution.lower_bound / time)
+    assert np.mean(np.array(shares) > 0.9) > 0.3
