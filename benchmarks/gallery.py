@@ -34,6 +34,7 @@ REQUESTS = dict.fromkeys(BEST, (5e-3, 120)) | {
     "plate": (1e-3, 120),
     "drone": (0.03, 120),
     "satellite": (0.15, 300),
+    "drone-race": (0.02, 120),
     "crane": (0.02, 300),
     "lander": (0.02, 300),
 }

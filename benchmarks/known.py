@@ -23,4 +23,5 @@ BEST = {
     "plate": 0.69993,
     "drone": 1.16611,
     "satellite": 28.6304,
+    "drone-race": 2.785,
 }

@@ -13,6 +13,7 @@ if _typing.TYPE_CHECKING:
     from . import problems as problems
     from .errors import InputError as InputError
     from .feedback.simulation import Simulation as Simulation
+    from .model.phase import Phase as Phase
     from .model.problem import Problem as Problem
     from .model.sets import Ball as Ball
     from .model.sets import Box as Box
@@ -36,6 +37,7 @@ _HOMES = {
     "Box": "model.sets",
     "Finite": "model.sets",
     "InputError": "errors",
+    "Phase": "model.phase",
     "Problem": "model.problem",
     "Product": "model.sets",
     "Record": "result.records",

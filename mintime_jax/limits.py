@@ -10,6 +10,7 @@ CONTROLS = 100
 FEW = 16  # states, and controls: the most for a method whose work grows faster than their cube
 FINITE_CONTROLS = 256
 OBSTACLES = 100_000
+VIA = 32  # sets to pass on the way
 OBSTACLES_IN_FORMULAS = 8  # with more, they are data, and only paths are held to them
 DEGREE = 20
 BASIS = 2_000  # the master problem holds about eight dense rows per function

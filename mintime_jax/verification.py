@@ -8,8 +8,8 @@ import numpy as np
 from .certify.bracket import are_crossed
 from .certify.certificate import prove_again
 from .certify.ladder.proof import CERTIFIERS
-from .certify.path.proof import THOROUGH, proved
-from .certify.path.replay import replay_again
+from .certify.path.proof import THOROUGH
+from .certify.path.whole import proved, replay_again, shortfall
 from .errors import InputError, unknown
 from .model.build import build_model
 from .model.inputs import scalar
@@ -77,7 +77,8 @@ def _agree(path: Trajectory, solution: Solution) -> bool:
     shown = solution.trajectory
     if shown is None or not np.array_equal(shown.us, path.us):
         return False
-    return bool(np.all(abs(shown.ts - path.ts) <= 1e-8 * path.ts[-1]))
+    own, stated = (np.r_[one.ts, one.via_times] for one in (path, shown))
+    return own.shape == stated.shape and bool(np.all(abs(own - stated) <= 1e-8 * path.ts[-1]))
 
 
 def verify_model(model: Model, solution: Solution, certifier: str, clock: Clock) -> Verification:
@@ -101,6 +102,8 @@ def verify_model(model: Model, solution: Solution, certifier: str, clock: Clock)
             faults.append(
                 f"The stored control breaks a constraint at t={checked.violation_time:.6g}."
             )
+        elif model.stretches:
+            faults.append(f"The stored control {shortfall(model, checked)}.")
         else:
             faults.append("The stored control does not reach the target within the horizon.")
     if solution._certificate is not None:

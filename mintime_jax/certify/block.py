@@ -34,12 +34,17 @@ class BlockCertificate(NamedTuple):
         return self.inner.check(own, certifier, clock)
 
     def encode(self) -> tuple[dict[str, Any], Mapping[str, np.ndarray]]:
-        inner, arrays = self.inner.encode()
-        data = {"kind": "block", "block": list(self.block), "inner": inner}
-        if isinstance(self.inner, LadderCertificate):  # its value function is not the solution's
-            data["basis"] = encode_value(self.inner.value)
-            arrays = {"coefficients": self.inner.value.coefficients}
-        return data, arrays
+        data, arrays = encode_inner(self.inner)
+        return {"kind": "block", "block": list(self.block)} | data, arrays
+
+
+def encode_inner(inner: Certificate) -> tuple[dict[str, Any], Mapping[str, np.ndarray]]:
+    """A ladder's comes with its value function, which is not the solution's."""
+    data, arrays = inner.encode()
+    if not isinstance(inner, LadderCertificate):
+        return {"inner": data}, arrays
+    basis, coefficients = encode_value(inner.value), inner.value.coefficients
+    return {"inner": data, "basis": basis}, {"coefficients": coefficients}
 
 
 def block_model(model: Model, block: Block) -> Model:

@@ -14,9 +14,10 @@ import math
 from ..model.model import Model
 from ..runtime.clock import Clock
 from .certificate import Certificate, prove_again
-from .path.proof import BRIEF, needs_more_budget, proved
-from .path.replay import Replay, replay_again
+from .path.proof import BRIEF, needs_more_budget
+from .path.replay import Replay
 from .path.tolerance import POINT
+from .path.whole import proved, replay_again
 
 _MOST_OVERLAP = 10 * POINT  # relative; the last stretch into a target may be slow
 

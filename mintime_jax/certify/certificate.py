@@ -7,7 +7,7 @@ A certificate is plain data, and may come from any heuristic. Its `check` trusts
 
 import contextlib
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -29,10 +29,21 @@ class Certificate(Protocol):
         """JSON with its `"kind"`, and any large arrays."""
 
 
+@runtime_checkable
+class OfStretches(Protocol):
+    """One for a problem with `via` or `cyclic`."""
+
+    @property
+    def stretch_count(self) -> int: ...
+
+
 def prove_again(
     model: Model, certificate: Certificate, certifier: str, clock: Clock
 ) -> tuple[float, str]:
     """The bound that was proved; or 0, and what went wrong."""
+    # The fields of a model with stretches leave those out, so no other kind of proof may read it.
+    if bool(model.stretches) != isinstance(certificate, OfStretches):
+        return 0.0, "The stored certificate is about a problem with another `via` or `cyclic`."
     try:
         bound = certificate.check(model, certifier, clock)
     except (UnsupportedError, InputError) as error:

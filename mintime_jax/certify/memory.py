@@ -15,7 +15,7 @@ from ..errors import UnsupportedError
 from ..model.domain import Boxes
 from ..model.model import Model
 from ..runtime.clock import Clock
-from .reach import reachable_tube, require_bounded
+from .reach import SLABS, grouped, reachable_tube, require_bounded
 from .refined_reach import refined_tube
 from .regularity import require_regular
 
@@ -31,6 +31,9 @@ def forgetting(model: Model) -> Iterator[None]:
 
 def reach(model: Model, horizon: float) -> Boxes:
     """The plain one, refined if it goes absurdly far. A side may then be infinite."""
+    if model.may_start_late:  # it may then be anywhere
+        whole = np.stack([model.system.lower, model.system.upper])
+        return grouped(np.linspace(0, horizon, SLABS + 1), np.tile(whole, (SLABS, 1, 1)))
     if (key := ("reach", horizon)) not in model.established:
         is_kept_plain, plain = "plain reach only" in model.established, None
         with contextlib.suppress(*[UnsupportedError] * (not is_kept_plain)):

@@ -68,6 +68,7 @@ def _add_voyage(command: argparse.ArgumentParser) -> None:
     add("weather", nargs="+", metavar="WEATHER", help="NetCDF or GRIB files of wind and currents")
     for flag, name in _PLACES.items():
         add(flag, dest=name, required=True, metavar="LAT,LON", help=f"the {name}")
+    add("--via", action="append", default=[], metavar="LAT,LON", help="a mark to pass; repeatable")
     boat = command.add_mutually_exclusive_group(required=True)
     boat.add_argument("--polar", metavar="FILE", help="a yacht's speeds, by wind angle and speed")
     boat.add_argument("--speed", type=float, metavar="KNOTS", help="a motor boat's")
@@ -81,7 +82,7 @@ def _with_places_joined(words: Sequence[str]) -> list[str]:
     """Else a southern latitude, like -33.9,151.3, would be taken for a flag."""
     joined: list[str] = []
     for word in words:
-        if joined and joined[-1] in _PLACES and not word.startswith("--"):
+        if joined and joined[-1] in (*_PLACES, "--via") and not word.startswith("--"):
             joined[-1] += f"={word}"
         else:
             joined.append(word)

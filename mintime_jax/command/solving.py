@@ -58,7 +58,9 @@ def solve_problem(arguments: Namespace) -> Answer:
 def solve_route(arguments: Namespace) -> Answer:
     sources = [*arguments.weather, *filter(None, [arguments.polar, arguments.land])]
     outputs = _outputs(arguments, "route", sources)
-    options = {name: getattr(arguments, name) for name in ("polar", "speed", "depart", "land")}
+    options = {
+        name: getattr(arguments, name) for name in ("polar", "speed", "depart", "land", "via")
+    }
     places = arguments.start, arguments.destination
     from ..routing.summary import summarise
     from ..routing.voyage import route
@@ -178,6 +180,8 @@ def _answer(solution: Solution, caught: list[int]) -> Answer:
     fields["feedback_time"] = (verdict := solution._feedback.verdict) and verdict.time
     fields["miss"] = solution.trajectory and solution.trajectory.miss
     fields["is_proved"] = solution.trajectory is not None and solution.trajectory.is_proved
+    if solution._scene.via:
+        fields["via_times"] = solution.trajectory and solution.trajectory.via_times.tolist()
     code = 0 if solution.trajectory is not None or solution.status is Status.UNREACHABLE else 1
     if solution.status is Status.INTERRUPTED:
         code = 128 + (caught or [signal.SIGTERM])[0]

@@ -21,11 +21,15 @@ from ..runtime.clock import Clock
 from ..runtime.kernel import numerics, one_blas_thread
 from ..value.function import ValueFunction
 from .builder import Builder
-from .closed_loop import Law, run_closed_loop, tidy
+from .closed_loop import NEAR, Law, run_closed_loop, tidy
+from .course import Leg, legs_of, run_course
 from .design import Verdict, design
+from .guard import STEPS
 from .law import value_and_gradient
-from .policy import control
+from .policy import Recipe, control
 from .simulation import Simulation
+
+_TRIALS = 10  # perturbed runs through all the stretches
 
 _value = jax.jit(value_and_gradient)
 _control = jax.jit(control)
@@ -37,6 +41,7 @@ class Feedback:
 
     verdict: Verdict | None = None
     builder: Builder | None = None
+    legs: list[Leg] | None = None  # if the problem has stretches
 
 
 class Controller(NamedTuple):
@@ -44,6 +49,7 @@ class Controller(NamedTuple):
     builder: Builder
     feedback: Feedback
     schedule: tuple[np.ndarray, np.ndarray] | None = None  # the cost so far, by time
+    begins: float = 0.0  # the time that the builder's clock counts from
 
 
 @contextlib.contextmanager
@@ -56,8 +62,42 @@ def _building() -> Iterator[None]:
 def verdict_of(controller: Controller) -> Verdict:
     if controller.feedback.verdict is None:
         with _building():
-            controller.feedback.verdict = design(controller.builder)
+            controller.feedback.verdict = (
+                _tried(controller) if controller.model.stretches else design(controller.builder)
+            )
     return controller.feedback.verdict
+
+
+def _tried(controller: Controller) -> Verdict:
+    """The laws of all stretches in turn, from the start and from some near it."""
+    if (path := controller.builder.path) is None:
+        return Verdict(Recipe("value"), None)
+    starts = np.vstack(
+        [path.xs[0, : controller.model.size], nearby_starts(controller, _TRIALS, 0.02)]
+    )
+    times = simulate(
+        controller, starts, None, None, 3 * STEPS * len(_legs(controller)), NEAR
+    ).arrival_times
+    return Verdict(Recipe("value"), float(times[0]), float(np.mean(times[1:] < np.inf)))
+
+
+def _legs(controller: Controller) -> list[Leg]:
+    builder, feedback = controller.builder, controller.feedback
+    if builder.path is None:
+        raise InputError("With `via` or `cyclic` the feedback follows the path, and there is none.")
+    with _building():
+        feedback.legs = feedback.legs or legs_of(builder.model, builder.path)
+    return feedback.legs
+
+
+def of_stretch(controller: Controller, phase: Any) -> Controller:
+    count = max(len(controller.model.stretches), 1)
+    if not (phase := whole_number("phase", phase, 0)) < count:
+        raise InputError(f"phase={phase} is out of range. This problem's are 0 to {count - 1}.")
+    if not controller.model.stretches:
+        return controller
+    leg = _legs(controller)[phase]
+    return Controller(leg.model, leg.builder, Feedback(leg.verdict), leg.schedule, leg.begins)
 
 
 def _own(tree: Any) -> Any:
@@ -95,6 +135,8 @@ def policy(controller: Controller, t: Any, x: Any) -> jax.Array:
         parts = controller.builder.parts(recipe)
     if controller.schedule is not None:
         t, x = jnp.interp(t, *_own(controller.schedule)), jnp.vstack([x, t])
+    elif controller.begins:
+        t = t - controller.begins
     with (
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
@@ -107,7 +149,8 @@ def nearby_starts(controller: Controller, count: Any, spread: Any) -> np.ndarray
     if not 0 <= (spread := scalar("spread", spread)) < np.inf:
         raise InputError(f"spread={spread:g} is out of range. Give a share, like 0.02.")
     with _building():
-        starts = controller.builder.nearby_starts(whole_number("nearby", count, 1), spread, seed=2)
+        builder = _legs(controller)[0].builder if controller.model.stretches else controller.builder
+        starts = builder.nearby_starts(whole_number("nearby", count, 1), spread, seed=2)
     return starts[:, : controller.model.size]
 
 
@@ -135,10 +178,15 @@ def simulate(
         plant = (
             None if dynamics is None else trace("dynamics", dynamics, *sizes, outputs=model.size)
         )
-        law, unit, clock = _law(controller), builder.unit[: model.size], Clock.alone()
-        run = tidy(
-            model, run_closed_loop(model, law, rows, ts, unit, clock, near=tolerance, plant=plant)
-        )
+        if model.stretches:
+            laws = [_law(of_stretch(controller, k)) for k in range(len(model.stretches))]
+            run = run_course(model, _legs(controller), laws, rows, ts, tolerance, plant)
+        else:
+            law, unit, clock = _law(controller), builder.unit[: model.size], Clock.alone()
+            run = tidy(
+                model,
+                run_closed_loop(model, law, rows, ts, unit, clock, near=tolerance, plant=plant),
+            )
     if single:
         return Simulation(ts, run.xs[0], run.us[0], run.arrival_times[0], run.violation_times[0])
     return run
@@ -147,7 +195,7 @@ def simulate(
 def _law(controller: Controller) -> Law:
     law, schedule = controller.builder.law(verdict_of(controller).recipe), controller.schedule
     if schedule is None:
-        return law
+        return lambda t, xs: law(t - controller.begins, xs)
     return lambda t, xs: law(
         float(np.interp(t, *schedule)), np.column_stack([xs, np.full(len(xs), t)])
     )

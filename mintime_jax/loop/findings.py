@@ -19,6 +19,7 @@ class Lead(NamedTuple):
     sketch: Float[np.ndarray, "1+n points"] | None = None  # columns `(t, x)`, without controls
     controls: Float[np.ndarray, "count m"] | None = None  # each may be better somewhere
     motion: Motion | None = None  # states and controls that nearly arrive, clear of obstacles
+    course: Replay | None = None  # through all the stretches, though it may not arrive
     is_from_search: bool = False  # then their segments already suit the polish
     is_first_look: bool = False  # a better route may yet turn up, so polish no more than needed
 

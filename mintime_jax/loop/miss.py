@@ -3,9 +3,11 @@
 import numpy as np
 
 from ..certify.path.replay import NO_TIME, Replay
+from ..certify.path.whole import shortfall
 from ..model.inputs import show
 from ..model.model import Model
 from ..model.sets import Ball
+from ..model.stretches import name_of
 
 
 def distance(attempt: Replay) -> float:
@@ -21,11 +23,25 @@ def describe(model: Model, attempt: Replay) -> str:
         return f"The best attempt could not be integrated past t={time:.6g}."
     if attempt.unproved == NO_TIME:
         return f"The best attempt took {attempt.time:.6g}, and {NO_TIME}."
+    if model.stretches:
+        return f"The best attempt took {attempt.time:.6g}, and {_in_a_stretch(model, attempt)}."
+    return f"The best attempt took {attempt.time:.6g}, and {_faults(model, attempt)}."
+
+
+def _in_a_stretch(model: Model, attempt: Replay) -> str:
+    for k, (stretch, part) in enumerate(zip(model.stretches, attempt.parts, strict=False)):
+        if not part.ok and part.points.size:
+            return f"on its way to {name_of(k, len(model.stretches))} it {_faults(stretch, part)}"
+    return shortfall(model, attempt)
+
+
+def _faults(model: Model, attempt: Replay) -> str:
+    points = attempt.points.reshape(1 + model.size, -1)
     faults = [_at_the_target(model, points[:, -1]) if not attempt.arrives else ""]
     if attempt.violation_time < np.inf:
         held = np.repeat(attempt.trajectory.us.T, attempt.points.shape[2], axis=1)
         faults.append(_on_the_way(model, np.vstack([points, held]), attempt.violation_time))
-    return f"The best attempt took {attempt.time:.6g}, and {' and '.join(filter(None, faults))}."
+    return " and ".join(filter(None, faults))
 
 
 def _name(model: Model, i: int) -> str:

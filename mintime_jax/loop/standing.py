@@ -34,7 +34,7 @@ class Standing:
         bracket = self.bracket if found.verdict is None else self.bracket.revised(found.verdict)
         path = bracket.judged(task.model, found.path)
         misses = [one for one in (self.attempt, path, found.verdict) if one and not one.ok]
-        is_blocked = path is not None and path.arrives and not path.ok
+        is_blocked = path is not None and path.arrives and not (path.ok or path.parts)
         informed = self.ground.informed_by(path) if path and is_blocked else None
         return Standing(
             task,
@@ -84,4 +84,6 @@ class Standing:
 
     @property
     def is_met(self) -> bool:
+        if self.task.model.stretches and self.bracket.path is None:
+            return self.reached >= self.task.model.horizon
         return self.reached > 0 and self.reached >= self.goal  # a first goal costs a compilation

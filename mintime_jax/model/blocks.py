@@ -99,6 +99,7 @@ def restricted(model: Model, block: Block) -> Model:
         periodic=tuple(block.index(i) for i in model.system.periodic if i in block),
         state_names=tuple((model.names[0] or [f"x[{i}]" for i in range(size)])[i] for i in block),
         control_names=None,
+        jump=None,
     )
     return build_model(problem)
 

@@ -1,5 +1,6 @@
 """From a `Problem` to its `Model`."""
 
+import copy
 import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
@@ -16,9 +17,10 @@ from . import fidelity, geometry, periodic
 from .controls import control_set
 from .cost import by_cost
 from .model import WITH_CONTROL, Model
-from .sets import Ball, Box, bounds
+from .sets import Ball, Box, assign, bounds
 from .shaving import shaved
 from .statement import Statement
+from .stretches import ends_of, naming, next_start, next_starts, stretches_of
 from .system import System
 from .tracing import Traced, trace
 
@@ -29,17 +31,41 @@ _NO_BOUND = 1e60  # a proof must show that no path gets this far
 _LIKELY_HORIZON = 64  # times the survey's time
 
 
-def build_model(problem: Statement) -> Model:
-    """Trace afresh, so that the model is the function as it behaves now."""
+def build_model(problem: Statement, near: np.ndarray | None = None) -> Model:
+    """Trace afresh, so that the model is the function as it behaves now.
+
+    Of a box of starts, the one nearest to `near` stands for all in scales and guesses.
+    """
+    model = _build(problem, near)
+    if problem.via or problem.cyclic:
+        model = dataclasses.replace(model, stretches=build_stretches(stretches_of(problem)))
     if problem.running_cost is None:
-        return _build(problem)
-    in_time = _build(problem)
-    sizes = in_time.size, in_time.system.controls.size
-    cost = trace("running_cost", problem.running_cost, *sizes, outputs=1)
-    return dataclasses.replace(_build(by_cost(problem, in_time.functions, cost)), in_time=in_time)
+        return model
+    cost = trace("running_cost", problem.running_cost, model.size, model.system.controls.size, 1)
+    costed = build_stretches([by_cost(own.problem, own.functions, cost) for own in model.stretches])
+    pairs = zip(costed, model.stretches, strict=True)
+    return dataclasses.replace(
+        _build(by_cost(problem, model.functions, cost)),
+        in_time=model,
+        stretches=tuple(dataclasses.replace(own, in_time=plain) for own, plain in pairs),
+    )
 
 
-def _build(problem: Statement) -> Model:
+def build_stretches(statements: Sequence[Statement]) -> tuple[Model, ...]:
+    """Each but the first starts wherever the one before may end."""
+    models: list[Model] = []
+    for k, statement in enumerate(statements):
+        with naming(k, len(statements)):
+            near = None
+            if models:
+                before, statement = models[-1], copy.copy(statement)
+                assign(statement, start=next_starts(before, ends_of(before), before.horizon))
+                near = next_start(before)
+            models.append(_build(statement, near))
+    return tuple(models)
+
+
+def _build(problem: Statement, near: np.ndarray | None = None) -> Model:
     size, controls = problem.states.lower.size, control_set(problem.controls).size
     functions = {"dynamics": trace("dynamics", problem.dynamics, size, controls, outputs=size)}
     if problem.constraint is not None and _takes_control(problem.constraint):
@@ -48,22 +74,27 @@ def _build(problem: Statement) -> Model:
         functions["constraint"] = trace("constraint", problem.constraint, size)
     if callable(problem.target):
         functions["target"] = trace("target", _with_time(problem.target), size)
+    if problem.jump is not None:
+        functions["jump"] = trace("jump", problem.jump, size, outputs=size)
     formulas = {name: traced.expressions() for name, traced in functions.items()}
     if size > limits.STATES and not is_affine(formulas["dynamics"], range(1, 1 + size + controls)):
         advice = f"Reduce the model; only a linear one may have up to {limits.LINEAR_STATES}."
         limits.require_at_most("States of a nonlinear model", size, limits.STATES, advice)
-    model = _assemble(problem, functions, formulas)
+    model = _assemble(problem, functions, formulas, near)
     # The horizon is only a guess here. Every proof compares them again, on its own.
     horizon = problem.horizon or _LIKELY_HORIZON * model.survey.time
     refused = model.unfaithful(horizon, (model.survey.lower, model.survey.upper))
     for name in refused:
         inputs = 1 + size + controls * (name in WITH_CONTROL)
         formulas[name] = fidelity.unexpressed(name, len(formulas[name]), inputs)
-    return _assemble(problem, functions, formulas) if refused else model
+    return _assemble(problem, functions, formulas, near) if refused else model
 
 
 def _assemble(
-    problem: Statement, functions: dict[str, Traced], formulas: dict[str, list[Node]]
+    problem: Statement,
+    functions: dict[str, Traced],
+    formulas: dict[str, list[Node]],
+    near: np.ndarray | None,
 ) -> Model:
     given, size = np.stack([problem.states.lower, problem.states.upper]), problem.states.lower.size
     with np.errstate(over="ignore"):
@@ -131,7 +162,8 @@ def _assemble(
         periodic=problem.periodic,
     )
     middle = starts[0] if np.array_equal(*starts) else starts[0] / 2 + starts[1] / 2
-    start = np.array(system.wrap(np, list(np.clip(np.clip(middle, *target_box), *starts))))
+    likely = np.clip(middle, *target_box) if near is None else near
+    start = np.array(system.wrap(np, list(np.clip(likely, *starts))))
     return Model(
         problem=problem,
         system=dataclasses.replace(system, start=start),

@@ -13,7 +13,7 @@ from .starts import are_all_barred
 
 def check_problem(model: Model) -> None:
     check_start(model)
-    _check_target(model)
+    check_target(model)
     _check_names(model)
     # Without a horizon only time 0 is known to matter; the solver checks again with its own.
     check_domain(model, model.problem.horizon or 0.0)
@@ -68,7 +68,7 @@ def check_start(model: Model) -> None:
         )
 
 
-def _check_target(model: Model) -> None:
+def check_target(model: Model) -> None:
     target, states = model.target, model.states
     if target is None:
         return

@@ -40,6 +40,9 @@ def by_cost(problem: Statement, functions: dict[str, Traced], cost: Traced) -> S
     def mixed(s: jax.Array, y: jax.Array, u: jax.Array) -> jax.Array:
         return functions["mixed"].at_point(jnp.append(jnp.roll(y, 1), u))
 
+    def jump(s: jax.Array, y: jax.Array) -> jax.Array:
+        return jnp.append(at_its_time(functions["jump"], s, y), y[-1])
+
     def at_any_time(shape: Box | Ball) -> Box | Ball:
         if isinstance(shape, Box):
             return Box(np.r_[shape.lower, -np.inf], np.r_[shape.upper, np.inf])
@@ -60,6 +63,7 @@ def by_cost(problem: Statement, functions: dict[str, Traced], cost: Traced) -> S
         obstacles=tuple(map(at_any_time, problem.obstacles)),
         constraint=mixed if "mixed" in functions else constraint,
         running_cost=None,
+        jump=jump if "jump" in functions else None,
         state_names=(*(problem.state_names or (f"x[{i}]" for i in range(size))), "time"),
     )
     return result

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -25,6 +25,14 @@ from .tracing import Traced
 
 _PROBES = 256  # near the start, and as many over the whole state box
 WITH_CONTROL = ("dynamics", "mixed")
+
+
+class Outset(NamedTuple):
+    """What a path brings into a stretch that is not its first."""
+
+    extent: Float[np.ndarray, " n"]  # of its tolerance so far
+    rounding: Float[np.ndarray, " n"]  # likewise
+    radius: Float[np.ndarray, " n"]  # the exact state is this near the given one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +57,11 @@ class Model:
     obstacle_levels: list[Node]
     target_levels: list[Node]
     in_time: "Model | None" = None  # for a running cost, the user's problem without it
+    # With `via` or `cyclic`, the problem is these in turn. The fields above then give only its
+    # start, its last stretch's functions and sets, and its scales.
+    stretches: "tuple[Model, ...]" = ()
+    outset: Outset | None = None  # if a path is to be followed from any time and state
+    may_start_late: bool = False  # then only bounds that let a path wait hold for it
 
     @property
     def size(self) -> int:
@@ -96,7 +109,7 @@ class Model:
     @functools.cached_property
     def is_steady(self) -> bool:
         """Whether surely nothing depends on the time."""
-        nodes = [*self.expressions, *self.mixed]
+        nodes = [*self.expressions, *self.mixed, *self.formulas.get("jump", ())]
         return is_expressed(nodes) and 0 not in variables(nodes)
 
     @functools.cached_property
@@ -191,6 +204,7 @@ class Model:
     def digest(self) -> str:
         """Equal for two models only if they are the same problem."""
         outputs = [*self.expressions, *self.mixed, *self.obstacle_levels, *self.target_levels]
+        outputs += self.formulas.get("jump", [])
         position = {node: i for i, node in enumerate(ordered(outputs))}
         digest = hashlib.sha256(repr([position[node] for node in outputs]).encode())
         for node in position:
@@ -206,6 +220,8 @@ class Model:
         digest.update(repr([[array.tolist() for array in arrays], structure]).encode())
         if len(self.few_obstacles) < len(self.obstacles):
             digest.update(b"".join(array.tobytes() for array in self.crowd.shapes))
+        for stretch in self.stretches:
+            digest.update(repr([stretch.digest(), self.problem.cyclic]).encode())
         return digest.hexdigest()
 
 

@@ -11,9 +11,12 @@ from ..errors import InputError
 from ..runtime.kernel import numerics
 from .build import build_model
 from .checks import check_cost, check_problem
+from .course_checks import check_stretches
 from .inputs import indices, scalar, show, vector
+from .phase import Phase, read_controls, read_target
 from .sets import Ball, Box, Finite, Product, assign
 from .statement import Statement
+from .stretches import naming, stretches_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -34,6 +37,9 @@ class Problem(Statement):
         state_names: Labels for pictures and exported files.
         control_names: Likewise.
         running_cost: A positive function of `(t, x, u)`. Both bounds are then on its integral.
+        via: Sets to pass in this order, before the target. Each takes any form that `target`
+            takes, or is a `Phase`.
+        cyclic: Indices of the states that must end as they began.
     """
 
     def __init__(
@@ -51,19 +57,19 @@ class Problem(Statement):
         state_names: Any = None,
         control_names: Any = None,
         running_cost: Callable[..., Any] | None = None,
+        via: Any = (),
+        cyclic: Any = (),
     ) -> None:
-        if isinstance(controls, list | tuple) and all(hasattr(c, "__dict__") for c in controls):
-            controls = Product(*controls)
-        if not (callable(target) or isinstance(target, Box | Ball | Finite | Product)):
-            target = Box(*[vector("target", target)] * 2)
         assign(
             self,
             dynamics=dynamics,
             start=start if isinstance(start, Box) else vector("start", start),
             running_cost=running_cost,
             states=states,
-            controls=controls,
-            target=target,
+            controls=read_controls(controls),
+            target=read_target("target", target),
+            via=_phases(via),
+            cyclic=indices("cyclic", cyclic),
             horizon=None if horizon is None else scalar("horizon", horizon),
             obstacles=tuple(obstacles) if isinstance(obstacles, list | tuple) else (obstacles,),
             constraint=constraint,
@@ -73,11 +79,15 @@ class Problem(Statement):
         )
         _check_kinds(self)
         _check_sizes(self)
+        for k, stretch in enumerate(stretches_of(self)[:-1]):
+            with naming(k, 1 + len(self.via)):
+                _check_kinds(stretch)
+                _check_sizes(stretch)
         with numerics():
             model = build_model(self)
-            check_problem(model.in_time or model)
-            if model.in_time is not None:
-                check_cost(model)
+            (check_stretches if model.stretches else check_problem)(model.in_time or model)
+            for costed in model.stretches or [model] if model.in_time else ():
+                check_cost(costed)
 
 
 def require_problem(problem: Any) -> Problem:
@@ -89,11 +99,21 @@ def require_problem(problem: Any) -> Problem:
     return problem
 
 
+def _phases(via: Any) -> tuple[Phase, ...]:
+    is_list = isinstance(via, list | tuple) or np.ndim(via) > 0
+    phases = []
+    for k, given in enumerate(via if is_list else [] if via is None else [via]):
+        phases.append(given if isinstance(given, Phase) else Phase(read_target(f"via[{k}]", given)))
+    advice = "Solve the course in parts."
+    limits.require_at_most("Sets in `via`", len(phases), limits.VIA, advice)
+    return tuple(phases)
+
+
 def _names(names: Any) -> tuple[str, ...] | None:
     return None if names is None else tuple(map(str, np.atleast_1d(names)))
 
 
-def _check_kinds(problem: Problem) -> None:
+def _check_kinds(problem: Statement) -> None:
     def require(name: str, value: Any, valid: bool, wanted: str) -> None:
         if not valid:
             raise InputError(f"{name}={value!r} is not allowed. Give {wanted}.")
@@ -108,6 +128,9 @@ def _check_kinds(problem: Problem) -> None:
     require("target", target, is_target, "a Box, a Ball, a point or a function")
     is_function = constraint is None or callable(constraint)
     require("constraint", constraint, is_function, "one function of (t, x) or of (t, x, u)")
+    require(
+        "jump", problem.jump, problem.jump is None or callable(problem.jump), "a function of (t, x)"
+    )
     cost = problem.running_cost
     require("running_cost", cost, cost is None or callable(cost), "a function of (t, x, u)")
     require("horizon", horizon, horizon is None or 0 < horizon < np.inf, "a positive time, or None")
@@ -116,7 +139,7 @@ def _check_kinds(problem: Problem) -> None:
         require(f"obstacles[{i}]", obstacle, isinstance(obstacle, Box | Ball), wanted)
 
 
-def _check_sizes(problem: Problem) -> None:
+def _check_sizes(problem: Statement) -> None:
     states, size = problem.states, problem.states.lower.size
     limits.require_at_most("States", size, limits.LINEAR_STATES, "Reduce the model.")
     advice = "Merge them, or give a mask as a Table in `constraint`."
@@ -129,10 +152,9 @@ def _check_sizes(problem: Problem) -> None:
             f"start={show(start)} has {start.size} entries, but states has "
             f"{size}. Give one entry per state."
         )
-    if any(i >= size for i in problem.periodic):
-        raise InputError(
-            f"periodic={problem.periodic} is out of range. Use indices 0 to {size - 1}."
-        )
+    for name, chosen in (("periodic", problem.periodic), ("cyclic", problem.cyclic)):
+        if any(i >= size for i in chosen):
+            raise InputError(f"{name}={chosen} is out of range. Use indices 0 to {size - 1}.")
     for i in problem.periodic:
         if not np.isfinite([states.lower[i], states.upper[i]]).all():
             raise InputError(f"The periodic state {i} is unbounded. Give one period as its bounds.")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .phase import Phase
 from .sets import Ball, Box, Finite, Product
 
 
@@ -23,3 +24,7 @@ class Statement:
     state_names: tuple[str, ...] | None
     control_names: tuple[str, ...] | None
     running_cost: Callable[..., Any] | None
+    via: tuple[Phase, ...]
+    cyclic: tuple[int, ...]
+
+    jump = None  # a stretch may have one at its end. It is no field, as no user gives it

@@ -23,6 +23,8 @@ class Trajectory:
         control_names: Labels for the columns of `us`.
         is_proved: Whether the exact solution under `us` was enclosed, rounding included, and shown
             to keep every limit and to arrive. Otherwise it was only integrated and checked.
+        via_times: When it passed each set of `via`. At a jump, `ts` holds that time twice, with the
+            state before and the state after.
     """
 
     ts: np.ndarray
@@ -32,9 +34,10 @@ class Trajectory:
     state_names: tuple[str, ...] = ()
     control_names: tuple[str, ...] = ()
     is_proved: bool = False
+    via_times: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
 
     def __post_init__(self) -> None:
-        for name in ("ts", "xs", "us"):
+        for name in ("ts", "xs", "us", "via_times"):
             array = np.array(getattr(self, name), float)
             array.flags.writeable = False
             object.__setattr__(self, name, array)

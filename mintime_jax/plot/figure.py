@@ -1,6 +1,7 @@
 """The whole figure: the map, states and controls over time, and the bounds closing."""
 
 import io
+import itertools
 import sys
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,8 @@ def draw(
         _draw_series(panels["x"], path[0], path[1:].T, scene.state_names, "default")
         held = np.vstack([trajectory.us, trajectory.us[-1]])
         _draw_series(panels["u"], trajectory.ts, held, scene.control_names, "steps-post")
+        for name, passed in itertools.product("xu", trajectory.via_times):
+            panels[name].axvline(passed, color="saddlebrown", linewidth=0.7, linestyle=":")
     else:
         for name in "xu":
             panels[name].text(0.5, 0.5, "no path", ha="center", transform=panels[name].transAxes)

@@ -12,12 +12,13 @@ from ..feedback.controller import value
 from ..feedback.simulation import Simulation
 from ..model.inputs import scalar
 from ..model.model import Model
-from ..model.sets import Ball, Box, counted_axes
+from ..model.sets import Ball, Box, bounds, counted_axes
 from ..result.contents import Contents
 from .path import draw_runs
 
 _MOST_PLACES = 15  # in a title
 _OBSTACLE: dict[str, Any] = {"facecolor": "0.45", "edgecolor": "0.2", "zorder": 3}
+_VIA: dict[str, Any] = {"facecolor": "#ff7f0e66", "edgecolor": "saddlebrown", "zorder": 4}
 _TARGET: dict[str, Any] = {"facecolor": "#2ca02c99", "edgecolor": "darkgreen", "zorder": 4}
 
 
@@ -57,6 +58,7 @@ def draw_map(
     draw_obstacles(panel, scene.obstacles, shown, view, anchor)
     if scene.target is not None:
         _draw_set(panel, scene.target, shown, view, None, label="target", **_TARGET)
+    _draw_via(panel, solution, shown, view)
     if runs is not None:
         draw_runs(panel, solution, runs, shown)
     style, label = ("C3-", "path") if solution.attempt is None else ("C3--", "nearest attempt")
@@ -83,6 +85,25 @@ def draw_map(
     panel.figure.legend(
         *panel.get_legend_handles_labels(), loc="outside lower left", ncols=6, frameon=False
     )
+
+
+def _draw_via(panel: Axes, solution: Contents, shown: list[int], view: np.ndarray) -> None:
+    """The sets, but for those that would fill the map; and where the path passes each."""
+    path, label = solution.trajectory or solution.attempt, "sets to pass"
+    for shape in filter(None, solution._scene.via):
+        ends = np.c_[view[:, 0], np.array(bounds(shape, len(solution._scene.start)))]
+        if np.any(np.ptp(ends, axis=0)[shown] < np.ptp(view, axis=0)[shown] / 2):
+            _draw_set(panel, shape, shown, view, None, label=label, **_VIA)
+            label = ""
+    for k, time in enumerate(() if path is None else path.via_times):
+        assert path is not None
+        place = np.r_[time, path.xs[np.searchsorted(path.ts, time).clip(max=len(path.ts) - 1)]][
+            shown
+        ]
+        panel.plot(*place, "o", color=_VIA["edgecolor"], markersize=4, zorder=7)
+        panel.annotate(
+            f"{k + 1}: t = {time:.4g}", tuple(place), (6, 6), textcoords="offset points", zorder=8
+        )
 
 
 def draw_obstacles(

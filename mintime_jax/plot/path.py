@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..certify.path.replay import replay_again
+from ..certify.path.whole import replay_again
 from ..errors import InputError
 from ..feedback.simulation import Simulation
 from ..result.contents import Contents

@@ -316,6 +316,25 @@ def satellite() -> Problem:
     )
 
 
+def drone_race() -> Problem:
+    """A drone, taken as a point with 3.3 g of thrust, flies through three gates."""
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        return jnp.concatenate([x[3:], u - jnp.array([0, 0, 9.81])])
+
+    places = [-1.1, -1.6, 3.6], [9.2, 6.6, 1.0], [9.2, -4.0, 1.2]
+    *gates, last = (Ball(place, 0.3, axes=[0, 1, 2]) for place in places)
+    return Problem(
+        dynamics,
+        start=[-5, 4.5, 1.2, 0, 0, 0],
+        states=Box([-8, -8, 0, -25, -25, -25], [13, 10, 6, 25, 25, 25]),
+        controls=Ball([0, 0, 0], 3.3 * 9.81),
+        target=last,
+        via=gates,
+        state_names=["x", "y", "z", "x speed", "y speed", "z speed"],
+    )
+
+
 GALLERY: dict[str, Callable[[], Problem]] = {
     build.__name__.replace("_", "-"): build
     for build in (
@@ -341,5 +360,6 @@ GALLERY: dict[str, Callable[[], Problem]] = {
         plate,
         drone,
         satellite,
+        drone_race,
     )
 }

@@ -29,6 +29,7 @@ def in_time(solved: Result) -> Result:
             tuple(map(_without_time, scene.obstacles)),
             scene.state_names[:-1],
             scene.control_names,
+            tuple(shape and _without_time(shape) for shape in scene.via),
         ),
         _model=solved._model and solved._model.in_time,
         _by_cost=solved,
@@ -37,7 +38,9 @@ def in_time(solved: Result) -> Result:
 
 def timed(path: Trajectory) -> Trajectory:
     names = path.state_names[:-1], path.control_names
-    return Trajectory(path.xs[:, -1], path.xs[:, :-1], path.us, path.miss, *names, path.is_proved)
+    ts, xs = path.xs[:, -1], path.xs[:, :-1]
+    via_times = ts[np.searchsorted(path.ts, path.via_times).clip(max=len(ts) - 1)]
+    return Trajectory(ts, xs, path.us, path.miss, *names, path.is_proved, via_times)
 
 
 def schedule(solved: Contents) -> tuple[np.ndarray, np.ndarray]:

@@ -21,6 +21,8 @@ from ..certify.ladder.proof import LadderCertificate
 from ..certify.linear.proof import LinearCertificate
 from ..certify.mesh.proof import MeshCertificate
 from ..certify.squares.proof import SquaresCertificate
+from ..certify.stretches.joined import JoinedCertificate
+from ..certify.stretches.sum import Share, SumCertificate
 from ..certify.track.proof import TrackCertificate
 from ..certify.tube.proof import TubeCertificate
 from ..errors import InputError, UnsupportedError
@@ -158,6 +160,11 @@ def _certificate(proof: dict[str, Any], value: ValueFunction, arrays: Arrays) ->
         if "basis" in proof:
             value = decode_value(proof["basis"], own["coefficients"].astype(float), len(block))
         return BlockCertificate(block, _certificate(proof["inner"], value, arrays))
+    if kind == "joined":
+        return JoinedCertificate.decode(proof, own)
+    if kind == "sum":
+        shares = (_share(k, share, value, own) for k, share in enumerate(proof["shares"]))
+        return SumCertificate(float(proof["lower_bound"]), tuple(shares))
     if kind == "linear":
         return LinearCertificate.decode(proof, own)
     if kind == "squares":
@@ -171,6 +178,21 @@ def _certificate(proof: dict[str, Any], value: ValueFunction, arrays: Arrays) ->
     raise ValueError(f"no proof is of kind {kind!r}")
 
 
+def _share(k: int, data: dict[str, Any], value: ValueFunction, arrays: Arrays) -> Share:
+    """Of one stretch, in a sum."""
+    prefix = f"stretch_{k}_"
+    own = {
+        f"proof_{name.removeprefix(prefix)}": a
+        for name, a in arrays.items()
+        if name.startswith(prefix)
+    }
+    if "basis" in data:
+        states = len(data["basis"]["axes"]) - 1
+        value = decode_value(data["basis"], own["proof_coefficients"].astype(float), states)
+    inner = data["inner"] and _certificate(data["inner"], value, own)
+    return Share(float(data["begins"]), inner)
+
+
 def _trajectory(arrays: Arrays, prefix: str, scene: Scene) -> Trajectory | None:
     if prefix + "ts" not in arrays:
         return None
@@ -179,7 +201,8 @@ def _trajectory(arrays: Arrays, prefix: str, scene: Scene) -> Trajectory | None:
     if (ts.shape, xs.shape, us.shape) != shapes:
         raise ValueError("the trajectory's arrays do not match")
     names, is_proved = (scene.state_names, scene.control_names), arrays.get(prefix + "is_proved")
-    return Trajectory(ts, xs, us, float(miss), *names, bool(is_proved))
+    via_times = np.ravel(arrays.get(prefix + "via_times", ()))
+    return Trajectory(ts, xs, us, float(miss), *names, bool(is_proved), via_times)
 
 
 def _verdict(metadata: dict[str, Any], path: Trajectory | None) -> Verdict | None:

@@ -15,6 +15,7 @@ class Scene(NamedTuple):
     obstacles: tuple[Box | Ball, ...]
     state_names: tuple[str, ...]
     control_names: tuple[str, ...]
+    via: tuple[Box | Ball | None, ...] = ()
 
 
 def make_scene(model: Model) -> Scene:
@@ -26,6 +27,7 @@ def make_scene(model: Model) -> Scene:
         model.obstacles,
         problem.state_names or tuple(f"x[{i}]" for i in range(model.size)),
         problem.control_names or tuple(f"u[{i}]" for i in range(controls)),
+        tuple(stretch.target for stretch in model.stretches[:-1]),
     )
 
 
@@ -34,6 +36,7 @@ def encode_scene(scene: Scene) -> dict[str, Any]:
         return shape and {name: np.asarray(value).tolist() for name, value in vars(shape).items()}
 
     shapes = {"states": encode(scene.states), "target": encode(scene.target)}
+    shapes["via"] = [encode(shape) for shape in scene.via]
     obstacles = [encode(obstacle) for obstacle in scene.obstacles]
     return scene._asdict() | shapes | {"start": scene.start.tolist(), "obstacles": obstacles}
 
@@ -49,4 +52,5 @@ def decode_scene(data: dict[str, Any]) -> Scene:
         tuple(map(decode, data["obstacles"])),
         tuple(map(str, data["state_names"])),
         tuple(map(str, data["control_names"])),
+        tuple(map(decode, data.get("via", ()))),
     )

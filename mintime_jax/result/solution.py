@@ -25,6 +25,8 @@ from .records import Status
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_SETS = 4  # in `via`, for `save` to build a law for each
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution(Contents):
@@ -67,9 +69,12 @@ class Solution(Contents):
         """The estimated time to go. docs/proof.md says where it is a proved bound."""
         return controller.value(self._value, t, x)
 
-    def policy(self, t: Any, x: Any) -> jax.Array:
-        """The feedback control at time `t` in state `x`. The first use builds the feedback."""
-        return controller.policy(self._controller("policy"), t, x)
+    def policy(self, t: Any, x: Any, phase: int = 0) -> jax.Array:
+        """The feedback control at time `t` in state `x`. The first use builds the feedback.
+
+        With `via`, `phase` is the number of sets that have been passed: a Python integer.
+        """
+        return controller.policy(controller.of_stretch(self._controller("policy"), phase), t, x)
 
     def simulate(
         self,
@@ -124,12 +129,12 @@ class Solution(Contents):
         Args:
             path: The file.
             feedback: Whether to build the feedback now, so that the file has its figures. A run
-                that was cut short never waits for that, nor does one with over 16 states. Either
-                way the policy works after `load`.
+                that was cut short never waits for that, nor does one with over 16 states or
+                over 4 sets in `via`. Either way the policy works after `load`.
         """
         writing.save(self, path)  # at once, in case the rest is interrupted
         is_hurried = self.status in (Status.INTERRUPTED, Status.TIME_LIMIT)
-        is_hurried |= len(self._scene.start) > limits.FEW
+        is_hurried |= len(self._scene.start) > limits.FEW or len(self._scene.via) > _MOST_SETS
         is_wanted = feedback and not is_hurried and devices.is_writer()
         if is_wanted and self._feedback.verdict is None and self._try_feedback():
             writing.save(self, path)
@@ -161,6 +166,10 @@ class Solution(Contents):
             return "none"
         return "proved" if self.trajectory.is_proved else "only checked"
 
+    def _via_lines(self) -> list[str]:
+        times = () if self.trajectory is None else self.trajectory.via_times
+        return [f"via at    {', '.join(f'{time:.6g}' for time in times)}"] * bool(len(times))
+
     def _feedback_line(self, unbuilt: str) -> str:
         if (verdict := self._feedback.verdict) is None:
             return unbuilt
@@ -174,6 +183,7 @@ class Solution(Contents):
                 f"{self.lower_bound:.7g} <= minimal {self._objective} <= {self.upper_bound:.7g}",
                 f"gap       {100 * self.gap:.3g}%",
                 f"path      {self._path_line()}",
+                *self._via_lines(),
                 f"estimate  {self.estimate:.7g} (not proved)",
                 f"feedback  {self._feedback_line(unbuilt)}",
                 f"status    {self.status}: {self.message}",

@@ -54,6 +54,8 @@ def encode(solution: Contents, extra: Arrays | None = None) -> bytes:
     for prefix, path in (("", trajectory), ("attempt_", solution.attempt)):
         names = ("ts", "xs", "us", "miss", "is_proved") if path is not None else ()
         arrays |= {prefix + name: getattr(path, name) for name in names}
+        if path is not None and len(path.via_times):
+            arrays[prefix + "via_times"] = path.via_times
     content = io.BytesIO()
     np.savez_compressed(content, allow_pickle=False, **arrays)
     return content.getvalue()

@@ -1,5 +1,7 @@
 """Whether a voyage can begin and end where it is asked to, and the nearest water if not."""
 
+import itertools
+
 import numpy as np
 
 from ..errors import InputError
@@ -8,7 +10,6 @@ from .fields import Window
 from .places import MILES_PER_DEGREE, Place, miles_between
 from .sea import Sea
 
-_NAMES = "start", "destination"
 _CLEAR = 3.0  # half cells from the land, for a place that is suggested
 _FAR_INLAND = 2.0  # miles
 _POND = 0.05  # of the other end's water, in cells
@@ -19,7 +20,12 @@ _REASONS = {
 }
 
 
-def is_inland_voyage(ends: tuple[Place, Place], *, files_know_land: bool) -> bool:
+def names_of(count: int) -> list[str]:
+    """Of so many places on a voyage."""
+    return ["start", *(f"mark {k}" for k in range(1, count - 1)), "destination"]
+
+
+def is_inland_voyage(ends: tuple[Place, ...], *, files_know_land: bool) -> bool:
     """Whether it is on water that the coast does not know: a small lake, or a made-up sea."""
     is_ashore, is_far = [], []
     for end in ends:
@@ -31,8 +37,13 @@ def is_inland_voyage(ends: tuple[Place, Place], *, files_know_land: bool) -> boo
     return all(is_ashore) and (any if files_know_land else all)(is_far)
 
 
-def check_afloat(sea: Sea, ends: tuple[Place, Place]) -> None:
-    for name, place, other in zip(_NAMES, ends, ends[::-1], strict=True):
+def check_afloat(sea: Sea, places: tuple[Place, ...]) -> None:
+    for k, names in enumerate(itertools.pairwise(names_of(len(places)))):
+        _check_leg(sea, places[k : k + 2], names)
+
+
+def _check_leg(sea: Sea, ends: tuple[Place, ...], names: tuple[str, str]) -> None:
+    for name, place, other in zip(names, ends, ends[::-1], strict=True):
         for coast in sea.coasts:
             if coast.level_at(np.array(place)) > 0:
                 fault, remedy = _REASONS[coast.source]
@@ -45,12 +56,12 @@ def check_afloat(sea: Sea, ends: tuple[Place, Place]) -> None:
         sizes = np.bincount(coast.waters.ravel())[waters]
         if sizes[k := int(sizes.argmin())] < _POND * sizes.max():
             raise InputError(
-                f"Land parts the start from the destination: the {_NAMES[k]} {ends[k]} is in a "
+                f"Land parts the {names[0]} from the {names[1]}: the {names[k]} {ends[k]} is in a "
                 "harbour or a lake whose way out is narrower than a cell. Move it out to sea"
                 f"{_nearest_water(sea, coast, ends[k], ends[1 - k])}."
             )
         raise InputError(
-            "Land parts the start from the destination, within the chart and as coarsely as "
+            f"Land parts the {names[0]} from the {names[1]}, within the chart and as coarsely as "
             "it is known. Give a wider forecast, or a finer land mask."
         )
 

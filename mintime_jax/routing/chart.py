@@ -11,6 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from ..model.problem import Problem
+from ..model.sets import Box
 from ..plot.figure import new_figure
 from ..plot.map import draw_obstacles
 from ..result.solution import Solution
@@ -30,7 +31,8 @@ _BESIDE = 1.0, 1.8  # inches, for the labels and the legend
 
 def draw(problem: Problem, sea: Sea, boat: Boat, solution: Solution, log: Log | None) -> Figure:
     ends = np.transpose([solution._scene.start, getattr(problem.target, "lower", problem.start)])
-    shown = ends if log is None else log.places
+    via = [mark.lower for mark in solution._scene.via if isinstance(mark, Box)]
+    shown = np.transpose([ends[:, 0], *via, ends[:, 1]]) if log is None else log.places
     stretch = 1 / np.cos(np.radians(shown[1].mean()))
     room = 0.2 * (np.ptp(shown, axis=1) / [stretch, 1] + 1e-3).max() * np.array([stretch, 1])
     view = np.clip([shown.min(axis=1) - room, shown.max(axis=1) + room], *sea.window)
@@ -45,7 +47,21 @@ def draw(problem: Problem, sea: Sea, boat: Boat, solution: Solution, log: Log | 
     graph = Graph(dataclasses.replace(sea, window=view), boat, Place(*ends[:, 0]), _SIDE)
     reached = graph.sailed(min(1.25 * last, sea.hours))
     marks = np.array(MaxNLocator(8, steps=[1, 2, 3, 6, 10]).tick_values(0, last or 1))[1:]
-    _draw_isochrones(panel, reached, marks[marks < last])
+    # Isochrones from the start say nothing of the way on from a mark.
+    until = last if log is None or not log.marks else log.hours[log.marks[0]]
+    _draw_isochrones(panel, reached, marks[marks < until])
+    for number, place in enumerate(via, 1):
+        label = None if number > 1 else "marks"
+        panel.plot(
+            *place,
+            "^",
+            color="darkorange",
+            markeredgecolor="k",
+            markersize=9,
+            zorder=6,
+            label=label,
+        )
+        panel.annotate(str(number), tuple(place), (-14, 4), textcoords="offset points", zorder=7)
     _draw_flows(panel, sea, reached)
     title = f"{solution.lower_bound:.4g} h ≤ fastest passage ≤ {solution.upper_bound:.4g} h"
     if log is not None:

@@ -46,7 +46,7 @@ class Coast:
         return self.waters[self.cell_at(x)]
 
 
-def shore_of(window: Window, ends: tuple[Place, Place]) -> Coast:
+def shore_of(window: Window, ends: tuple[Place, ...]) -> Coast:
     """The built-in coast."""
     edges = shoreline.edges_for(window, ends)
     return _of_cells(list(edges), shoreline.land_on(edges), Source.COAST)

@@ -52,7 +52,13 @@ def write_csv(log: Log, path: str | os.PathLike[str]) -> None:
 def _waypoints(log: Log) -> list[tuple[str, str, str, str]]:
     """The names begin with letters, so that no spreadsheet takes them for numbers or formulas."""
     rows = zip(later(log.departure, log.hours), *log.places.round(7), strict=True)
+    names = {k: f"MARK{number}" for number, k in enumerate(log.marks, 1)}
     return [
-        (f"WP{k:03d}", show_time(time), f"{north:.7f}", f"{(east + 180) % 360 - 180:.7f}")
+        (
+            names.get(k, f"WP{k:03d}"),
+            show_time(time),
+            f"{north:.7f}",
+            f"{(east + 180) % 360 - 180:.7f}",
+        )
         for k, (time, east, north) in enumerate(rows)
     ]

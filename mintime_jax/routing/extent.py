@@ -1,5 +1,7 @@
 """How much of a forecast a voyage needs. A rough route on a small part tells, or asks for more."""
 
+import itertools
+
 import numpy as np
 
 from ..errors import InputError
@@ -24,7 +26,7 @@ _ROUGH = 72  # points each way
 def needed_sea(
     forecast: Forecast,
     boat: Boat,
-    ends: tuple[Place, Place],
+    ends: tuple[Place, ...],
     limits: Window,
     span: tuple[np.datetime64, np.datetime64 | None],
     hours: float | None,
@@ -33,7 +35,7 @@ def needed_sea(
 ) -> Sea:
     (departure, end), shores = span, ends if has_coast else None
     left = np.inf if end is None else float((end - departure).astype(float)) / 3600
-    direct, most = max(float(miles_between(*ends)), 0.01), min(hours or np.inf, left)
+    direct, most = max(_direct(ends), 0.01), min(hours or np.inf, left)
 
     def within(miles: float, hours: float) -> Sea:
         return forecast.sea(_within(ends, miles, limits), departure, hours, shores)
@@ -45,7 +47,7 @@ def needed_sea(
         trial = within(miles, min(hours or miles / _SLOW / boat.top_speed, left))
         if trial.inland(np.transpose(ends)).max() > 0:
             return trial  # to be refused
-        rough = _ROOM * Graph(trial, boat, ends[0], _ROUGH).shortest().at(ends[1])
+        rough = _ROOM * _rough(trial, boat, ends)
         is_whole = np.array_equal(trial.window, limits)
         if rough <= trial.hours or (is_whole and (trial.hours in (left, hours) or rough == np.inf)):
             break
@@ -55,7 +57,7 @@ def needed_sea(
     needed = min(hours or (rough if is_known else 8 * trial.hours), left)
     if is_known and needed < most:  # that route may have met weather that was not there yet
         longer = within(miles, min(_LONGER * needed, most))
-        sailed = Graph(longer, boat, ends[0], _ROUGH).sailed(longer.hours).at(ends[1])
+        sailed = _sailed(longer, boat, ends)
         needed = min(max(needed, _LEAST_ROOM * sailed), most, _LONGER**2 * needed)
     fastest = boat.top_speed + np.hypot.reduce([0, *(abs(t.values).max() for t in trial.current)])
     if end is not None and fastest * left < direct:
@@ -68,7 +70,7 @@ def needed_sea(
         for fewer in np.geomspace(miles, _DETOURS[0] * direct, _NARROWER):
             if fits(fewer, needed):
                 narrow = within(fewer, needed)
-                own = _ROOM * Graph(narrow, boat, ends[0], _ROUGH).shortest().at(ends[1])
+                own = _ROOM * _rough(narrow, boat, ends)
                 return narrow if own < _NO_WORSE * rough else within(miles, needed)
     return within(miles, needed)
 
@@ -80,7 +82,35 @@ def ended_early(end: np.datetime64, hours: float) -> str:
     )
 
 
-def _within(ends: tuple[Place, Place], miles: float, limits: Window) -> Window:
+def _direct(ends: tuple[Place, ...]) -> float:
+    return sum(float(miles_between(*leg)) for leg in itertools.pairwise(ends))
+
+
+def _rough(sea: Sea, boat: Boat, ends: tuple[Place, ...]) -> float:
+    return sum(Graph(sea, boat, a, _ROUGH).shortest().at(b) for a, b in itertools.pairwise(ends))
+
+
+def _sailed(sea: Sea, boat: Boat, ends: tuple[Place, ...]) -> float:
+    hours = 0.0
+    for first, last in itertools.pairwise(ends):
+        if hours < sea.hours:
+            hours += Graph(sea.later(hours), boat, first, _ROUGH).sailed(sea.hours - hours).at(last)
+        else:
+            return np.inf
+    return hours
+
+
+def _within(places: tuple[Place, ...], miles: float, limits: Window) -> Window:
+    """A box round all that a way of this length can pass. Any one leg may have the whole detour."""
+    legs = list(itertools.pairwise(places))
+    others = [_direct(places) - _direct(leg) for leg in legs]
+    boxes = np.array(
+        [_around(leg, miles - taken, limits) for leg, taken in zip(legs, others, strict=True)]
+    )
+    return np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
+
+
+def _around(ends: tuple[Place, Place], miles: float, limits: Window) -> Window:
     """A box round the places that a way of this length between the ends can pass."""
     middle, radius = np.mean(ends, axis=0), miles / MILES_PER_DEGREE
     north = np.clip(middle[1] + radius * np.linspace(-0.5, 0.5, 201), -90, 90)

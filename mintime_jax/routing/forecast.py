@@ -72,7 +72,7 @@ class Forecast:
         window: Window,
         departure: np.datetime64,
         hours: float,
-        ends: tuple[Place, Place] | None,
+        ends: tuple[Place, ...] | None,
     ) -> Sea:
         """With `ends` it has the built-in coast, which is finest there."""
         wind, current = (

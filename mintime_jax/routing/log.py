@@ -1,11 +1,12 @@
 """A solution as waypoints, whose straight legs stay close to its path and off the land."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..certify.path.replay import replay_again
+from ..certify.path.whole import replay_again
 from ..errors import InputError
 from ..model.build import build_model
 from ..model.problem import Problem
@@ -28,6 +29,7 @@ class Log(NamedTuple):
     winds: Float[np.ndarray, "2 waypoints"] | None  # knots, to the east and to the north
     angles: Float[np.ndarray, " waypoints"] | None  # to the true wind, as the boat sails on
     tacks: int  # and gybes
+    marks: tuple[int, ...] = ()  # the waypoints that are those of `via`
 
     @property
     def miles(self) -> Float[np.ndarray, " legs"]:
@@ -48,7 +50,9 @@ def log_of(
                 "This solution belongs to another voyage. Pass the one that was solved."
             )
     dense = np.c_[np.r_[0, path.xs[0]], checked.points[..., 1:].reshape(3, -1)]
-    hours, *places = dense[:, _waypoints(dense, sea)]
+    marks = np.searchsorted(dense[0], path.via_times).tolist()
+    kept = _waypoints(dense, sea, marks)
+    hours, *places = dense[:, kept]
     angles, tacks = None, 0
     if boat.needs_wind and len(path.us):
         steps = np.searchsorted(path.ts, (hours[:-1] + hours[1:]) / 2) - 1
@@ -56,14 +60,23 @@ def log_of(
         tacks = int(np.sum(np.diff(np.sign(angles[:-1][abs(angles[:-1]) < 179])) != 0))
     winds = np.array(sea.flow(np, sea.wind, hours, places)) if sea.wind else None
     title = f"{Place(*path.xs[0])} to {Place(*path.xs[-1])}, {boat.name}"
-    return Log(title, departure, hours, np.array(places), winds, angles, tacks)
+    return Log(
+        title,
+        departure,
+        hours,
+        np.array(places),
+        winds,
+        angles,
+        tacks,
+        tuple(map(kept.index, marks)),
+    )
 
 
 def _legs(places: Float[np.ndarray, "2 points"]) -> np.ndarray:
     return miles_between(places[:, 1:], places[:, :-1])
 
 
-def _waypoints(dense: Float[np.ndarray, "3 points"], sea: Sea) -> list[int]:
+def _waypoints(dense: Float[np.ndarray, "3 points"], sea: Sea, marks: list[int]) -> list[int]:
     """Douglas and Peucker's choice. It allows for legs sailed as great circles or rhumb lines."""
     places = dense[1:]
     allowed = np.full(dense.shape[1], _STRAY * _legs(places).sum())
@@ -75,7 +88,8 @@ def _waypoints(dense: Float[np.ndarray, "3 points"], sea: Sea) -> list[int]:
         away = np.minimum(MARGIN - coast.level_at(places), _SURE)
         clearance = away * (halves * shrink).min(axis=0)
         allowed = np.minimum(allowed, clearance / 2)
-    kept, pending = {0, len(allowed) - 1}, [(0, len(allowed) - 1)]
+    kept = {0, *marks, len(allowed) - 1}
+    pending = list(itertools.pairwise(sorted(kept)))
     while pending:
         first, last = pending.pop()
         if last - first < 2:

@@ -34,6 +34,20 @@ class Sea:
             east, north = east + drift[0], north + drift[1]
         return [east / (MILES_PER_DEGREE * xp.cos(x[1] * (np.pi / 180))), north / MILES_PER_DEGREE]
 
+    def later(self, hours: float) -> "Sea":
+        """With its clock at 0 after so many hours."""
+
+        def shifted(tables: tuple[Table, ...]) -> tuple[Table, ...]:
+            return tuple(
+                Table((own.axes[0] - hours, *own.axes[1:]), own.values)
+                if hours and len(own.axes) > 2
+                else own
+                for own in tables
+            )
+
+        wind, current = shifted(self.wind), shifted(self.current)
+        return dataclasses.replace(self, hours=self.hours - hours, wind=wind, current=current)
+
     def inland(self, x: Any) -> np.ndarray:
         levels = (coast.level_at(x) for coast in self.coasts)
         return functools.reduce(np.maximum, levels, np.full(np.shape(x[0]), -np.inf))

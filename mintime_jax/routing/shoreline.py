@@ -34,8 +34,8 @@ class _Polygons(NamedTuple):
     latitudes: Float[np.ndarray, "2 polygons"]
 
 
-def edges_for(window: Window, ends: tuple[Place, Place]) -> Axes:
-    """Of cells that are finest at the two ends, and as fine elsewhere as a table allows."""
+def edges_for(window: Window, ends: tuple[Place, ...]) -> Axes:
+    """Of cells that are finest at those places, and as fine elsewhere as a table allows."""
     stretch = 1 / np.cos(np.radians(window[:, 1].mean())), 1.0
     largest = _FINEST
     while True:

@@ -38,6 +38,11 @@ def summarise(voyage: Voyage, solution: Solution) -> Summary:
             f"arrival   {arrival}",
             f"route     {miles:.1f} miles, {len(log.hours)} waypoints",
         ]
+        if passed := [
+            show_time(later(departure, hours)) for hours in solution.trajectory.via_times
+        ]:
+            lines[-2:-2] = [f"mark {number:<5}{time}" for number, time in enumerate(passed, 1)]
+            fields["marks"] = passed
         if log.angles is not None:
             fields["tacks"] = log.tacks
             lines[-1] += f", tacks and gybes: {log.tacks}"

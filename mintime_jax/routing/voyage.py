@@ -18,7 +18,7 @@ from ..model.sets import Box, assign
 from ..result.solution import Solution
 from ..runtime.kernel import library
 from . import export
-from .afloat import check_afloat, is_inland_voyage
+from .afloat import check_afloat, is_inland_voyage, names_of
 from .boat import Boat, Yacht, make_boat
 from .extent import needed_sea
 from .forecast import Forecast
@@ -102,6 +102,7 @@ def route(
     depart: Any = None,
     land: File | None = None,
     hours: float | None = None,
+    via: Sequence[Any] = (),
 ) -> Voyage:
     """The fastest way from `start` to `destination` through a forecast, as a problem to `solve`.
 
@@ -116,11 +117,20 @@ def route(
         land: `"coast"` is the built-in coast, together with what the files say, and is the default.
             `"none"` leaves it out. A NetCDF or GRIB file with a land mask replaces both.
         hours: How long the voyage may take. By default, a rough route tells.
+        via: Marks to pass in this order, each given like `start`.
 
     Raises:
         InputError: If a file or an argument cannot be used, or the `route` extra is missing.
     """
-    first, last = read_place("start", start), read_place("destination", destination)
+    marks = (
+        [via]
+        if isinstance(via, str)
+        or (len(via) and np.isscalar(via[0]) and not isinstance(via[0], str))
+        else list(via)
+    )
+    names = names_of(len(marks) + 2)
+    places = list(map(read_place, names, [start, *marks, destination]))
+    first = places[0]
     boat = make_boat(polar, speed)
     paths = [weather] if isinstance(weather, str | os.PathLike) else list(weather)
     if hours is not None and not 0 < (hours := scalar("hours", hours)) < np.inf:
@@ -129,10 +139,9 @@ def route(
         masks = None if land in (None, "coast", "none") else open_files([land], stack)
         forecast = Forecast(open_files(paths, stack), masks, boat, first)
         limits = np.clip(forecast.window, [-np.inf, -_FURTHEST], [np.inf, _FURTHEST])
-        ends = (
-            _on_chart("start", first, first, limits),
-            _on_chart("destination", last, first, limits),
-        )
+        ends: tuple[Place, ...] = (_on_chart(names[0], first, first, limits),)
+        for name, place in zip(names[1:], places[1:], strict=True):
+            ends += (_on_chart(name, place, ends[-1] if ends[1:] else first, limits),)
         departure, end = _departure(depart, forecast)
         is_inland = land is None and is_inland_voyage(ends, files_know_land=forecast.knows_land)
         has_coast = land in (None, "coast") and not is_inland
@@ -151,7 +160,8 @@ def route(
         ends[0],
         Box(*sea.window),
         boat.controls,
-        ends[1],
+        ends[-1],
+        via=ends[1:-1],
         horizon=sea.hours,
         constraint=ashore if sea.coasts else None,
         state_names=["longitude", "latitude"],
@@ -161,7 +171,7 @@ def route(
 
 
 def _on_chart(name: str, place: Place, start: Place, limits: np.ndarray) -> Place:
-    """Its longitude moved by whole turns onto the chart, and as near the start as it goes."""
+    """Its longitude moved by whole turns onto the chart, and as near the last place as it goes."""
     for east in sorted(place.longitude + 360 * np.arange(-1, 2), key=lambda e: abs(e - start[0])):
         moved = np.array([east, place.latitude])
         if np.all(abs(np.clip(moved, *limits) - moved) < 1e-5):

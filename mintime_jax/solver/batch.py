@@ -70,6 +70,8 @@ def _moved(model: Model, start: np.ndarray) -> Model:
     plain = model.in_time or model
     problem = copy.copy(plain.problem)
     assign(problem, start=start)
+    if model.stretches:
+        return build_model(problem)
     plain = dataclasses.replace(plain.starting_at(start), problem=problem)
     if model.in_time is None:
         return plain
@@ -117,7 +119,8 @@ class _Batch:
         clock = Clock.start(seconds, self.clock.should_stop)
         with numerics():
             try:
-                check_start(model.in_time or model)
+                plain = model.in_time or model
+                check_start(plain.stretches[0] if plain.stretches else plain)
                 loans = self._nearest(model).loans if self.lenders else None
                 return run(make_task(model, self.options, clock), loans=loans)
             except Exception as error:

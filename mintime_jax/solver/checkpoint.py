@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..certify.bracket import Bracket
-from ..certify.path.replay import replay_again
+from ..certify.path.whole import replay_again
 from ..errors import InputError
 from ..loop.loop import Worker
 from ..loop.options import Options

@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..loop.strategy import Strategy
+from ..methods.collocation.joined import JoinedCollocation
 from ..methods.collocation.strategy import Collocation
 from ..methods.front.strategy import Front
 from ..methods.ladder.strategy import Ladder
@@ -12,8 +13,10 @@ from ..methods.shooting.polish import Polish
 from ..methods.shooting.search import Search
 from ..methods.squares.strategy import Squares
 from ..methods.track.strategy import Track
+from ..methods.tube.joined import JoinedTube
 from ..methods.tube.strategy import Tube
 from .blocks import Blocks
+from .relay import Relay
 from .thorough import Thorough
 
 _METHODS: tuple[Strategy[Any], ...] = (
@@ -29,3 +32,4 @@ _METHODS: tuple[Strategy[Any], ...] = (
     Tube(),
 )
 STRATEGIES = (*_METHODS, Blocks(_METHODS), Thorough())
+FOR_STRETCHES = (JoinedCollocation(), JoinedTube(), Relay(STRATEGIES[:-1]), Thorough())

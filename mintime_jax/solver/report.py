@@ -26,6 +26,7 @@ from ..result.solution import Solution
 from ..runtime import devices
 from ..runtime.version import __version__
 from ..value.affine import affine_basis
+from ..value.costate import RelaxedPath, value_along
 from ..value.function import ValueFunction
 
 
@@ -72,6 +73,11 @@ def value_of(standing: Standing) -> tuple[ValueFunction | None, float]:
     certificate, estimate = standing.bracket.certificate, standing.estimate
     if isinstance(certificate, LadderCertificate):
         return certificate.value, certificate.front
+    if standing.task.model.stretches and (path := standing.bracket.path) and path.time > 0:
+        model, states = standing.task.model, np.c_[path.trajectory.ts, path.trajectory.xs]
+        unit = np.r_[path.time, np.maximum(np.ptp(states[:, 1:], axis=0), model.survey.size)]
+        along = RelaxedPath(states[:, 0], states, 0 * states)
+        return None if model.is_large else value_along(model, along, path.time, unit), path.time
     return (None, 0.0) if estimate is None else (estimate.value, estimate.at_start)
 
 
@@ -123,7 +129,7 @@ def _attempt(standing: Standing) -> Trajectory | None:
 def _for_a_large_model(standing: Standing, status: Status) -> list[str]:
     """Why its gap is wide. The usual advice names options that it cannot take."""
     model = standing.task.model
-    if not model.is_large or standing.bracket.path is None:
+    if not model.is_large or model.stretches or standing.bracket.path is None:
         return []
     first = (
         advice(status, has_path=True)

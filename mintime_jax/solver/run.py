@@ -9,6 +9,7 @@ import numpy as np
 
 from ..certify.ladder.claims import require_continuous
 from ..certify.memory import forgetting
+from ..certify.path.whole import replay_stretches
 from ..errors import InputError, UnsupportedError
 from ..expression.formula import Formula
 from ..expression.node import total
@@ -22,13 +23,14 @@ from ..loop.task import Task
 from ..model.cost import at_its_time
 from ..model.model import Model, sample_domain
 from ..model.tracing import trace
+from ..model.trajectory import Trajectory
 from ..paths.replays import at_rest
 from ..result.records import Status
 from ..result.solution import Solution
 from ..runtime.aside import helper_thread
 from ..runtime.clock import Clock
 from . import checkpoint
-from .methods import STRATEGIES
+from .methods import FOR_STRETCHES, STRATEGIES
 from .report import History, make_solution, status_of
 from .warm_up import warming_up
 
@@ -43,6 +45,9 @@ class Outcome(NamedTuple):
 
 def make_task(model: Model, options: Options, clock: Clock) -> Task:
     """Check the options that depend on the problem."""
+    if model.stretches:
+        _check_for_stretches(model, options)
+        return Task(model, options, clock)
     guess = None if options.initial_guess is None else read_guess(model, options.initial_guess)
     task = Task(model, options, clock, _read_features(model, options), guess)
     for strategy in STRATEGIES:
@@ -52,9 +57,11 @@ def make_task(model: Model, options: Options, clock: Clock) -> Task:
 
 def run(
     task: Task,
-    strategies: Sequence[Strategy[Any]] = STRATEGIES,
+    strategies: Sequence[Strategy[Any]] | None = None,
     loans: Mapping[type, Any] | None = None,
 ) -> Outcome:
+    if strategies is None:
+        strategies = FOR_STRETCHES if task.model.stretches else STRATEGIES
     with forgetting(task.model), helper_thread():
         return _run(task, strategies, loans)
 
@@ -113,11 +120,36 @@ def _take_up(
 def _stand_still(standing: Standing) -> list[loop.Step]:
     """The one step of a run that starts in its target. For any other, none."""
     model, starts = standing.task.model, standing.task.model.system.start[None]
+    if model.stretches:
+        none, times = np.zeros((0, model.system.controls.size)), np.zeros(len(model.stretches))
+        path = replay_stretches(model, times[:1], none, starts[0], times[1:])
+        found = Findings(0.0, "search", path=path)
+        return [loop.Step("path", found, standing.after(found))] if path.ok else []
     if not model.has_one_start:
         drawn = sample_domain(model.system, 0.0, _STARTS_TRIED, (model.starts[0], model.starts[1]))
         starts = np.vstack([starts, drawn[1 : 1 + model.size].T])
     found = Findings(0.0, "search", path=at_rest(model, starts))
     return [] if found.path is None else [loop.Step("path", found, standing.after(found))]
+
+
+def _check_for_stretches(model: Model, options: Options) -> None:
+    for name in ("degree", "features"):
+        if getattr(options, name) is not None:
+            raise InputError(
+                f"`{name}` is for one value function, and cannot go with `via` or `cyclic`."
+            )
+    guess, sizes = (
+        options.initial_guess,
+        (len(model.stretches) - 1, model.size, model.system.controls.size),
+    )
+    if guess is not None and not (
+        isinstance(guess, Trajectory)
+        and (len(guess.via_times), guess.xs.shape[1], guess.us.shape[1]) == sizes
+    ):
+        raise InputError(
+            "With `via` or `cyclic`, initial_guess must be a Trajectory with one of its "
+            "`via_times` for each set, and there must be no `running_cost`."
+        )
 
 
 def _read_features(model: Model, options: Options) -> Formula | None:

@@ -99,7 +99,7 @@ class Integrator:
         )
         transfer = Transfer(*fields)
         blocks = np.clip(2 * growth.sum(), _FEWEST_BLOCKS, _MOST_GENERATORS / size)
-        at_nodes = radii(transfer, int(blocks))
+        at_nodes = radii(transfer, int(blocks), self.model.outset and self.model.outset.radius)
         radius = (times(transfer.gain, at_nodes[:-1]) + transfer.swell) * (1 + SLACK)
         needed = np.where(is_rough[:, None], at_nodes[:-1], radius).max(axis=0)
         needed = np.where(np.isfinite(radius.sum(axis=0) + at_nodes[-1]), needed, np.inf)

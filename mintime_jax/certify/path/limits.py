@@ -1,5 +1,6 @@
 """Whether all that lies within a radius of a curve keeps every limit, at all times."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,16 @@ def first_violation(
         for approaches in rows.approaches():
             time = min(time, first_fault(curve, approaches))
     return Findings(time, rows.was_sampled)
+
+
+def is_free_at(
+    model: Model, point: np.ndarray, tolerance: Tolerance, radius: Radius | None = None
+) -> bool:
+    """For a path that takes no time, and so holds no control. `point` is `(t, x)`."""
+    curve = np.zeros((2, len(point) + model.system.controls.size, 1))
+    curve[0, : len(point), 0] = point
+    unsteered = dataclasses.replace(model, mixed=[])
+    return first_violation(unsteered, curve, tolerance, radius).time == np.inf
 
 
 def near_a_limit(model: Model, curve: Curve, radius: Radius) -> Bool[np.ndarray, " steps"]:

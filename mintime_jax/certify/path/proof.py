@@ -35,11 +35,14 @@ _WIDER = 4  # times the radius that was found: the next tube to try
 _WIDEST = 1e-3  # of the extent
 _MOST_TUBES = 3
 _MOST_STOPS = 512
-_TOO_WIDE = "the dynamics magnify errors too much, or it comes too near a limit, for a proof"
+TOO_WIDE = "the dynamics magnify errors too much, or it comes too near a limit, for a proof"
 
 
-def proved(model: Model, path: Replay, budget: float, clock: Clock) -> Replay:
-    """`path`, either with `is_proved`, or no longer `ok`, or with the reason why it is neither."""
+def proved(model: Model, path: Replay, budget: float, clock: Clock, tighter: int = 0) -> Replay:
+    """`path`, either with `is_proved`, or no longer `ok`, or with the reason why it is neither.
+
+    The first `tighter` attempts are left out.
+    """
     if not path.ok or path.trajectory.is_proved:
         return path
     assert path.tolerance is not None
@@ -49,9 +52,11 @@ def proved(model: Model, path: Replay, budget: float, clock: Clock) -> Replay:
             return path._replace(unproved=f"`{name}` has no formula that can be enclosed")
     try:
         with np.errstate(all="ignore"):
-            if path.time == 0:
+            if path.time == path.trajectory.ts[0]:
                 return _at_rest(model, path, path.tolerance)
-            return _by_enclosure(model, path, path.tolerance, Budget(budget, clock.unshared()))
+            return _by_enclosure(
+                model, path, path.tolerance, Budget(budget, clock.unshared()), tighter
+            )
     except NoEnclosureError as error:
         return _refuted_at(model, path, error.doubtful) or path._replace(unproved=str(error))
 
@@ -60,9 +65,9 @@ def needs_more_budget(path: Replay) -> bool:
     return path.unproved == TOO_DEAR
 
 
-def _accepted(path: Replay) -> Replay:
+def accepted(path: Replay, end: tuple[np.ndarray, np.ndarray] | None = None) -> Replay:
     trajectory = dataclasses.replace(path.trajectory, is_proved=True)
-    return path._replace(trajectory=trajectory, is_enclosed=True, unproved="")
+    return path._replace(trajectory=trajectory, is_enclosed=True, unproved="", enclosure=end)
 
 
 def _refuted_at(model: Model, path: Replay, times: np.ndarray | None) -> Replay | None:
@@ -75,30 +80,30 @@ def _refuted_at(model: Model, path: Replay, times: np.ndarray | None) -> Replay 
 
 
 def _at_rest(model: Model, path: Replay, tolerance: Tolerance) -> Replay:
-    end, nothing = np.r_[0, path.trajectory.xs[0]], np.zeros((model.size, 1))
-    curve = np.zeros((2, 1 + model.size + model.system.controls.size, 1))
-    curve[0, : len(end), 0] = end
-    unsteered = dataclasses.replace(model, mixed=[])
-    is_free = limits.first_violation(unsteered, curve, tolerance, nothing).time == np.inf
-    if is_free and surely_arrives(model, end, nothing[:, 0], tolerance):
-        return _accepted(path)
-    raise NoEnclosureError(_TOO_WIDE)
+    end = np.r_[path.time, path.trajectory.xs[0]]
+    radius = np.zeros(model.size) if model.outset is None else model.outset.radius
+    is_free = limits.is_free_at(model, end, tolerance, radius[:, None])
+    if is_free and surely_arrives(model, end, radius, tolerance):
+        return accepted(path, (end[1:], radius))
+    raise NoEnclosureError(TOO_WIDE)
 
 
-def _by_enclosure(model: Model, path: Replay, tolerance: Tolerance, budget: Budget) -> Replay:
+def _by_enclosure(
+    model: Model, path: Replay, tolerance: Tolerance, budget: Budget, tighter: int
+) -> Replay:
     ts, us, start = path.trajectory.ts, path.trajectory.us, path.trajectory.xs[0]
     accuracy = Accuracy(integration_unit(tolerance), FINE_ACCURACY)
     if not surely_arrives(model, path.points[:, -1, -1], np.zeros(model.size), tolerance):
         raise NoEnclosureError("its target has too little interior to hold an enclosure")
-    if model.flow is not None:
+    if model.flow is not None and model.outset is None:
         enclosed = enclosed_linearly(model, path.trajectory, accuracy.scale, budget)
         if _is_shown(model, enclosed, tolerance):
-            return _accepted(path)
+            return accepted(path, (enclosed.end[1:], enclosed.end_radius))
         if model.is_large:
-            raise NoEnclosureError(_TOO_WIDE)
+            raise NoEnclosureError(TOO_WIDE)
     integrator, stops = Integrator(model, accuracy, budget), path.stops
     is_map = any(len(table.args) > 1 for table in model.tables)
-    for share, width, growth in (_ATTEMPT_ON_A_MAP,) * is_map + _ATTEMPTS:
+    for share, width, growth in ((_ATTEMPT_ON_A_MAP,) * is_map + _ATTEMPTS)[tighter:]:
         samples = integrate(model, start, ts, us, stops, accuracy)
         if not np.isfinite(samples.columns).all():
             raise NoEnclosureError("the integrator failed on a part of it")
@@ -106,18 +111,19 @@ def _by_enclosure(model: Model, path: Replay, tolerance: Tolerance, budget: Budg
         tube = _TUBE_AT_A_SWITCH * error + tolerance.rounding
         if not integrator.switches.switches:
             tube = width * tolerance.extent + tube / _WIDEST
+        tube = tube if model.outset is None else tube + _WIDER * model.outset.radius
         enclosed, holds = _enclose(
             integrator, Steps.of(samples), Aim(error, tube, growth), accuracy
         )
         if holds and _is_shown(model, enclosed, tolerance):
-            return _accepted(path)
+            return accepted(path, (enclosed.end[1:], enclosed.end_radius))
         # The steps now resolve every feature of the dynamics. Does the path survive that?
         if (time := limits.first_violation(model, enclosed.curve, tolerance).time) < np.inf:
             return path._replace(violation_time=time)
         stops = np.setdiff1d(enclosed.curve[0, 0], samples.even[0])
         if not (again := replay_again(model, path.trajectory, stops=np.r_[stops, 0])).ok:
             return again
-    raise NoEnclosureError(_TOO_WIDE)
+    raise NoEnclosureError(TOO_WIDE)
 
 
 def _is_shown(model: Model, enclosed: Enclosed, tolerance: Tolerance) -> bool:

@@ -46,6 +46,8 @@ class Replay(NamedTuple):
     tolerance: Tolerance | None = None  # if the path could be integrated
     stops: np.ndarray = _NO_STOPS  # the times that the integrator had to land on
     unproved: str = ""  # why a proof was tried in vain
+    enclosure: tuple[np.ndarray, np.ndarray] | None = None  # of a proved end: its middle and radius
+    parts: "tuple[Replay, ...]" = ()  # one for each stretch, as far as it got
 
     @property
     def ok(self) -> bool:
@@ -86,10 +88,14 @@ def replay(
     A path that still needs passes when `clock` is overdue is refused.
     """
     system, scale = model.system, model.survey.size
-    start = system.start if start is None or model.has_one_start else start
-    arrives, miss, violation_time, is_enclosed, tolerance = False, np.inf, 0.0, False, None
-    is_admissible = ts[0] == 0 and np.all(np.diff(ts) >= 0) and system.controls.contains(us)
-    is_admissible &= bool(np.all((model.starts[0] <= start) & (start <= model.starts[1])))
+    is_first = model.outset is None
+    start = system.start if start is None or (is_first and model.has_one_start) else start
+    arrives, miss, violation_time, is_enclosed, tolerance = False, np.inf, ts[0], False, None
+    is_admissible = np.all(np.diff(ts) >= 0) and system.controls.contains(us)
+    if is_first:
+        is_admissible &= ts[0] == 0 and np.all(
+            (model.starts[0] <= start) & (start <= model.starts[1])
+        )
     unproved = ""
     for count in range(_MOST_PASSES):
         if count >= _SURE_PASSES and clock is not None and clock.is_overdue():
@@ -112,8 +118,9 @@ def replay(
             if len(more := np.setdiff1d(more, stops)):
                 stops = np.union1d(stops, more[:_MOST_STOPS])
                 continue
-        if ts[-1] == 0:  # no control is ever held, so only the start itself counts
-            arrives, violation_time = is_there, 0.0 if _is_barred(model, start) else np.inf
+        if ts[-1] == ts[0]:  # no control is ever held, so only the start itself counts
+            is_barred = _is_barred(model, np.r_[ts[0], start], tolerance)
+            arrives, violation_time = is_there, ts[0] if is_barred else np.inf
             break
         if is_there and len(more := np.setdiff1d(_finer(model, samples.curve, tolerance), stops)):
             if len(stops := np.union1d(stops, more)) > _MOST_ARCS:
@@ -140,9 +147,11 @@ def integration_unit(tolerance: Tolerance) -> np.ndarray:
     return np.maximum(tolerance.extent, _LEAST_UNIT * tolerance.rounding)
 
 
-def _is_barred(model: Model, start: np.ndarray) -> bool:
+def _is_barred(model: Model, point: np.ndarray, tolerance: Tolerance) -> bool:
     """A single start was checked when the problem was stated."""
-    return not (model.has_one_start or model.is_free(np.r_[0, start][:, None]).all())
+    if model.outset is not None:
+        return not limits.is_free_at(model, point, tolerance)
+    return not (model.has_one_start or model.is_free(point[:, None]).all())
 
 
 def _finer(model: Model, curve: Curve, tolerance: Tolerance) -> np.ndarray:

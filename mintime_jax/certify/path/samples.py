@@ -43,7 +43,7 @@ def integrate(
     system, advance = model.system, holder(model, ts[-1], 1)
     even = np.full((1 + model.size, len(us), SAMPLES + 1), np.nan)
     even[0] = np.linspace(ts[:-1], ts[1:], SAMPLES + 1, axis=1)
-    x, columns = start, [np.r_[0, start, us[0] if len(us) else system.candidates[0]][:, None]]
+    x, columns = start, [np.r_[ts[0], start, us[0] if len(us) else system.candidates[0]][:, None]]
     cubics = [np.zeros((4, len(columns[0]), 0))]
     for k, u in enumerate(us):
         length, inside = ts[k + 1] - ts[k], stops[(ts[k] < stops) & (stops < ts[k + 1])]

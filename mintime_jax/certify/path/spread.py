@@ -17,8 +17,10 @@ from .transfer import Transfer, times
 _LONG_SUM = 1 + 1e-10  # for the rounding of a sum over all generators
 
 
-def radii(transfer: Transfer, blocks: int) -> Float[np.ndarray, "steps+1 n"]:
-    """Bounds on the magnitude of the error, which is 0 at first."""
+def radii(
+    transfer: Transfer, blocks: int, first: np.ndarray | None = None
+) -> Float[np.ndarray, "steps+1 n"]:
+    """Bounds on the magnitude of the error, which is 0 at the beginning, or at most `first`."""
     count, size = transfer.offset.shape
     length = -(-count // blocks)
     blocks = -(-count // length)
@@ -38,9 +40,11 @@ def radii(transfer: Transfer, blocks: int) -> Float[np.ndarray, "steps+1 n"]:
         looseness[:, k] = most @ looseness[:, k - 1] + unsure * (1 + SLACK)
         offset[:, k] = times(most, offset[:, k - 1]) + own_offset * (1 + SLACK)
     looseness += SLACK * abs(matrix)
-    generators, firsts = np.zeros((size, size * blocks)), np.zeros((blocks + 1, size))
+    generators, firsts = np.zeros((size, size * (blocks + 1))), np.zeros((blocks + 1, size))
+    if first is not None:
+        generators[:, :size], firsts[0] = np.diag(first), first
     for k in range(blocks):
-        used = size * k
+        used = size * (k + (first is not None))
         generators[:, :used] = matrix[k, -1] @ generators[:, :used]
         new = (looseness[k, -1] @ firsts[k] + offset[k, -1]) * (1 + SLACK)
         generators[:, used : used + size] = np.diag(new)

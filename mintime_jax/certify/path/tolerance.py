@@ -41,12 +41,13 @@ def tolerance_of(model: Model, columns: Float[np.ndarray, "1+n+m points"]) -> To
     """For the path through the columns `(t, x, u)`."""
     xs = columns[1 : 1 + model.size]
     extent = np.minimum(np.ptp(xs, axis=1), np.where(model.periods > 0, model.periods, np.inf))
-    drift = _drift(model, columns, extent) if columns[0, -1] > 0 else np.zeros(model.size)
+    drift = _drift(model, columns, extent) if np.ptp(columns[0]) > 0 else np.zeros(model.size)
     generous = COARSE_ROUNDING / ROUNDING * drift
     is_still = extent <= generous
-    return Tolerance(
-        extent, np.where(is_still, generous, drift) + ROUNDING * abs(xs).max(axis=1) + _FLOOR
-    )
+    rounding = np.where(is_still, generous, drift) + ROUNDING * abs(xs).max(axis=1) + _FLOOR
+    if (outset := model.outset) is not None:
+        return Tolerance(np.maximum(extent, outset.extent), rounding + outset.rounding)
+    return Tolerance(extent, rounding)
 
 
 def magnitudes(model: Model, points: Float[np.ndarray, "1+n+m points"]) -> np.ndarray:
@@ -61,8 +62,8 @@ def magnitudes(model: Model, points: Float[np.ndarray, "1+n+m points"]) -> np.nd
 
 def _drift(model: Model, columns: np.ndarray, extent: States) -> States:
     """How far the rounding of the path's own numbers could move each state."""
-    duration = columns[0, -1]
-    times = (np.arange(_SAMPLES) + 0.5) * duration / _SAMPLES
+    duration = columns[0, -1] - columns[0, 0]
+    times = columns[0, 0] + (np.arange(_SAMPLES) + 0.5) * duration / _SAMPLES
     points = columns[:, np.searchsorted(columns[0], times)]
     errors, has_passed_on = ROUNDING * magnitudes(model, points), np.zeros(model.size, bool)
     own = np.arange(model.size), 1 + np.arange(model.size)

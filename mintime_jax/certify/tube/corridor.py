@@ -69,9 +69,13 @@ class Corridor(NamedTuple):
         return Corridor(self.times, _meet(self.knots, other.knots), _meet(self.slabs, other.slabs))
 
     def halved(self, slab: int) -> "Corridor":
-        box, middle = self.slabs[:, slab], self.times[slab : slab + 2].mean()
+        return self.cut(slab, self.times[slab : slab + 2].mean())
+
+    def cut(self, slab: int, time: float) -> "Corridor":
+        """With one more knot, at a time within that slab."""
+        box = self.slabs[:, slab]
         return Corridor(
-            np.insert(self.times, slab + 1, middle),
+            np.insert(self.times, slab + 1, time),
             np.insert(self.knots, slab + 1, box, axis=1),
             np.insert(self.slabs, slab, box, axis=1),
         )

@@ -37,15 +37,20 @@ class Judge:
     def __call__(self, knots: Ranges, knot: int, state: int, side: int, dual: np.ndarray) -> float:
         """A bound on one state at one knot: from below for side 0, and from above for side 1."""
         sign = 1.0 if side else -1.0
-        with np.errstate(all="ignore"):
-            bound = self._most(knots, knot, state, sign, dual.astype(float))
-        return sign * (math.inf if math.isnan(bound) else bound)
+        objective = np.zeros(knots.shape[1:])
+        objective[knot, state] = sign
+        return sign * self.most(knots, objective, dual)
 
-    def _most(self, knots: Ranges, knot: int, state: int, sign: float, dual: np.ndarray) -> float:
+    def most(self, knots: Ranges, objective: np.ndarray, dual: np.ndarray) -> float:
+        """Of the sum of `objective` times the states at all knots."""
+        with np.errstate(all="ignore"):
+            bound = self._most(knots, objective, dual.astype(float))
+        return math.inf if math.isnan(bound) else bound
+
+    def _most(self, knots: Ranges, objective: np.ndarray, dual: np.ndarray) -> float:
         relaxation, price = self.relaxation, prices(self.relaxation, dual)
-        price.knots[knot, state] += sign
-        means = mean_support(relaxation, *price.flow)
-        parts = means, support(relaxation.end, *price.end), box_support(knots, price.knots)
+        means, at_knots = mean_support(relaxation, *price.flow), price.knots + objective
+        parts = means, support(relaxation.end, *price.end), box_support(knots, at_knots)
         terms = np.concatenate([part.ravel() for part in parts])
         reach = np.maximum(
             self.reach, np.maximum(*(abs(knots[:, part]).max(axis=0) for part in np.s_[:-1, 1:]))
@@ -55,7 +60,7 @@ class Judge:
         ]
         size = 4 * (relaxation.degree + 1) * np.sum(abs(costates) * reach[:, None])
         size += 2 * abs(price.end[0][0, 0]) @ abs(relaxation.end.boxes[:, 0]).max(axis=0)
-        size += abs(knots[:, knot, state]).max()
+        size += np.sum(abs(objective) * abs(knots).max(axis=0), where=objective != 0)
         for (_, weights), sizes in zip((price.flow, price.end), self.sizes, strict=True):
             size += np.sum(abs(weights) * sizes[:, None])
         if not (np.all(terms < np.inf) and size < 1e300):

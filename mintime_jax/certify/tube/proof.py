@@ -214,25 +214,18 @@ class TubeCertificate(NamedTuple):
 
     def tree(self, model: Model, clock: Clock) -> Cursor | None:
         """The first corridor, after it has taken all the steps; `None` if one fails."""
-        is_sane = 1 <= self.slabs <= MOST_SLABS and 1 <= self.degree <= _MOST_DEGREE
-        if not (is_sane and 0 < self.horizon <= self.tube_horizon < math.inf):
+        if not self.is_sane:
             return None
         regular_reach(model, self.tube_horizon, clock)
         heading, root = model.established.get("tube", (None, None))
-        if heading == self.heading and _are_same(list(root.all_steps()), self.steps):
+        if heading == self.heading and are_same(list(root.all_steps()), self.steps):
             return root
-        pending = [root := self.root(model)]
-        for step in self.steps:
-            if not pending or (step.op == Op.SETTLE and clock.expired()):
-                return None
-            cursor = pending.pop()
-            if step.op == Op.LEAF:
-                cursor._judge = None  # it is large
-            elif cursor.take(step):
-                pending += cursor.children[::-1] or [cursor]
-            else:
-                return None
-        return None if pending else root
+        return replayed(self.root(model), self.steps, clock)
+
+    @property
+    def is_sane(self) -> bool:
+        is_small = 1 <= self.slabs <= MOST_SLABS and 1 <= self.degree <= _MOST_DEGREE
+        return is_small and 0 < self.horizon <= self.tube_horizon < math.inf
 
     @property
     def heading(self) -> tuple[Any, ...]:
@@ -267,6 +260,22 @@ class TubeCertificate(NamedTuple):
         )
 
 
-def _are_same(taken: Sequence[Step], claimed: Sequence[Step]) -> bool:
+def replayed(root: _Tree, steps: Sequence[Step], clock: Clock) -> _Tree | None:
+    """`root`, after it has taken all the steps; `None` if one fails."""
+    pending = [root]
+    for step in steps:
+        if not pending or (step.op == Op.SETTLE and clock.expired()):
+            return None
+        cursor = pending.pop()
+        if step.op == Op.LEAF:
+            cursor._judge = None  # it is large
+        elif cursor.take(step):
+            pending += cursor.children[::-1] or [cursor]
+        else:
+            return None
+    return None if pending else root
+
+
+def are_same(taken: Sequence[Step], claimed: Sequence[Step]) -> bool:
     pairs = zip(taken, claimed, strict=True)
     return len(taken) == len(claimed) and all(a is b or a.op == b.op == Op.LEAF for a, b in pairs)

@@ -35,7 +35,7 @@ def from_a_line(
     """The first is straight, or the shortest way round. Later ones wander, and try other turns."""
     model, system = ground.model, ground.model.system
     start = system.start if count < 2 else rng.uniform(*model.starts)
-    ends = np.stack([start, _aim(ground, rng, count)])
+    ends = np.stack([start, aim_of(ground, rng, count)])
     points = ends
     if 0 < len(ground.terrain.crowd.axes) <= 3:
         is_dense = int(np.log10(len(ground.terrain.crowd)) // 1.5)
@@ -59,7 +59,7 @@ def from_a_line(
     return steered(model, np.vstack([time * shares, xs]), intervals, rng, corners)
 
 
-def _aim(ground: Ground, rng: np.random.Generator, count: int) -> np.ndarray:
+def aim_of(ground: Ground, rng: np.random.Generator, count: int) -> np.ndarray:
     """A point of the target, near the start."""
     model, system = ground.model, ground.model.system
     near = np.array(system.near_target(np, list(system.start)))

@@ -34,7 +34,7 @@ def refined(descent: Descent, solved: Solved, to_beat: float) -> Replay | None:
 def _adapted(descent: Descent, solved: Solved, *, for_accuracy_only: bool) -> list[Solved]:
     meshes = [solved]
     for _ in range(SETTINGS.most_meshes):
-        finer = _remeshed(solved, for_accuracy_only=for_accuracy_only)
+        finer = remeshed(solved, for_accuracy_only=for_accuracy_only)
         if finer is None or descent.clock.expired():
             break
         if not (again := descent.remeshed(solved, finer)).is_feasible:
@@ -48,7 +48,7 @@ def _adapted(descent: Descent, solved: Solved, *, for_accuracy_only: bool) -> li
     return meshes
 
 
-def _remeshed(solved: Solved, *, for_accuracy_only: bool) -> Motion | None:
+def remeshed(solved: Solved, *, for_accuracy_only: bool) -> Motion | None:
     """With those intervals split that lose time or are inaccurate; `None` if none is."""
     motion, problem, track = solved.motion, solved.problem, solved.problem.ground.track
     dense = integrated(problem, motion)

@@ -11,6 +11,7 @@ class CollocationSettings:
     after_failing: float = 1.5  # times the failed starts' times: a guess for every other start
     knots_per_stretch: int = 40  # of a long track
     fewest_stretches: int = 6
+    fewest_per_stretch: int = 12  # intervals, in a problem with several stretches
     per_waypoint: int = 4  # intervals, on a route that has many
     stretches: tuple[float, ...] = (4, 12, 1.5, 40)  # guesses at the time, in the survey's
     of_the_bound: float = 0.5  # a share of the lower bound, which serves if it is longer
@@ -80,6 +81,8 @@ class DescentSettings:
     worth_splitting: float = 0.05  # of the worst interval's loss
     shortest: float = 1e-6  # of the time: an interval that is split no further
     past_horizon: float = 1.5  # a motion that is late may yet be improved to be in time
+    briefest: float = 1e-4  # of the whole time: the least scale of a stretch's mesh
+    vanished: float = 1e-9  # likewise, a stretch that is left out
     most_intervals: int = 500
     per_knot: int = 2  # more intervals, on a track
     most_corrections: int = 12

@@ -15,32 +15,45 @@ from .settings import DESCENT as SETTINGS
 from .transcription import Adjustments
 
 
-def settle(descent: Descent, solved: Solved) -> Replay:
-    """Correct the equations by precise integration until the replay accepts, or give up."""
-    model, clock, problem = descent.model, descent.clock, solved.problem
-    adjustments, least, nearest = problem.no_adjustments(), SETTINGS.least_bulge, None
-    sensitivities, misses = solved.sensitivities, []
-    history: list[tuple[np.ndarray, np.ndarray]] = []
-    for count in range(SETTINGS.most_corrections):
-        motion, dense = solved.motion, integrated(problem, solved.motion)
-        is_late = clock.expired() if count > 2 else count and clock.is_overdue()
-        if not np.isfinite(dense).all() or is_late:
-            break
+class Corrections:
+    """What precise integration teaches of one motion, from each correction to the next."""
+
+    def __init__(self, solved: Solved) -> None:
+        self.adjustments, self.sensitivities = solved.problem.no_adjustments(), solved.sensitivities
+        self.history: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def after(self, solved: Solved, least: float) -> Adjustments | None:
+        """For a bulge over `least`, its nodes are held back. `None` if the integration fails."""
+        motion, problem, history = solved.motion, solved.problem, self.history
+        if not np.isfinite(dense := integrated(problem, motion)).all():
+            return None
         precise = Motion(dense[:, np.searchsorted(SHARES, NODES)], motion.controls)
         # On a ramp that stands for a jump, the rate at the precise nodes may be quite another.
-        rated = precise if descent.ground.smooth is model else motion
-        history.append((adjustments.defects, problem.defects(precise, rated)))
+        rated = precise if problem.ground.smooth is problem.ground.model else motion
+        history.append((self.adjustments.defects, problem.defects(precise, rated)))
         excess = excess_of(problem, motion, onto_the_nodes(motion, dense))
-        own = least / sensitivities  # a clearance must not cost much
-        margins = map(_widened, adjustments[1:], excess, (own[:, None], own[:, None], own))
-        adjustments = Adjustments(_extrapolated(history[1:][-3:] or history), *margins)
+        own = least / self.sensitivities  # a clearance must not cost much
+        margins = map(_widened, self.adjustments[1:], excess, (own[:, None], own[:, None], own))
+        self.adjustments = Adjustments(_extrapolated(history[1:][-3:] or history), *margins)
+        return self.adjustments
+
+
+def settle(descent: Descent, solved: Solved) -> Replay:
+    """Correct the equations by precise integration until the replay accepts, or give up."""
+    model, clock, corrections = descent.model, descent.clock, Corrections(solved)
+    least, nearest, misses = SETTINGS.least_bulge, None, []
+    for count in range(SETTINGS.most_corrections):
+        adjustments = corrections.after(solved, least)
+        is_late = clock.expired() if count > 2 else count and clock.is_overdue()
+        if adjustments is None or is_late:
+            break
         # A solution that is still moving would bring new errors each time.
         haste = max(SETTINGS.calming**count, SETTINGS.least_haste)
         if not (corrected := descent.corrected(solved, adjustments, haste)).is_feasible:
             break
         solved, checked = corrected, _followed(model, corrected, clock)
         before = nearest.trajectory.miss if nearest and nearest.ok else np.inf
-        nearest = min(checked, nearest or checked, key=_rank)
+        nearest = min(checked, nearest or checked, key=rank)
         # Every correction brings new bulges, and some are too fine to show. So keep clear.
         if checked.arrives and not checked.ok and count > 0:
             least = -min(SETTINGS.clearance * 3.0**count, SETTINGS.most_clearance)
@@ -76,10 +89,10 @@ def _followed(model: Model, solved: Solved, clock: Clock) -> Replay:
         stops = np.union1d(steered.stops, ts[:-1] + NODES[1] * np.diff(ts))
         second = replay_again(model, steered.trajectory, stops=stops)
         steered = steered if second.ok else second
-    return min(checked, steered, key=_rank)
+    return min(checked, steered, key=rank)
 
 
-def _rank(path: Replay) -> tuple[bool, float]:
+def rank(path: Replay) -> tuple[bool, float]:
     return not path.ok, miss.distance(path)
 
 

@@ -60,6 +60,9 @@ class Mesh(Strategy[Progress]):
             return None
         if state.is_stuck and not (_is_outgrown(state, standing) or _may_search(state, standing)):
             return None
+        is_stalled = state.slow_rounds > 1 and state.effort > SETTINGS.dear_round
+        if is_stalled and standing.task.model.size > 2:
+            return None
         if not state.layout.is_map:
             return Offer(state.effort if state.rounds else SETTINGS.open_water_effort)
         cost = SETTINGS.least_effort + state.effort

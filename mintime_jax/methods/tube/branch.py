@@ -11,10 +11,11 @@ from ...runtime.clock import Clock
 from ...value.costate import RelaxedPath
 from ...value.relaxation import Ranges, costates
 from .losses import Losses, losses
+from .moves import best_split, between_images, worth_halving
 from .relaxation import Program
 from .settings import SETTINGS
 
-_SAFE = 1e-9  # of a state's unit: each claim gives this away, for another machine's rounding
+SAFE = 1e-9  # of a state's unit: each claim gives this away, for another machine's rounding
 
 
 class RefusedError(Exception):
@@ -59,10 +60,10 @@ class Branch:
             return
         cursor, before = self.cursor, self.cursor.corridor
         relaxation, last = cursor.judge.relaxation, len(before.times) - 1
-        program = Program(relaxation, before.knots, self.unit, cursor.checker.limits)
+        program = Program([(relaxation, before.knots)], self.unit, cursor.checker.limits)
         slack = self.latest - self.earliest
         accuracy = max(SETTINGS.arrival_accuracy * slack, 1e-6 * self.horizon)
-        answer = program.extreme(last, 0, 0, accuracy, -np.inf)
+        answer = program.extreme([last], 0, 0, accuracy, -np.inf)
         self.left, self.losses = 1.0, None
         if answer.dual is not None:
             self._claim(program, last, 0, 0, answer.dual)
@@ -97,7 +98,7 @@ class Branch:
                 futile = ends[side] - sign * SETTINGS.futile * width
                 if max(sign * seen[side, knot, state], sign * ends[1 - side]) >= sign * futile:
                     continue
-                answer = program.extreme(knot, state, side, SETTINGS.accuracy * width, futile)
+                answer = program.extreme([knot], state, side, SETTINGS.accuracy * width, futile)
                 if answer.is_feasible:
                     seen[:] = np.minimum(seen[0], answer.knots), np.maximum(seen[1], answer.knots)
                 if answer.dual is not None:
@@ -108,43 +109,15 @@ class Branch:
         """After a round that stalled, shorten slabs or split. False if neither would help."""
         if self.losses is None:
             return False
-        corridor, (by_width, by_motion) = self.cursor.corridor, self.losses
-        at_knots, widths = (np.diff(boxes, axis=0)[0] for boxes in corridor[1:])
-        if (split := self._between_images()) is not None:
+        corridor = self.cursor.corridor
+        if (split := between_images(self.cursor.checker.model.system, corridor)) is not None:
             return self._split(split)
-        may_halve = len(by_motion) < SETTINGS.most_slabs
-        if may_halve and by_motion.sum() >= SETTINGS.motion_share * (
-            by_motion.sum() + by_width.sum()
-        ):
-            chosen = np.flatnonzero(by_motion >= SETTINGS.worth_halving * by_motion.mean())
-            for slab in chosen[::-1][: SETTINGS.most_slabs - len(by_motion)]:
-                self._take(Step(Op.HALVE, int(slab)))
+        if slabs := worth_halving(self.losses):
+            for slab in slabs:
+                self._take(Step(Op.HALVE, slab))
             self._take(Step(Op.SETTLE))
             return True
-        if not by_width.any():
-            return False
-        # A split narrows its neighbours too, so a broad hump of losses is worth more than a spike.
-        times = corridor.times
-        distance = abs(times[:, None] - (times[:-1] + times[1:]) / 2) / times[-1]
-        nearby_losses = np.exp(-((distance / SETTINGS.reach_of_a_split) ** 2)) @ by_width
-        is_wide = at_knots > SETTINGS.worth_splitting * np.vstack([widths, widths[-1]])
-        worth = nearby_losses * is_wide
-        knot, state = np.unravel_index(np.argmax(worth), worth.shape)
-        middle = corridor.knots[:, knot, state].mean()
-        return self._split(Step(Op.SPLIT, int(knot), int(state), value=float(middle)))
-
-    def _between_images(self) -> Step | None:
-        """A split of the last knot, if it still holds several images of the target."""
-        system, corridor = self.cursor.checker.model.system, self.cursor.corridor
-        for i in system.periodic:
-            (least, most), period = corridor.knots[:, -1, 1 + i], system.width[i]
-            size = system.target_upper[i] - system.target_lower[i]
-            if size < np.inf and most - least > (period + size) / 2:
-                turns = np.round((most - least - size) / period)
-                place = least + size / 2 + (turns // 2 + (0.5 if turns % 2 else -0.5)) * period
-                value = place if least < place < most else (least + most) / 2
-                return Step(Op.SPLIT, len(corridor.times) - 1, 1 + i, value=float(value))
-        return None
+        return bool(self.losses.by_width.any()) and self._split(best_split(corridor, self.losses))
 
     def _split(self, step: Step) -> bool:
         self._take(step)
@@ -161,7 +134,7 @@ class Branch:
             dual, sign = dual.astype(np.float32), 2 * side - 1
         bound = self.cursor.proved(knot, state, side, dual)
         if np.isfinite(bound):
-            bound += sign * (_SAFE * self.unit[state] + 1e-13 * abs(bound))
+            bound += sign * (SAFE * self.unit[state] + 1e-13 * abs(bound))
         if sign * (bound - self.cursor.corridor.knots[side, knot, state]) < 0:
             self._take(Step(Op.BOUND, knot, state, side, bound, dual))
             if not self.cursor.corridor.is_empty:

@@ -1,25 +1,22 @@
 """The relaxation as a linear program, for HiGHS. Its columns are generated as they are needed.
 
-The rows are those of a dual vector, and then one for each block and mean, which makes the weights
-of its points sum to 1. The objective changes from call to call, so the primal simplex method goes
-on from the last basis. Every row may be broken at a price, so that there is always a solution.
+The objective changes from call to call, so the primal simplex method goes on from the last basis.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ...certify.stretches.links import Links
 from ...runtime.aside import aside
 from ...runtime.kernel import library
-from ...value.relaxation import Hull, Ranges, Relaxation, heights, prices
-from .columns import Columns, Layout
+from ...value.relaxation import Ranges, Relaxation
+from .part import PRICE, Part
 
-_PRICE = 1e3  # of breaking a row by one unit; dual vectors seldom need to be larger
-_ROOM = 0.02  # of a box's width
 _OVERHEAD = 15_000  # of one call and its pricing, in iterations times rows
 _MOST_ROUNDS = 40
-_LEAST_PROFIT = 1e-7  # of a new column, which is about HiGHS's own tolerance
 _OPTIONS = {
     "output_flag": False,
     "presolve": "off",  # it would throw the basis away
@@ -37,176 +34,107 @@ _FEASIBLE = 1e-6  # of all broken rows together
 
 class Answer(NamedTuple):
     dual: np.ndarray | None  # in the problem's own units; None if HiGHS failed
-    knots: Float[np.ndarray, "slabs+1 1+n"]  # of the relaxed path that attains the bound
+    knots: Float[np.ndarray, "knots 1+n"]  # of the relaxed path that attains the bound
     is_feasible: bool  # whether that path breaks no row
 
 
 class Program:
+    """Of one corridor, or of several with links. Their knots are numbered through."""
+
     def __init__(
-        self, relaxation: Relaxation, knots: Ranges, unit: np.ndarray, limits: np.ndarray
+        self,
+        corridors: Sequence[tuple[Relaxation, Ranges]],
+        unit: np.ndarray,
+        limits: np.ndarray,
+        links: Links | None = None,
     ) -> None:
         """`unit` is a typical range of each component of `(t, x)`; `limits` is the state box."""
-        straight = np.setdiff1d(np.arange(1, len(unit)), relaxation.flow.structure.bent)
-
-        def loosened(boxes: Ranges) -> Ranges:
-            """Bounds that the rows imply would take their multipliers, and hide the losses."""
-            room, wider = _ROOM * (boxes[1] - boxes[0] + unit), boxes.copy()
-            wider[..., straight] = np.clip([boxes[0] - room, boxes[1] + room], *limits)[
-                ..., straight
-            ]
-            return wider
-
-        knots = np.concatenate([knots[:, :1], loosened(knots[:, 1:-1]), knots[:, -1:]], axis=1)
-        flow = relaxation.flow._replace(boxes=loosened(relaxation.flow.boxes))
-        relaxation = relaxation._replace(flow=flow)
-        self.relaxation, self.unit, self.origin = relaxation, unit, knots[0, 0]
-        self.flow = Layout(
-            relaxation, self.origin, unit, first_row=0, first_sum=relaxation.dual_size
-        )
-        self.end = Layout(
-            relaxation, self.origin, unit, self.flow.rows.size, self.flow.next_sum, is_end=True
-        )
-        self.layouts = self.flow, self.end
-        self.scale = np.r_[self.flow.scale.ravel(), self.end.scale.ravel()]
-        self.highs = library("highspy").Highs()
+        self.highs, self.unit = library("highspy").Highs(), unit
         for name, value in _OPTIONS.items():
             self.highs.setOptionValue(name, value)
-        self.work, self.objective = 0.0, 0
-        self.numbers = sum(hull.middle.size for hull in relaxation.flow.hulls)
-        self.atoms: list[tuple[int, Hull, np.ndarray, np.ndarray, np.ndarray]] = []
-        self._add_rows()
-        self._add_knots(knots)
-        self._add_slacks()
-        for layout in self.layouts:
-            for columns, lower, upper in layout.straight_states():
-                self._add(columns, lower, upper)
-            for k, hull in enumerate(layout.graph.hulls):
-                for place in layout.first_points(hull):
-                    self._add_atoms(layout, k, *place)
+        self.parts = [Part(self.highs, *corridor, unit, limits) for corridor in corridors]
+        pairs = zip(self.parts, corridors, strict=True)
+        self.places = [(part, k) for part, (_, knots) in pairs for k in range(knots.shape[1])]
+        self.slacks, self.link_scale = [part.slacks for part in self.parts], np.zeros(0)
+        self.numbers = sum(part.numbers for part in self.parts)
+        self.work, self.objective = 0.0, list[int]()
+        if links is not None:
+            self._add_links(links)
 
     def restrict(self, knot: int, state: int, ends: np.ndarray) -> None:
-        lower, upper = (ends - self.origin[state]) / self.unit[state]
-        self.highs.changeColBounds(knot * len(self.unit) + state, lower, upper)
+        part, own = self.places[knot]
+        part.restrict(own, state, ends)
 
-    def extreme(self, knot: int, state: int, side: int, accuracy: float, futile: float) -> Answer:
-        """Push one state at one knot down, for side 0, or up. Stop if a path gets to `futile`."""
+    def extreme(
+        self, knots: Sequence[int], state: int, side: int, accuracy: float, futile: float
+    ) -> Answer:
+        """Push a state's sum at some knots down, for side 0, or up. Stop if it gets to `futile`."""
         highs, sign, unit = self.highs, 2 * side - 1, self.unit[state]
-        highs.changeColCost(self.objective, 0.0)
-        self.objective = knot * len(self.unit) + state
-        highs.changeColCost(self.objective, -sign)
+        places = [self.places[knot] for knot in knots]
+        for column in self.objective:
+            highs.changeColCost(column, 0.0)
+        self.objective = [part.column(knot, state) for part, knot in places]
+        for column in self.objective:
+            highs.changeColCost(column, -sign)
+        origin, height = (
+            sum(part.origin[state] for part, _ in places),
+            sum(len(part.scale) for part in self.parts),
+        )
         best, dual = np.inf, None
         for _ in range(_MOST_ROUNDS):
             aside(highs.run)
             info, solution = highs.getInfo(), highs.getSolution()
-            self.work += (
-                (info.simplex_iteration_count + _SETUP) * len(self.scale) + _OVERHEAD + self.numbers
-            )
+            self.work += (info.simplex_iteration_count + _SETUP) * height + _OVERHEAD + self.numbers
             if not solution.dual_valid:
                 break
             reached, duals = -info.objective_function_value, np.array(solution.row_dual)
-            if reached >= sign * (futile - self.origin[state]) / unit:
+            if reached >= sign * (futile - origin) / unit:
                 dual = None
                 break
-            candidate = self._unscaled(duals)
-            profit, additions = self._price(candidate, duals)
+            candidates = [part.unscaled(duals[part.rows]) for part in self.parts]
+            offers = [
+                part.price(own, duals[part.rows])
+                for part, own in zip(self.parts, candidates, strict=True)
+            ]
+            profit, additions = (
+                sum(offer[0] for offer in offers),
+                [a for _, own in offers for a in own],
+            )
             if reached + profit < best:
-                best, dual = reached + profit, unit * candidate
+                of_links = duals[self.parts[-1].rows.stop :] / self.link_scale
+                best, dual = reached + profit, unit * np.concatenate([*candidates, of_links])
             penalty = max(_PLAUSIBLE - reached, 0)
             if best - reached < accuracy / unit + _ROUGHLY * penalty or not additions:
                 break
             for add, *arguments in additions:
                 add(*arguments)
         self.solution = solution
-        values = np.array(solution.col_value[: self.slacks.stop])
-        knots = self.origin + self.unit * values[: self.slacks.start].reshape(-1, len(self.unit))
+        values = np.array(solution.col_value[: self.slacks[-1].stop])
+        is_feasible = (
+            solution.value_valid and sum(values[own].sum() for own in self.slacks) < _FEASIBLE
+        )
         return Answer(
-            dual, knots, bool(solution.value_valid and values[self.slacks].sum() < _FEASIBLE)
+            dual, np.vstack([part.knots(values) for part in self.parts]), bool(is_feasible)
         )
 
-    def mixtures(self) -> dict[int, Float[np.ndarray, "slabs means points"]]:
-        """The weight of each point in the last solution, by the number of its block."""
-        values = np.array(self.solution.col_value)
-        result: dict[int, np.ndarray] = {}
-        for first, hull, slabs, means, points in self.atoms:
-            for k, other in enumerate(self.flow.graph.hulls):
-                if other is hull and first < len(values):
-                    shape = (*self.flow.rows.shape[:2], hull.points.shape[2])
-                    weights = result.setdefault(k, np.zeros(shape))
-                    np.add.at(weights, (slabs, means, points), values[first : first + len(slabs)])
-        return result
+    def mixtures(self, part: int = 0) -> dict[int, Float[np.ndarray, "slabs means points"]]:
+        return self.parts[part].mixtures(np.array(self.solution.col_value))
 
-    def _unscaled(self, duals: np.ndarray) -> np.ndarray:
-        is_void = np.r_[self.flow.is_void.ravel(), self.end.is_void.ravel()]
-        return np.where(is_void, 0, duals[: len(self.scale)] / self.scale)
-
-    def _price(self, dual: np.ndarray, duals: np.ndarray) -> tuple[float, list[Any]]:
-        """How much the missing columns could gain at most, and the best of each block and mean."""
-        price, total = prices(self.relaxation, dual), 0.0
-        additions: list[Any] = []
-        for layout, (slopes, weights) in zip(self.layouts, price[:2], strict=True):
-            pull = weights @ layout.graph.structure.affine[:, :-1]
-            profits = np.zeros(slopes.shape[:2])
-            for k, hull in enumerate(layout.graph.hulls):
-                height, terms = heights(hull, slopes + pull, weights)
-                best = height.argmax(axis=2)
-                shift = (slopes + pull)[..., hull.states] @ self.origin[hull.states]
-                profit = height.max(axis=2) - shift + duals[layout.sums[..., k]]
-                profit[~layout.may_flow] = -np.inf
-                profits += np.maximum(profit, 0)
-                slabs, means = np.nonzero(profit > _LEAST_PROFIT)
-                if len(slabs):
-                    points = best[slabs, means]
-                    gains = terms[slabs, means, 1:, points]
-                    sides = np.sign(weights[slabs, means][:, hull.block.outputs])
-                    additions.append(
-                        (self._add_atoms, layout, k, slabs, means, points, gains, sides)
-                    )
-            if layout is self.flow:
-                profit, columns = layout.waiting(slopes, weights, duals, _LEAST_PROFIT)
-                profits = np.maximum(profits, profit)
-                if len(columns.rows):
-                    additions.append((self._add, columns))
-            total += profits.sum()
-        return total, additions
-
-    def _add_atoms(self, layout: Layout, block: int, *place: np.ndarray) -> None:
-        slabs, means, points = place[:3]
-        self.atoms.append((self.highs.getNumCol(), layout.graph.hulls[block], slabs, means, points))
-        self._add(layout.atoms(block, *place))
-
-    def _add(
-        self, columns: Columns, lower: Any = 0.0, upper: Any = np.inf, cost: Any = 0.0
-    ) -> None:
-        count, is_entry = len(columns.rows), abs(columns.entries) > 1e-9
-        starts = np.r_[0, np.cumsum(is_entry.sum(axis=1))].astype(np.int32)
-        self.highs.addCols(
-            count,
-            *(np.broadcast_to(numbers, count).astype(float) for numbers in (cost, lower, upper)),
-            starts[-1],
-            starts[:-1],
-            columns.rows[is_entry].astype(np.int32),
-            np.clip(columns.entries[is_entry], -1e12, 1e12),
-        )
-
-    def _add_rows(self) -> None:
-        ends = np.hstack([layout.row_ends() for layout in self.layouts])
-        ends = np.hstack([ends, np.ones((2, self.end.next_sum - ends.shape[1]))])
-        nothing = np.zeros(0, np.int32)
-        self.highs.addRows(ends.shape[1], ends[0], ends[1], 0, nothing, nothing, np.zeros(0))
-        self.is_equation = ends[0] == ends[1]
-
-    def _add_knots(self, knots: Ranges) -> None:
-        size, count = len(self.unit), self.relaxation.degree + 1
-        rows, entries = np.zeros((*knots.shape[1:], 2), int), np.zeros((*knots.shape[1:], 2))
-        rows[:-1, :, 0], entries[:-1, :, 0] = self.flow.rows[:, 0, :size], count
-        rows[1:, :, 1], entries[1:, :, 1] = self.flow.rows[:, -1, :size], -count
-        rows[-1, :, 0], entries[-1, :, 0] = self.end.rows[0, 0, :size], -1
-        lower, upper = ((knots - self.origin) / self.unit).reshape(2, -1)
-        self._add(Columns(rows.reshape(-1, 2), entries.reshape(-1, 2)), lower, upper)
-
-    def _add_slacks(self) -> None:
-        first, rows = self.highs.getNumCol(), np.arange(len(self.scale))
-        below, above = rows, np.flatnonzero(self.is_equation)
-        entries = np.r_[-np.ones(len(below)), np.ones(len(above))]
-        self._add(Columns(np.r_[below, above][:, None], entries[:, None]), cost=_PRICE)
-        self.slacks = slice(first, self.highs.getNumCol())
+    def _add_links(self, links: Links) -> None:
+        highs, states = self.highs, np.arange(len(self.unit))
+        ends = [(part.first_column, part.slacks.start - len(states)) for part in self.parts]
+        columns = (np.array(ends)[..., None] + states).ravel()
+        entries = (links.matrix * self.unit).reshape(len(links.matrix), -1)
+        self.link_scale = abs(entries).max(axis=1)
+        shifts = np.einsum("rkes,ks->r", links.matrix, [part.origin for part in self.parts])
+        first = highs.getNumCol()
+        for row, between, scale in zip(
+            entries, (links.ends - shifts).T, self.link_scale, strict=True
+        ):
+            count = highs.getNumCol()
+            for _ in range(2):
+                highs.addCol(PRICE, 0.0, np.inf, 0, np.zeros(0, np.int32), np.zeros(0))
+            is_used = abs(row) > 1e-9 * scale
+            used = np.r_[columns[is_used], count, count + 1].astype(np.int32)
+            highs.addRow(*between / scale, len(used), used, np.r_[row[is_used] / scale, 1, -1])
+        self.slacks.append(slice(first, highs.getNumCol()))

@@ -26,6 +26,11 @@ class TubeSettings:
     least_gap: float = 1e-4  # for that purpose
     worth_telling: float = 0.02  # of the gap: a smaller gain is not worth writing a checkpoint
     poor_estimate: float = 0.97  # of the bound: below it, the costate gives the better estimate
+    fewest_slabs: int = 6  # of each stretch, if there are several; like the next four
+    finest_slab: float = 1e-6  # of the horizon
+    near_a_knot: float = 0.2  # of the range of a duration: its ends need no knots of their own
+    telling_loss: float = 0.3  # of the gap; with smaller losses, a duration is split
+    widest_window: float = 0.2  # of the horizon: a duration that is this open is split first
     effort_per_step: float = 0.3
     planting_effort: float = 0.05
     work_per_second: float = 9e6  # simplex iterations times rows; nominal

@@ -1,0 +1,1 @@
+"""The checkers of bounds that span several stretches."""

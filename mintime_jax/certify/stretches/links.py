@@ -1,0 +1,105 @@
+"""What ties the corridors of several stretches together: linear rows in their first and last knots.
+
+Each stretch counts its own time from 0. A jump is linear up to a remainder, on the last knot's box.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...expression.calculus import is_expressed, variables
+from ...expression.node import variable
+from ...model.model import Model
+from .. import taylor
+from ..path.curve import on_boxes
+from ..tube.corridor import Corridor
+from ..tube.models import Models
+
+Box = Float[np.ndarray, "2 1+n"]
+
+
+class Links(NamedTuple):
+    """On every path, `ends[0] <= sum of matrix * (the state at those knots) <= ends[1]`."""
+
+    matrix: Float[np.ndarray, "rows stretches 2 1+n"]
+    ends: Float[np.ndarray, "2 rows"]
+
+
+class Jump:
+    """From the end of one stretch to the beginning of the next, with periodic states unwrapped."""
+
+    def __init__(self, stretch: Model) -> None:
+        self.system, self.nodes = stretch.system, stretch.formulas.get("jump", stretch.state)
+        self.kept = [1 + i for i, node in enumerate(self.nodes) if node is stretch.state[i]]
+        turning = {1 + i for i in stretch.system.periodic}
+        self.known = [
+            1 + i
+            for i, node in enumerate(self.nodes)
+            if 1 + i not in self.kept and is_expressed([node])
+        ]
+        # The clock of a steady stretch is read by nothing, and a turn would be another branch.
+        self.smooth = [i for i in self.known if not turning & variables([self.nodes[i - 1]])]
+        self.read = sorted(variables([self.nodes[i - 1] for i in self.smooth]) or {0})
+        self.models = (
+            Models([self.nodes[i - 1] for i in self.smooth], [variable(i) for i in self.read])
+            if self.smooth
+            else None
+        )
+
+    def image(self, box: Box) -> Box:
+        after = np.full(box.shape, [[-np.inf], [np.inf]])
+        after[:, self.kept] = box[:, self.kept]
+        if self.known:
+            lower, upper, undefined = on_boxes(
+                self.system, [self.nodes[i - 1] for i in self.known], box[..., None]
+            )
+            after[:, self.known] = np.where(
+                undefined[:, 0], after[:, self.known], [lower[:, 0], upper[:, 0]]
+            )
+        return after
+
+    def lines(self, box: Box) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        """For some states: `after[i] - slopes . before` lies between the two ends."""
+        found = [(i, np.eye(box.shape[1])[i], np.zeros(2)) for i in self.kept]
+        if self.models is None or not np.isfinite(own := box[:, self.read]).all():
+            return found
+        centre, radius = taylor.coordinates(np, *own)
+        with np.errstate(all="ignore"):
+            for i, model in zip(
+                self.smooth, self.models(own[..., None], 0 * radius[:, None]), strict=True
+            ):
+                slopes, linear = np.zeros(box.shape[1]), model.linear[:, 0]
+                slopes[self.read] = np.where(radius > 0, linear / radius, 0)
+                middle, sizes = (
+                    model.constant[0] - slopes[self.read] @ centre,
+                    abs(slopes[self.read]) @ abs(own).max(axis=0),
+                )
+                rest = (model.quadratic_size + model.remainder)[0] + abs(linear[radius == 0]).sum()
+                rest += taylor.SLACK * (rest + sizes + model.size[0])
+                if np.isfinite(middle + rest) and not model.range.undefined[0]:
+                    found.append((i, slopes, middle + np.array([-rest, rest])))
+        return found
+
+
+def links_of(
+    jumps: Sequence[Jump],
+    cyclic: Sequence[int],
+    corridors: Sequence[Corridor],
+    total: tuple[float, float],
+) -> Links:
+    """The first row is the whole time. `cyclic` counts within `(t, x)`."""
+    empty = np.zeros((len(corridors), 2, corridors[0].knots.shape[2]))
+    rows, ends = [empty.copy()], [np.array(total)]
+    rows[0][:, 1, 0] = 1
+    for k, jump in enumerate(jumps):
+        for i, slopes, between in jump.lines(corridors[k].knots[:, -1]):
+            rows.append(row := empty.copy())
+            row[k + 1, 0, i], row[k, 1] = 1, -slopes
+            ends.append(between)
+    for i in cyclic:
+        rows.append(row := empty.copy())
+        row[-1, 1, i], row[0, 0, i] = 1, -1
+        ends.append(np.zeros(2))
+    return Links(np.array(rows), np.transpose(ends))

@@ -1,0 +1,89 @@
+"""Motions for all the stretches to start from."""
+
+import copy
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...certify.path.replay import Replay
+from ...model.model import Model
+from ...model.sets import Box
+from ...paths.ground import Ground
+from ...paths.motion import Motion
+from .guesses import aim_of, from_a_line
+from .settings import SETTINGS
+
+
+def through_the_sets(
+    grounds: Sequence[Ground], count: int, least: float, rng: np.random.Generator
+) -> list[Motion]:
+    """The start of this number. A state that a set leaves free is taken part of its way there."""
+    intervals = max(SETTINGS.fewest_per_stretch, round(SETTINGS.intervals / len(grounds) ** 0.5))
+    model, motions = grounds[0].model, []
+    start = model.system.start if count < 2 else rng.uniform(*model.starts)
+    times = np.array([ground.model.survey.time for ground in grounds])
+    times = SETTINGS.stretches[count % len(SETTINGS.stretches)] * np.maximum(
+        times, times.mean() / 2
+    )
+    times *= max(least / times.sum(), 1)
+    for k, ground in enumerate(grounds):
+        aim, system = aim_of(_from(ground, start), rng, count), ground.model.system
+        if k + 1 < len(grounds) and ground.model.target is not None:
+            later = aim_of(_from(grounds[k + 1], aim), rng, 0)
+            share = 0.5 if count == 0 else rng.random() ** 0.5
+            onward = np.clip(aim + share * (later - aim), system.target_lower, system.target_upper)
+            is_free = (
+                (aim == start) & (system.periods == 0) & ("jump" not in ground.model.functions)
+            )
+            aim = np.where(
+                is_free & ~np.isfinite(system.target_lower)
+                if ground.model.target_levels
+                else is_free,
+                onward,
+                aim,
+            )
+        motions.append(
+            from_a_line(_from(ground, start, aim), min(count, 1) * 2, times[k], intervals, rng)
+        )
+        start = _after(ground.model, aim)
+    return motions
+
+
+def along_parts(grounds: Sequence[Ground], path: Replay) -> list[Motion]:
+    """On the path's own mesh, with its long segments split."""
+    motions = []
+    for ground, part in zip(grounds, path.parts, strict=True):
+        own, points = part.trajectory, part.points.reshape(len(part.points), -1)
+        ts, us = own.ts - own.ts[0], own.us
+        if ts[-1] == 0:
+            ts, us = (
+                np.array([0, SETTINGS.same_start * path.time]),
+                ground.model.system.candidates[:1],
+            )
+            points = np.r_[own.ts[0], own.xs[0]][:, None]
+        pieces = np.ceil(np.diff(ts) / ts[-1] * SETTINGS.fewest_per_stretch).astype(int)
+        ts = np.interp(np.arange(pieces.sum() + 1), np.r_[0, np.cumsum(pieces)], ts)
+        points = np.vstack([points[0] - own.ts[0], points[1:], points[0]])[: 1 + ground.model.size]
+        motions.append(Motion.through(points, ts, np.repeat(us, pieces, axis=0)))
+    return motions
+
+
+def _from(ground: Ground, start: np.ndarray, aim: np.ndarray | None = None) -> Ground:
+    """Periodic states keep their turns."""
+    own, system = copy.copy(ground), dataclasses.replace(ground.model.system, start=start)
+    own.model = dataclasses.replace(ground.model, system=system, starts=np.stack([start] * 2))
+    if aim is not None:
+        system = dataclasses.replace(system, target_lower=aim, target_upper=aim)
+        own.model = dataclasses.replace(
+            own.model, system=system, target=Box(aim, aim), target_levels=[]
+        )
+    vars(own.model)["survey"] = ground.model.survey
+    return own
+
+
+def _after(model: Model, end: np.ndarray) -> np.ndarray:
+    if "jump" not in model.functions:
+        return end
+    point = np.r_[0, model.system.confined(np, end)][:, None]
+    return model.system.confined(np, np.nan_to_num(model.functions["jump"].on_host(point)[:, 0]))

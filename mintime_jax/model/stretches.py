@@ -1,0 +1,86 @@
+"""The stretches of a problem with `via` or `cyclic`, each stated as an ordinary problem."""
+
+import contextlib
+import copy
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from ..errors import InputError
+from ..expression.calculus import is_expressed
+from ..expression.enclosure import Enclosure
+from .model import Model
+from .phase import Phase
+from .sets import Box, assign
+from .statement import Statement
+
+Corners = Float[np.ndarray, "2 n"]
+
+
+def stretches_of(problem: Statement) -> list[Statement]:
+    """Each still has the problem's own start."""
+    statements = []
+    for phase in (*problem.via, Phase(problem.target)):
+        statements.append(own := copy.copy(problem))
+        given = {
+            name: getattr(phase, name) for name in ("dynamics", "controls", "constraint", "jump")
+        }
+        assign(own, target=phase.until, via=(), cyclic=())
+        assign(own, **{name: value for name, value in given.items() if value is not None})
+    return statements
+
+
+def name_of(stretch: int, count: int) -> str:
+    return f"via[{stretch}]" if stretch < count - 1 else "the target"
+
+
+@contextlib.contextmanager
+def naming(stretch: int, count: int) -> Iterator[None]:
+    """An `InputError` says which stretch it is about."""
+    try:
+        yield
+    except InputError as error:
+        if count == 1:
+            raise
+        text = str(error).replace("target=", "until=") if stretch < count - 1 else str(error)
+        raise InputError(f"On the way to {name_of(stretch, count)}: {text}") from error.__cause__
+
+
+def whole_states(model: Model) -> Corners:
+    return np.where(model.is_open, [[-np.inf], [np.inf]], [model.system.lower, model.system.upper])
+
+
+def ends_of(model: Model) -> Corners:
+    """A box that holds the states in which it may end, with the periodic ones wrapped."""
+    return _within(model, np.stack([model.system.target_lower, model.system.target_upper]))
+
+
+def next_starts(model: Model, ends: Corners, latest: float) -> Box:
+    """Of the next stretch, if this one ends in `ends`. Its jump may take it anywhere."""
+    if (jump := model.formulas.get("jump")) is None:
+        return Box(*ends)
+    if not is_expressed(jump):
+        return Box(*whole_states(model))
+    lower, upper, undefined = Enclosure(jump)(*np.c_[[0, latest], ends][..., None])
+    after = np.where(undefined[:, 0], [[-np.inf], [np.inf]], [lower[:, 0], upper[:, 0]])
+    return Box(*_within(model, after))
+
+
+def next_start(model: Model) -> np.ndarray:
+    """A likely one, for scales and guesses."""
+    system = model.system
+    end = np.clip(
+        system.near_target(np, list(system.start)), system.target_lower, system.target_upper
+    )
+    if "jump" in model.functions:
+        end = np.nan_to_num(
+            model.functions["jump"].on_host(np.r_[0, end][:, None])[:, 0], posinf=0, neginf=0
+        )
+    return system.confined(np, end)
+
+
+def _within(model: Model, box: Corners) -> Corners:
+    whole = whole_states(model)
+    is_inside = (whole[0] <= box[0]) & (box[1] <= whole[1])
+    return np.where((model.periods > 0) & ~is_inside, whole, np.clip(box, *whole))
