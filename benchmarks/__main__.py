@@ -24,6 +24,7 @@ SUITES = {
     "interrupts": "interrupts.table",
     "growth": "growth.table",
     "linear-growth": "growth.linear_table",
+    "gates": "growth.gate_table",
     "obstacles": "growth.obstacle_table",
     "maps": "maps.table",
     "forecasts": "growth.forecast_table",

@@ -8,11 +8,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import mintime_jax as mt
 
 from .harness import Row, fresh, timed
-from .models import coupled, discs, rod
+from .models import coupled, discs, gates, rod
 
 
 def brockett(states: int) -> mt.Problem:
@@ -86,6 +87,29 @@ def forecast_table() -> Iterator[Row]:
             (data := forecasts.ocean(fineness)).to_netcdf(path := Path(folder) / "ocean.nc")
             row = fresh(maps.passage, str(path), str(polar), "42,-44", "44,-26", 0.02)
             yield {"values": sum(array.size for array in data.values())} | row
+
+
+def through_gates(count: int) -> Row:
+    problem, stating = timed(lambda: gates(count))
+    solution = mt.solve(problem, gap=0.02, time_limit=60)
+    first = next(record.seconds for record in solution.history if record.upper_bound < np.inf)
+    bracket = {
+        "lower": solution.lower_bound,
+        "upper": solution.upper_bound,
+        "gap %": 100 * solution.gap,
+    }
+    return {
+        "gates": count,
+        **bracket,
+        "stating s": stating,
+        "first s": first,
+        "solve s": solution.seconds,
+    }
+
+
+def gate_table() -> Iterator[Row]:
+    for count in (2, 5, 20):
+        yield fresh(through_gates, count)
 
 
 def obstacle_table() -> Iterator[Row]:

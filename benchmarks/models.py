@@ -89,6 +89,22 @@ def spin_flip(fidelity: float = 0.999) -> mt.Problem:
     return mt.Problem(dynamics, [1, 0, 0, 1, 0, 0, 0, 0], *sets)
 
 
+def gates(count: int) -> mt.Problem:
+    """The gallery's drone race, on a made-up course that winds round a hall."""
+    angles = 2 * np.pi * np.arange(1, count + 1) / 7
+    east, north = (
+        (8 + 3 * np.cos(2.3 * angles)) * np.cos(angles),
+        (8 + 3 * np.sin(1.7 * angles)) * np.sin(angles),
+    )
+    *via, last = (
+        mt.Ball(place, 0.3, axes=[0, 1, 2])
+        for place in np.c_[east, north, 2.5 + np.sin(3 * angles)]
+    )
+    states = mt.Box([-15, -15, 0, -25, -25, -25], [15, 15, 8, 25, 25, 25])
+    race = mt.problems.get("drone-race")
+    return mt.Problem(race.dynamics, [10, 0, 2.5, 0, 0, 0], states, race.controls, last, via=via)
+
+
 def rod(nodes: int) -> mt.Problem:
     """Steel, a decimetre long, is heated from one end to within 1 K of 500 K."""
     step, capacity, ones = 0.1 / (nodes - 1), 460 * 7800, np.ones(nodes)

@@ -4,7 +4,7 @@ from mintime_jax.loop.options import Options
 from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.runtime.kernel import numerics, one_blas_thread
-from mintime_jax.solver.methods import STRATEGIES
+from mintime_jax.solver.methods import FOR_STRETCHES, STRATEGIES
 from mintime_jax.solver.run import make_task, run
 
 
@@ -13,4 +13,5 @@ def solve_with(names, problem, **options):
     clock = Clock.start(options.time_limit, options.should_stop)
     with one_blas_thread(), numerics():
         task = make_task(build_model(problem), options, clock)
-        return run(task, [strategy for strategy in STRATEGIES if strategy.method in names]).solution
+        strategies = FOR_STRETCHES if task.model.stretches else STRATEGIES
+        return run(task, [strategy for strategy in strategies if strategy.method in names]).solution

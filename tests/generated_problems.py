@@ -4,6 +4,7 @@ Each family is written in plain units. `generate` then gives it other units, ano
 looser box and a time limit.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +26,8 @@ class Plain(NamedTuple):
     cost: Any = None  # then `time` is the least cost
     last_start: Any = None  # the other corner of a box of starts
     mixed: Any = None
+    via: tuple = ()  # each is two corners, then a rate and a jump, which may be `None`
+    cyclic: tuple = ()
 
 
 def slider(rng):
@@ -173,10 +176,70 @@ FAMILIES = [slider, current, circle, strip, gust, saturating, speed_limit, swing
 FAMILIES += [effort, head_start, tapering, thin_wall, swell, loose, scaled]
 
 
-def generate(seed):
+def gates(rng):
+    """It need not slow down for the first set, but turns back at the second."""
+    near, far, back = np.sort(rng.uniform(0.2, 3, 3))[[0, 2, 1]]
+    via = tuple(([place, -inf], [place, inf], None, None) for place in (near, far))
+    # It arrives at the turn with the speed `v`, and brakes from there on.
+    speeds = np.linspace(0, (2 * far) ** 0.5, 200_001)
+    times = 2 * (far + speeds**2 / 2) ** 0.5 + (speeds**2 + 2 * (far - back)) ** 0.5
+    return slider(rng)._replace(
+        start=[0, 0], target=([back, -inf], [back, inf]), time=times.min(), via=via
+    )
+
+
+def staging(rng):
+    """A stronger stage, which takes some of the speed with it."""
+    push, kept, place = rng.uniform([1, 0.2, 0.5], [3, 1, 2])
+    first = (
+        [place, -inf],
+        [place, inf],
+        lambda t, x, u: [x[1], push * u[0]],
+        lambda t, x: [x[0], kept * x[1]],
+    )
+    speed = kept * (2 * push * place) ** 0.5
+    time = (2 * place / push) ** 0.5 + (speed**2 + 2 * (3 - place)) ** 0.5 - speed
+    return slider(rng)._replace(
+        start=[0, 0],
+        target=([3, -inf], [inf, inf]),
+        time=time,
+        via=(first,),
+        walls=(([-inf, -inf], [0, inf]),),
+    )
+
+
+def circuit(rng):
+    """Out and back, from any speed, at which it must end too."""
+    length = rng.uniform(0.5, 3)
+    ends = {"start": [0, -2], "last_start": [0, 2], "target": ([0, -inf], [0, inf])}
+    turn = [length, -inf], [length, inf], None, None
+    return slider(rng)._replace(time=4 * length**0.5, via=(turn,), cyclic=(1,), **ends)
+
+
+def changing(rng):
+    """It changes boats within a range: at its far end if the first is the faster."""
+    speed, (near, far) = rng.choice([0.5, 2]), np.sort(rng.uniform(0.2, 1.8, 2))
+    place = far if speed > 1 else near
+    first = [near], [far], lambda t, x, u: speed * u, None
+    return Plain(lambda t, x, u: u, [0], ([2], [inf]), place / speed + 2 - place, via=(first,))
+
+
+def tide(rng):
+    """There and back, at a speed that grows with the time."""
+    far = rng.uniform(0.3, 2)
+    time = (1 + 4 * far) ** 0.5 - 1
+    return Plain(
+        lambda t, x, u: (1 + t) * u, [0], ([-inf], [0]), time, via=(([far], [inf], None, None),)
+    )
+
+
+WITH_STRETCHES = [gates, staging, circuit, changing, tide]
+
+
+def generate(seed, families=FAMILIES):
     """A problem, its minimal time, and options for `solve`. One run in six is cut very short."""
     rng = np.random.default_rng(seed)
-    problem, time = disguised(FAMILIES[seed % len(FAMILIES)](rng), rng)
+    problem, time = disguised(families[seed % len(families)](rng), rng)
     limit = rng.choice([0.05, 0.3, 1]) if rng.random() < 1 / 6 else 15
     return problem, time, {"time_limit": float(limit), "seed": seed}
 
@@ -191,8 +254,15 @@ def disguised(plain, rng):
     def box(lower, upper):
         return mt.Box(origin + unit * np.array(lower), origin + unit * np.array(upper))
 
-    def rate(t, x, u):
-        return unit / tick * jnp.asarray(plain.rate(t / tick, (x - origin) / unit, u))
+    def rate(t, x, u, own=plain.rate):
+        return unit / tick * jnp.asarray(own(t / tick, (x - origin) / unit, u))
+
+    def phase(lower, upper, own, jump):
+        def moved(t, x):
+            return origin + unit * jnp.asarray(jump(t / tick, (x - origin) / unit))
+
+        dynamics = own and functools.partial(rate, own=own)
+        return mt.Phase(box(lower, upper), dynamics=dynamics, jump=jump and moved)
 
     def rescaled(function):
         return function and (lambda t, x, u: function(t / tick, (x - origin) / unit, u))
@@ -211,5 +281,7 @@ def disguised(plain, rng):
         obstacles=[box(*wall) for wall in plain.walls],
         constraint=constraint if plain.constraint else rescaled(plain.mixed),
         running_cost=rescaled(plain.cost),
+        via=[phase(*stretch) for stretch in plain.via],
+        cyclic=plain.cyclic,
     )
     return problem, tick * plain.time

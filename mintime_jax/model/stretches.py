@@ -3,6 +3,7 @@
 import contextlib
 import copy
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -21,7 +22,7 @@ Corners = Float[np.ndarray, "2 n"]
 def stretches_of(problem: Statement) -> list[Statement]:
     """Each still has the problem's own start."""
     statements = []
-    for phase in (*problem.via, Phase(problem.target)):
+    for phase in (*problem.via, Phase(_closed_target(problem))):
         statements.append(own := copy.copy(problem))
         given = {
             name: getattr(phase, name) for name in ("dynamics", "controls", "constraint", "jump")
@@ -29,6 +30,18 @@ def stretches_of(problem: Statement) -> list[Statement]:
         assign(own, target=phase.until, via=(), cyclic=())
         assign(own, **{name: value for name, value in given.items() if value is not None})
     return statements
+
+
+def _closed_target(problem: Statement) -> Any:
+    """A cyclic state with one start has just one end, which every method can be told."""
+    if not isinstance(target := problem.target, Box):
+        return target
+    start, ends = problem.start, np.stack([target.lower, target.upper])
+    lower, upper = (start.lower, start.upper) if isinstance(start, Box) else (start, start)
+    for i in problem.cyclic:
+        if ends[0, i] <= lower[i] == upper[i] <= ends[1, i]:
+            ends[:, i] = lower[i]
+    return Box(*ends)
 
 
 def name_of(stretch: int, count: int) -> str:

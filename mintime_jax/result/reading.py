@@ -22,6 +22,7 @@ from ..certify.linear.proof import LinearCertificate
 from ..certify.mesh.proof import MeshCertificate
 from ..certify.squares.proof import SquaresCertificate
 from ..certify.stretches.joined import JoinedCertificate
+from ..certify.stretches.linear import DurationsCertificate
 from ..certify.stretches.sum import Share, SumCertificate
 from ..certify.track.proof import TrackCertificate
 from ..certify.tube.proof import TubeCertificate
@@ -162,6 +163,8 @@ def _certificate(proof: dict[str, Any], value: ValueFunction, arrays: Arrays) ->
         return BlockCertificate(block, _certificate(proof["inner"], value, arrays))
     if kind == "joined":
         return JoinedCertificate.decode(proof, own)
+    if kind == "durations":
+        return DurationsCertificate.decode(proof, own)
     if kind == "sum":
         shares = (_share(k, share, value, own) for k, share in enumerate(proof["shares"]))
         return SumCertificate(float(proof["lower_bound"]), tuple(shares))

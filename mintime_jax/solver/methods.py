@@ -7,6 +7,7 @@ from ..methods.collocation.joined import JoinedCollocation
 from ..methods.collocation.strategy import Collocation
 from ..methods.front.strategy import Front
 from ..methods.ladder.strategy import Ladder
+from ..methods.linear.joined import JoinedLinear
 from ..methods.linear.strategy import Linear
 from ..methods.mesh.strategy import Mesh
 from ..methods.shooting.polish import Polish
@@ -32,4 +33,10 @@ _METHODS: tuple[Strategy[Any], ...] = (
     Tube(),
 )
 STRATEGIES = (*_METHODS, Blocks(_METHODS), Thorough())
-FOR_STRETCHES = (JoinedCollocation(), JoinedTube(), Relay(STRATEGIES[:-1]), Thorough())
+FOR_STRETCHES = (
+    JoinedCollocation(),
+    JoinedLinear(),
+    JoinedTube(),
+    Relay(STRATEGIES[:-1]),
+    Thorough(),
+)

@@ -118,7 +118,11 @@ class Relay(Strategy[Baton]):
                         step,
                     )
                 first = run.standing.bracket.path if k == 0 else None
-                if first is not None and first is not followed and _needs_a_path(baton.standing):
+                if (
+                    first
+                    and first is not followed
+                    and (not followed or _needs_a_path(baton.standing))
+                ):
                     yield _path_found(
                         (yield from self._followed(task, followed := first, gap, turn))
                     )

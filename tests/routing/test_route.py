@@ -92,3 +92,20 @@ def test_beating_takes_few_tacks_and_a_voyage_can_be_added_to():
     log = closed._log(solution)
     assert 1 <= log.tacks <= 6
     assert log.places[1].max() > 50.62
+
+
+def test_marks_are_passed_and_named(capfd):
+    channel().to_netcdf("sea.nc")
+    words = f"route sea.nc --from {ENDS[0]} --via 50.75,-4.5 --to {ENDS[1]} --speed 6 --gap 5%"
+    assert main([*words.split(), *"--json --gpx a.gpx --csv a.csv --plot".split()]) == 0
+    result, points = json.loads(capfd.readouterr().out), waypoints("a.gpx").points
+    assert result["status"] == "certified"
+    (mark,) = (point for point in points if point.name == "MARK1")
+    assert (mark.latitude, mark.longitude) == pytest.approx((50.75, -4.5))
+    assert mark.time == datetime.datetime.fromisoformat(result["marks"][0])
+    assert (mark.time - points[0].time).seconds == pytest.approx(
+        3600 * result["via_times"][0], abs=1
+    )
+    assert "MARK1" in Path("a.csv").read_text()
+    with pytest.raises(mt.InputError, match=r"mark 2 .* is off the chart"):
+        mt.route("sea.nc", *ENDS, speed=6, via=["50.75,-4.5", (10, 10)])

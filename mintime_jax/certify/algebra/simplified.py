@@ -15,7 +15,7 @@ from jaxtyping import Float
 from ...expression.node import ONE, Node, mul, total
 from .polynomial import Polynomial, plus, scaled, symbols_in
 from .reading import Reader
-from .symbols import Box, Symbols
+from .symbols import Box, Symbols, within_floats
 
 _NEGLIGIBLE = 1e-12  # of a polynomial's terms; rounded constants leave such traces
 
@@ -26,8 +26,9 @@ class Simplified(NamedTuple):
 
 
 def simplified(rates: Sequence[Node], domain: Box) -> Simplified:
-    reader = Reader(domain, rates)
-    found = [_simplified(reader, rate) or (rate, 0.0) for rate in rates]
+    with within_floats():
+        reader = Reader(domain, rates)
+        found = [_simplified(reader, rate) or (rate, 0.0) for rate in rates]
     return Simplified([rate for rate, _ in found], np.array([error for _, error in found]))
 
 

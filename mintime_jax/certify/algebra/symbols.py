@@ -1,14 +1,16 @@
 """What the symbols of a polynomial stand for, and how large it can be on a box of `(t, x, u)`."""
 
 import collections
+import contextlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ...errors import UnsupportedError
 from ...expression import interval
 from ...expression.calculus import variables
 from ...expression.enclosure import Enclosure
@@ -138,6 +140,16 @@ class Symbols:
                 for polynomial in polynomials
             ]
         return polynomials
+
+
+@contextlib.contextmanager
+def within_floats() -> Iterator[None]:
+    """Exact numbers may outgrow the floats that bound them."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except ArithmeticError:
+        raise UnsupportedError("a coefficient is too large or too small for a float") from None
 
 
 def cells_of(box: Box, axes: Iterable[int], count: int) -> Cells:

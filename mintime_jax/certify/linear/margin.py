@@ -81,11 +81,11 @@ def _gains(model: Model, linear: Linear, costate: Costate, states: States, cells
     pulls, doubt = _on_cells(series[..., size:], cells)
     largest = np.r_[np.maximum(abs(controls.lower), abs(controls.upper)), 1]
     charge += lengths * ((error[:, size:] + doubt) @ largest)[:, None]
-    most = _most(controls, pulls[..., :-1]) + pulls[..., -1]
+    most = most_of(controls, pulls[..., :-1]) + pulls[..., -1]
     return (lengths[:, None] * most + charge[:, None] * (1 + 1e-9)) / cells
 
 
-def _most(controls: Controls, pulls: np.ndarray) -> np.ndarray:
+def most_of(controls: Controls, pulls: np.ndarray) -> np.ndarray:
     """Of `pulls . u`, but for rounding."""
     listed, balls = list(controls.listed), [list(ball) for ball in controls.balls]
     alone = sorted(set(controls.continuous).difference(*balls))

@@ -82,6 +82,8 @@ def algebraic(model: Model, domain: Box) -> Algebraic:
     )
     dropped = {i: value for i, value in dropped.items() if i not in kept}
     rates = {i: ring.substituted(rate, dropped) for i, rate in rates.items() if i not in dropped}
+    if not (rates or turns):
+        raise UnsupportedError("no state that the target depends on is left")
     # A target that leaves the pivot free still feels the rule.
     room = np.r_[np.inf, system.target_upper - system.target_lower]
     wanted = [i for i in sorted(range(size), key=lambda i: -room[i]) if i not in kept]

@@ -5,6 +5,7 @@
 The first corridor comes from the reach, and from the leaves of a tube if there is one.
 """
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from ...expression.node import ONE
 from ...model.model import Model
 from ...model.structure import structure_of
 from ...runtime.clock import Clock
+from ..algebra.symbols import within_floats
 from ..memory import regular_reach
 from ..tube.corridor import Corridor, Propagator, first_corridor
 from ..tube.proof import TubeCertificate
@@ -47,15 +49,20 @@ class Checker:
         root = first_corridor(model, reach, heading.horizon, SLABS)
         if leaves := [leaf for leaf in leaves or () if not leaf.is_empty]:
             root = root.within(_hull(leaves, root.times))
-        hull = np.stack([root.slabs[0].min(axis=0), root.slabs[1].max(axis=0)])
-        self.source = algebraic(model, domain_of(model, hull))
+        hull = np.sort([root.slabs[0].min(axis=0), root.slabs[1].max(axis=0)], axis=0)
+        with within_floats():
+            self.source = algebraic(model, domain_of(model, hull))
         rates = substitute([ONE, *model.dynamics], {})
         self.propagate = Propagator(model, structure_of(model.system, rates, []))
         self.root = self.settled(root)
-        if self.root.is_empty:
-            raise UnsupportedError("no path is left to rule out")
-        self.lifted = Lifted(model, self.source, self.root)
+        self.model = model
         self._judged: dict[tuple[int, Bound, bytes], tuple[Costate, float]] = {}
+
+    @functools.cached_property
+    def lifted(self) -> Lifted:
+        """If the first corridor is not empty."""
+        with within_floats():
+            return Lifted(self.model, self.source, self.root)
 
     def settled(self, corridor: Corridor) -> Corridor:
         if corridor.is_empty:

@@ -50,6 +50,21 @@ class LinearSettings:
     least_effort: float = 0.01
     gain: float = 0.9
     seconds_per_entry: float = 3e-6  # of the program; nominal
+    # With several stretches:
+    most_joined: int = 6
+    joined_of_many: tuple[int, int] = (4, 3)  # with more: in the first span, and in each later one
+    wave: int = 256  # boxes of durations that are split at once
+    most_boxes: int = 300_000
+    price_samples: int = 12  # of each stretch, for its prices
+    reweightings: int = 8
+    least_length: float = 1e-4  # of the mean term
+    window: float = 1.0  # of the path's extent: a face that is further from it gets no price
+    span_gap: float = 0.5  # of the gap: how near a span's bound comes to what seems to be enough
+    seconds_per_corner: float = 4e-5  # nominal
+    effort_per_wave: float = 0.3
+    joined_gain: float = 0.05
+    hopeful_effort: float = 15.0  # after which it makes no forecast
+    between_tellings: float = 2.0  # times its effort
 
 
 SETTINGS = LinearSettings()

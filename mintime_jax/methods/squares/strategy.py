@@ -68,7 +68,7 @@ class Squares(Strategy[Progress]):
 
     def step(self, state: Progress, standing: Standing) -> tuple[Findings, Progress]:
         if state.root is None or (state.work is None and _is_outdated(state, standing)):
-            return Findings(SETTINGS.planting_effort), _planted(state, standing)
+            return _planted(state, standing)
         root, effort, work = state.root, 0.0, state.work
         if work is None and state.level is not None:
             work, effort = root.delay(state.level, standing.goal), SETTINGS.compilation
@@ -128,23 +128,26 @@ def _fits(horizon: float, standing: Standing) -> bool:
     return standing.goal <= horizon <= SETTINGS.overshoot * standing.goal
 
 
-def _planted(state: Progress, standing: Standing) -> Progress:
+def _planted(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
     task, tube = standing.task, standing.tube
     reach, obstacle = task.region(standing.horizon, has_path=standing.bracket.path is not None)
     tube = tube if tube and _fits(tube.horizon, standing) else None
     horizons = tube.horizon if tube else standing.goal, float(reach.upper[:, 0].max())
     heading = SquaresCertificate(0.0, horizons[0], max(horizons), tube, Tree())
+    spent = Findings(SETTINGS.planting_effort), replace(state, is_spent=True)
     try:
-        checker = None if obstacle else heading.checker(task.model, task.clock)
+        if obstacle or (checker := heading.checker(task.model, task.clock)) is None:
+            return spent
+        if checker.root.is_empty:  # its intervals alone leave no path
+            certificate = heading._replace(lower_bound=heading.horizon)
+            return spent[0]._replace(stage="proof", certificate=certificate), spent[1]
+        levels = Levels(checker.lifted)
     except UnsupportedError:  # the other strategies may still do
-        checker = None
-    if checker is None:
-        return replace(state, is_spent=True)
-    levels = Levels(checker.lifted)
+        return spent
     root = Branch(checker, levels, checker.root, task.random("squares"), task.clock)
     tried = tuple(pair for pair in state.tried if levels.is_fit(pair[0]))
     level = next_level(levels, list(tried)) or (tried[-1][0] if tried else None)
-    return Progress(state.is_suited, heading, root, tried, level, is_spent=level is None)
+    return spent[0], Progress(state.is_suited, heading, root, tried, level, is_spent=level is None)
 
 
 def _after(state: Progress, standing: Standing) -> Progress:

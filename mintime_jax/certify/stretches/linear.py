@@ -1,0 +1,95 @@
+"""The linear method's certificate for several stretches: boxes of durations, each with prices.
+
+minimal time >= the sum over spans of (the least bound of any of its boxes)
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from ...model.model import Model
+from ...runtime.clock import Clock
+from ..taylor import SLACK
+from .span import MOST_JOINED, STEPS, Boxes, Prices, may_begin, may_go_on, span_of
+
+
+class Cover(NamedTuple):
+    """A tree of boxes for one span. Split `j` makes the boxes `2 j + 1` and `2 j + 2`."""
+
+    first: int
+    splits: Int[np.ndarray, "splits 2"]  # the box, and the duration
+    prices: Prices  # of the boxes that are never split, in their order
+
+    def leaves(self) -> Boxes | None:
+        count = self.prices.shape[1] - 1
+        boxes = np.zeros((1 + 2 * len(self.splits), 2, count), int)
+        boxes[0, 1], is_leaf = STEPS, np.ones(len(boxes), bool)
+        for j, (box, axis) in enumerate(self.splits.tolist()):
+            if not (0 <= box <= 2 * j and 0 <= axis < count and is_leaf[box]):
+                return None
+            boxes[2 * j + 1 : 2 * j + 3], is_leaf[box] = boxes[box], False
+            boxes[2 * j + 1, 1, axis] = boxes[2 * j + 2, 0, axis] = boxes[box, :, axis].sum() // 2
+        return boxes[is_leaf].swapaxes(0, 1)
+
+
+class DurationsCertificate(NamedTuple):
+    lower_bound: float
+    horizon: float  # it speaks of the paths that arrive by then
+    stretch_count: int
+    covers: tuple[Cover, ...]  # of spans that share no stretch, so that their bounds add up
+
+    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+        """No program is solved, so `certifier` plays no part."""
+        total, free = 0.0, 0
+        if not (self.stretch_count == len(model.stretches) and 0 < self.horizon < math.inf):
+            return None
+        for cover in self.covers:
+            count, is_shaped = (
+                cover.prices.shape[1] - 1,
+                cover.prices.shape[::2] == (len(cover.splits) + 1, model.size),
+            )
+            own = model.stretches[cover.first : cover.first + count]
+            is_placed = cover.first >= free and 0 < len(own) == count <= MOST_JOINED
+            if not (
+                is_shaped
+                and is_placed
+                and all(map(may_begin, own))
+                and all(map(may_go_on, own[:-1]))
+            ):
+                return None
+            if (boxes := cover.leaves()) is None or clock.is_overdue():
+                return None
+            span, free = span_of(model, cover.first, count, self.horizon), cover.first + count
+            total += span.bounds(boxes, cover.prices.astype(float)).min()
+        return (
+            self.lower_bound if self.lower_bound <= min(total * (1 - SLACK), self.horizon) else None
+        )
+
+    def encode(self) -> tuple[dict[str, Any], Mapping[str, np.ndarray]]:
+        data = self._asdict() | {
+            "kind": "durations",
+            "covers": [cover.first for cover in self.covers],
+        }
+        names = Cover._fields[1:]
+        return data, {
+            f"{name}_{cover.first}": getattr(cover, name) for cover in self.covers for name in names
+        }
+
+    @classmethod
+    def decode(
+        cls, data: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+    ) -> "DurationsCertificate":
+        covers = tuple(
+            Cover(
+                int(k),
+                arrays[f"splits_{k}"].astype(int).reshape(-1, 2),
+                np.atleast_3d(arrays[f"prices_{k}"].astype(float)),
+            )
+            for k in data["covers"]
+        )
+        return cls(
+            float(data["lower_bound"]), float(data["horizon"]), int(data["stretch_count"]), covers
+        )

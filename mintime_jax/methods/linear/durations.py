@@ -1,0 +1,86 @@
+"""Branch and bound over the durations of some linear stretches, the lowest boxes first."""
+
+import numpy as np
+
+from ...certify.stretches.linear import Cover
+from ...certify.stretches.span import STEPS, Boxes, Prices, Span
+from .prices import Pricer
+from .settings import SETTINGS
+
+_SCALES = np.r_[0, 2.0 ** np.arange(-6, 16, 0.25)]  # of the prices, in horizons
+
+
+class Durations:
+    """It grows in place. Its arrays are about the boxes that have not been split."""
+
+    def __init__(self, first: int, span: Span, windows: np.ndarray) -> None:
+        self.first, self.span, self.pricer, count = (
+            first,
+            span,
+            Pricer(span, windows),
+            len(span.stretches),
+        )
+        self.numbers, self.splits = np.zeros(1, int), np.zeros((0, 2), int)
+        self.boxes = np.array([0, STEPS])[:, None, None] * np.ones((1, count), int)
+        self.prices: Prices = np.zeros((1, count + 1, windows.shape[2]))
+        self.bounds: np.ndarray = np.zeros(1)
+        self.directions = self.prices  # the best prices, even where they are worth nothing yet
+        self.enough = span.horizon  # a sum of durations that seems so
+
+    @property
+    def bound(self) -> float:
+        return float(self.bounds.min())
+
+    @property
+    def cover(self) -> Cover:
+        return Cover(self.first, self.splits, self.prices.astype(np.float32))
+
+    def deepen(self, goal: float) -> int:
+        """Split the lowest boxes that are below `goal`, and say how many."""
+        order = np.argsort(self.bounds, kind="stable")[
+            : min(SETTINGS.wave, 8 + len(self.bounds) // 4)
+        ]
+        widths = (self.boxes[1] - self.boxes[0])[order]
+        is_open = (self.bounds[order] < goal) & (widths.max(axis=1) > 1)
+        if not is_open[0] or len(self.bounds) > SETTINGS.most_boxes:
+            return 0
+        order, axes = order[is_open], widths[is_open].argmax(axis=1)
+        halves, rows = self.boxes[:, order].repeat(2, axis=1), 2 * np.arange(len(order))
+        halves[1, rows, axes] = halves[0, rows + 1, axes] = (
+            self.boxes[:, order, axes].sum(axis=0) // 2
+        )
+        with np.errstate(all="ignore"):
+            directions, is_enough = self.pricer(halves, self.directions[order].repeat(2, axis=0))
+            prices, bounds = self._scaled(halves, directions)
+        self.enough = (halves.sum(axis=(0, 2)) * self.span.step / 2).min(
+            where=is_enough, initial=self.enough
+        )
+        # A half keeps its whole's prices, if those prove more.
+        is_worse = bounds < self.bounds[order].repeat(2)
+        if is_worse.any():
+            kept = self.prices[order].repeat(2, axis=0)[is_worse]
+            prices[is_worse], bounds[is_worse] = kept, self.span.bounds(halves[:, is_worse], kept)
+        numbers = 1 + 2 * len(self.splits) + np.arange(len(bounds))
+        self.splits = np.r_[self.splits, np.c_[self.numbers[order], axes]]
+        self.boxes = np.concatenate([np.delete(self.boxes, order, axis=1), halves], axis=1)
+        self.numbers, self.prices, self.directions, self.bounds = (
+            np.concatenate([np.delete(old, order, axis=0), new])
+            for old, new in (
+                (self.numbers, numbers),
+                (self.prices, prices),
+                (self.directions, directions),
+                (self.bounds, bounds),
+            )
+        )
+        return len(order)
+
+    def _scaled(self, boxes: Boxes, directions: Prices) -> tuple[Prices, np.ndarray]:
+        """The multiple of each that proves the most, as it will be stored; and what it proves."""
+        durations, margins = self.span.at_corners(boxes, directions)
+        margins = np.nan_to_num(margins - self.span.allowance(boxes, directions)[:, None], nan=-1e9)
+        scales = _SCALES * self.span.horizon
+        bounds = (durations[:, None] + scales[:, None] * margins[:, None]).min(axis=2)
+        best = np.minimum(bounds, 2 * self.span.horizon).argmax(axis=1)
+        prices = (scales[best, None, None] * directions).astype(np.float32).astype(float)
+        prices = np.nan_to_num(prices, posinf=0, neginf=0)
+        return prices, self.span.bounds(boxes, prices)

@@ -1,0 +1,94 @@
+"""Prices for boxes of durations, by reweighted least squares in the middle of each.
+
+The margin is `linear . p - sum of |rows p|`, as boxes and balls have such supports. So the best
+prices make that sum least for `linear . p = 1`. The durations are too short if it is below 1.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from ...certify.stretches.span import Boxes, Prices, Span
+from ...model.sets import Ball, counted_axes
+from ...model.stretches import ends_of
+from .settings import SETTINGS
+
+Rows = Float[np.ndarray, "boxes terms rows prices"]  # each term is the length of its rows' values
+
+
+class Pricer:
+    def __init__(self, span: Span, windows: Float[np.ndarray, "stretches+1 2 n"]) -> None:
+        """`windows` hold the likely start and ends. A face beyond them gets no price."""
+        self.span, count, size = span, len(span.stretches), windows.shape[2]
+        true = np.array([span.starts, *map(ends_of, span.stretches)])
+        self.boxes = np.clip(windows, true[:, :1], true[:, 1:])
+        self.boxes[0] = np.where(np.isfinite(span.starts), span.starts, self.boxes[0])
+        self.is_real = np.r_[(self.boxes == true)[1:], np.tile(span.is_cyclic, (1, 2, 1))]
+        self.balls = []
+        for k, stretch in enumerate(span.stretches):
+            if isinstance(ball := stretch.target, Ball):
+                axes, self.boxes[k + 1][:, counted_axes(ball, size)[0]] = counted_axes(ball, size)
+                self.balls.append((k, axes, ball.radius))
+                self.is_real[k][:, axes] = True
+        self.is_used = self.is_real.any(axis=1).ravel()
+        self.picks = np.eye((count + 1) * size)[:, self.is_used].reshape(count + 1, size, -1)
+
+    def __call__(self, boxes: Boxes, first: Prices) -> tuple[Prices, np.ndarray]:
+        """From the prices `first`. Also whether the middle seems long enough."""
+        linear, terms = self._margin(boxes.sum(axis=0) // 2)
+        prices = first.reshape(len(first), -1)[:, self.is_used]
+        is_new = np.asarray(~prices.any(axis=1))
+        for count in range(SETTINGS.reweightings):
+            lengths = [np.linalg.norm(_times(rows, prices), axis=2) for rows in terms]
+            floor = SETTINGS.least_length * np.hstack(lengths).mean(axis=1, keepdims=True) + 1e-150
+            normal = np.zeros((*linear.shape, linear.shape[1]))
+            for rows, length in zip(terms, lengths, strict=True):
+                weights = np.where(is_new[:, None] & (count == 0), 1, 1 / np.maximum(length, floor))
+                flat = (rows * np.sqrt(weights)[..., None, None]).reshape(
+                    len(rows), -1, rows.shape[3]
+                )
+                normal += flat.mT @ flat
+            ridge = 1e-12 * normal.diagonal(axis1=1, axis2=2) + 1e-100
+            prices = np.linalg.solve(
+                normal + ridge[..., None] * np.eye(ridge.shape[1]), linear[..., None]
+            )[..., 0]
+            prices /= np.sum(linear * prices, axis=1, keepdims=True) + 1e-300
+        needed = sum(np.linalg.norm(_times(rows, prices), axis=2).sum(axis=1) for rows in terms)
+        prices = np.nan_to_num(np.einsum("ksp,bp->bks", self.picks, prices), posinf=0, neginf=0)
+        return prices * np.where(prices > 0, self.is_real[:, 0], self.is_real[:, 1]), np.asarray(
+            needed
+        ) >= 1
+
+    def _margin(self, durations: np.ndarray) -> tuple[np.ndarray, list[Rows]]:
+        span, picks, count = self.span, self.picks, len(durations)
+        centres, halves = self.boxes.mean(axis=1), np.ptp(self.boxes, axis=1) / 2
+        linear = np.tile(np.einsum("ks,ksp->p", centres[1:], picks[:-1]), (count, 1))
+        terms = [(halves[1:, :, None] * picks[:-1]).reshape(1, -1, 1, picks.shape[2])]
+        terms += [radius * picks[k, axes][None, None] for k, axes, radius in self.balls]
+        costates = np.tile(picks[-2] + picks[-1], (count, 1, 1))
+        shares = (np.arange(SETTINGS.price_samples) + 0.5) / SETTINGS.price_samples
+        for k in reversed(range(len(span.stretches))):
+            controls, own = span.stretches[k].system.controls, durations[:, k]
+            pulls = span.pulls[k][(own[:, None] * shares).round().astype(int)] @ costates[:, None]
+            pulls *= (own * span.step / SETTINGS.price_samples)[:, None, None, None]
+            linear -= np.r_[controls.center, 1] @ pulls.sum(axis=1)
+            alone = [
+                i for i in range(controls.size) if not any(i in ball for ball in controls.balls)
+            ]
+            radii = (controls.upper - controls.lower)[alone, None] / 2
+            terms.append((radii * pulls[:, :, alone]).reshape(count, -1, 1, pulls.shape[3]))
+            terms += [
+                r * pulls[:, :, list(ball)]
+                for ball, r in zip(controls.balls, controls.radii, strict=True)
+            ]
+            costates = span.flows[k].table[own] @ costates
+            if k > 0:
+                carried = span.jumps[k - 1].matrix.T @ costates
+                linear, costates = linear - carried[:, -1], carried[:, :-1] + picks[k - 1]
+        costates = costates - picks[-1]
+        terms.append((halves[0, :, None] * costates)[:, :, None])
+        terms = [np.broadcast_to(rows, (count, *rows.shape[1:])) for rows in terms if rows.any()]
+        return linear - centres[0] @ costates, terms
+
+
+def _times(rows: Rows, prices: np.ndarray) -> np.ndarray:
+    return (rows.reshape(len(rows), -1, rows.shape[3]) @ prices[..., None]).reshape(rows.shape[:3])

@@ -1,0 +1,86 @@
+"""The bounds that span several stretches, each by itself and against claims that are just false."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import stretch_cases as cases
+from alone import solve_with
+
+import mintime_jax as mt
+from mintime_jax.certify.stretches.exponentials import exponentials
+from mintime_jax.certify.stretches.span import STEPS, Span
+from mintime_jax.certify.stretches.sum import Share, SumCertificate
+from mintime_jax.loop.standing import Standing
+from mintime_jax.model.build import build_model
+from mintime_jax.runtime.clock import Clock
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+@pytest.mark.parametrize("scale", [0.1, 3, 300])
+def test_exponentials_are_enclosed(scale):
+    matrix = scale * (np.random.default_rng(0).normal(size=(3, 3)) - 2 * np.eye(3))
+    table, error, most = exponentials(matrix, 0 * matrix, 0.01, 6)
+    exact = np.array([scipy.linalg.expm(matrix.T * time) for time in np.linspace(0, 0.64, 257)])
+    assert np.all(abs(exact[::4] - table) <= error + 1e-14) and error.max() < 1e-6
+    assert np.all(abs(exact) <= most)
+
+
+def test_no_prices_rule_out_a_true_path():
+    """An oscillator with a jump. Its sets are wherever a random control has taken it."""
+    rng, horizon = np.random.default_rng(0), 6.0
+    generator = np.array([[0, 1, 0, 0.1], [-1, -0.2, 1, 0], [0] * 4, [0] * 4])
+    jump = np.array([[1, 0.3, 0.5], [0, -0.8, 0]])
+    for _ in range(6):
+        steps, x, ends = rng.integers(1, STEPS // 2, 2), np.array([1.0, 0]), []
+        for duration in steps * horizon / STEPS:
+            x = (scipy.linalg.expm(generator * duration) @ np.r_[x, rng.choice([-1, 1]), 1])[:2]
+            ends.append(mt.Ball(x, 1e-6))
+            x = jump @ np.r_[x, 1]
+        phase = mt.Phase(ends[0], jump=lambda t, x: jump @ jnp.append(x, 1))
+        sets = mt.Box([-50, -50], 50), mt.Box(-1, 1), ends[1]
+        problem = mt.Problem(
+            lambda t, x, u: generator[:2] @ jnp.hstack([x, u, 1]), [1, 0], *sets, via=[phase]
+        )
+        widths = 2 ** rng.integers(0, 11, (2, 2000, 2)) - 1
+        boxes = (steps + widths * [[[-1]], [[1]]]).clip(0, STEPS)
+        prices = rng.normal(size=(2000, 3, 2)) * 10 ** rng.uniform(-2, 2, (2000, 1, 1))
+        bounds = Span(build_model(problem), 0, 2, horizon).bounds(boxes, prices)
+        assert 0.99 < bounds.max() / (steps.sum() * horizon / STEPS) <= 1
+
+
+@pytest.mark.parametrize(
+    ("method", "case"),
+    [
+        ("linear", cases.lap),
+        ("linear", cases.late_switch),
+        ("tube", cases.staged),
+        ("tube", cases.bouncing),
+    ],
+)
+def test_just_past_the_best_time_each_fails(method, case, monkeypatch):
+    problem, time = case()
+    monkeypatch.setattr(Standing, "goal", property(lambda self: 1.002 * time))
+    solution = solve_with(["collocation", method], problem, time_limit=6)
+    assert 0.95 * time < solution.lower_bound <= time * (1 + 1e-9)
+    assert solution.status is not mt.Status.INCONSISTENT
+
+
+def test_a_later_departure_may_be_the_faster():
+    """The way back is slow until the time 2, when any bound for it must be ready for a path."""
+
+    def dynamics(t, x, u):
+        return u * jnp.where(t > 2, 10.0, 1.0)
+
+    sets = mt.Box(-5, 5), mt.Box(-1, 1), -3
+    problem, time = mt.Problem(dynamics, 0, *sets, via=[1], horizon=5), 2.3
+    solution = solve_with(["relay"], problem, time_limit=30, gap=0.6)
+    assert 1 < solution.lower_bound <= time <= solution.upper_bound * (1 + 1e-6)
+    first, second = solution._certificate.shares
+    model = build_model(problem)
+    for shares in ((first, second._replace(begins=1.01)), (first, Share(second.begins, None))):
+        forged = SumCertificate(solution.lower_bound, shares)
+        assert forged.check(dataclasses.replace(model), "taylor", Clock.alone()) is None
