@@ -15,6 +15,7 @@ import numpy as np
 from ..certify.path.replay import Replay
 from ..certify.path.whole import replay_again, replay_stretches
 from ..certify.stretches.sum import Share, SumCertificate, alone, ends, is_late
+from ..expression.calculus import is_expressed
 from ..loop import loop
 from ..loop.findings import Findings, Lead
 from ..loop.standing import Standing
@@ -140,7 +141,11 @@ class Relay(Strategy[Baton]):
             shares[k] = share
         bound = min(ends(model, tuple(shares))[-1], model.horizon)
         if not bound > standing.bracket.lower_bound:
-            return Findings(effort, outlook=bound, is_cut_short=step.found.is_cut_short)
+            # Any other obstacle may be due to its starts, which the joined methods narrow.
+            obstacle = "" if is_expressed(model.stretches[k].expressions) else step.found.obstacle
+            return Findings(
+                effort, outlook=bound, obstacle=obstacle, is_cut_short=step.found.is_cut_short
+            )
         return Findings(
             effort, "proof", certificate=SumCertificate(bound, tuple(shares)), outlook=bound
         )

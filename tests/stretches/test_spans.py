@@ -77,7 +77,7 @@ def test_a_later_departure_may_be_the_faster():
 
     sets = mt.Box(-5, 5), mt.Box(-1, 1), -3
     problem, time = mt.Problem(dynamics, 0, *sets, via=[1], horizon=5), 2.3
-    solution = solve_with(["relay"], problem, time_limit=30, gap=0.6)
+    solution = solve_with(["relay"], problem, time_limit=30, gap=0.5)
     assert 1 < solution.lower_bound <= time <= solution.upper_bound * (1 + 1e-6)
     first, second = solution._certificate.shares
     model = build_model(problem)

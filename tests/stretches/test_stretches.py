@@ -152,7 +152,7 @@ def test_the_feedback_hands_over(staged):
 def test_batches_checkpoints_and_guesses(tmp_path):
     problem, time = cases.late_switch()
     near, outside = mt.solve_batch(problem, [0.5, 9])
-    assert near.upper_bound == pytest.approx(time - 1)
+    assert near.upper_bound == pytest.approx(time - 0.5)
     assert outside.status is mt.Status.FAILED
     first = mt.solve(problem, checkpoint=tmp_path / "run.npz")
     again = mt.solve(problem, checkpoint=tmp_path / "run.npz", should_stop=lambda: True)
