@@ -6,15 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...certify.algebra.symbols import within_floats
+from ...certify.squares.algebraic import algebraic
 from ...certify.squares.proof import SLABS, SquaresCertificate
 from ...certify.squares.tree import Tree
+from ...certify.track.proof import whole_box
 from ...errors import UnsupportedError
-from ...expression.calculus import is_expressed, substitute
+from ...expression.calculus import is_affine, is_expressed, substitute
 from ...expression.node import ONE
 from ...loop.findings import Estimate, Findings
 from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
+from ...model.model import Model
 from ...model.structure import structure_of
 from ...result.solution import Solution
 from .branch import Branch
@@ -46,10 +50,7 @@ class Squares(Strategy[Progress]):
         return is_wanted and is_fit
 
     def begin(self, task: Task) -> Progress:
-        model = task.model
-        bent = structure_of(model.system, substitute([ONE, *model.dynamics], {}), []).bent
-        is_many = len({*bent} - {0}) >= SETTINGS.many_bent or model.size >= SETTINGS.many_states
-        return Progress(is_many and not model.is_linear)
+        return Progress(_is_suited(task.model))
 
     def offer(self, state: Progress, standing: Standing) -> Offer | None:
         has_aim = standing.bracket.path is not None or standing.task.model.horizon < np.inf
@@ -100,6 +101,22 @@ class Squares(Strategy[Progress]):
             state,
             tried=tuple((Level(Degrees(int(a), int(b)), int(k)), gap) for a, b, k, gap in known),
         )
+
+
+def _is_suited(model: Model) -> bool:
+    """Many states bend it, or there are many in all; or two do, and it turns like a spin."""
+    bent = {*structure_of(model.system, substitute([ONE, *model.dynamics], {}), []).bent} - {0}
+    if model.is_linear:
+        return False
+    if len(bent) >= SETTINGS.many_bent or model.size >= SETTINGS.many_states:
+        return True
+    if len(bent) < 2 or not is_affine(model.dynamics, range(1, 1 + model.size)):
+        return False
+    try:
+        with within_floats():
+            return bool(algebraic(model, whole_box(model)).forms)
+    except UnsupportedError:
+        return False
 
 
 def _is_hopeful(state: Progress, standing: Standing) -> bool:
