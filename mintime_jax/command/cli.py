@@ -13,7 +13,8 @@ from ..runtime.version import __version__
 _EXIT_CODES = """\
 exit codes:
   0         solve, route: a bracket was found, or the target proved unreachable; verify: it holds
-  1         solve, route: no trajectory was found; verify: the bracket was not confirmed
+  1         solve, route: no trajectory was found; verify: the bracket was not confirmed;
+            devices: one is not fit for proofs
   2         a mistake in the command, the problem or a file
   130, 143  stopped by Ctrl-C or SIGTERM, with the best bracket so far saved
 """
@@ -119,7 +120,8 @@ def _parser() -> _Parser:
     plot.add_argument("--time", type=float, help="of the slice through the value function")
 
     listing = commands.add_parser("list", help="show the gallery", **style)
-    for command in (solve, route, verify, listing):
+    devices = commands.add_parser("devices", help="test and time what JAX sees", **style)
+    for command in (solve, route, verify, listing, devices):
         command.add_argument("--json", action="store_true", help="print JSON and nothing else")
     return parser
 

@@ -14,6 +14,7 @@ from ..problems._gallery import GALLERY
 from ..result.reading import load
 from ..runtime import devices, process
 from ..verification import verify
+from .hardware import list_devices
 from .problem_file import find_problem
 from .solving import Answer, check_outputs, finite, solve_problem, solve_route
 
@@ -21,9 +22,9 @@ from .solving import Answer, check_outputs, finite, solve_problem, solve_route
 def dispatch(arguments: Namespace) -> int:
     if getattr(arguments, "distributed", False):
         process.join_cluster()
-    if arguments.command != "list" and not getattr(arguments, "no_cache", False):
+    if arguments.command not in ("list", "devices") and not getattr(arguments, "no_cache", False):
         process.keep_compilations()
-    commands = {"solve": solve_problem, "route": solve_route}
+    commands = {"solve": solve_problem, "route": solve_route, "devices": list_devices}
     command = (commands | {"verify": _verify, "plot": _plot, "list": _list})[arguments.command]
     with _stdout_to_stderr():
         code, fields, text = command(arguments)

@@ -73,12 +73,12 @@ def test_a_later_departure_may_be_the_faster():
     """The way back is slow until the time 2, when any bound for it must be ready for a path."""
 
     def dynamics(t, x, u):
-        return u * jnp.where(t > 2, 10.0, 1.0)
+        return u * jnp.where(t > 2, 10.0, 1.0) * (1 + 1e-9 * x**2)
 
     sets = mt.Box(-5, 5), mt.Box(-1, 1), -3
     problem, time = mt.Problem(dynamics, 0, *sets, via=[1], horizon=5), 2.3
-    solution = solve_with(["relay"], problem, time_limit=30, gap=0.5)
-    assert 1 < solution.lower_bound <= time <= solution.upper_bound * (1 + 1e-6)
+    solution = solve_with(["relay"], problem, time_limit=30, gap=0.45)
+    assert 1 < solution.lower_bound <= time * (1 - 1e-7) <= solution.upper_bound * (1 + 1e-6)
     first, second = solution._certificate.shares
     model = build_model(problem)
     for shares in ((first, second._replace(begins=1.01)), (first, Share(second.begins, None))):

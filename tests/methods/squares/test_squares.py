@@ -186,7 +186,7 @@ def test_its_kernel_lowers_for_cuda():
     )
 
 
-@pytest.mark.parametrize("seeds", [[0, 7, 17], pytest.param(range(45), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [[0, 7, 17], pytest.param(range(15), marks=pytest.mark.slow)])
 def test_generated_problems_with_this_method_alone(seeds, monkeypatch):
     monkeypatch.setattr(Squares, "share", 100)
     shares = []

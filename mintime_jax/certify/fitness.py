@@ -1,0 +1,66 @@
+"""Whether a device computes as the proofs assume. docs/proof.md lists those assumptions.
+
+It is a test by samples, against the host's NumPy. It can show that a device is unfit, and no more.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..expression.grid import Array
+from ..expression.interval import ARITHMETIC, LIBRARY, elementary
+from ..runtime.kernel import Kernel, numerics
+
+_SAMPLES = 4096
+_SIDE = 64
+_FUNCTIONS = ("sqrt", "power", "log", "exp", "asin", "atan", "tanh", "erf", "sin", "cos")
+_EXPONENT = 1.7
+
+
+def _results(xp: Any, a: Array, b: Array, shares: Array, special: Array) -> dict[str, Array]:
+    """`a` and `b` span many magnitudes, and `shares` lie between -1 and 1."""
+    arguments = {
+        "sqrt": abs(a),
+        "power": abs(a),
+        "log": abs(a),
+        "exp": 600 * shares,
+        "asin": shares,
+    }
+    arguments |= {"sin": 1e3 * shares, "cos": 1e3 * shares}
+    matrix = abs(shares).reshape(_SIDE, -1)
+    nan, infinity = special
+    return {
+        "sums": a + b,
+        "products": a * b,
+        "quotients": a / b,
+        "matrix products": matrix @ matrix.T,
+        "NaN and infinity": 1.0
+        + xp.isnan(xp.stack([xp.maximum(nan, 0), 0 * infinity, infinity - special[1], nan * 0])),
+    } | {name: elementary(xp, name, arguments.get(name, a), _EXPONENT) for name in _FUNCTIONS}
+
+
+_on_device = Kernel(lambda *arguments: _results(jnp, *arguments))
+
+
+def errors_of(
+    device: Any, compute: Callable[..., dict[str, Array]] = _on_device
+) -> dict[str, float]:
+    """The worst of each kind, as a share of what the proofs allow. A fit device has none over 1."""
+    rng = np.random.default_rng(0)
+    shares = rng.uniform(-1, 1, _SAMPLES)
+    a, b = rng.uniform(-1, 1, (2, _SAMPLES)) * 10 ** rng.uniform(-12, 12, _SAMPLES)
+    arguments = a, b, shares, np.array([np.nan, np.inf])
+    with numerics(), np.errstate(all="ignore"):
+        found, wanted = compute(*jax.device_put(arguments, device)), _results(np, *arguments)
+        # Half of each allowance is left for the host's own error.
+        allowed = {name: ARITHMETIC / 2 * abs(value) for name, value in wanted.items()}
+        allowed |= {
+            name: LIBRARY / 2 * abs(wanted[name]) for name in (*_FUNCTIONS, "matrix products")
+        }
+        for name in ("log", "sin", "cos"):
+            allowed[name] += LIBRARY / 2
+        ratios = {name: abs(found[name] - value) / allowed[name] for name, value in wanted.items()}
+    return {name: float(np.nan_to_num(ratio, nan=np.inf).max()) for name, ratio in ratios.items()}
