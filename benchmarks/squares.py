@@ -41,7 +41,7 @@ def compared(name: str) -> Row:
     problem, horizon = spin_flip() if name == "spin-flip" else mt.problems.get(name), TIMES[name]
     with as_a_guest():
         heading = SquaresCertificate(0.0, horizon, horizon, None, Tree())
-        checker = heading.checker(build_model(problem), Clock.alone())
+        checker = heading.checker(build_model(problem), Clock.endless())
         level = (levels := Levels(checker.lifted)).first()
         times, rng = np.linspace(0, horizon, level.slabs + 1), np.random.default_rng(0)
         posed = Posed(levels.space(level.degrees), checker.root, times, rng)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .certify.bracket import are_crossed
 from .certify.certificate import prove_again
+from .certify.fitness import require_fit_devices
 from .certify.ladder.proof import CERTIFIERS
 from .certify.path.proof import THOROUGH
 from .certify.path.whole import proved, replay_again, shortfall
@@ -22,6 +23,8 @@ from .result.records import Status
 from .result.solution import Solution
 from .runtime.clock import Clock
 from .runtime.kernel import as_a_guest
+from .runtime.parallel.cores import given_cores
+from .runtime.parallel.team import team_of
 
 _ROUNDING = 1e-12  # relative: another machine may round the value at the start differently
 
@@ -67,7 +70,8 @@ def verify(
         raise InputError(
             f"time_limit={time_limit} is out of range. Give a positive number of seconds."
         )
-    with as_a_guest():
+    require_fit_devices()
+    with as_a_guest(), team_of(given_cores()):
         return verify_model(
             build_model(require_problem(problem)), solution, certifier, Clock.start(time_limit)
         )

@@ -49,7 +49,7 @@ class Bracket:
         """After a brief attempt at a proof, if it would enter and has had none."""
         if path is None or path.unproved or not path.time < self.upper_bound:
             return path
-        return proved(model, path, BRIEF, Clock.alone())
+        return proved(model, path, BRIEF, Clock.endless())
 
     def narrowed(
         self,

@@ -3,6 +3,8 @@
 It is a test by samples, against the host's NumPy. It can show that a device is unfit, and no more.
 """
 
+import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..errors import InputError
 from ..expression.grid import Array
 from ..expression.interval import ARITHMETIC, LIBRARY, elementary
+from ..runtime import devices, executables
 from ..runtime.kernel import Kernel, numerics
 
 _SAMPLES = 4096
@@ -64,3 +68,27 @@ def errors_of(
             allowed[name] += LIBRARY / 2
         ratios = {name: abs(found[name] - value) / allowed[name] for name, value in wanted.items()}
     return {name: float(np.nan_to_num(ratio, nan=np.inf).max()) for name, ratio in ratios.items()}
+
+
+def faults_of(device: Any) -> list[str]:
+    return [name for name, error in errors_of(device).items() if not error <= 1]
+
+
+@functools.cache
+def require_fit_devices() -> None:
+    """Test the accelerators, once. If one fails, this process computes on the CPU from now on."""
+    for device in devices.own() if devices.is_accelerator() else ():
+        if faults := faults_of(device):
+            failure = (
+                f"The {device.device_kind} failed the test of its arithmetic ({', '.join(faults)})"
+            )
+            try:
+                jax.local_devices(backend="cpu")
+            except RuntimeError:
+                raise InputError(
+                    f"{failure}. Add `cpu` to JAX_PLATFORMS, to do without it."
+                ) from None
+            devices.distrust = f"{failure}, so the CPU did the work. See `mintime devices`."
+            executables.folder = None  # its kernels are the accelerator's
+            warnings.warn(devices.distrust, RuntimeWarning, stacklevel=3)
+            return

@@ -60,6 +60,7 @@ def _add_solver_flags(command: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="build and try the feedback (default: for `solve` with --json or --out)",
     )
+    add("--cores", type=int, help="the most to use (default: all that this process was given)")
     add("--no-cache", action="store_true", help="do not keep compiled kernels on disk")
     add("--distributed", action="store_true", help="join the other processes of a cluster job")
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..certify.fitness import errors_of
+from ..certify.fitness import faults_of
 from ..runtime.kernel import Kernel, numerics
 from .solving import Answer
 
@@ -26,12 +26,14 @@ def list_devices(arguments: Namespace) -> Answer:
         lines.append(f"{row['device']:<9}{row['kind']:<26}{rates}  {verdict}")
     lines.append("Rates are of matrix products, in GFLOP/s.")
     if not (is_fit := all(row["is_fit"] for row in rows)):
-        lines.append("Do not trust a bound from such a device. Set JAX_PLATFORMS=cpu to avoid it.")
+        lines.append(
+            "Runs leave an unfit accelerator alone. Do not trust a bound from an unfit CPU."
+        )
     return Answer(0 if is_fit else 1, rows, "\n".join(lines))
 
 
 def _row(device: Any) -> dict[str, Any]:
-    faults = [name for name, error in errors_of(device).items() if error > 1]
+    faults = faults_of(device)
     return {
         "device": f"{device.platform}:{device.id}",
         "kind": device.device_kind,

@@ -23,7 +23,7 @@ from .progress import progress_line
 
 Writer = Callable[[Solution, str], None]
 
-_OPTIONS = ("degree", "gap", "time_limit", "seed", "samples", "checkpoint")
+_OPTIONS = ("degree", "gap", "time_limit", "seed", "samples", "checkpoint", "cores")
 _FIELDS = ("lower_bound", "upper_bound", "estimate", "gap", "status", "message")
 
 

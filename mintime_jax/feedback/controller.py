@@ -182,7 +182,7 @@ def simulate(
             laws = [_law(of_stretch(controller, k)) for k in range(len(model.stretches))]
             run = run_course(model, _legs(controller), laws, rows, ts, tolerance, plant)
         else:
-            law, unit, clock = _law(controller), builder.unit[: model.size], Clock.alone()
+            law, unit, clock = _law(controller), builder.unit[: model.size], Clock.endless()
             run = tidy(
                 model,
                 run_closed_loop(model, law, rows, ts, unit, clock, near=tolerance, plant=plant),

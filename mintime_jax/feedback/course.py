@@ -96,7 +96,7 @@ def run_course(
                 unit: np.ndarray = unit,
             ) -> Simulation:
                 return run_closed_loop(
-                    leg.model, law, x[None], times, unit, Clock.alone(), near=near, plant=plant
+                    leg.model, law, x[None], times, unit, Clock.endless(), near=near, plant=plant
                 )
 
             own = run(times := np.r_[time, ts[first:]], x)

@@ -86,7 +86,7 @@ def _trial(builder: Builder, recipe: Recipe, seed: int, *, in_time: bool = False
     end = _PATIENCE * (builder.reference.unit[0] if builder.has_path else builder.horizon)
     ts = np.arange(np.ceil(STEPS * end / builder.horizon) + 1) * builder.horizon / STEPS
     run = run_closed_loop(
-        model, lambda t, xs: gains * law(t, xs), starts, ts, builder.unit, Clock.alone()
+        model, lambda t, xs: gains * law(t, xs), starts, ts, builder.unit, Clock.endless()
     )
     time = float(run.arrival_times[0])
     if in_time and model.in_time is not None and time < np.inf:  # that was a cost

@@ -54,7 +54,7 @@ def reference_of(model: Model, path: Trajectory, room: np.ndarray) -> Reference:
         return path.us[None, np.searchsorted(path.ts, t, "right") - 1]
 
     rough = path_unit(model.system, np.vstack([path.ts, path.xs.T, np.r_[path.us, path.us[-1:]].T]))
-    xs = run_closed_loop(model, held, path.xs[:1], every, rough, Clock.alone(), near=0.0).xs[0]
+    xs = run_closed_loop(model, held, path.xs[:1], every, rough, Clock.endless(), near=0.0).xs[0]
     xs = xs[np.maximum.accumulate(np.arange(len(xs)) * np.isfinite(xs).all(axis=1))]
     nodes = np.c_[every, xs][np.searchsorted(every, ts)]
     controls = path.us[np.searchsorted(path.ts, ts[:-1] / 2 + ts[1:] / 2) - 1]

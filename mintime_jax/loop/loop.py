@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ..result.records import relative_gap
-from ..runtime.devices import least
 from .findings import Findings
 from .standing import Standing
 from .strategy import Offer, Strategy
@@ -60,7 +59,7 @@ def run(workers: Sequence[Worker], standing: Standing) -> Iterator[Step]:
     while not (standing.bracket.dispute or standing.task.clock.expired()):
         made = offers(workers, standing) if standing.bracket.upper_bound else []
         # A compilation cannot be stopped, so one that would use up the time is never begun.
-        allowed = _COMPILING * least(standing.task.clock.remaining) + _LEEWAY
+        allowed = _COMPILING * standing.task.clock.remaining + _LEEWAY
         in_time = [(worker, offer) for worker, offer in made if offer.compilation <= allowed]
         if (choice := choose(in_time, standing)) is None:
             if choose(made, standing) is not None:

@@ -11,6 +11,7 @@ from ..errors import InputError, unknown
 from ..model.inputs import scalar, whole_number
 from ..result.records import Record
 from ..runtime.files import require_writable
+from ..runtime.parallel.cores import given_cores
 from ..value.axis import POLYNOMIAL
 
 
@@ -33,6 +34,11 @@ class Options:
     checkpoint: str | os.PathLike[str] | None = None
     callback: Callable[[Record], object] | None = None
     should_stop: Callable[[], bool] | None = None
+    cores: int | None = None
+
+    @property
+    def core_count(self) -> int:
+        return min(given_cores(), self.cores or given_cores())
 
     def plain(self) -> dict[str, Any]:
         """Those that can be stored."""
@@ -49,7 +55,7 @@ def read_options(given: dict[str, Any]) -> Options:
         raise unknown("option", name, names)
     options = Options(**given)
     clean: dict[str, Any] = {}
-    for name, least in (("degree", 1), ("seed", 0), ("samples", 1)):
+    for name, least in (("degree", 1), ("seed", 0), ("samples", 1), ("cores", 1)):
         if name == "seed" or getattr(options, name) is not None:
             clean[name] = whole_number(name, getattr(options, name), least)
     for name, above, advice in (

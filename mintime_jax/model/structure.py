@@ -7,39 +7,18 @@ ball has the radius 1. All of this is exact, and is read off the formula.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from ..expression.calculus import derivative, is_affine, substitute, variables
 from ..expression.enclosure import Enclosure
 from ..expression.node import ONE, ZERO, Node, apply, constant, ordered, total, variable
+from .decomposition import Block, Structure
 from .system import System
 
 _MOST_JOINED = 3  # axes of a block, if it takes that many to see a constraint whole
 
 Terms = dict[Node, Node]  # the constant factor of each term
-
-
-class Block(NamedTuple):
-    axes: tuple[int, ...]  # the variables that it is not affine in, numbered as in `(t, x, u)`
-    groups: tuple[tuple[int, ...], ...]  # affine controls that share an interval or a ball
-    outputs: tuple[int, ...]  # those that it adds to
-    formulas: tuple[Node, ...]  # for each of them: `g0`, then every `g_j`
-    limits: tuple[Node, ...]  # whole constraints that depend on its axes alone
-
-
-class Structure(NamedTuple):
-    affine: Float[np.ndarray, "outputs 2+n"]  # the matrix, and then the offset
-    rounding: Float[np.ndarray, "outputs 2+n"]  # how far each entry may be off
-    blocks: tuple[Block, ...]
-
-    @property
-    def bent(self) -> list[int]:
-        """The components of `(t, x)` that some block depends on. The others enter linearly."""
-        size = self.affine.shape[1] - 1
-        return sorted(i for block in self.blocks for i in block.axes if i < size)
 
 
 def structure_of(system: System, rates: Sequence[Node], limits: Sequence[Node]) -> Structure:

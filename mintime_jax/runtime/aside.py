@@ -6,6 +6,7 @@ that asks for another size. In the user's thread, their runs and ours would brea
 
 import contextlib
 import contextvars
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -14,6 +15,12 @@ Result = TypeVar("Result")
 
 _helper: contextvars.ContextVar[ThreadPoolExecutor | None]
 _helper = contextvars.ContextVar("helper", default=None)
+_thread = threading.local()
+
+
+def own_thread() -> None:
+    """Say that the package made this thread, so that HiGHS may run in it."""
+    _thread.is_own = True
 
 
 @contextlib.contextmanager
@@ -28,6 +35,8 @@ def helper_thread() -> Iterator[ThreadPoolExecutor]:
 
 
 def aside(call: Callable[[], Result]) -> Result:
+    if getattr(_thread, "is_own", False):
+        return call()
     if (helper := _helper.get()) is not None:
         return helper.submit(call).result()
     with helper_thread() as helper:

@@ -4,9 +4,10 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
+from typing import Any
 
-from .devices import any_process
 from .interrupts import raise_pending
+from .messages import portable
 
 _GRACE = 1.0  # seconds
 
@@ -16,13 +17,11 @@ class Clock:
     started: float
     deadline: float
     should_stop: Callable[[], bool] | None = None
-    is_shared: bool = True  # then all processes read it together
     end: float = math.inf  # the whole call's deadline, of which this clock may have a share
 
     @classmethod
-    def alone(cls) -> "Clock":
-        """It never runs out, and asks no other process."""
-        return cls(time.monotonic(), math.inf, is_shared=False)
+    def endless(cls) -> "Clock":
+        return cls.start(math.inf)
 
     @classmethod
     def start(cls, seconds: float, should_stop: Callable[[], bool] | None = None) -> "Clock":
@@ -45,20 +44,22 @@ class Clock:
         """For a nearly finished path. It runs out with the whole call's grace."""
         return dataclasses.replace(self, deadline=self.end + _GRACE, should_stop=None)
 
-    def unshared(self) -> "Clock":
-        """For work in which the processes may not look at it equally often."""
-        return dataclasses.replace(self, is_shared=False)
-
     def stopped(self) -> bool:
-        return self._anywhere(self.should_stop is not None and self.should_stop())
+        return self.should_stop is not None and bool(self.should_stop())
 
     def expired(self) -> bool:
         raise_pending()
-        return self._anywhere(self.remaining == 0) or self.stopped()
+        return self.remaining == 0 or self.stopped()
 
     def is_overdue(self) -> bool:
         """Whether even a nearly finished path has had its grace."""
-        return self._anywhere(time.monotonic() > self.end + _GRACE)
+        return time.monotonic() > self.end + _GRACE
 
-    def _anywhere(self, flag: bool) -> bool:
-        return any_process(flag) if self.is_shared else flag
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process gets the time that is left."""
+        return _with_seconds, (0.0 if self.stopped() else self.remaining,)
+
+
+@portable
+def _with_seconds(seconds: float) -> Clock:
+    return Clock.start(seconds)

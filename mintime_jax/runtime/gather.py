@@ -18,6 +18,7 @@ import numpy as np
 
 from . import devices
 from .kernel import Kernel, gatherer
+from .parallel.team import current
 
 _PATIENCE = 0.1  # seconds; a start that is busy with a long proof must not hold up the rest
 
@@ -35,7 +36,7 @@ def batched(kernel: Kernel) -> Kernel:
 
 class _Gatherer:
     def __init__(self, width: int) -> None:
-        self.over = devices.mesh(local=True)
+        self.over = devices.mesh()
         self.width = devices.round_up(width, self.over)
         self.waiting: dict[Hashable, list[_Call]] = {}
         self.lock = threading.Lock()
@@ -84,7 +85,7 @@ def concurrency(tasks: int) -> tuple[int, int]:
 
     A CPU gains less by width than it loses by padding and waiting, so each takes one call.
     """
-    width = min(tasks, (32 if devices.is_accelerator() else 1) * len(jax.local_devices()))
+    width = min(tasks, (32 if devices.is_accelerator() else 1) * len(devices.own()))
     return min(tasks, 3 * width if width > 1 else 2), width
 
 
@@ -96,10 +97,11 @@ def run_together(
     They are some of `total` that share their compiled kernels, and so their width.
     """
     threads, width = concurrency(total)
-    hub = _Gatherer(width) if total > 1 else None
+    hub, team = _Gatherer(width) if total > 1 else None, current.get()
 
     def run(task: Callable[[], Any]) -> Any:
         gatherer.set(hub)
+        current.set(team)
         devices.confined.set(True)
         return task()
 

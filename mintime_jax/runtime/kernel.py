@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import threadpoolctl
 
-from . import executables, interrupts
+from . import devices, executables, interrupts
 
 # Set in the threads of `solve_batch`, which gathers their calls into one.
 gatherer: contextvars.ContextVar[Callable[..., Any] | None]
@@ -42,6 +42,7 @@ def numerics() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),
         jax.debug_infs(False),
+        devices.by_default(),
     ):
         yield
 
@@ -84,11 +85,13 @@ def _blas() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-@functools.cache
 def compiler_options() -> dict[str, Any]:
-    """On a CPU these halve the compilation, which dominates small problems, at equal speed."""
-    if jax.default_backend() != "cpu":
-        return {}
+    return {} if devices.is_accelerator() else _options_for_a_cpu()
+
+
+@functools.cache
+def _options_for_a_cpu() -> dict[str, Any]:
+    """These halve the compilation, which dominates small problems, at equal speed."""
     options: dict[str, Any] = {
         _LEVEL: 1,
         "xla_llvm_disable_expensive_passes": True,

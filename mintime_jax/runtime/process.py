@@ -7,6 +7,7 @@ import jax
 
 from ..errors import InputError
 from . import executables
+from .parallel.cores import tasks_on_this_node
 
 _ADDRESS, _COUNT, _INDEX = "JAX_COORDINATOR_ADDRESS", "MINTIME_PROCESSES", "MINTIME_PROCESS_ID"
 
@@ -42,10 +43,16 @@ def join_cluster() -> None:
         # A coordinator on loopback has no reason to listen anywhere else.
         local = address is not None and address.startswith(("127.", "localhost:"))
         jax.config.update("jax_enable_preemption_service", False)  # the command handles SIGTERM
+        jax.config.update("jax_enable_recoverability", True)  # the others outlive a lost process
+        # No kernel spans processes, so their CPUs need open no ports to each other.
+        jax.config.update("jax_cpu_collectives_implementation", None)
+        # JAX would give each task one card. An empty list leaves a lone task all of its node's.
+        is_alone = tasks_on_this_node() == 1 and "JAX_LOCAL_DEVICE_IDS" not in os.environ
         jax.distributed.initialize(
             address,
             count,
             index,
+            local_device_ids=[] if is_alone else None,
             coordinator_bind_address=address if local else None,
             heartbeat_timeout_seconds=30,
         )

@@ -3,13 +3,13 @@
 import copy
 import dataclasses
 import functools
-import io
 import threading
 from typing import Any
 
 import jax
 import numpy as np
 
+from ..certify.fitness import require_fit_devices
 from ..errors import InputError
 from ..feedback.controller import read_starts
 from ..loop.options import Options, read_options
@@ -21,14 +21,14 @@ from ..model.checks import check_start
 from ..model.model import Model
 from ..model.problem import Problem, require_problem
 from ..model.sets import assign
-from ..result import reading, writing
 from ..result.contents import as_solved
 from ..result.records import Status
 from ..result.solution import Solution
-from ..runtime import devices
 from ..runtime.clock import Clock
 from ..runtime.gather import concurrency, run_together
 from ..runtime.kernel import as_a_guest, numerics
+from ..runtime.parallel.team import team_of
+from .hosts import shared_out
 from .report import History, make_solution
 from .run import Outcome, make_task, run
 
@@ -56,14 +56,17 @@ def solve_batch(
     settings = read_options(options | ({} if time_limit is None else {"time_limit": time_limit}))
     if settings.checkpoint is not None:
         raise InputError("solve_batch takes no `checkpoint`. Save each solution, or use `solve`.")
-    with as_a_guest():
+    require_fit_devices()
+    with as_a_guest(), team_of(settings.core_count):
         model = build_model(problem)
         make_task(model, settings, Clock.start(0))  # a bad option is no failure of one start
         models = [_moved(model, row) for row in rows]
-        share = models[jax.process_index() :: jax.process_count()]
-        seconds = settings.time_limit * (len(share) if time_limit is None else 1)
-        solutions = _Batch(settings, seconds, len(share)).solve(share) if share else []
-        return solutions if jax.process_count() == 1 else _from_all_processes(solutions, models)
+
+        def solved(share: list[Model]) -> list[Solution]:
+            seconds = settings.time_limit * (len(share) if time_limit is None else 1)
+            return _Batch(settings, seconds, len(share)).solve(share) if share else []
+
+        return solved(models) if jax.process_count() == 1 else shared_out(models, solved)
 
 
 def _moved(model: Model, start: np.ndarray) -> Model:
@@ -128,14 +131,3 @@ class _Batch:
                 solution = make_solution(nothing, History(), Status.FAILED)
                 message = f"{solution.message} {type(error).__name__}: {error}"
                 return Outcome(dataclasses.replace(solution, message=message), {})
-
-
-def _from_all_processes(mine: list[Solution], models: list[Model]) -> list[Solution]:
-    """Process `p` solved the starts `p`, `p + count` and so on. Give every process all of them."""
-    count, solutions = jax.process_count(), []
-    for turn in range(-(-len(models) // count)):
-        files = devices.gather_bytes(writing.encode(mine[turn]) if turn < len(mine) else b"")
-        for content, model in zip(files, models[turn * count :], strict=False):
-            solution = reading.decode("a batch", dict(np.load(io.BytesIO(content))))
-            solutions.append(reading.with_model(solution, model))
-    return solutions

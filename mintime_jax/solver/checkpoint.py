@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,15 +15,20 @@ from ..certify.path.whole import replay_again
 from ..errors import InputError
 from ..loop.loop import Worker
 from ..loop.options import Options
+from ..loop.standing import Standing
 from ..model.build import build_model
 from ..model.model import Model
 from ..model.sets import Box, assign
 from ..result import reading, writing
 from ..result.contents import as_solved, fits
+from ..result.records import Status
 from ..result.solution import Solution
 from ..runtime.clock import Clock
+from .report import History, make_solution
 
 _PREFIX = "resume_"
+_SECONDS_BETWEEN_SAVES = 5.0
+_BRIEF, _SHARE_FOR_SAVING = 0.5, 0.1  # saves that take more seconds get this share of the time
 _ONCE_WHOLE = 1 - 1e-7  # of a period
 
 
@@ -38,6 +44,25 @@ def save(solution: Solution, workers: Sequence[Worker], model: Model, options: O
         for worker in workers:
             saved |= worker.strategy.save(worker.state)
         writing.save(solution, options.checkpoint, {_PREFIX + k: v for k, v in saved.items()})
+
+
+class Keeper:
+    """It saves each new bracket, and between those the strategies' progress now and then."""
+
+    def __init__(self, workers: Sequence[Worker], history: History, standing: Standing) -> None:
+        self.workers, self.history, self.bracket = workers, history, standing.bracket
+        self.rested_at = self.due_at = -math.inf
+
+    def save_if_due(self, standing: Standing) -> None:
+        task, began = standing.task, time.monotonic()
+        due_at = self.due_at if standing.bracket is self.bracket else self.rested_at
+        if task.options.checkpoint is None or began < due_at or not self.history.records:
+            return
+        so_far = make_solution(standing, self.history, Status.INTERRUPTED)
+        save(so_far, self.workers, task.model, task.options)
+        self.bracket, seconds = standing.bracket, time.monotonic() - began
+        self.rested_at = began + seconds / _SHARE_FOR_SAVING if seconds > _BRIEF else -math.inf
+        self.due_at = max(self.rested_at, began + _SECONDS_BETWEEN_SAVES)
 
 
 def read(model: Model, options: Options) -> Checkpoint | None:
@@ -64,7 +89,7 @@ def read(model: Model, options: Options) -> Checkpoint | None:
     trajectory, certificate = stored.trajectory, stored._certificate
     checked = None if trajectory is None else replay_again(model, trajectory)
     certifier = "scip" if stored.options.get("certifier") == "scip" else "taylor"
-    bracket = Bracket().narrowed(model, checked, certificate, Clock.start(math.inf), certifier)
+    bracket = Bracket().narrowed(model, checked, certificate, Clock.endless(), certifier)
     is_false = bool(certificate and certificate.lower_bound > 0 and bracket.certificate is None)
     is_refuted = trajectory is not None and bracket.path is None
     # Another version of JAX may trace the same problem differently; then the checks decide.

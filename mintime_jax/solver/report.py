@@ -92,6 +92,7 @@ def make_solution(standing: Standing, history: History, status: Status) -> Solut
         remarks.append(miss.describe(task.model, standing.attempt))
     if bracket.path is not None:
         remarks.append(bracket.path.caveat)
+    remarks.append(devices.distrust)
     solution = Solution(
         lower_bound=bracket.lower_bound,
         upper_bound=bracket.upper_bound,
@@ -160,11 +161,15 @@ def _zero(model: Model) -> ValueFunction:
     return ValueFunction(basis, np.zeros(basis.size))
 
 
-@functools.cache
 def _environment() -> Mapping[str, str]:
+    return types.MappingProxyType(_versions() | {"device": devices.description()})
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
     versions = {
         name: importlib.metadata.version(name)
         for name in ("jax", "numpy", "scipy", "diffrax", "qpax")
     }
     ours = {"mintime_jax": __version__, "python": platform.python_version()}
-    return types.MappingProxyType(ours | versions | {"device": devices.description()})
+    return ours | versions

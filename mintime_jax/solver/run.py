@@ -25,16 +25,15 @@ from ..model.model import Model, sample_domain
 from ..model.tracing import trace
 from ..model.trajectory import Trajectory
 from ..paths.replays import at_rest
-from ..result.records import Status
 from ..result.solution import Solution
 from ..runtime.aside import helper_thread
 from ..runtime.clock import Clock
+from ..runtime.parallel.work import dropping_lookaheads
 from . import checkpoint
 from .methods import FOR_STRETCHES, STRATEGIES
 from .report import History, make_solution, status_of
 from .warm_up import warming_up
 
-_SECONDS_BETWEEN_SAVES = 5.0
 _STARTS_TRIED = 1024  # of a box of them; collocation finds a target that only grazes it
 
 
@@ -62,7 +61,7 @@ def run(
 ) -> Outcome:
     if strategies is None:
         strategies = FOR_STRETCHES if task.model.stretches else STRATEGIES
-    with forgetting(task.model), helper_thread():
+    with forgetting(task.model), helper_thread(), dropping_lookaheads():
         return _run(task, strategies, loans)
 
 
@@ -75,20 +74,13 @@ def _run(
     task = dataclasses.replace(task, earlier_records=len(history.records))
     workers = [loop.Worker(s, s.begin(task)) for s in strategies if s.applies(task)]
     standing = _take_up(task, workers, earlier, loans or {})
-    saved_at, saved_bracket = -np.inf, standing.bracket
-    no_motion = _stand_still(standing)
+    no_motion, keeper = _stand_still(standing), checkpoint.Keeper(workers, history, standing)
     steps = no_motion or loop.run(workers, standing)
     with warming_up([] if no_motion or standing.bracket.certificate else workers, standing):
         for method, found, standing in steps:
-            if not found.stage:
-                continue
-            record = history.note(method, found, standing)
-            is_due = record.seconds > saved_at + _SECONDS_BETWEEN_SAVES
-            if options.checkpoint is not None and (is_due or standing.bracket is not saved_bracket):
-                so_far = make_solution(standing, history, Status.INTERRUPTED)
-                checkpoint.save(so_far, workers, model, options)
-                saved_at, saved_bracket = record.seconds, standing.bracket
-            if options.callback is not None:
+            record = history.note(method, found, standing) if found.stage else None
+            keeper.save_if_due(standing)
+            if record is not None and options.callback is not None:
                 options.callback(record)
     solution = make_solution(standing, history, status_of(standing))
     checkpoint.save(solution, workers, model, options)

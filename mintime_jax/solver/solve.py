@@ -4,6 +4,9 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
+from ..certify.fitness import require_fit_devices
 from ..loop.options import read_options
 from ..model.build import build_model
 from ..model.problem import Problem, require_problem
@@ -11,6 +14,8 @@ from ..result.records import Record
 from ..result.solution import Solution
 from ..runtime.clock import Clock
 from ..runtime.kernel import as_a_guest
+from ..runtime.parallel.team import team_of
+from .hosts import run_on_all_hosts
 from .run import make_task, run
 
 
@@ -32,6 +37,7 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[Record], object] | None = None,
     should_stop: Callable[[], bool] | None = None,
+    cores: int | None = None,
     **misspelt: Any,
 ) -> Solution:
     """Bracket the minimal time of `problem`: `lower_bound <= minimal time <= upper_bound`.
@@ -56,6 +62,8 @@ def solve(
         checkpoint: A file that the run is saved to as it goes, and resumes from if it exists.
         callback: Called with each `Record` of the history as it is made.
         should_stop: Asked often; once it says yes, the run returns what it has.
+        cores: The most to use in this process; by default all that it was given. The result
+            does not depend on it.
         **misspelt: Refused, with a list of the valid options.
 
     Raises:
@@ -64,5 +72,10 @@ def solve(
     given = {name: value for name, value in locals().items() if name not in ("problem", "misspelt")}
     options = read_options(given | misspelt)
     clock = Clock.start(options.time_limit, options.should_stop)
+    require_fit_devices()
     with as_a_guest():
-        return run(make_task(build_model(require_problem(problem)), options, clock)).solution
+        task = make_task(build_model(require_problem(problem)), options, clock)
+        if jax.process_count() > 1:
+            return run_on_all_hosts(task)
+        with team_of(options.core_count):
+            return run(task).solution

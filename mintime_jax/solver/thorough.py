@@ -6,7 +6,6 @@ from ..loop.findings import Findings
 from ..loop.standing import Standing
 from ..loop.strategy import Offer, Strategy
 from ..loop.task import Task
-from ..runtime.devices import any_process
 
 _EFFORT = 10.0
 
@@ -29,9 +28,4 @@ class Thorough(Strategy[float]):
         task, path = standing.task, standing.bracket.path
         assert path is not None
         verdict = proved(task.model, path, THOROUGH, task.clock)
-        # Time may have run out in some processes alone, and all must hold the same bracket.
-        if any_process(not verdict.ok):
-            verdict = path._replace(arrives=False) if verdict.ok else verdict
-        elif any_process(needs_more_budget(verdict)):
-            verdict = path
         return Findings(_EFFORT, "proof", verdict=verdict), path.time

@@ -2,11 +2,9 @@
 
 import contextlib
 import functools
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-import jax
 import numpy as np
 
 from ..certify.path.replay import replay
@@ -26,7 +24,8 @@ _warmed: set[int] = set()
 def warming_up(workers: Sequence[loop.Worker], standing: Standing) -> Iterator[None]:
     """On leaving, it waits only for the calls that have begun."""
     # Programs that span devices must start in one order; a batch keeps the cores busy itself.
-    has_room = jax.device_count() == 1 and not devices.confined.get() and _cores() > 1
+    has_room = len(devices.own()) == 1 and not devices.confined.get()
+    has_room &= standing.task.options.core_count > 1
     if not (workers and has_room and _is_new(standing.task)):
         yield
         return
@@ -62,7 +61,3 @@ def _is_new(task: Task) -> bool:
     is_new = key not in _warmed
     _warmed.add(key)
     return is_new
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..model.structure import Block, Structure
+from ..model.decomposition import Block, Structure
 
 Weights = Float[np.ndarray, "slabs means outputs"]
 Slopes = Float[np.ndarray, "slabs means 1+n"]
@@ -42,6 +42,11 @@ class Graph(NamedTuple):
     hulls: tuple[Hull, ...]
     is_unbounded: Bool[np.ndarray, "slabs outputs"]  # then the hulls say nothing of that output
 
+    def without_formulas(self) -> "Graph":
+        hulls = [h._replace(block=h.block._replace(formulas=(), limits=())) for h in self.hulls]
+        structure = self.structure._replace(blocks=tuple(hull.block for hull in hulls))
+        return self._replace(structure=structure, hulls=tuple(hulls))
+
 
 class Relaxation(NamedTuple):
     degree: int
@@ -64,6 +69,17 @@ class Relaxation(NamedTuple):
     @property
     def dual_size(self) -> int:
         return int(sum(np.prod(shape) for shape in self.shapes))
+
+    def without_formulas(self) -> "Relaxation":
+        """Its numbers alone, for another process."""
+        return self._replace(flow=self.flow.without_formulas(), end=self.end.without_formulas())
+
+
+class Links(NamedTuple):
+    """On every path, `ends[0] <= sum of matrix * (the state at those knots) <= ends[1]`."""
+
+    matrix: Float[np.ndarray, "rows stretches 2 1+n"]
+    ends: Float[np.ndarray, "2 rows"]
 
 
 class Prices(NamedTuple):

@@ -90,7 +90,7 @@ def test_what_cancels_is_no_longer_read():
 
 def lifted_of(problem, horizon):
     heading = SquaresCertificate(0.0, horizon, horizon, None, Tree())
-    return heading.checker(build_model(problem), Clock.alone()).lifted
+    return heading.checker(build_model(problem), Clock.endless()).lifted
 
 
 def orbit(t, x, u):

@@ -14,8 +14,8 @@ from scipy.interpolate import BSpline
 import mintime_jax as mt
 from mintime_jax.certify import tape, taylor
 from mintime_jax.certify.ladder import pieces
-from mintime_jax.certify.ladder.branch_and_bound import verdicts
 from mintime_jax.certify.ladder.claims import BAND
+from mintime_jax.certify.ladder.descent import verdicts
 from mintime_jax.certify.ladder.proof import LadderCertificate
 from mintime_jax.certify.reach import reachable_tube
 from mintime_jax.expression.formula import Formula

@@ -150,12 +150,12 @@ def test_no_path_outruns_a_sweep(seed, float64):
 
     times, *places = np.hstack(visits)
     assert np.max(np.abs(places)) < 2
-    spare = times - earliest(result_of(model, (sweep,), Clock.alone()), np.array(places))
+    spare = times - earliest(result_of(model, (sweep,), Clock.endless()), np.array(places))
     assert spare.min() >= 0 and spare[times > 1].min() < 0.25
     # Backward from where one of them ends, and forward again through that corridor.
     path = np.array(visits)[:, :, np.argmax(abs(xs[0]))].T
     model = build_model(dataclasses.replace(problem, target=mt.Ball(path[1:, -1], 0.003)))
-    backward, forward = (result_of(model, (sweep,) * count, Clock.alone()) for count in (2, 3))
+    backward, forward = (result_of(model, (sweep,) * count, Clock.endless()) for count in (2, 3))
     assert np.all(earliest(backward, path[1:]) <= 1.5 - path[0])
     assert np.all(earliest(forward, path[1:]) <= path[0])
     assert forward.swept.arrival <= path[0, -1]

@@ -76,7 +76,9 @@ def enclose(model, time, noise, tube=1e-7):
     steps.begin[1 : 1 + size, 1:] = steps.end[1:, :-1]
     aim = Aim(np.full(size, 3e-9), np.full(size, tube), 0.1)
     with np.errstate(all="ignore"):
-        enclosed = Integrator(model, accuracy, Budget(THOROUGH, Clock.alone())).enclose(steps, aim)
+        enclosed = Integrator(model, accuracy, Budget(THOROUGH, Clock.endless())).enclose(
+            steps, aim
+        )
     assert np.all(enclosed.needed < tube)
     return enclosed
 
@@ -118,7 +120,7 @@ def test_many_turns_do_not_wrap():
 
 def prove(problem, time=2.0, u=(1.0, 0.0), budget=BRIEF):
     model = build_model(problem)
-    return proved(model, replay(model, np.array([0, time]), np.array([u])), budget, Clock.alone())
+    return proved(model, replay(model, np.array([0, time]), np.array([u])), budget, Clock.endless())
 
 
 def test_a_path_across_the_seam_is_proved():
@@ -146,8 +148,8 @@ def test_a_path_across_the_seam_is_proved():
 def test_the_proof_does_not_rely_on_the_replay(change):
     """It is handed a path that has passed, but for another problem."""
     passed = replay(build_model(plane()), np.array([0, 2.0]), np.array([[1.0, 0]]))
-    assert proved(build_model(plane()), passed, BRIEF, Clock.alone()).trajectory.is_proved
-    verdict = proved(build_model(plane(**change)), passed, THOROUGH, Clock.alone())
+    assert proved(build_model(plane()), passed, BRIEF, Clock.endless()).trajectory.is_proved
+    verdict = proved(build_model(plane(**change)), passed, THOROUGH, Clock.endless())
     assert not verdict.trajectory.is_proved
 
 
@@ -155,7 +157,7 @@ def test_the_proof_does_not_rely_on_the_replay(change):
 def test_a_slow_strip_that_the_replay_stepped_over_refutes_the_path(width):
     passed = replay(build_model(plane()), np.array([0, 2.0]), np.array([[1.0, 0]]))
     strip = plane(lambda t, x, u: u * jnp.where(abs(x[0] - 0.3123) < width, 10 * width, 1.0))
-    assert not proved(build_model(strip), passed, THOROUGH, Clock.alone()).ok
+    assert not proved(build_model(strip), passed, THOROUGH, Clock.endless()).ok
 
 
 def test_no_budget_and_no_time_are_no_proof():
@@ -164,7 +166,7 @@ def test_no_budget_and_no_time_are_no_proof():
     assert needs_more_budget(short)
     assert not short.trajectory.is_proved
     assert not proved(model, short, THOROUGH, Clock.start(0)).trajectory.is_proved
-    assert proved(model, short, THOROUGH, Clock.alone()).trajectory.is_proved
+    assert proved(model, short, THOROUGH, Clock.endless()).trajectory.is_proved
 
 
 def test_without_a_formula_the_path_is_only_checked():

@@ -80,7 +80,7 @@ def verdict(kind, seed, off):
     problem, time = disguised(kind(rng, off), rng)
     model = build_model(problem)
     path = replay(model, np.array([0, time]), np.ones((1, 1)))
-    return proved(model, path, THOROUGH, Clock.alone())
+    return proved(model, path, THOROUGH, Clock.endless())
 
 
 @pytest.mark.parametrize("kind", KINDS)

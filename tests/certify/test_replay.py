@@ -135,7 +135,7 @@ def test_a_replay_that_needs_many_passes_ends_when_time_is_up():
     problem = edge_cases.bridge_in_a_swell().problem
     model = build_model(dataclasses.replace(problem, obstacles=[mt.Box([-1, 1 + 1e-6], [2, 2])]))
     path = np.array([0, 1.0]), np.array([[1.0]])
-    assert replay(model, *path, clock=Clock.alone()).ok
+    assert replay(model, *path, clock=Clock.endless()).ok
     late = replay(model, *path, clock=Clock.start(-10.0))
     assert not late.ok
     assert "time ran out" in miss.describe(model, late)

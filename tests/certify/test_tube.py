@@ -17,6 +17,7 @@ from mintime_jax.certify.tube import models
 from mintime_jax.certify.tube.proof import Checker, Op, TubeCertificate
 from mintime_jax.expression.formula import Formula
 from mintime_jax.methods.tube.branch import Branch
+from mintime_jax.methods.tube.growth import Growth
 from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.value.relaxation import support
@@ -31,14 +32,11 @@ def shrink(model, horizon, rounds, effort=8.0):
     """
     heading = TubeCertificate(0.0, horizon, horizon, 12, 2, ())
     root = Branch(Checker(model, 2).first(heading), np.r_[horizon, model.survey.size])
+    growth = Growth(root, Clock.endless())
     for _ in range(rounds):
-        branch = min(root.leaves(), key=lambda leaf: leaf.earliest)
-        for work in branch.round():
-            if (effort := effort - work) < 0:
-                return min(leaf.earliest for leaf in root.leaves())
-        if not (branch.is_closed or branch.left < 0.85 or branch.move_on()):
+        if growth.has_ended or (effort := effort - growth.advance(horizon)) < 0:
             break
-    return min(leaf.earliest for leaf in root.leaves())
+    return growth.earliest
 
 
 def known(name):
@@ -77,7 +75,7 @@ def test_hulls_hold_the_graph(is_compiled, monkeypatch):
         bend = jnp.where(x[1] > 0.3, 2.0, 1.0) * jnp.sin(x[0]) * u[0] + x[1] ** 2 * u[1]
         return [x[1] + jnp.cos(3 * u[2]) * u[3], bend - 0.5 * x[2] + jnp.cos(2 * x[0]), t * t]
 
-    monkeypatch.setattr(models, "_BEFORE_COMPILING", 0 if is_compiled else np.inf)
+    monkeypatch.setattr(models, "_WORTH_COMPILING", [0 if is_compiled else np.inf] * 2)
     controls = mt.Product(mt.Ball([0.2, 0], 1), mt.Box(-1, 2), mt.Finite([-1, 0.5]))
     states = mt.Box([-np.pi, -2, -9], [np.pi, 2, 9])
     model = build_model(mt.Problem(dynamics, [0] * 3, states, controls, [1] * 3, periodic=[0]))
@@ -124,8 +122,8 @@ def test_the_true_path_stays_in_the_tube_of_a_later_time(flown):
     heading = TubeCertificate(0.0, 1.14, 1.14, 12, 2, ())
     root = Branch(Checker(model, 2).first(heading), np.r_[1.14, model.survey.size])
     for _ in range(3):
-        list(root.round())
-    times, _, slabs = root.cursor.corridor
+        root.round(Clock.endless())
+    times, _, slabs = root.proof.corridor
     boxes, points = slabs[:, np.searchsorted(times, path.ts, "right") - 1], np.c_[path.ts, path.xs]
     assert np.all((boxes[0] <= points) & (points <= boxes[1]))
 

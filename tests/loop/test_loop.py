@@ -107,19 +107,6 @@ def test_a_path_that_a_longer_proof_refutes_leaves_the_bracket():
     assert standing.after(found).bracket.upper_bound == np.inf
 
 
-@pytest.mark.parametrize("is_refuted_here", [True, False])
-def test_a_refutation_in_any_process_wins(monkeypatch, is_refuted_here):
-    """One process refutes the path, while the other runs out of time."""
-    model = build_model(line())
-    path = replay(model, np.array([0, 1.0]), np.ones((1, 1)))._replace(unproved=TOO_DEAR)
-    own = path._replace(violation_time=0.5, unproved="") if is_refuted_here else path
-    monkeypatch.setattr("mintime_jax.solver.thorough.proved", lambda *_: own)
-    monkeypatch.setattr("mintime_jax.solver.thorough.any_process", lambda _: True)
-    standing = Standing(make_task(model, Options(), Clock.start(99)), Bracket(path))
-    found, _ = Thorough().step(Thorough().begin(standing.task), standing)
-    assert standing.after(found).bracket.upper_bound == np.inf
-
-
 def order_of(*strategies):
     return [record.method for record in solve(FullSpeed(), *strategies).history[1:]]
 

@@ -83,4 +83,4 @@ def test_a_later_departure_may_be_the_faster():
     model = build_model(problem)
     for shares in ((first, second._replace(begins=1.01)), (first, Share(second.begins, None))):
         forged = SumCertificate(solution.lower_bound, shares)
-        assert forged.check(dataclasses.replace(model), "taylor", Clock.alone()) is None
+        assert forged.check(dataclasses.replace(model), "taylor", Clock.endless()) is None

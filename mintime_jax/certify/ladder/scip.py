@@ -21,7 +21,6 @@ from ...expression.interval import INCREASING, Interval
 from ...expression.node import TESTS, Node, ordered
 from ...model.model import Model
 from ...runtime.clock import Clock
-from ...runtime.devices import any_process
 from ...value.function import ValueFunction
 from . import claims, pieces
 from .claims import Claim, Outcome
@@ -44,15 +43,6 @@ class ScipCertifier:
 
     def decide(self, claim: Claim, value: ValueFunction, clock: Clock, budget: float) -> Outcome:
         """`budget` counts the other certifier's boxes; SCIP is held to the clock alone."""
-        outcome = self._decide(claim, value, Clock.start(clock.remaining, clock.should_stop))
-        if any_process(not outcome.holds):  # processes may have got unequally far
-            alone = not any_process(len(outcome.witnesses.T) == 0)
-            return outcome._replace(
-                holds=False, witnesses=outcome.witnesses[:, : 1 if alone else 0]
-            )
-        return outcome
-
-    def _decide(self, claim: Claim, value: ValueFunction, clock: Clock) -> Outcome:
         cells = pieces.to_pieces(value.basis, value.coefficients)
         # A polynomial was fitted on its whole box, and one model there beats one per slab.
         widen = claim.boxes.size > 0 and value.basis.axes[0].kind != "spline"

@@ -54,9 +54,7 @@ def proved(model: Model, path: Replay, budget: float, clock: Clock, tighter: int
         with np.errstate(all="ignore"):
             if path.time == path.trajectory.ts[0]:
                 return _at_rest(model, path, path.tolerance)
-            return _by_enclosure(
-                model, path, path.tolerance, Budget(budget, clock.unshared()), tighter
-            )
+            return _by_enclosure(model, path, path.tolerance, Budget(budget, clock), tighter)
     except NoEnclosureError as error:
         return _refuted_at(model, path, error.doubtful) or path._replace(unproved=str(error))
 

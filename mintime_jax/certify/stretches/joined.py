@@ -17,6 +17,7 @@ from ...model.model import Model
 from ...model.restated import starting_in, steady_stretches
 from ...model.stretches import ends_of, next_starts
 from ...runtime.clock import Clock
+from ...value.relaxation import Links
 from ..memory import bounded_reach, regular_reach
 from ..taylor import SLACK
 from ..tube.corridor import Corridor, first_corridor
@@ -31,7 +32,7 @@ from ..tube.proof import (
     depth_first,
     replayed,
 )
-from .links import Jump, Links, links_of
+from .links import Jump, links_of
 
 WHOLE = -1  # in place of a knot: the sum of all the durations
 _SWEEPS = 3
@@ -113,6 +114,18 @@ class Chain:
         self.steps: list[Step] = []
         self.children: list[Chain] = []
         self._judge: tuple[list[Judge], Links] | None = None
+        self._origin = corridors, least
+        self._last_proved: tuple[Any, ...] = (None, None, math.nan)
+
+    def continued(self) -> "Chain":
+        return Chain(self.joint, self.corridors, self.least)
+
+    def go_on_as(self, other: "Chain") -> None:
+        corridors, least = other._origin
+        is_next = other.joint is self.joint and corridors is self.corridors and least == self.least
+        if self.children or not is_next:
+            raise ValueError("that branch does not begin where this one ends")
+        self.children = [other]
 
     @property
     def earliest(self) -> float:
@@ -143,6 +156,12 @@ class Chain:
         return stretch, number - self.number(stretch, 0)
 
     def proved(self, number: int, state: int, side: int, dual: np.ndarray) -> float:
+        question = number, state, side, dual.dtype, dual.shape, dual.tobytes()
+        if not (self._last_proved[0] is self.corridors and self._last_proved[1] == question):
+            self._last_proved = self.corridors, question, self._proved(number, state, side, dual)
+        return self._last_proved[2]
+
+    def _proved(self, number: int, state: int, side: int, dual: np.ndarray) -> float:
         (judges, links), sign = self.judges, 2 * side - 1
         cuts = np.cumsum([judge.relaxation.dual_size for judge in judges])
         if dual.shape != (cuts[-1] + len(links.matrix),):
@@ -234,14 +253,18 @@ class JoinedCertificate(NamedTuple):
         model.established["joined"] = self.tube.heading, root
         return root
 
-    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
-        """No program is solved, so `certifier` plays no part."""
+    def tree(self, model: Model, clock: Clock) -> Chain | None:
+        """The root, after it has taken all the steps; `None` if one fails."""
         if not (self.tube.is_sane and self.stretch_count == len(model.stretches)):
             return None
         heading, root = model.established.get("joined", (None, None))
-        if not (heading == self.tube.heading and are_same(list(root.all_steps()), self.tube.steps)):
-            root = replayed(self.root(model, clock), self.tube.steps, clock)
-        if root is None:
+        if heading == self.tube.heading and are_same(list(root.all_steps()), self.tube.steps):
+            return root
+        return replayed(self.root(model, clock), self.tube.steps, clock)
+
+    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+        """No program is solved, so `certifier` plays no part."""
+        if (root := self.tree(model, clock)) is None:
             return None
         earliest = min(chain.earliest for chain in depth_first(root) if not chain.children)
         return self.lower_bound if self.lower_bound <= earliest else None

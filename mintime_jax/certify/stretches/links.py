@@ -4,7 +4,6 @@ Each stretch counts its own time from 0. A jump is linear up to a remainder, on 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -12,19 +11,13 @@ from jaxtyping import Float
 from ...expression.calculus import is_expressed, variables
 from ...expression.node import variable
 from ...model.model import Model
+from ...value.relaxation import Links
 from .. import taylor
 from ..path.curve import on_boxes
 from ..tube.corridor import Corridor
 from ..tube.models import Models
 
 Box = Float[np.ndarray, "2 1+n"]
-
-
-class Links(NamedTuple):
-    """On every path, `ends[0] <= sum of matrix * (the state at those knots) <= ends[1]`."""
-
-    matrix: Float[np.ndarray, "rows stretches 2 1+n"]
-    ends: Float[np.ndarray, "2 rows"]
 
 
 class Jump:

@@ -17,9 +17,9 @@ from jaxtyping import Float
 from ...expression.enclosure import Enclosure
 from ...expression.interval import TINY
 from ...model import periodic
+from ...model.decomposition import Structure
 from ...model.domain import Boxes
 from ...model.model import Model
-from ...model.structure import Structure
 from ...value.relaxation import Ranges
 from ..algebra.simplified import Simplified
 

@@ -19,7 +19,7 @@ from ...errors import UnsupportedError
 from ...expression.calculus import is_affine
 from ...expression.node import variable
 from ...model import periodic
-from ...model.structure import Block, Structure
+from ...model.decomposition import Block, Structure
 from ...model.system import System
 from ...value.relaxation import Graph, Hull, Ranges
 from .. import taylor

@@ -16,10 +16,13 @@ from ...expression.grid import Array
 from ...expression.node import Node
 from ...runtime import devices
 from ...runtime.kernel import Kernel
+from ...runtime.parallel.work import divided
 from .. import tape, taylor
 
 _HOST_CELLS = 4096  # at once, so that the registers stay in the cache
-_BEFORE_COMPILING = 10**8  # cells times instructions: about ten compilations' worth of NumPy
+# Cells times instructions, from which a call goes to the kernel: on a CPU, and on an accelerator.
+# It must not depend on earlier calls, which may come in any order, as the last bits differ.
+_WORTH_COMPILING = 3 * 10**6, 10**5
 
 
 def _run(xp: Any, program: Any, cells: Array, errors: Array, machine: tape.Machine) -> Array:
@@ -38,22 +41,24 @@ class Models:
     def __init__(self, outputs: Sequence[Node], inputs: Sequence[Node]) -> None:
         self.machine, tables, code = tape.assemble(outputs, inputs, tape.Machine())
         self.program, self.count, self.length = (tables, code), len(outputs), int(code.length)
-        self.before_compiling = 0 if devices.is_accelerator() else _BEFORE_COMPILING
 
     def __call__(
         self, cells: Float[np.ndarray, "2 axes cells"], errors: Float[np.ndarray, "axes cells"]
     ) -> list[taylor.Taylor]:
         """Each input stays in its cell, but may be `errors` away from where `xi` puts it."""
-        self.before_compiling -= cells.shape[2] * self.length
-        side = 16 * _HOST_CELLS if devices.is_accelerator() else _HOST_CELLS
-        parts = []
-        for first in range(0, cells.shape[2], side):
+        is_accelerator = devices.is_accelerator()
+        is_large = cells.shape[2] * self.length >= _WORTH_COMPILING[is_accelerator]
+        side = 16 * _HOST_CELLS if is_accelerator and is_large else _HOST_CELLS
+
+        def part(first: int) -> np.ndarray:
             some = cells[..., first : first + side], errors[:, first : first + side]
-            if self.before_compiling > 0:
-                parts.append(_run(np, self.program, *some, self.machine)[: self.count])
-                continue
+            if not is_large:
+                return _run(np, self.program, *some, self.machine)[: self.count]
             count = some[1].shape[1]
             padded = (array[..., np.minimum(np.arange(side), count - 1)] for array in some)
-            rows = _hull_models(self.program, *padded, machine=self.machine)
-            parts.append(rows[: self.count, :, :count])
+            return _hull_models(self.program, *padded, machine=self.machine)[
+                : self.count, :, :count
+            ]
+
+        parts = divided(part, range(0, cells.shape[2], side))
         return [taylor.unpack(rows, len(errors)) for rows in np.concatenate(parts, axis=2)]

@@ -122,8 +122,28 @@ class Cursor:
     def __init__(self, checker: Checker, corridor: Corridor) -> None:
         self.checker, self.corridor = checker, corridor
         self.steps: list[Step] = []
-        self.children: list[Cursor] = []  # after a `SPLIT`
+        self.children: list[Cursor] = []  # two after a `SPLIT`, or one that it goes on as
         self._judge: Judge | None = None
+        self._origin = corridor
+        self._last_proved: tuple[Any, ...] = (None, None, math.nan)
+
+    @property
+    def earliest(self) -> float:
+        return self.corridor.earliest
+
+    @property
+    def is_closed(self) -> bool:
+        return bool(self.earliest >= self.corridor.times[-1])
+
+    def continued(self) -> "Cursor":
+        """One that begins where this ends. Its steps are part of the tree only after `go_on_as`."""
+        return Cursor(self.checker, self.corridor)
+
+    def go_on_as(self, other: "Cursor") -> None:
+        is_next = other.checker is self.checker and other._origin is self.corridor
+        if self.children or not is_next:
+            raise ValueError("that branch does not begin where this one ends")
+        self.children = [other]
 
     @property
     def judge(self) -> Judge:
@@ -133,7 +153,12 @@ class Cursor:
         return self._judge
 
     def proved(self, knot: int, state: int, side: int, dual: np.ndarray) -> float:
-        return self.judge(self.corridor.knots, knot, state, side, dual)
+        """The search asks before it takes the step, so the last answer is kept."""
+        question = knot, state, side, dual.dtype, dual.shape, dual.tobytes()
+        if not (self._last_proved[0] is self.corridor and self._last_proved[1] == question):
+            bound = self.judge(self.corridor.knots, knot, state, side, dual)
+            self._last_proved = self.corridor, question, bound
+        return self._last_proved[2]
 
     def take(self, step: Step) -> bool:
         """Whether the step holds. If not, nothing changes."""

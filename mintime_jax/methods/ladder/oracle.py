@@ -17,12 +17,14 @@ from ...model.domain import Boxes
 from ...model.system import System
 from ...runtime import devices, flow
 from ...runtime.kernel import batchable_kernel
+from ...runtime.parallel.work import divided
 from ...value.function import ValueFunction
 from ...value.hamiltonian import explicit_minimum, pairing
 from .ascent import PATH, climb
 from .streams import Streams, deal, stretched
 
 STREAMS = 32
+_GROUPS, _WORTH_DIVIDING = 8, 2**17  # of streams, for the cores of a CPU, from so many samples
 _MOMENT = 1e-7  # of the value function's box
 
 
@@ -195,14 +197,21 @@ def find_violations(
     count = devices.round_up(STREAMS, over)
     winners = int(np.clip(2 ** np.floor(np.log2(question.value.size / count) + 0.3), 4, 16))
     side = block_side(samples, count, size)
-    records = _oracle(
-        question,
-        deal(regions, seeds.points, seeds.kinds, rng, count=count, winners=winners),
-        effort * -(-samples // (count * side**2)),
-        over=over,
-        side=side,
-        winners=winners,
-        dtype=np.float32 if single_precision else np.float64,
-    )
+    streams = deal(regions, seeds.points, seeds.kinds, rng, count=count, winners=winners)
+    is_divided = over is None and not devices.is_accelerator() and samples >= _WORTH_DIVIDING
+    length = count // _GROUPS if is_divided else count
+
+    def search(first: int) -> np.ndarray:
+        return _oracle(
+            question,
+            jax.tree.map(lambda leaf: leaf[first : first + length], streams),
+            effort * -(-samples // (count * side**2)),
+            over=over,
+            side=side,
+            winners=winners,
+            dtype=np.float32 if single_precision else np.float64,
+        )
+
+    records = np.concatenate(divided(search, range(0, count, length)))
     before, after = (Found(r[1:-1], r[0], r[-1].astype(int)) for r in records.transpose(1, 2, 0))
     return before, after

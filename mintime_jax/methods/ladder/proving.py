@@ -39,9 +39,7 @@ def is_large(model: Model) -> bool:
 
 def affordable_boxes(task: Task, share: float) -> float:
     """The boxes that this share of the time limit would allow, at a nominal speed."""
-    seconds = devices.least(
-        min(share * task.options.time_limit, SETTINGS.clock_share * task.clock.remaining)
-    )
+    seconds = min(share * task.options.time_limit, SETTINGS.clock_share * task.clock.remaining)
     return seconds * _boxes_per_second(task.model)
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...runtime.messages import portable
 from ...value.relaxation import Hull, Relaxation, Slopes, Weights, bernstein_rates
 
 _MOST_FIRST_POINTS = 16  # of a block, for each mean; the rest are generated
@@ -21,6 +22,7 @@ class Columns(NamedTuple):
     entries: Float[np.ndarray, "columns entries"]
 
 
+@portable
 class Layout:
     def __init__(
         self,

@@ -1,7 +1,7 @@
 """The tube's strategy for a problem with several stretches, or with cyclic states."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -12,15 +12,26 @@ from ...loop.findings import Findings
 from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
+from ...result.solution import Solution
 from .chain import Linked
+from .growth import Growth
+from .saving import as_saved, from_saved
 from .settings import SETTINGS
 
 
 @dataclasses.dataclass(frozen=True)
 class Tree:
     heading: JoinedCertificate | None = None
-    root: Linked | None = None
-    work: Iterator[float] | None = None  # `None` once it is stuck
+    growth: Growth | None = None
+    stored: TubeCertificate | None = None  # from a checkpoint, to go on with
+
+    @property
+    def certificate(self) -> JoinedCertificate:
+        assert self.heading is not None and self.growth is not None
+        grown = self.heading.tube._replace(
+            lower_bound=self.growth.earliest, steps=self.growth.steps
+        )
+        return self.heading._replace(tube=grown)
 
 
 class JoinedTube(Strategy[Tree]):
@@ -34,49 +45,57 @@ class JoinedTube(Strategy[Tree]):
 
     def offer(self, state: Tree, standing: Standing) -> Offer | None:
         has_aim = standing.bracket.path is not None or standing.task.model.horizon < np.inf
-        if not has_aim or (state.work is None and _fits(state, standing)):
+        is_stuck = state.growth is None or state.growth.has_ended
+        if not has_aim or (is_stuck and _fits(state.heading and state.heading.tube, standing)):
             return None
-        return Offer(SETTINGS.effort_per_step)
+        return Offer(max(SETTINGS.effort_per_step, state.growth.cost if state.growth else 0.0))
 
     def step(self, state: Tree, standing: Standing) -> tuple[Findings, Tree]:
-        if not _fits(state, standing):
-            return Findings(SETTINGS.effort_per_step), _planted(standing)
-        assert state.work is not None and state.root is not None and state.heading is not None
-        clock, effort, known = standing.task.clock, 1e-3, standing.bracket.lower_bound
-        for work in state.work:
-            if (effort := effort + work) >= SETTINGS.effort_per_step or clock.expired():
-                break
+        if _fits(state.heading and state.heading.tube, standing) and state.growth is not None:
+            effort = state.growth.advance(np.inf) + 1e-3
         else:
-            state = dataclasses.replace(state, work=None)
-        assert state.root is not None and state.heading is not None
-        bound, is_last = state.root.soonest.chain.earliest, state.work is None or clock.expired()
+            effort, state = SETTINGS.effort_per_step, _planted(state, standing)
+        if state.growth is None:
+            return Findings(effort), state
+        bound, known = state.growth.earliest, standing.bracket.lower_bound
+        is_last = state.growth.has_ended or standing.task.clock.expired()
         if not bound > known + (
             0 if is_last else SETTINGS.worth_telling * (standing.horizon - known)
         ):
             return Findings(effort, outlook=bound), state
-        steps = tuple(state.root.chain.all_steps())
-        tube = state.heading.tube._replace(lower_bound=bound, steps=steps)
-        return Findings(
-            effort, "proof", None, state.heading._replace(tube=tube), outlook=bound
-        ), state
+        return Findings(effort, "proof", None, state.certificate, outlook=bound), state
+
+    def save(self, state: Tree) -> Mapping[str, np.ndarray]:
+        tree = state.stored if state.growth is None else state.certificate.tube
+        return {} if tree is None else as_saved(tree)
+
+    def resume(
+        self, state: Tree, task: Task, saved: Mapping[str, np.ndarray], stored: Solution
+    ) -> Tree:
+        return Tree(stored=from_saved(saved))
 
 
 def _goal(standing: Standing) -> float:
     return standing.goal if standing.bracket.path else standing.task.model.horizon
 
 
-def _fits(state: Tree, standing: Standing) -> bool:
+def _fits(tube: TubeCertificate | None, standing: Standing) -> bool:
     gap, goal = max(standing.task.options.gap, SETTINGS.least_gap), _goal(standing)
-    horizon = 0.0 if state.heading is None else state.heading.tube.horizon
-    return goal <= horizon <= goal * (1 + SETTINGS.overshoot * gap)
+    return tube is not None and goal <= tube.horizon <= goal * (1 + SETTINGS.overshoot * gap)
 
 
-def _planted(standing: Standing) -> Tree:
+def _planted(state: Tree, standing: Standing) -> Tree:
     task, path, goal = standing.task, standing.bracket.path, _goal(standing)
+    if state.growth is not None:
+        state.growth.abandon()
     tube = TubeCertificate(0.0, goal, goal, SETTINGS.first_slabs, SETTINGS.degree, ())
-    heading = JoinedCertificate(len(task.model.stretches), tube)
+    heading, chain = JoinedCertificate(len(task.model.stretches), tube), None
     try:
-        chain = heading.root(task.model, task.clock)
+        if state.stored is not None and _fits(state.stored, standing):
+            stored = heading._replace(tube=state.stored)
+            if (chain := stored.tree(task.model, task.clock)) is not None:
+                heading = stored
+        chain = chain or heading.root(task.model, task.clock)
     except UnsupportedError:  # the separate bounds may still do
         return Tree(heading)
     unit = np.max([checker.model.survey.size for checker in chain.joint.checkers], axis=0)
@@ -89,17 +108,4 @@ def _planted(standing: Standing) -> Tree:
     is_narrow = all(
         np.all(np.diff(c.slabs, axis=0) < SETTINGS.widest * root.unit) for c in chain.corridors
     )
-    return Tree(heading, root, _rounds(root)) if is_narrow or chain.is_closed else Tree(heading)
-
-
-def _rounds(root: Linked) -> Iterator[float]:
-    """Always on the branch whose paths may arrive soonest."""
-    while not (branch := root.soonest).chain.is_closed:
-        yield from branch.round()
-        can_go_on = branch.chain.is_closed or branch.left <= SETTINGS.stalled or branch.move_on()
-        if (
-            not can_go_on
-            or sum(len(step.dual) for step in root.chain.all_steps()) > SETTINGS.most_dual_numbers
-        ):
-            return
-        yield SETTINGS.planting_effort
+    return Tree(heading, Growth(root, task.clock) if is_narrow or chain.is_closed else None)

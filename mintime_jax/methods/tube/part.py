@@ -9,18 +9,21 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ...runtime.messages import portable
 from ...value.relaxation import Hull, Ranges, Relaxation, heights, prices
 from .columns import Columns, Layout
+from .simplex import Simplex
 
 PRICE = 1e3  # of breaking a row by one unit; dual vectors seldom need to be larger
 _ROOM = 0.02  # of a box's width
 _LEAST_PROFIT = 1e-7  # of a new column, which is about HiGHS's own tolerance
 
 
+@portable
 class Part:
     def __init__(
         self,
-        highs: Any,
+        simplex: Simplex,
         relaxation: Relaxation,
         knots: Ranges,
         unit: np.ndarray,
@@ -49,7 +52,8 @@ class Part:
         )
         self.layouts = self.flow, self.end
         self.scale = np.r_[self.flow.scale.ravel(), self.end.scale.ravel()]
-        self.highs, self.first_column = highs, highs.getNumCol()
+        self.simplex, highs = simplex, simplex.highs
+        self.first_column = highs.getNumCol()
         self.rows = slice(highs.getNumRow(), highs.getNumRow() + self.end.next_sum)
         self.numbers = sum(hull.middle.size for hull in relaxation.flow.hulls)
         self.atoms: list[tuple[int, Hull, np.ndarray, np.ndarray, np.ndarray]] = []
@@ -63,9 +67,9 @@ class Part:
                 for place in layout.first_points(hull):
                     self._add_atoms(layout, k, *place)
 
-    def restrict(self, knot: int, state: int, ends: np.ndarray) -> None:
-        lower, upper = (ends - self.origin[state]) / self.unit[state]
-        self.highs.changeColBounds(self.column(knot, state), lower, upper)
+    @property
+    def highs(self) -> Any:
+        return self.simplex.highs
 
     def column(self, knot: int, state: int) -> int:
         return int(self.first_column + knot * len(self.unit) + state)

@@ -4,28 +4,20 @@ The objective changes from call to call, so the primal simplex method goes on fr
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ...certify.stretches.links import Links
 from ...runtime.aside import aside
-from ...runtime.kernel import library
-from ...value.relaxation import Ranges, Relaxation
+from ...runtime.messages import portable
+from ...value.relaxation import Links, Ranges, Relaxation
 from .part import PRICE, Part
+from .settings import SETTINGS
+from .simplex import Simplex
 
 _OVERHEAD = 15_000  # of one call and its pricing, in iterations times rows
 _MOST_ROUNDS = 40
-_OPTIONS = {
-    "output_flag": False,
-    "presolve": "off",  # it would throw the basis away
-    "solver": "simplex",
-    "simplex_strategy": 4,  # primal
-    "simplex_scale_strategy": 0,  # the rows are scaled already
-    "simplex_iteration_limit": 20_000,
-    "threads": 1,
-}
 _SETUP = 30  # iterations that a call costs before its first
 _PLAUSIBLE = -2.0  # units: an objective below this is mostly the price of broken rows
 _ROUGHLY = 0.05  # of that price, to which it needs to be known
@@ -36,8 +28,11 @@ class Answer(NamedTuple):
     dual: np.ndarray | None  # in the problem's own units; None if HiGHS failed
     knots: Float[np.ndarray, "knots 1+n"]  # of the relaxed path that attains the bound
     is_feasible: bool  # whether that path breaks no row
+    bound: float  # about what the dual vector proves
+    values: np.ndarray  # of all columns
 
 
+@portable
 class Program:
     """Of one corridor, or of several with links. Their knots are numbered through."""
 
@@ -49,10 +44,8 @@ class Program:
         links: Links | None = None,
     ) -> None:
         """`unit` is a typical range of each component of `(t, x)`; `limits` is the state box."""
-        self.highs, self.unit = library("highspy").Highs(), unit
-        for name, value in _OPTIONS.items():
-            self.highs.setOptionValue(name, value)
-        self.parts = [Part(self.highs, *corridor, unit, limits) for corridor in corridors]
+        self.simplex, self.unit = Simplex(), unit
+        self.parts = [Part(self.simplex, *corridor, unit, limits) for corridor in corridors]
         pairs = zip(self.parts, corridors, strict=True)
         self.places = [(part, k) for part, (_, knots) in pairs for k in range(knots.shape[1])]
         self.slacks, self.link_scale = [part.slacks for part in self.parts], np.zeros(0)
@@ -61,9 +54,14 @@ class Program:
         if links is not None:
             self._add_links(links)
 
-    def restrict(self, knot: int, state: int, ends: np.ndarray) -> None:
-        part, own = self.places[knot]
-        part.restrict(own, state, ends)
+    @property
+    def highs(self) -> Any:
+        return self.simplex.highs
+
+    def spent(self) -> float:
+        """The effort since it was last asked."""
+        work, self.work = self.work, 0.0
+        return work / SETTINGS.work_per_second
 
     def extreme(
         self, knots: Sequence[int], state: int, side: int, accuracy: float, futile: float
@@ -108,17 +106,17 @@ class Program:
                 break
             for add, *arguments in additions:
                 add(*arguments)
-        self.solution = solution
-        values = np.array(solution.col_value[: self.slacks[-1].stop])
+        values = np.array(solution.col_value)
         is_feasible = (
             solution.value_valid and sum(values[own].sum() for own in self.slacks) < _FEASIBLE
         )
-        return Answer(
-            dual, np.vstack([part.knots(values) for part in self.parts]), bool(is_feasible)
-        )
+        path = np.vstack([part.knots(values) for part in self.parts])
+        return Answer(dual, path, bool(is_feasible), origin + sign * unit * best, values)
 
-    def mixtures(self, part: int = 0) -> dict[int, Float[np.ndarray, "slabs means points"]]:
-        return self.parts[part].mixtures(np.array(self.solution.col_value))
+    def mixtures(
+        self, part: int, answer: Answer
+    ) -> dict[int, Float[np.ndarray, "slabs means points"]]:
+        return self.parts[part].mixtures(answer.values)
 
     def _add_links(self, links: Links) -> None:
         highs, states = self.highs, np.arange(len(self.unit))

@@ -31,7 +31,10 @@ class TubeSettings:
     near_a_knot: float = 0.2  # of the range of a duration: its ends need no knots of their own
     telling_loss: float = 0.3  # of the gap; with smaller losses, a duration is split
     widest_window: float = 0.2  # of the horizon: a duration that is this open is split first
+    shortest_run: int = 6  # bounds that share a copy of the program, which costs as much as one
+    longest_run: int = 32  # longer ones would leave cores idle
     effort_per_step: float = 0.3
+    effort_per_round: float = 0.01
     planting_effort: float = 0.05
     work_per_second: float = 9e6  # simplex iterations times rows; nominal
     numbers_per_second: float = 3e5  # of the hulls, as they are built; nominal

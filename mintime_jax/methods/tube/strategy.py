@@ -4,12 +4,11 @@ It always works on the branch whose paths may arrive soonest, so the bound rises
 """
 
 import dataclasses
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 
 import numpy as np
 
-from ...certify.tube.proof import Op, TubeCertificate, shortened
+from ...certify.tube.proof import TubeCertificate, shortened
 from ...errors import UnsupportedError
 from ...expression.calculus import inputs_read
 from ...expression.node import operations
@@ -19,20 +18,27 @@ from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
 from ...result.solution import Solution
 from ...value.costate import value_along
-from .branch import Branch, regrow
+from .branch import Branch
+from .growth import Growth
+from .saving import as_saved, from_saved
 from .settings import SETTINGS
 
 
 @dataclasses.dataclass(frozen=True)
 class Tree:
-    root: Branch | None = None
+    growth: Growth | None = None
     heading: TubeCertificate | None = None  # the root's certificate, without steps or a bound
-    branch: Branch | None = None  # the one whose round is under way
-    round: Iterator[float] | None = None
-    guide: Branch | None = None  # the last with a relaxed path, and so with a costate
-    is_stuck: bool = False
     stored: TubeCertificate | None = None  # from a checkpoint, to go on with
     share: float = 1.0  # of the goal, that its horizon is; the reach may blow up before the end
+
+    @property
+    def is_stuck(self) -> bool:
+        return self.heading is not None and (self.growth is None or self.growth.has_ended)
+
+    @property
+    def certificate(self) -> TubeCertificate:
+        assert self.heading is not None and self.growth is not None
+        return self.heading._replace(lower_bound=self.growth.earliest, steps=self.growth.steps)
 
 
 class Tube(Strategy[Tree]):
@@ -55,30 +61,26 @@ class Tube(Strategy[Tree]):
         # Without a path or a horizon there is no time that is worth ruling out for its own sake.
         has_aim = standing.bracket.path is not None or standing.task.model.horizon < np.inf
         compilation = 0.0 if state.heading else standing.task.replay_compilation  # of its units
-        return Offer(SETTINGS.effort_per_step, is_long_shot=not has_aim, compilation=compilation)
+        cost = max(SETTINGS.effort_per_step, state.growth.cost if state.growth else 0.0)
+        return Offer(cost, is_long_shot=not has_aim, compilation=compilation)
 
     def step(self, state: Tree, standing: Standing) -> tuple[Findings, Tree]:
         if state.heading is None or _is_outdated(state, standing):
             return _plant(state, standing, 1.0)
         if share := _shorter(state, standing):
             return _plant(state, standing, share)
-        clock, effort = standing.task.clock, 0.0
-        while effort < SETTINGS.effort_per_step and not (state.is_stuck or clock.expired()):
-            if state.round is None:
-                state = _next_round(state, standing.goal)
-                if state.round is None:
-                    state = replace(state, is_stuck=state.share < 1)  # its horizon is ruled out
-                    break
-            if (work := next(state.round, None)) is None:
-                state = _after_round(state)
-            effort += work or 0.0
-        return _findings(state, standing, effort), state
+        assert state.growth is not None
+        return _findings(state, standing, state.growth.advance(standing.goal)), state
+
+    def save(self, state: Tree) -> Mapping[str, np.ndarray]:
+        tree = state.stored if state.growth is None else state.certificate
+        return {} if tree is None else as_saved(tree)
 
     def resume(
         self, state: Tree, task: Task, saved: Mapping[str, np.ndarray], stored: Solution
     ) -> Tree:
-        is_ours = isinstance(stored._certificate, TubeCertificate)
-        return Tree(stored=stored._certificate) if is_ours else state  # type: ignore[arg-type]
+        best = stored._certificate if isinstance(stored._certificate, TubeCertificate) else None
+        return Tree(stored=from_saved(saved) or best)
 
 
 def _is_outdated(state: Tree, standing: Standing) -> bool:
@@ -94,12 +96,14 @@ def _shorter(state: Tree, standing: Standing) -> float:
     """The share of the goal to try next, if the reach was too wide to plant a tree on; else 0."""
     share = SETTINGS.retreat * state.share
     least = max(standing.bracket.lower_bound / standing.goal, SETTINGS.least_share)
-    is_barren = state.is_stuck and state.root is None and standing.bracket.path is not None
+    is_barren = state.is_stuck and state.growth is None and standing.bracket.path is not None
     return share if is_barren and share > least else 0.0
 
 
 def _plant(state: Tree, standing: Standing, share: float) -> tuple[Findings, Tree]:
     task, path = standing.task, standing.bracket.path
+    if state.growth is not None:
+        state.growth.abandon()
     # The other strategies share the reach for the whole horizon. A much shorter one is tighter.
     is_shared = share * standing.goal > SETTINGS.nearly_all * standing.horizon
     horizon = standing.horizon if is_shared else share * standing.goal
@@ -108,18 +112,17 @@ def _plant(state: Tree, standing: Standing, share: float) -> tuple[Findings, Tre
     heading = TubeCertificate(
         0.0, *times, SETTINGS.first_slabs, SETTINGS.degree, (), standing.swept
     )
-    stuck = Tree(heading=heading, is_stuck=True, share=share)
+    stuck = Tree(heading=heading, share=share)
     if obstacle:
         return Findings(0.0, obstacle=obstacle), stuck
     unit = np.r_[standing.goal, task.scales.units.state]
     if path is not None:
         unit[1:] = np.maximum(unit[1:], np.ptp(path.points[1:], axis=(1, 2)))
     try:
-        stored = state.stored
-        if stored is not None and not _is_outdated(Tree(heading=stored), standing):
-            heading = stored._replace(steps=())
-            if (root := regrow(task.model, stored, unit, task.clock)) is not None:
-                return Findings(SETTINGS.effort_per_step), Tree(root, heading)
+        stored = None if _is_outdated(Tree(heading=state.stored), standing) else state.stored
+        if stored is not None and (cursor := stored.tree(task.model, task.clock)) is not None:
+            state = Tree(Growth(Branch(cursor, unit), task.clock), stored._replace(steps=()))
+            return _findings(state, standing, SETTINGS.effort_per_step), state
         heading = heading._replace(is_simplified=_is_worth_simplifying(task, heading.tube_horizon))
         cursor = heading.root(task.model)
     except UnsupportedError:  # the other strategies may still do
@@ -127,7 +130,10 @@ def _plant(state: Tree, standing: Standing, share: float) -> tuple[Findings, Tre
     slabs = cursor.corridor.slabs
     if not (cursor.corridor.is_empty or np.all(slabs[1] - slabs[0] < SETTINGS.widest * unit)):
         return Findings(0.0), stuck
-    return Findings(SETTINGS.planting_effort), Tree(Branch(cursor, unit), heading, share=share)
+    state = Tree(Growth(Branch(cursor, unit), task.clock), heading, share=share)
+    if cursor.is_closed:  # its intervals alone leave no path
+        return _findings(state, standing, SETTINGS.planting_effort), state
+    return Findings(SETTINGS.planting_effort), state
 
 
 def _is_worth_simplifying(task: Task, horizon: float) -> bool:
@@ -139,53 +145,27 @@ def _is_worth_simplifying(task: Task, horizon: float) -> bool:
     return is_shorter or sum(map(len, inputs_read(rates))) < task.couplings
 
 
-def _next_round(state: Tree, goal: float) -> Tree:
-    """Branches are never split by their time of arrival, to rule out the early part first.
-
-    The later part's program would rest on that limit, and its dual would show no way forward.
-    """
-    assert state.root is not None
-    branch = min(state.root.leaves(), key=lambda leaf: leaf.earliest)
-    if branch.earliest >= min(goal, branch.horizon):
-        return state
-    return replace(state, branch=branch, round=branch.round())
-
-
-def _after_round(state: Tree) -> Tree:
-    assert state.branch is not None and state.root is not None
-    branch = state.branch
-    can_go_on = branch.is_closed or branch.left <= SETTINGS.stalled or branch.move_on()
-    size = sum(len(step.dual) for step in state.root.all_steps())
-    return replace(
-        state,
-        branch=None,
-        round=None,
-        guide=state.guide if branch.relaxed is None else branch,
-        is_stuck=not can_go_on or size > SETTINGS.most_dual_numbers,
-    )
-
-
 def _findings(state: Tree, standing: Standing, effort: float) -> Findings:
     """A certificate, if the bound has moved enough to be worth a record and a checkpoint."""
-    assert state.root is not None and state.heading is not None
-    task, known = standing.task, standing.bracket.lower_bound
-    bound = min(leaf.earliest for leaf in state.root.leaves())
+    assert state.growth is not None
+    task, known, growth = standing.task, standing.bracket.lower_bound, state.growth
+    bound, relaxed = growth.earliest, growth.guide and growth.guide.relaxed
     is_last = bound >= standing.goal or state.is_stuck or task.clock.expired()
     if not bound > known + (0 if is_last else SETTINGS.worth_telling * (standing.horizon - known)):
         return Findings(effort + 1e-3, outlook=bound)
-    steps = tuple(state.root.all_steps())
-    assert steps[-1].op is Op.LEAF
-    certificate, estimate = state.heading._replace(lower_bound=bound, steps=steps), None
+    estimate = None
     shown = 0.0 if standing.estimate is None else standing.estimate.at_start
-    if shown < SETTINGS.poor_estimate * bound and state.guide and state.guide.relaxed:
-        value = value_along(task.model, state.guide.relaxed, bound, state.root.unit)
+    if shown < SETTINGS.poor_estimate * bound and relaxed:
+        value = value_along(task.model, relaxed, bound, growth.root.unit)
         estimate = None if value is None else Estimate(value, bound, standing.promise)
-    return Findings(effort, "proof", None, certificate, _lead(state), estimate, outlook=bound)
+    return Findings(
+        effort, "proof", None, state.certificate, _lead(growth), estimate, outlook=bound
+    )
 
 
-def _lead(state: Tree) -> Lead | None:
+def _lead(growth: Growth) -> Lead | None:
     """An open branch shows where a faster route may be."""
-    if state.guide is None or state.guide.relaxed is None or state.guide.is_closed:
+    if growth.guide is None or growth.guide.relaxed is None or growth.guide.proof.is_closed:
         return None
-    states = state.guide.relaxed.states
+    states = growth.guide.relaxed.states
     return Lead(sketch=states[np.r_[True, np.diff(states[:, 0]) > 1e-9 * states[-1, 0]]].T)

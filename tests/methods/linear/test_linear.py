@@ -96,7 +96,7 @@ def swing():
 
 
 def proves(problem, certificate):
-    return certificate.check(build_model(problem), "taylor", Clock.alone()) is not None
+    return certificate.check(build_model(problem), "taylor", Clock.endless()) is not None
 
 
 @pytest.mark.usefixtures("float64")

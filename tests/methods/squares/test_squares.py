@@ -43,13 +43,13 @@ def tumbler(growth=0.0):
 
 def planted(problem, horizon):
     heading = SquaresCertificate(0.0, horizon, horizon, None, Tree())
-    checker = heading.checker(build_model(problem), Clock.alone())
+    checker = heading.checker(build_model(problem), Clock.endless())
     rng = np.random.default_rng(0)
-    return heading, Branch(checker, Levels(checker.lifted), checker.root, rng, Clock.alone())
+    return heading, Branch(checker, Levels(checker.lifted), checker.root, rng, Clock.endless())
 
 
 def proves(problem, certificate):
-    return certificate.check(build_model(problem), "taylor", Clock.alone()) is not None
+    return certificate.check(build_model(problem), "taylor", Clock.endless()) is not None
 
 
 @pytest.fixture(scope="module")

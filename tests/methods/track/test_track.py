@@ -54,7 +54,7 @@ def test_false_certificates_are_refused():
 
     def proves(certificate, **changes):
         model = build_model(dataclasses.replace(problem, **changes))
-        return certificate.check(model, "taylor", Clock.alone()) is not None
+        return certificate.check(model, "taylor", Clock.endless()) is not None
 
     assert proves(certificate)
     assert not proves(certificate._replace(lower_bound=1.0001 * time))
@@ -82,9 +82,9 @@ def test_the_tube_begins_with_the_cells(sign):
     assert np.all((boxes[0] - 1e-6 <= path.xs) & (path.xs <= boxes[1] + 1e-6))
     assert plain.earliest < 0.9 * time < narrow.earliest <= time
     stored = TubeCertificate.decode(*heading._replace(lower_bound=narrow.earliest).encode())
-    assert stored.check(build_model(problem), "taylor", Clock.alone()) == narrow.earliest
+    assert stored.check(build_model(problem), "taylor", Clock.endless()) == narrow.earliest
     easier = dataclasses.replace(problem, constraint=lambda t, x, u: abs(u) - 2)
-    assert stored.check(build_model(easier), "taylor", Clock.alone()) is None
+    assert stored.check(build_model(easier), "taylor", Clock.endless()) is None
 
 
 def test_the_envelope():
@@ -101,7 +101,7 @@ def test_a_fast_stretch_too_thin_to_sample_is_felt():
     problem = line(lambda t, x, u: u * jnp.where(abs(x - 0.4321) < 1e-9, 1e6, 1.0))
     model, knots = build_model(problem), np.linspace(0, 1, 5)
     assert cells_of(model, 0, 1, (knots,)).lower_bound == pytest.approx(0.75, rel=1e-5)
-    assert TrackCertificate(0.76, 0, 1, (knots,)).check(model, "taylor", Clock.alone()) is None
+    assert TrackCertificate(0.76, 0, 1, (knots,)).check(model, "taylor", Clock.endless()) is None
 
 
 def test_a_speed_limit_gives_a_bound_at_once():

@@ -1,0 +1,158 @@
+"""Judging boxes for one claim, and halving those that stay in doubt. Any host may do it."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ...expression.grid import Array
+from ...runtime import devices
+from ...runtime.clock import Clock
+from ...runtime.kernel import Kernel
+from ...runtime.messages import portable
+from .. import tape, taylor
+from . import pieces
+from .judge import judge
+
+Chunk = Float[np.ndarray, "2 dimension boxes"]
+
+_NARROWEST = 2.0**-44  # of the domain
+
+
+def input_models(xp: Any, value: pieces.Pieces, boxes: Array, shape: pieces.Shape) -> Array:
+    lower, upper = boxes
+    jets = pieces.jets(xp, value, lower, upper, shape)
+    return xp.concatenate([taylor.variables(xp, lower, upper), jets])
+
+
+def verdicts(xp: Any, program: Any, inputs: Array, machine: tape.Machine, dimension: int) -> Array:
+    tables, code, objectives, total, band = program
+    registers = tape.run(xp, machine, tables, code, inputs, dimension)
+    bound, urgency, point, violated = judge(
+        xp, registers, code.outputs, objectives, total, band, dimension
+    )
+    return xp.concatenate([bound[None], violated[None], urgency, point])
+
+
+# Two kernels, so that a new basis does not recompile the machine.
+@Kernel
+def _inputs(value: pieces.Pieces, boxes: Array, *, shape: pieces.Shape, over: Any) -> Array:
+    return devices.spread(lambda v, b: input_models(jnp, v, b[0], shape)[None], over, value, boxes)
+
+
+@Kernel
+def _verdicts(
+    program: Any, inputs: Array, *, machine: tape.Machine, dimension: int, over: Any
+) -> Array:
+    return devices.spread(
+        lambda p, i: verdicts(jnp, p, i[0], machine, dimension)[None], over, program, inputs
+    )
+
+
+class Inequality(NamedTuple):
+    """A claim about a value function, as numbers."""
+
+    machine: tape.Machine
+    program: Any
+    cells: pieces.Pieces
+    shape: pieces.Shape
+    widths: np.ndarray  # of the domain
+    matters: np.ndarray  # which axes are worth halving
+
+    @property
+    def batch(self) -> int:
+        """The boxes that this process's devices judge at once."""
+        dimension, monomials, over = (
+            len(self.matters),
+            len(pieces.exponents(self.shape)),
+            devices.mesh(),
+        )
+        rows = self.machine.registers * (dimension + 3) * (dimension + 4) // 2 + 4 * monomials
+        side = 2 ** int(np.log2(np.clip(devices.block_bytes() / (8 * rows), 1024, 2**18)))
+        return side * (1 if over is None else over.size)
+
+    def split(self, boxes: Chunk, room: int, *, is_compiled: bool) -> tuple[Chunk, np.ndarray]:
+        """Parts of the boxes on which the claim is in doubt, and points where it fails.
+
+        Each is halved, and again while the parts number no more than `room`.
+        """
+        verdict = self._by_kernel(boxes) if is_compiled else self._by_numpy(boxes)
+        doubtful = ~(verdict[0] >= 0)
+        boxes, verdict = boxes[..., doubtful], verdict[:, doubtful]
+        violated, (urgency, point) = verdict[1] > 0, np.split(verdict[2:], 2)
+        points = boxes[0] / 2 + boxes[1] / 2 + (boxes[1] - boxes[0]) / 2 * np.nan_to_num(point)
+        parts, urgency, is_stuck = _halve(boxes, urgency, self.widths, self.matters)
+        for _ in range(5):
+            if 2 * parts.shape[2] <= room:
+                parts, urgency, _ = _halve(parts, urgency, self.widths, self.matters)
+        return parts, points[:, violated | is_stuck]
+
+    def _by_numpy(self, boxes: Chunk) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            models = input_models(np, self.cells, boxes, self.shape)
+            return verdicts(np, self.program, models, self.machine, boxes.shape[1])
+
+    def _by_kernel(self, boxes: Chunk) -> np.ndarray:
+        (_, dimension, count), over = boxes.shape, devices.mesh()
+        padded = np.pad(boxes, [(0, 0), (0, 0), (0, self.batch - count)], "edge")
+        parts = np.stack(np.split(padded, 1 if over is None else over.size, axis=2))
+        with devices.launching if over or devices.is_accelerator() else contextlib.nullcontext():
+            models = _inputs.on_device(self.cells, parts, shape=self.shape, over=over)
+            results = _verdicts(
+                self.program, models, machine=self.machine, dimension=dimension, over=over
+            )
+        return np.concatenate(results, axis=1)[:, :count]
+
+
+class Descent(NamedTuple):
+    left: list[Chunk]  # without witnesses, the claim holds on all the rest of the first boxes
+    witnesses: np.ndarray
+    work: int
+
+
+@portable
+def descend(inequality: Inequality, boxes: Chunk, batches: int, clock: Clock) -> Descent:
+    """Depth first, for so many batches, or until too few boxes are left to fill one."""
+    chunks, work, batch = [boxes], 0, inequality.batch
+    for turn in range(batches):
+        if clock.expired() or (turn and 2 * count_of(chunks) <= batch):
+            break
+        boxes = pop(chunks, batch)
+        parts, witnesses = inequality.split(boxes, 0, is_compiled=True)
+        work += boxes.shape[2]
+        if witnesses.size:
+            return Descent([*chunks, boxes], witnesses, work)
+        chunks += [parts] * bool(parts.size)
+    return Descent(chunks, np.zeros((boxes.shape[1], 0)), work)
+
+
+def count_of(chunks: list[Chunk]) -> int:
+    return sum(chunk.shape[2] for chunk in chunks)
+
+
+def pop(chunks: list[np.ndarray], count: int) -> np.ndarray:
+    taken: list[np.ndarray] = []
+    while chunks and count > 0:
+        chunk = chunks.pop()
+        if chunk.shape[2] > count:
+            chunks.append(chunk[..., :-count])
+        taken.append(chunk[..., -count:])
+        count -= taken[-1].shape[2]
+    return np.concatenate(taken, axis=2)
+
+
+def _halve(
+    boxes: np.ndarray, urgency: np.ndarray, widths: np.ndarray, matters: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The halves of each box, a guess at their urgencies, and whether the split was futile."""
+    lower, upper = boxes
+    middle, size = lower / 2 + upper / 2, (upper - lower) / widths * matters[:, None]
+    urgency = np.fmin(urgency, 1e40) * (1 + 1e-6 * size) + 1e-200 * size
+    chosen = np.arange(len(size))[:, None] == np.argmax(np.where(size > 0, urgency, -1), axis=0)
+    # No split helps once the axis that is to blame has run out of digits.
+    helps = np.any(chosen & (size > _NARROWEST) & (lower < middle) & (middle < upper), axis=0)
+    halves = [[lower, np.where(chosen, middle, upper)], [np.where(chosen, middle, lower), upper]]
+    urgency = np.repeat(np.where(chosen, urgency / 4, urgency), 2, axis=1)
+    return np.stack(halves, axis=-1).reshape(2, len(size), -1), urgency, ~helps

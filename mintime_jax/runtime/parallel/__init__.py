@@ -1,0 +1,1 @@
+"""Work that is divided among cores and hosts. Who does a piece has no bearing on its result."""

@@ -1,0 +1,105 @@
+"""The ways to hand work to the team. Outside of one, the caller does it all.
+
+The pieces must not depend on the number of cores. Then neither do the results.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+from ..clock import Clock
+from ..messages import is_light
+from .team import Credit, Job, Kind, Team, current
+
+Result = TypeVar("Result")
+
+_FIRST_CREDIT = 2.0  # seconds for each thread
+_INTEREST = 1.25  # work that was needed earns so much more
+
+_lookaheads: contextvars.ContextVar[list["Lookahead"]] = contextvars.ContextVar("lookaheads")
+
+
+def _team() -> Team:
+    return current.get() or Team(1)
+
+
+def divided(function: Callable[..., Result], pieces: Iterable[Any]) -> list[Result]:
+    """`function(piece)` for each, on this host's cores. It must be brief, and release the GIL."""
+    never = Clock.endless()
+    calls = [functools.partial(_timeless, function, piece) for piece in pieces]
+    return list(_in_order([Job(call, never, Kind.LOCAL) for call in calls], never))
+
+
+def dispatched(
+    function: Callable[..., Result], pieces: Iterable[tuple[Any, ...]], clock: Clock
+) -> Iterator[Result]:
+    """The portable `function(*piece, clock)` for each, anywhere. It ends early if time runs out."""
+    kind, call = Kind.LIGHT if is_light(function) else Kind.PORTABLE, _team().call
+    jobs = [Job(functools.partial(call, function, *piece), clock, kind) for piece in pieces]
+    return _in_order(jobs, clock)
+
+
+def elsewhere(function: Callable[..., Result], *arguments: Any) -> Result:
+    """One portable call, which leaves this process if the job that makes it was handed on."""
+    return _team().call(function, *arguments)
+
+
+class Lookahead:
+    """Jobs that will probably be needed. Spare cores do them early, as long as that has paid."""
+
+    def __init__(self, clock: Clock) -> None:
+        self.team, self.clock, self.credit = _team(), clock, Credit(0.0)
+        self._threads, self._is_dropped = 0, False
+        _lookaheads.get([]).append(self)
+
+    def submit(
+        self, call: Callable[[Clock], Result], rank: float, kind: Kind = Kind.LIGHT
+    ) -> Job[Result]:
+        job = Job(call, self.clock, kind, rank, self.credit)
+        self.team.post([] if self._is_dropped else [job])
+        return job
+
+    def result(self, job: Job[Result]) -> Result | None:
+        """`None` if time ran out."""
+        joined, self._threads = self.team.size - self._threads, self.team.size
+        self.team.pay(self.credit, _FIRST_CREDIT * joined)
+        if not self.team.finish(job, None, self.clock):
+            return None
+        self.team.pay(self.credit, _INTEREST * job.seconds)
+        return job.future.result()
+
+    def drop(self) -> None:
+        """None of its jobs will be needed."""
+        self._is_dropped = True
+        self.team.withdraw(lambda job: job.credit is self.credit)
+
+
+@contextlib.contextmanager
+def dropping_lookaheads() -> Iterator[None]:
+    """For one run, among several that share a team."""
+    made: list[Lookahead] = []
+    token = _lookaheads.set(made)
+    try:
+        yield
+    finally:
+        _lookaheads.reset(token)
+        for lookahead in made:
+            lookahead.drop()
+
+
+def _timeless(function: Callable[..., Result], piece: Any, _: Clock) -> Result:
+    return function(piece)
+
+
+def _in_order(jobs: list[Job[Result]], clock: Clock) -> Iterator[Result]:
+    team = _team()
+    team.post(jobs)
+    try:
+        for job in jobs:
+            if clock.expired() or not team.finish(job, jobs, clock):
+                return
+            yield job.future.result()
+    finally:
+        team.withdraw(set(jobs).__contains__)
