@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import clarabel
-import jax
 import numpy as np
 import scipy.sparse
 
@@ -20,7 +19,7 @@ from mintime_jax.certify.squares.costate import end_of, slabs_of, slopes_matrix
 from mintime_jax.certify.squares.proof import SquaresCertificate
 from mintime_jax.certify.squares.tree import Tree
 from mintime_jax.certify.tube.corridor import Corridor
-from mintime_jax.methods.squares.interior_point import advance, first_iterate
+from mintime_jax.methods.squares.interior_point import InteriorPoint
 from mintime_jax.methods.squares.levels import Levels, operations
 from mintime_jax.methods.squares.points import monomials_at
 from mintime_jax.methods.squares.program import Posed
@@ -45,9 +44,9 @@ def compared(name: str) -> Row:
         level = (levels := Levels(checker.lifted)).first()
         times, rng = np.linspace(0, horizon, level.slabs + 1), np.random.default_rng(0)
         posed = Posed(levels.space(level.degrees), checker.root, times, rng)
-        program, first = jax.device_put((posed.program, first_iterate(posed.program)))
-        compiling = timed(lambda: advance(program, first))[1]
-        (value, steps), seconds = timed(lambda: _ours(program, first))
+        solver = InteriorPoint(posed.program)
+        compiling = timed(lambda: solver.advance(solver.first))[1]
+        (value, steps), seconds = timed(lambda: _ours(solver))
         theirs, their_seconds = timed(_clarabel(posed, checker.root).solve)
         matrix = np.ones((2000, 2000))
         machine = 2 * len(matrix) ** 3 / timed(lambda: matrix @ (matrix + 1))[1]
@@ -73,9 +72,10 @@ def compared(name: str) -> Row:
     }
 
 
-def _ours(program: Any, iterate: Any) -> tuple[float, int]:
+def _ours(solver: InteriorPoint) -> tuple[float, int]:
+    iterate = solver.first
     for steps in range(1, SETTINGS.most_iterations):
-        iterate, report = advance(program, iterate)
+        iterate, report = solver.advance(iterate)
         if report.gap < GAP:
             return report.value, steps
     return np.nan, steps

@@ -113,12 +113,18 @@ class Kernel:
         self, function: Callable[..., Any], *, batchable: bool = False, optimise: bool = True
     ) -> None:
         self.function, self.batchable, self.optimise = function, batchable, optimise
-        self.jitted = functools.cache(self._jit)
+        self._jitted: dict[Any, Any] = {}
         self._plain = Kernel(function, optimise=False) if optimise else self
 
     def for_points(self, count: int) -> "Kernel":
         """On one point a call is all overhead: optimising would only double the compilation."""
         return self._plain if count == 1 else self
+
+    def jitted(self, **static: Any) -> Any:
+        """Threads that come at once all get the same one, and so share its compilation."""
+        if (key := tuple(static.items())) not in self._jitted:
+            self._jitted.setdefault(key, self._jit(**static))
+        return self._jitted[key]
 
     def _jit(self, **static: Any) -> Any:
         @functools.wraps(self.function)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Generator, Iterator
 
-import jax
 import numpy as np
 
 from ...certify.squares.costate import Push
@@ -11,7 +10,7 @@ from ...certify.squares.tree import Bound, Claim, Tree
 from ...certify.tube.corridor import Corridor
 from ...certify.tube.proof import depth_first
 from ...runtime.clock import Clock
-from .interior_point import Iterate, Program, Report, advance, first_iterate
+from .interior_point import InteriorPoint, Iterate, Program, Report
 from .levels import Level, Levels
 from .program import Posed
 from .settings import SETTINGS
@@ -95,10 +94,10 @@ class Branch:
         self, program: Program, level: Level, is_done: Callable[[Report], bool]
     ) -> Generator[float, None, Iterate | None]:
         """The most promising iterate. Late ones may have lost their accuracy."""
-        program, iterate = jax.device_put((program, first_iterate(program)))
-        best, most = None, -np.inf
+        solver = InteriorPoint(program)
+        iterate, best, most = solver.first, None, -np.inf
         for _ in range(SETTINGS.most_iterations):
-            iterate, report = advance(program, iterate)
+            iterate, report = solver.advance(iterate)
             if _worth(report) > most:
                 best, most = iterate, _worth(report)
             if not np.isfinite(report).all() or is_done(report) or self.clock.expired():
@@ -123,7 +122,7 @@ class Branch:
         """The weights of each slab's first mean are a law of the state as that slab begins."""
         lifted, count = self.checker.lifted, SETTINGS.degree_in_time + 1
         states = [i for i in lifted.rates if 0 < i <= lifted.model.size]
-        weights = np.asarray(iterate.weights[0])[::count, 0][1 : posed.first + 1]
+        weights = iterate.by_family()[0].weights[::count, 0][1 : posed.first + 1]
         places = posed.points[::count][1 : posed.first + 1, states]
         if places.size == 0:
             return None

@@ -18,7 +18,8 @@ from ...certify.algebra.polynomial import Monomial, slope, without
 from ...certify.squares.costate import Costate, Push, Squares, end_of, slabs_of, slopes_matrix
 from ...certify.squares.lifting import Limit
 from ...certify.tube.corridor import Corridor
-from .interior_point import Cones, Family, Iterate, Program
+from .interior_point import Iterate, Program
+from .means import Cones, Family
 from .points import Points, monomials_at, points_in, value_at
 from .settings import SETTINGS
 from .spaces import Degrees, Space
@@ -78,14 +79,12 @@ class Posed:
         flow, stop = (
             tuple(
                 squares
-                for group, gram in zip(groups, grams, strict=True)
+                for group, gram in zip(groups, own.grams, strict=True)
                 for squares in _squares(group, gram)
             )
-            for groups, grams in zip((self.flow, self.stop), iterate.grams, strict=True)
+            for groups, own in zip((self.flow, self.stop), iterate.by_family(), strict=True)
         )
-        return Costate(
-            self.times, self.first, tuple(self.monomials), np.asarray(iterate.costate), flow, stop
-        )
+        return Costate(self.times, self.first, tuple(self.monomials), iterate.costate, flow, stop)
 
     def _columns(
         self, points: Points
@@ -148,6 +147,7 @@ def _cones(
         mixing = np.eye(1, 1 + arms).repeat(len(own), axis=0)
         if own is sides and arms:
             mixing[:, 1:] = np.kron(np.eye(arms), [[1], [-1]])
+        mixing = np.tile(mixing, (len(points), 1, 1))
         cones.append(
             Cones(orthonormal * np.sqrt(points.shape[2]), values * gains[..., None], mixing)
         )

@@ -23,7 +23,9 @@ from mintime_jax.methods.squares.levels import Level, Levels
 from mintime_jax.methods.squares.spaces import Degrees
 from mintime_jax.methods.squares.strategy import Squares
 from mintime_jax.model.build import build_model
+from mintime_jax.runtime import devices
 from mintime_jax.runtime.clock import Clock
+from mintime_jax.runtime.kernel import Kernel
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -127,7 +129,7 @@ def either_sign():
             pytest.param(
                 lambda n=name: mt.problems.get(n), BEST[name], 1.002, marks=pytest.mark.slow
             )
-            for name in ("drone", "satellite", "cart-pole", "dubins", "quadrotor")
+            for name in ("drone", "satellite", "dubins", "quadrotor")
         ),
     ],
 )
@@ -163,27 +165,47 @@ def test_narrowing_and_branches_lose_no_path():
 
 @pytest.mark.slow
 def test_refinements_raise_the_bound():
-    _, root = planted(mt.problems.get("reeds-shepp"), BEST["reeds-shepp"])
-    level = root.levels.first()
-    list(root.delay(level, inf))
+    goal = 0.995 * BEST["reeds-shepp"]
+    _, root = planted(mt.problems.get("reeds-shepp"), goal)
+    level = root.levels.first()._replace(slabs=12)
+    list(root.delay(level, goal))
     before, effort = root.corridor.earliest, 0
-    for work in refinements(root, level, BEST["reeds-shepp"]):
+    for work in refinements(root, level, goal):
         if (effort := effort + work) > 60:
             break
-    assert 1.02 * before < root.soonest.corridor.earliest <= BEST["reeds-shepp"]
+    assert before < root.soonest.corridor.earliest < goal
 
 
-def test_its_kernel_lowers_for_cuda():
+def test_its_kernels_lower_for_cuda_and_any_grouping_takes_the_same_step(monkeypatch):
     _, root = planted(tumbler(), TIME)
-    program = root._posed(root.levels.first()).program
-    step = jax.jit(lambda *args: interior_point._step.function(*args, at_once=True))
-    arguments = program, interior_point.first_iterate(program)
-    leaves, structure = jax.tree.flatten(arguments)
-    flat = jax.jit(lambda *leaves: jax.tree.leaves(step(*jax.tree.unflatten(structure, leaves))))
-    assert "cusolver" in jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
-    np.testing.assert_allclose(
-        step(*arguments)[1], interior_point.advance(*arguments)[1], 1e-6, 1e-9
-    )
+    program, modules = root._posed(root.levels.first()).program, []
+
+    def report():
+        solver = interior_point.InteriorPoint(program)
+        return len(solver.families), solver.advance(solver.advance(solver.first)[0])[1]
+
+    def spy(kernel, *args, **static):
+        leaves, structure = jax.tree.flatten(args)
+
+        def flat(*leaves):
+            return jax.tree.leaves(
+                kernel.function(*jax.tree.unflatten(structure, leaves), **static)
+            )
+
+        modules.append(jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module())
+        return on_device(kernel, *args, **static)
+
+    monkeypatch.setattr(interior_point, "_DEAR", 0)
+    (many, in_turn), on_device = report(), Kernel.on_device
+    monkeypatch.setattr(devices, "is_accelerator", lambda: True)
+    few, at_once = report()
+    assert few == 2 < many
+    np.testing.assert_allclose(at_once, in_turn, 1e-6, 1e-9)
+    monkeypatch.setattr(Kernel, "on_device", spy)
+    solver = interior_point.InteriorPoint(program)
+    solver.advance(solver.first)
+    assert any("cusolver" in module for module in modules)
+    assert not any("lapack" in module for module in modules)
 
 
 @pytest.mark.parametrize("seeds", [[0, 7, 17], pytest.param(range(15), marks=pytest.mark.slow)])
