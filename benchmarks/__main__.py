@@ -19,6 +19,8 @@ SUITES = {
     "feedback": "feedback.table",
     "process": "speed.process_table",
     "batch": "speed.batch_table",
+    "scaling": "scaling.table",
+    "shares": "shares.table",
     "oracle": "kernels.oracle_table",
     "certifiers": "kernels.certifier_table",
     "interrupts": "interrupts.table",

@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,15 @@ Row = dict[str, Any]
 REPEATS = 9  # of a pair of runs whose ratio matters; a machine's speed drifts
 
 
-def whole_process(words: list[str], environment: dict[str, str] | None = None) -> Row:
+def whole_process(
+    words: list[str], environment: dict[str, str] | None = None, cores: Sequence[int] = ()
+) -> Row:
     """The JSON object that Python prints last when run with `words`, with its time and memory."""
     inherited = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    bound = ["taskset", "-c", ",".join(map(str, cores))] if cores else []
     began = time.perf_counter()
     process = subprocess.Popen(
-        [sys.executable, *words],
+        [*bound, sys.executable, *words],
         stdout=subprocess.PIPE,
         cwd=Path(__file__).parents[1],
         env=inherited | (environment or {}),
@@ -34,9 +37,17 @@ def whole_process(words: list[str], environment: dict[str, str] | None = None) -
     return row | {"process s": time.perf_counter() - began, "peak GB": kilobytes / 1e6}
 
 
-def fresh(function: Callable[..., Row], *arguments: Any) -> Row:
-    name = [function.__module__, function.__name__]
-    return whole_process(["-m", __name__, *name, json.dumps(arguments)])
+def fresh(
+    function: Callable[..., Row],
+    *arguments: Any,
+    cores: int = 0,
+    first_core: int = 0,
+    environment: dict[str, str] | None = None,
+) -> Row:
+    """With `cores`, the process is bound to so many, which takes Linux."""
+    words = ["-m", __name__, function.__module__, function.__name__, json.dumps(arguments)]
+    own = sorted(os.sched_getaffinity(0))[first_core : first_core + cores] if cores else ()
+    return whole_process(words, environment, own)
 
 
 def by_median_ratio(rows: list[Row]) -> Row:

@@ -18,6 +18,7 @@ from mintime_jax.certify.tube.proof import Checker, Op, TubeCertificate
 from mintime_jax.expression.formula import Formula
 from mintime_jax.methods.tube.branch import Branch
 from mintime_jax.methods.tube.growth import Growth
+from mintime_jax.methods.tube.programs import runs_of, tightened
 from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.value.relaxation import support
@@ -122,7 +123,8 @@ def test_the_true_path_stays_in_the_tube_of_a_later_time(flown):
     heading = TubeCertificate(0.0, 1.14, 1.14, 12, 2, ())
     root = Branch(Checker(model, 2).first(heading), np.r_[1.14, model.survey.size])
     for _ in range(3):
-        root.round(Clock.endless())
+        runs = runs_of(*root.open_round())
+        root.close_round(dual for run in runs for dual in tightened(*run, Clock.endless())[0])
     times, _, slabs = root.proof.corridor
     boxes, points = slabs[:, np.searchsorted(times, path.ts, "right") - 1], np.c_[path.ts, path.xs]
     assert np.all((boxes[0] <= points) & (points <= boxes[1]))

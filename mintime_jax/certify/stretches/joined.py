@@ -118,14 +118,16 @@ class Chain:
         self._last_proved: tuple[Any, ...] = (None, None, math.nan)
 
     def continued(self) -> "Chain":
-        return Chain(self.joint, self.corridors, self.least)
+        other = Chain(self.joint, self.corridors, self.least)
+        other._judge = self._judge
+        return other
 
     def go_on_as(self, other: "Chain") -> None:
         corridors, least = other._origin
         is_next = other.joint is self.joint and corridors is self.corridors and least == self.least
         if self.children or not is_next:
             raise ValueError("that branch does not begin where this one ends")
-        self.children = [other]
+        self.children, self._judge = [other], None
 
     @property
     def earliest(self) -> float:

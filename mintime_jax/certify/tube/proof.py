@@ -137,13 +137,15 @@ class Cursor:
 
     def continued(self) -> "Cursor":
         """One that begins where this ends. Its steps are part of the tree only after `go_on_as`."""
-        return Cursor(self.checker, self.corridor)
+        other = Cursor(self.checker, self.corridor)
+        other._judge = self._judge
+        return other
 
     def go_on_as(self, other: "Cursor") -> None:
         is_next = other.checker is self.checker and other._origin is self.corridor
         if self.children or not is_next:
             raise ValueError("that branch does not begin where this one ends")
-        self.children = [other]
+        self.children, self._judge = [other], None
 
     @property
     def judge(self) -> Judge:

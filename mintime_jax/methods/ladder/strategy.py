@@ -109,7 +109,8 @@ class Ladder(Strategy[Climb]):
         return offer if is_cheap and standing.bracket.path else offer._replace(gain=0.0)
 
     def warm_ups(self, task: Task) -> list[Callable[[], object]]:
-        return warm_ups(task)
+        """Only if its first level comes early. Tracing holds the GIL, and so delays the rest."""
+        return warm_ups(task) if task.options.degree or is_small(task.model) else []
 
     def step(self, state: Climb, standing: Standing) -> Step:
         if _is_outgrown(state, standing):

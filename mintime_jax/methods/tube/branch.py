@@ -1,49 +1,54 @@
 """One branch of the tree: rounds of tightening, until it is empty or has to be split."""
 
 import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
 from ...certify.tube.proof import Cursor, Op, Step
-from ...runtime.clock import Clock
 from ...runtime.parallel.work import elsewhere
 from ...value.costate import RelaxedPath
 from ...value.relaxation import costates
 from .limb import Limb
 from .moves import best_split, between_images, worth_halving
-from .programs import Aim, Posed, arrival, as_stored
+from .programs import Aim, Arrival, Posed, arrival, as_stored
+from .settings import SETTINGS
 
 
 class Branch(Limb[Cursor]):
-    def round(self, clock: Clock) -> float:
-        """Bound the arrival, then each state that bends the dynamics."""
-        cursor, before = self.proof, self.proof.corridor
-        relaxation, last = cursor.judge.relaxation, len(before.times) - 1
-        corridors = [(relaxation.without_formulas(), before.knots)]
-        posed, slack = (
-            Posed(corridors, self.unit, cursor.checker.limits),
-            np.ptp(before.knots[:, -1, 0]),
+    _before: np.ndarray  # the widths of the slabs, as the round began
+    _states: list[int]  # those that bend the dynamics
+
+    def open_round(self) -> tuple[Arrival | None, list[Aim]]:
+        cursor, (times, knots, slabs) = self.proof, self.proof.corridor
+        relaxation, self._before = cursor.judge.relaxation, slabs[1] - slabs[0]
+        self._states = sorted(
+            {*relaxation.flow.structure.bent, *relaxation.end.structure.bent} - {0}
         )
-        first = elsewhere(arrival, posed, slack, before.times[-1])
-        (dual, knots, is_feasible, *_), self.losses, effort = (
-            first.answer,
-            first.losses,
-            first.effort,
-        )
-        states = sorted({*relaxation.flow.structure.bent, *relaxation.end.structure.bent} - {0})
-        if dual is not None:
-            self._claim(last, 0, 0, as_stored(dual))
-            if is_feasible:
-                self.relaxed = RelaxedPath(before.times, knots, costates(relaxation, dual))
-            if not cursor.is_closed:
-                effort += self._tighten(first, self._aims(states), clock)
+        posed = Posed([(relaxation.without_formulas(), knots)], self.unit, cursor.checker.limits)
+        first = elsewhere(arrival, posed, np.ptp(knots[:, -1, 0]), times[-1])
+        self.losses, answer = first.losses, first.answer
+        if answer.dual is None:
+            return first, []
+        self._claim(len(times) - 1, 0, 0, as_stored(answer.dual))
+        if answer.is_feasible:
+            self.relaxed = RelaxedPath(times, answer.knots, costates(relaxation, answer.dual))
+        return first, [
+            Aim(
+                knot,
+                state,
+                side,
+                knots[:, knot, state],
+                self._before[min(knot, len(times) - 2), state],
+            )
+            for state, side in itertools.product(self._states, (0, 1))
+            for knot in range(len(times))[:: 2 * side - 1]
+        ]
+
+    def close_round(self, duals: Iterable[tuple[Aim, np.ndarray]]) -> bool:
+        self._claim_all(duals)
         self.take(Step(Op.SETTLE))
-        if states and self.losses and not cursor.is_closed:
-            old, new = (np.diff(c.slabs[..., states], axis=0)[0] for c in (before, cursor.corridor))
-            weights = self.losses[0].by_width[:, states]
-            shares = (new + 1e-300) / (old + 1e-300)
-            self.left = float(np.average(shares, weights=weights + weights.mean() + 1e-300))
-        return effort
+        return self.proof.is_closed or self._width_left() <= SETTINGS.stalled
 
     def move_on(self) -> bool:
         if not self.losses:
@@ -58,14 +63,13 @@ class Branch(Limb[Cursor]):
             return True
         return bool(losses.by_width.any()) and self._split(best_split(corridor, losses))
 
-    def _aims(self, states: list[int]) -> list[Aim]:
-        _, knots, slabs = self.proof.corridor
-        widths = np.diff(slabs, axis=0)[0]
-        return [
-            Aim(knot, state, side, knots[:, knot, state], widths[min(knot, len(widths) - 1), state])
-            for state, side in itertools.product(states, (0, 1))
-            for knot in range(len(widths) + 1)[:: 2 * side - 1]
-        ]
+    def _width_left(self) -> float:
+        if not (self._states and self.losses):
+            return 1.0
+        after = np.diff(self.proof.corridor.slabs, axis=0)[0]
+        shares = ((after + 1e-300) / (self._before + 1e-300))[:, self._states]
+        weights = self.losses[0].by_width[:, self._states]
+        return float(np.average(shares, weights=weights + weights.mean() + 1e-300))
 
     def _known(self, knot: int, state: int, side: int) -> float:
         return self.proof.corridor.knots[side, knot, state]

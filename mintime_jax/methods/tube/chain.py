@@ -1,27 +1,30 @@
 """One branch of the tree for several stretches. Their durations are narrowed like any state."""
 
 import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
 from ...certify.stretches.joined import WHOLE, Chain
 from ...certify.tube.proof import Op, Step
-from ...runtime.clock import Clock
 from ...runtime.parallel.work import elsewhere
 from .limb import Limb
 from .losses import Losses
 from .moves import best_split, between_images, worth_halving
-from .programs import Aim, Posed, arrival, as_stored
+from .programs import Aim, Arrival, Posed, arrival, as_stored
 from .settings import SETTINGS
 
 
 class Linked(Limb[Chain]):
-    def round(self, clock: Clock) -> float:
+    _places: list[tuple[int, int]]  # the knots and states that the round bounds
+    _before: np.ndarray  # their widths, as it began
+
+    def open_round(self) -> tuple[Arrival | None, list[Aim]]:
         """Bound the whole time; then each duration, each state at a joint, and what bends."""
         chain = self.proof
         self._regrid()
         if chain.is_closed:
-            return 0.0
+            return None, []
         (judges, links), horizon = chain.judges, chain.joint.horizon
         corridors = [
             (judge.relaxation.without_formulas(), corridor.knots)
@@ -29,23 +32,24 @@ class Linked(Limb[Chain]):
         ]
         posed = Posed(corridors, self.unit, chain.joint.checkers[0].limits, links)
         first = elsewhere(arrival, posed, horizon - chain.earliest, horizon)
-        self.losses, effort = first.losses, first.effort
-        if first.answer.dual is not None:
-            self._claim(WHOLE, 0, 0, as_stored(first.answer.dual))
-        if self.losses and not chain.is_closed:
-            wanted = self._wanted([chain.number(k + 1, -1) for k in range(len(corridors))])
-            widths = self._widths(wanted)
-            aims = [
-                Aim(knot, state, side, self._ends(knot, state), width)
-                for side in (0, 1)
-                for (knot, state), width in zip(wanted, widths, strict=True)
-            ]
-            effort += self._tighten(first, aims, clock)
-            is_wide = widths > SETTINGS.finest_slab * self.unit[[state for _, state in wanted]]
-            if is_wide.any():
-                self.left = float(np.mean(self._widths(wanted)[is_wide] / widths[is_wide]))
+        self.losses = first.losses
+        if first.answer.dual is None:
+            return first, []
+        self._claim(WHOLE, 0, 0, as_stored(first.answer.dual))
+        self._places = self._wanted([chain.number(k + 1, -1) for k in range(len(corridors))])
+        self._before = self._widths(self._places)
+        return first, [
+            Aim(knot, state, side, self._ends(knot, state), width)
+            for side in (0, 1)
+            for (knot, state), width in zip(self._places, self._before, strict=True)
+        ]
+
+    def close_round(self, duals: Iterable[tuple[Aim, np.ndarray]]) -> bool:
+        """Settling may renumber the knots, so the widths are taken before it."""
+        self._claim_all(duals)
+        is_paying = bool(self.losses) and self._width_left() <= SETTINGS.stalled
         self.take(Step(Op.SETTLE))
-        return effort
+        return self.proof.is_closed or is_paying
 
     def move_on(self) -> bool:
         chain, corridors = self.proof, self.proof.corridors
@@ -131,6 +135,13 @@ class Linked(Limb[Chain]):
 
     def _widths(self, wanted: list[tuple[int, int]]) -> np.ndarray:
         return np.array([np.diff(self._ends(*place))[0] for place in wanted])
+
+    def _width_left(self) -> float:
+        is_wide = (
+            self._before > SETTINGS.finest_slab * self.unit[[state for _, state in self._places]]
+        )
+        shares = self._widths(self._places)[is_wide] / self._before[is_wide]
+        return float(shares.mean()) if is_wide.any() else 1.0
 
     def _split_in(self, k: int, step: Step) -> bool:
         return self._split(step._replace(knot=self.proof.number(k, step.knot)))

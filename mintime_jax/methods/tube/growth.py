@@ -8,21 +8,26 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ...certify.tube.proof import Op, Step, depth_first
 from ...runtime.clock import Clock
 from ...runtime.parallel.team import Job
-from ...runtime.parallel.work import Lookahead
+from ...runtime.parallel.work import Lookahead, elsewhere
 from .limb import Limb
+from .programs import Aim, runs_of, tightened
 from .settings import SETTINGS
+
+Run = Job[tuple[list[tuple[Aim, np.ndarray]], float]]
 
 
 class Leaf(NamedTuple):
     limb: Limb[Any]
-    job: "Job[Round] | None"  # its next round, unless it is closed or stuck
-    cost: float  # the effort of the round before
+    job: "Job[Grown] | None"  # it opens the next round or closes this; none if closed or stuck
+    runs: tuple[Run, ...] | None = None  # within a round: those whose turn is still to come
 
 
-class Round(NamedTuple):
+class Grown(NamedTuple):
     limb: Limb[Any]
     leaves: list[Leaf]
     effort: float
@@ -35,7 +40,7 @@ class Growth:
         ends = [root.on(proof) for proof in depth_first(root.proof) if not proof.children]
         for end in ends if root.proof.steps or root.proof.children else ():
             end.take(Step(Op.SETTLE))
-        self._leaves = self._opened(ends, 0.0)
+        self._leaves = self._with_jobs(ends)
         self._numbers = sum(len(step.dual) for step in self.steps)
         self.guide: Limb[Any] | None = None  # the last with a relaxed path, and so with a costate
 
@@ -45,32 +50,20 @@ class Growth:
 
     @property
     def earliest(self) -> float:
-        return self._soonest.limb.proof.earliest
-
-    @property
-    def cost(self) -> float:
-        """A guess at the next round's effort."""
-        return self._soonest.cost
+        return min(leaf.limb.proof.earliest for leaf in self._leaves)
 
     @property
     def has_ended(self) -> bool:
         """Whether all branches are closed, the soonest is stuck, or a file could hold no more."""
-        return self._soonest.job is None or self._numbers > SETTINGS.most_dual_numbers
+        return self._next.job is None or self._numbers > SETTINGS.most_dual_numbers
 
     def advance(self, goal: float) -> float:
-        """Join about one step's worth of rounds, unless the bound gets to `goal`. The effort."""
+        """Join about one step's worth of work, unless the bound gets to `goal`. The effort."""
         effort = 0.0
         while effort < SETTINGS.effort_per_step and self.earliest < goal and not self.has_ended:
-            leaf = self._soonest
-            assert leaf.job is not None
-            if self._ahead.clock.expired() or (done := self._ahead.result(leaf.job)) is None:
+            if self._ahead.clock.expired() or (more := self._join(self._next)) is None:
                 break
-            leaf.limb.proof.go_on_as(done.limb.proof)
-            place = next(k for k, other in enumerate(self._leaves) if other is leaf)
-            self._leaves[place : place + 1] = done.leaves
-            self._numbers += sum(len(step.dual) for step in done.limb.proof.steps)
-            self.guide = self.guide if done.limb.relaxed is None else done.limb
-            effort += done.effort
+            effort += more
         if self.has_ended:
             self.abandon()
         return effort
@@ -79,23 +72,51 @@ class Growth:
         self._ahead.drop()
 
     @property
-    def _soonest(self) -> Leaf:
-        return min(self._leaves, key=lambda leaf: leaf.limb.proof.earliest)
+    def _next(self) -> Leaf:
+        """A round that has begun is finished first, as it holds large hulls."""
+        return min(self._leaves, key=lambda leaf: (leaf.runs is None, leaf.limb.proof.earliest))
 
-    def _opened(self, limbs: Sequence[Limb[Any]], cost: float) -> list[Leaf]:
-        def next_round(limb: Limb[Any]) -> Job[Round]:
-            return self._ahead.submit(functools.partial(self._round, limb), limb.proof.earliest)
+    def _join(self, leaf: Leaf) -> float | None:
+        place = next(k for k, other in enumerate(self._leaves) if other is leaf)
+        if leaf.runs:
+            if (found := self._ahead.result(leaf.runs[0])) is None:
+                return None
+            self._leaves[place] = leaf._replace(runs=leaf.runs[1:])
+            return found[1]
+        assert leaf.job is not None
+        if (grown := self._ahead.result(leaf.job)) is None:
+            return None
+        leaf.limb.proof.go_on_as(grown.limb.proof)
+        self._leaves[place : place + 1] = grown.leaves
+        self._numbers += sum(len(step.dual) for step in grown.limb.proof.steps)
+        self.guide = self.guide if grown.limb.relaxed is None else grown.limb
+        return grown.effort
 
-        return [
-            Leaf(limb, None if limb.proof.is_closed else next_round(limb), cost) for limb in limbs
-        ]
+    # The rest may run in any thread, and changes nothing that the tree holds.
 
-    def _round(self, before: Limb[Any], clock: Clock) -> Round:
-        """It may run in any thread, and changes nothing that the tree holds."""
+    def _with_jobs(self, limbs: Sequence[Limb[Any]]) -> list[Leaf]:
+        def opening(limb: Limb[Any]) -> Job[Grown]:
+            return self._ahead.submit(functools.partial(self._open, limb), limb.proof.earliest)
+
+        return [Leaf(limb, None if limb.proof.is_closed else opening(limb)) for limb in limbs]
+
+    def _open(self, before: Limb[Any], _: Clock) -> Grown:
         limb = before.on(before.proof.continued())
-        effort = limb.round(clock) + SETTINGS.effort_per_round
-        is_settled = limb.proof.is_closed or limb.left <= SETTINGS.stalled or clock.expired()
-        if not (is_settled or limb.move_on()):
-            return Round(limb, [Leaf(limb, None, effort)], effort)
+        first, aims = limb.open_round()
+        effort = SETTINGS.effort_per_round + (first.effort if first else 0.0)
+        if first is None or limb.proof.is_closed:
+            limb.take(Step(Op.SETTLE))  # this frees its hulls
+            return Grown(limb, [Leaf(limb, None)], effort)
+        rank = before.proof.earliest - self.root.unit[0]  # before any round that has not begun
+        calls = (functools.partial(elsewhere, tightened, *run) for run in runs_of(first, aims))
+        runs = tuple(self._ahead.submit(call, rank) for call in calls)
+        closing = self._ahead.submit(functools.partial(self._close, limb, runs), rank, after=runs)
+        return Grown(limb, [Leaf(limb, closing, runs)], effort)
+
+    def _close(self, opened: Limb[Any], runs: Sequence[Run], clock: Clock) -> Grown:
+        limb = opened.continued()
+        is_paying = limb.close_round(dual for run in runs for dual in run.future.result()[0])
+        if not (is_paying or clock.expired() or limb.move_on()):
+            return Grown(limb, [Leaf(limb, None)], 0.0)
         ends = [limb.on(child) for child in limb.proof.children] or [limb]
-        return Round(limb, self._opened(ends, effort), effort)
+        return Grown(limb, self._with_jobs(ends), 0.0)

@@ -48,7 +48,7 @@ class JoinedTube(Strategy[Tree]):
         is_stuck = state.growth is None or state.growth.has_ended
         if not has_aim or (is_stuck and _fits(state.heading and state.heading.tube, standing)):
             return None
-        return Offer(max(SETTINGS.effort_per_step, state.growth.cost if state.growth else 0.0))
+        return Offer(SETTINGS.effort_per_step)
 
     def step(self, state: Tree, standing: Standing) -> tuple[Findings, Tree]:
         if _fits(state.heading and state.heading.tube, standing) and state.growth is not None:

@@ -1,20 +1,17 @@
 """What the branches of both kinds of tree share: a round's programs, and checking their answers."""
 
 import abc
-import itertools
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterable
 from typing import Generic, Self, TypeVar
 
 import numpy as np
 
 from ...certify.stretches.joined import Chain
 from ...certify.tube.proof import Cursor, Op, Step
-from ...runtime.clock import Clock
-from ...runtime.parallel.work import dispatched
 from ...value.costate import RelaxedPath
 from .losses import Losses
-from .programs import Aim, Arrival, tightened
-from .settings import SETTINGS
+from .programs import Aim, Arrival
 
 Proof = TypeVar("Proof", Cursor, Chain)
 
@@ -26,18 +23,21 @@ class RefusedError(Exception):
 
 
 class Limb(abc.ABC, Generic[Proof]):
-    """One round of a branch. Every step that it records has passed the checker."""
+    """A branch, during one round. Every step that it records has passed the checker."""
 
     def __init__(self, proof: Proof, unit: np.ndarray) -> None:
         self.proof: Proof = proof
         self.unit = unit
         self.losses: list[Losses] = []
         self.relaxed: RelaxedPath | None = None
-        self.left = 1.0  # the share of the boxes' width that the round left
 
     @abc.abstractmethod
-    def round(self, clock: Clock) -> float:
-        """Bound the arrival, and then tighten the boxes. It returns the effort."""
+    def open_round(self) -> tuple[Arrival | None, list[Aim]]:
+        """Bound the arrival, and say what to tighten. Neighbours have similar solutions."""
+
+    @abc.abstractmethod
+    def close_round(self, duals: Iterable[tuple[Aim, np.ndarray]]) -> bool:
+        """Take the bounds, and settle. Whether another such round is worth while."""
 
     @abc.abstractmethod
     def move_on(self) -> bool:
@@ -50,19 +50,15 @@ class Limb(abc.ABC, Generic[Proof]):
     def on(self, proof: Proof) -> Self:
         return type(self)(proof, self.unit)
 
-    def _tighten(self, first: Arrival, aims: Sequence[Aim], clock: Clock) -> float:
-        """Neighbours in `aims` should have similar solutions."""
-        seen, effort = np.stack([first.answer.knots] * 2), 0.0
-        pieces = [
-            (first.program, run, seen) for run in _runs([a for a in aims if not a.is_futile(seen)])
-        ]
-        for duals, work in dispatched(tightened, pieces, clock):
-            effort += work
-            for aim, dual in duals:
-                self._claim(aim.knot, aim.state, aim.side, dual)
-            if self.proof.is_closed:
-                break
-        return effort
+    def continued(self) -> Self:
+        """A copy, whose further steps are not yet part of the tree."""
+        other = copy.copy(self)
+        other.proof = self.proof.continued()
+        return other
+
+    def _claim_all(self, duals: Iterable[tuple[Aim, np.ndarray]]) -> None:
+        for aim, dual in duals:
+            self._claim(aim.knot, aim.state, aim.side, dual)
 
     def _claim(self, knot: int, state: int, side: int, dual: np.ndarray) -> None:
         if self.proof.is_closed:
@@ -82,17 +78,3 @@ class Limb(abc.ABC, Generic[Proof]):
     def take(self, step: Step) -> None:
         if not self.proof.take(step):
             raise RefusedError(f"the checker refused a step of the kind {step.op.name}")
-
-
-def _runs(aims: Sequence[Aim]) -> list[Sequence[Aim]]:
-    """Each side of each state apart, unless it has few; and cut into equal parts if it has many."""
-    groups: list[list[Aim]] = []
-    for _, group in itertools.groupby(aims, lambda aim: (aim.state, aim.side)):
-        if not groups or len(groups[-1]) >= SETTINGS.shortest_run:
-            groups.append([])
-        groups[-1] += group
-    runs: list[Sequence[Aim]] = []
-    for own in groups:
-        length = -(-len(own) // -(-len(own) // SETTINGS.longest_run))
-        runs += [own[first : first + length] for first in range(0, len(own), length)]
-    return runs

@@ -4,6 +4,8 @@ First the arrival is bounded. Then runs of neighbouring bounds each go on from a
 so that none waits for another. They return dual vectors, which count only once they are checked.
 """
 
+import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -92,6 +94,21 @@ def tightened(
             if aim.sign * (answer.bound - ends[1 - side]) < -SETTINGS.accuracy * width:
                 break  # the box is empty
     return duals, program.spent()
+
+
+def runs_of(first: Arrival, aims: Sequence[Aim]) -> list[tuple[bytes, Sequence[Aim], Ranges]]:
+    """For `tightened`: each side of each state apart unless it has few, and in parts if many."""
+    seen, groups = np.stack([first.answer.knots] * 2), list[list[Aim]]()
+    hopeful = (aim for aim in aims if not aim.is_futile(seen))
+    for _, group in itertools.groupby(hopeful, lambda aim: (aim.state, aim.side)):
+        if not groups or len(groups[-1]) >= SETTINGS.shortest_run:
+            groups.append([])
+        groups[-1] += group
+    runs = []
+    for own in groups:
+        length = math.ceil(len(own) / math.ceil(len(own) / SETTINGS.longest_run))
+        runs += [own[begin : begin + length] for begin in range(0, len(own), length)]
+    return [(first.program, run, seen) for run in runs]
 
 
 def as_stored(dual: np.ndarray) -> np.ndarray:

@@ -61,8 +61,7 @@ class Tube(Strategy[Tree]):
         # Without a path or a horizon there is no time that is worth ruling out for its own sake.
         has_aim = standing.bracket.path is not None or standing.task.model.horizon < np.inf
         compilation = 0.0 if state.heading else standing.task.replay_compilation  # of its units
-        cost = max(SETTINGS.effort_per_step, state.growth.cost if state.growth else 0.0)
-        return Offer(cost, is_long_shot=not has_aim, compilation=compilation)
+        return Offer(SETTINGS.effort_per_step, is_long_shot=not has_aim, compilation=compilation)
 
     def step(self, state: Tree, standing: Standing) -> tuple[Findings, Tree]:
         if state.heading is None or _is_outdated(state, standing):

@@ -26,6 +26,7 @@ Result = TypeVar("Result")
 _GLANCE = 0.05  # seconds between looks at the clock, while waiting
 _GRACE = 0.3  # seconds that a job gets to hand in what it has, once time is up
 _WORTH_A_PROCESS = 0.2  # seconds of light calls; a helper takes about as long to start
+_LULL = 0.5  # seconds without divided work, before the cores turn to work that may not be needed
 _FEW = 4  # threads; with more, the caller would only keep the GIL from them by taking other jobs
 
 
@@ -59,6 +60,7 @@ class Job(Generic[Result]):
     kind: Kind
     rank: float = -float("inf")  # the lowest is taken first
     credit: Credit | None = None  # with one, it is not yet known to be needed
+    after: Sequence["Job[Any]"] = ()
     seconds: float = 0.0  # that it took
     future: Future[Result] = dataclasses.field(default_factory=Future)
     context: contextvars.Context = dataclasses.field(default_factory=contextvars.copy_context)
@@ -74,7 +76,7 @@ _own = _Own()
 class Team:
     def __init__(self, cores: int) -> None:
         self.cores, self.is_closed = cores, False
-        self.light_seconds = 0.0
+        self.light_seconds, self._busy_until = 0.0, 0.0
         self._changed = threading.Condition()
         self._waiting: list[Job[Any]] = []
         self._members: list[tuple[threading.Thread, Worker]] = []
@@ -116,6 +118,13 @@ class Team:
             credit.seconds += seconds
             self._changed.notify_all()
 
+    def set_busy(self, is_busy: bool) -> None:
+        """While the caller divides its own work, this host's cores keep themselves free for it."""
+        if _own.worker is None:
+            with self._changed:
+                self._busy_until = is_busy * (time.monotonic() + _LULL)
+                self._changed.notify_all()
+
     def finish(self, job: Job[Any], siblings: Sequence[Job[Any]] | None, clock: Clock) -> bool:
         """Do it, or wait for it and do its siblings meanwhile; with `None`, any other job.
 
@@ -150,7 +159,9 @@ class Team:
         allowed = (
             job
             for job in self._waiting
-            if job.kind in kinds and (job.credit is None or job.credit.seconds > 0)
+            if job.kind in kinds
+            and (job.credit is None or job.credit.seconds > 0)
+            and all(other.future.done() for other in job.after)
         )
         return min(allowed, key=lambda job: job.rank, default=None)
 
@@ -166,12 +177,13 @@ class Team:
         with self._changed:
             while not self.is_closed:
                 kinds = {*Kind} - {Kind.LOCAL} if not worker.is_local else {*Kind}
-                if worker.is_local and self.light_seconds < _WORTH_A_PROCESS:
+                lull = self._busy_until - time.monotonic()
+                if worker.is_local and (self.light_seconds < _WORTH_A_PROCESS or lull > 0):
                     kinds.remove(Kind.LIGHT)
                 if (job := self._best(kinds)) is not None:
                     self._waiting.remove(job)
                     return job
-                self._changed.wait()
+                self._changed.wait(lull if lull > 0 else None)
         return None
 
     def _run(self, job: Job[Any], clock: Clock) -> None:
@@ -185,7 +197,12 @@ class Team:
             if job.credit is not None:
                 job.credit.seconds -= job.seconds
             report()
+            job.call, job.after = _spent, ()  # they may hold large arrays
             self._changed.notify_all()
+
+
+def _spent(_: Clock) -> Any:
+    raise RuntimeError("a job is done only once")
 
 
 current: contextvars.ContextVar[Team | None] = contextvars.ContextVar("team", default=None)

@@ -6,11 +6,10 @@ The pieces must not depend on the number of cores. Then neither do the results.
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from ..clock import Clock
-from ..messages import is_light
 from .team import Credit, Job, Kind, Team, current
 
 Result = TypeVar("Result")
@@ -29,16 +28,17 @@ def divided(function: Callable[..., Result], pieces: Iterable[Any]) -> list[Resu
     """`function(piece)` for each, on this host's cores. It must be brief, and release the GIL."""
     never = Clock.endless()
     calls = [functools.partial(_timeless, function, piece) for piece in pieces]
+    if len(calls) < 2 or _team().cores == 1:
+        return [call(never) for call in calls]
     return list(_in_order([Job(call, never, Kind.LOCAL) for call in calls], never))
 
 
 def dispatched(
     function: Callable[..., Result], pieces: Iterable[tuple[Any, ...]], clock: Clock
 ) -> Iterator[Result]:
-    """The portable `function(*piece, clock)` for each, anywhere. It ends early if time runs out."""
-    kind, call = Kind.LIGHT if is_light(function) else Kind.PORTABLE, _team().call
-    jobs = [Job(functools.partial(call, function, *piece), clock, kind) for piece in pieces]
-    return _in_order(jobs, clock)
+    """The portable `function(*piece, clock)` for each, on any host, until time runs out."""
+    calls = [functools.partial(elsewhere, function, *piece) for piece in pieces]
+    return _in_order([Job(call, clock, Kind.PORTABLE) for call in calls], clock)
 
 
 def elsewhere(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -55,9 +55,10 @@ class Lookahead:
         _lookaheads.get([]).append(self)
 
     def submit(
-        self, call: Callable[[Clock], Result], rank: float, kind: Kind = Kind.LIGHT
+        self, call: Callable[[Clock], Result], rank: float, after: Sequence[Job[Any]] = ()
     ) -> Job[Result]:
-        job = Job(call, self.clock, kind, rank, self.credit)
+        """The lowest `rank` goes first. The call may use the results of the jobs in `after`."""
+        job = Job(call, self.clock, Kind.LIGHT, rank, self.credit, after)
         self.team.post([] if self._is_dropped else [job])
         return job
 
@@ -65,6 +66,7 @@ class Lookahead:
         """`None` if time ran out."""
         joined, self._threads = self.team.size - self._threads, self.team.size
         self.team.pay(self.credit, _FIRST_CREDIT * joined)
+        self.team.set_busy(False)
         if not self.team.finish(job, None, self.clock):
             return None
         self.team.pay(self.credit, _INTEREST * job.seconds)
@@ -96,6 +98,7 @@ def _timeless(function: Callable[..., Result], piece: Any, _: Clock) -> Result:
 def _in_order(jobs: list[Job[Result]], clock: Clock) -> Iterator[Result]:
     team = _team()
     team.post(jobs)
+    team.set_busy(True)
     try:
         for job in jobs:
             if clock.expired() or not team.finish(job, jobs, clock):
