@@ -85,7 +85,7 @@ class Recording:
         self._running.append(piece)
         call()
         piece.seconds = time.perf_counter() - began
-        if piece.kind is not Kind.LIGHT:
+        if piece.kind in (Kind.LOCAL, Kind.PORTABLE):
             piece.divisible = piece.seconds
             self._step["divisible"] += piece.seconds
         self._in_jobs += piece.seconds

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..runtime import flow
+from ..runtime.messages import portable
 
 Array = Any  # NumPy or JAX, whichever module `xp` is
 
@@ -22,6 +23,7 @@ class Ranges(NamedTuple):
     highest: Array
 
 
+@portable
 class Grid:
     """Scalar values on ascending axes, constant beyond their ends. Compared by content."""
 
@@ -40,6 +42,9 @@ class Grid:
             strict,
         )
         self.content += ("indexed",) if is_indexed else ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "ranges"}
 
     def __hash__(self) -> int:
         return hash(self.content)

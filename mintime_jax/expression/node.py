@@ -25,6 +25,8 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.messages import portable
+
 TESTS = ("positive", "nonnegative", "zero", "isnan")
 _LONGEST_SUM = 8  # of products, that is written out
 
@@ -55,6 +57,9 @@ class Node:
     def __truediv__(self, other: "Node | float") -> "Node":
         return mul(self, apply("reciprocal", lift(other)))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _make, (self.op, self.args, self.data)
+
     __radd__ = __add__
     __rmul__ = __mul__
 
@@ -62,6 +67,7 @@ class Node:
 _interned: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
 
 
+@portable
 def _make(op: str, args: tuple[Node, ...] = (), data: Any = None) -> Node:
     key = (op, tuple(map(id, args)), data.hex() if op == "constant" else data)
     return _interned.setdefault(key, Node(op, args, data))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..runtime.messages import portable
 from . import periodic
 from .sets import Ball, Box, bounds
 
@@ -31,6 +32,7 @@ class Shapes(NamedTuple):
         return Shapes(*map(np.concatenate, zip(self, other, strict=True)))
 
 
+@portable
 class Crowd:
     def __init__(self, shapes: Shapes, periods: Float[np.ndarray, " n"]) -> None:
         """A period of 0 means none. With one, each shape stands for all its images."""

@@ -12,6 +12,7 @@ from ..expression.node import ONE, variable
 from ..model.crowd import Crowd
 from ..model.model import Model
 from ..model.track import Track, track_of
+from ..runtime.messages import portable
 from . import outline
 from .automatic import Automatic, moves_of
 from .derivatives import Derivatives
@@ -27,6 +28,7 @@ _RAMP = 0.1  # of the search's; an adapted mesh can follow narrower ones
 _WIDEST_DETOUR = 30  # times that, in a state whose own window is narrow
 
 
+@portable
 class Ground:
     """What all paths of one run share."""
 

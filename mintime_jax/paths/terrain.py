@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from ..model import periodic
 from ..model.crowd import Crowd, Pairs, Rows, Shapes
+from ..runtime.messages import portable
 from .motion import Motion
 
 _BISECTIONS = 24
@@ -25,6 +26,7 @@ class HalfSpaces(NamedTuple):
     offsets: Float[np.ndarray, " planes"]
 
 
+@portable
 class Terrain:
     def __init__(self, crowd: Crowd, periods: np.ndarray, unit: np.ndarray) -> None:
         self.crowd, self.periods, self.unit = crowd, periods, unit

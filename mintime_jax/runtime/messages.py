@@ -4,6 +4,7 @@ They are pickles, of which the reader opens only arrays, the package's records, 
 as `portable`. So a message cannot make it run other code.
 """
 
+import dataclasses
 import enum
 import io
 import pickle
@@ -34,7 +35,7 @@ def portable(marked: Marked) -> Marked:
 
 
 def light(function: Marked) -> Marked:
-    """Portable, and without need of JAX, so that a helper process may call it too."""
+    """Portable, and without kernels, so that a helper process may call it too."""
     _light.add(function)
     return portable(function)
 
@@ -70,7 +71,9 @@ class _Reader(pickle.Unpickler):
             return super().find_class(module, name)
         if module.partition(".")[0] == _PACKAGE and "__main__" not in module and "." not in name:
             found = super().find_class(module, name)
-            is_record = isinstance(found, type) and issubclass(found, (tuple, enum.Enum))
+            is_record = isinstance(found, type) and (
+                issubclass(found, (tuple, enum.Enum)) or dataclasses.is_dataclass(found)
+            )
             if is_record or found in _portable:
                 return found
         raise pickle.UnpicklingError(f"a message may not hold {module}.{name}")

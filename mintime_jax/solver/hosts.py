@@ -62,6 +62,7 @@ def _lead(task: Task, met: Meeting) -> Solution:
         with team_of(task.options.core_count) as team:
 
             def take_on(index: int, cores: int) -> None:
+                team.remote_cores += cores
                 for number in range(LINES * cores):
                     team.take_on(Line(met, index, number))
 

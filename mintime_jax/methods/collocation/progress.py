@@ -9,12 +9,14 @@ from ...loop.standing import Standing
 from ...paths.ground import Ground
 from ...paths.motion import Motion
 from .descent import Solved
+from .early import EarlyStarts
 from .settings import FRONT, SETTINGS
 
 
 @dataclasses.dataclass(frozen=True)
 class Descents:
     rng: np.random.Generator
+    early: EarlyStarts
     informed: Ground | None = None  # as at its last step; new walls call for new starts
     starts: int = 0
     is_due: bool = True  # a first start is, unless a route came from elsewhere

@@ -8,11 +8,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...loop.standing import Standing
+from ...paths.ground import Ground
 from ...paths.motion import Motion
 from .descent import Descent, Manner
 from .guesses import from_a_line
 from .settings import DESCENT, SETTINGS
 from .stretches import by_stretches
+
+
+def is_by_stretches(ground: Ground, standing: Standing, count: int) -> bool:
+    is_long = ground.track is not None and len(ground.track.knots) > 2 * SETTINGS.knots_per_stretch
+    return is_long and count % 3 == 0 and standing.bracket.path is None
 
 
 def blind_start(
@@ -30,8 +36,7 @@ def blind_start(
         time = max(time, SETTINGS.after_failing * float(np.median(failed)) * (count % 2))
     time = min(time if bracket.path is None else bracket.upper_bound, task.model.horizon)
     intervals, manner = SETTINGS.intervals, Manner()
-    is_long = ground.track and len(ground.track.knots) > 2 * SETTINGS.knots_per_stretch
-    if is_long and ground.track and count % 3 == 0 and bracket.path is None:
+    if ground.track and is_by_stretches(ground, standing, count):
         joined = by_stretches(descent, ground.track, time, rng)
         if joined is not None:
             return joined, Manner(DESCENT.nearness, patience=DESCENT.patience)

@@ -4,7 +4,9 @@ It starts from straight lines and from ways round the obstacles, which needs no 
 the replay's. It also takes up what the proofs have seen, and adapts the mesh of the best path.
 """
 
-from collections.abc import Mapping
+import copy
+import itertools
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,10 +19,10 @@ from ...loop.findings import Findings
 from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
-from ...paths.motion import Motion
 from ...result.solution import Solution
 from . import remesh
 from .descent import Descent, Manner, Solved
+from .early import EarlyStarts, Start
 from .front import routes
 from .guesses import along, steered
 from .progress import (
@@ -35,9 +37,7 @@ from .progress import (
 from .refinement import accurate, refined
 from .settings import FRONT, SETTINGS
 from .settle import attempt, settle
-from .starts import blind_start
-
-Start = tuple[Motion, Manner]
+from .starts import blind_start, is_by_stretches
 
 
 class Collocation(Strategy[Descents]):
@@ -50,7 +50,7 @@ class Collocation(Strategy[Descents]):
         return task.couplings <= SETTINGS.most_couplings and not linear_part(task.model).is_whole
 
     def begin(self, task: Task) -> Descents:
-        return Descents(task.random(self.method))
+        return Descents(task.random(self.method), EarlyStarts(task.clock))
 
     def offer(self, state: Descents, standing: Standing) -> Offer | None:
         offer = self._compiled_offer(up_to_date(state, standing), standing)
@@ -97,9 +97,15 @@ class Collocation(Strategy[Descents]):
             solved = descent.optimise(along(best))
             state = replace(state, rough=solved if solved.is_feasible else None, refined=best.time)
         else:
-            guess, state = _guess(state, standing, descent)
+            guess, after = _guess(state, standing, descent)
             if guess is not None:
-                path, state = _first_path(descent, guess, state, best)
+                later = _later(state, after, standing, descent)
+                is_urgent = best is None or bool(after.routes) or is_undecided(state, standing)
+                solved = state.early.optimise(
+                    descent, guess, later, -np.inf if is_urgent else np.inf
+                )
+                path, after = _first_path(descent, solved, after, best)
+            state = after
         is_new = path is not None and path.ok and path.time < standing.bracket.upper_bound
         return Findings(
             SETTINGS.effort + descent.effort, "search" if is_new else "", path=path
@@ -114,11 +120,24 @@ class Collocation(Strategy[Descents]):
         return replace(state, is_due=False, is_inherited=True)
 
 
+def _later(
+    before: Descents, after: Descents, standing: Standing, descent: Descent
+) -> Iterator[Start]:
+    """The starts that will follow this one, if nothing changes. The first is seldom followed."""
+    if after.routes is not before.routes:
+        yield from ((route, Manner()) for route in after.routes or ())
+    elif after.starts > before.starts > 0:
+        rng = copy.deepcopy(after.rng)
+        for count in itertools.count(after.starts):
+            if is_by_stretches(descent.ground, standing, count):  # that guess is itself long work
+                return
+            yield blind_start(descent, standing, count, after.failed, rng)
+
+
 def _first_path(
-    descent: Descent, start: Start, state: Descents, best: Replay | None
+    descent: Descent, solved: Solved, state: Descents, best: Replay | None
 ) -> tuple[Replay | None, Descents]:
-    solved, to_beat = descent.optimise(*start), np.inf if best is None else best.time
-    time = solved.motion.time
+    time, to_beat = solved.motion.time, np.inf if best is None else best.time
     if not solved.is_feasible:
         path = attempt(descent.model, solved.motion, descent.clock) if to_beat == np.inf else None
         return path, replace(state, failed=(*state.failed, time))

@@ -1,7 +1,7 @@
 """A process that makes `light` calls for one thread of this one, free of its GIL.
 
-It imports no JAX and none of the user's code. It ends when its input does, so it never outlives
-its parent by more than one call.
+It uses no device, and runs none of the user's code. It ends when its input does, so it never
+outlives its parent by more than one call.
 """
 
 import contextlib
@@ -59,7 +59,7 @@ class Helper:
                         stdin=subprocess.PIPE,
                         stdout=subprocess.PIPE,
                         stderr=subprocess.DEVNULL,
-                        env=os.environ | _ONE_THREAD,
+                        env=os.environ | _ONE_THREAD | {"JAX_PLATFORMS": "cpu"},
                         start_new_session=True,  # Ctrl-C is the parent's to handle
                     )
             return self._process

@@ -44,6 +44,7 @@ class Kind(enum.Enum):
     LOCAL = enum.auto()  # it releases the GIL, and cannot leave this process
     PORTABLE = enum.auto()  # likewise, but another host may do it
     LIGHT = enum.auto()  # it holds the GIL, so it goes to a helper or to another host
+    LONG = enum.auto()  # likewise, and it is always worth starting a helper for
 
 
 @dataclasses.dataclass(eq=False)
@@ -75,7 +76,7 @@ _own = _Own()
 
 class Team:
     def __init__(self, cores: int) -> None:
-        self.cores, self.is_closed = cores, False
+        self.cores, self.remote_cores, self.is_closed = cores, 0, False
         self.light_seconds, self._busy_until = 0.0, 0.0
         self._changed = threading.Condition()
         self._waiting: list[Job[Any]] = []
@@ -86,6 +87,11 @@ class Team:
     @property
     def size(self) -> int:
         return len(self._members)
+
+    @property
+    def spare_cores(self) -> int:
+        """Here and on other hosts."""
+        return self.cores - 1 + self.remote_cores
 
     def take_on(self, worker: Worker) -> None:
         thread = threading.Thread(target=self._serve, args=[worker], name="mintime team")
@@ -109,9 +115,11 @@ class Team:
             self._waiting += jobs
             self._changed.notify_all()
 
-    def withdraw(self, is_unwanted: Callable[[Job[Any]], bool]) -> None:
+    def withdraw(self, is_unwanted: Callable[[Job[Any]], bool]) -> int:
         with self._changed:
+            count = len(self._waiting)
             self._waiting = [job for job in self._waiting if not is_unwanted(job)]
+            return count - len(self._waiting)
 
     def pay(self, credit: Credit, seconds: float) -> None:
         with self._changed:
@@ -138,7 +146,7 @@ class Team:
             with self._changed:
                 own = next((one for one in (job, *(siblings or ())) if one in self._waiting), None)
                 if own is None and siblings is None and self.size < _FEW and not is_late:
-                    own = self._best(Kind)
+                    own = self._best({*Kind} - {Kind.LONG})
                 if own is None:
                     self._changed.wait(0 if job.future.done() else _GLANCE)
                     continue
@@ -155,7 +163,7 @@ class Team:
         self.light_seconds += (time.monotonic() - began) * is_light(function)
         return result
 
-    def _best(self, kinds: Any) -> Job[Any] | None:
+    def _best(self, kinds: set[Kind]) -> Job[Any] | None:
         allowed = (
             job
             for job in self._waiting
@@ -178,8 +186,10 @@ class Team:
             while not self.is_closed:
                 kinds = {*Kind} - {Kind.LOCAL} if not worker.is_local else {*Kind}
                 lull = self._busy_until - time.monotonic()
-                if worker.is_local and (self.light_seconds < _WORTH_A_PROCESS or lull > 0):
-                    kinds.remove(Kind.LIGHT)
+                if worker.is_local and lull > 0:
+                    kinds -= {Kind.LIGHT, Kind.LONG}
+                if worker.is_local and self.light_seconds < _WORTH_A_PROCESS:
+                    kinds -= {Kind.LIGHT}
                 if (job := self._best(kinds)) is not None:
                     self._waiting.remove(job)
                     return job

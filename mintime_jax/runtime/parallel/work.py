@@ -49,28 +49,43 @@ def elsewhere(function: Callable[..., Result], *arguments: Any) -> Result:
 class Lookahead:
     """Jobs that will probably be needed. Spare cores do them early, as long as that has paid."""
 
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: Clock, *, is_long: bool = False) -> None:
+        """Long jobs are not for a caller that only wants to pass the time."""
         self.team, self.clock, self.credit = _team(), clock, Credit(0.0)
+        self._kind = Kind.LONG if is_long else Kind.LIGHT
         self._threads, self._is_dropped = 0, False
         _lookaheads.get([]).append(self)
+
+    @property
+    def spare_cores(self) -> int:
+        return self.team.spare_cores
 
     def submit(
         self, call: Callable[[Clock], Result], rank: float, after: Sequence[Job[Any]] = ()
     ) -> Job[Result]:
         """The lowest `rank` goes first. The call may use the results of the jobs in `after`."""
-        job = Job(call, self.clock, Kind.LIGHT, rank, self.credit, after)
+        job = Job(call, self.clock, self._kind, rank, self.credit, after)
+        self._welcome()
         self.team.post([] if self._is_dropped else [job])
         return job
 
     def result(self, job: Job[Result]) -> Result | None:
         """`None` if time ran out."""
-        joined, self._threads = self.team.size - self._threads, self.team.size
-        self.team.pay(self.credit, _FIRST_CREDIT * joined)
+        self._welcome()
         self.team.set_busy(False)
         if not self.team.finish(job, None, self.clock):
             return None
         self.team.pay(self.credit, _INTEREST * job.seconds)
         return job.future.result()
+
+    def take_back(self, job: Job[Any]) -> bool:
+        """Whether nobody had begun it. Then nobody will."""
+        return self.team.withdraw(lambda other: other is job) > 0
+
+    def _welcome(self) -> None:
+        """Each thread brings some credit, and other hosts may join late."""
+        joined, self._threads = self.team.size - self._threads, self.team.size
+        self.team.pay(self.credit, _FIRST_CREDIT * joined)
 
     def drop(self) -> None:
         """None of its jobs will be needed."""
