@@ -22,6 +22,7 @@ SUITES = {
     "scaling": "scaling.table",
     "shares": "shares.table",
     "oracle": "kernels.oracle_table",
+    "enclosures": "kernels.enclosure_table",
     "certifiers": "kernels.certifier_table",
     "interrupts": "interrupts.table",
     "growth": "growth.table",

@@ -1,22 +1,30 @@
 """The oracle against plain autodiff and the matrix-product rate; the two certifiers."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import mintime_jax as mt
+from mintime_jax.certify import models, taylor
 from mintime_jax.certify.ladder.branch_and_bound import TaylorCertifier
 from mintime_jax.certify.ladder.proof import LadderCertificate, check, make_certifier, start_value
+from mintime_jax.certify.models import Batched
 from mintime_jax.certify.reach import reachable_tube
+from mintime_jax.expression.calculus import variables
+from mintime_jax.expression.node import variable
 from mintime_jax.methods.ladder import oracle
 from mintime_jax.model.build import build_model
 from mintime_jax.model.domain import Boxes
 from mintime_jax.runtime.clock import Clock
-from mintime_jax.runtime.kernel import numerics
+from mintime_jax.runtime.kernel import as_a_guest, numerics
+from mintime_jax.runtime.parallel.cores import given_cores
+from mintime_jax.runtime.parallel.team import team_of
 from mintime_jax.value.axis import make_axis
 from mintime_jax.value.basis import ProductBasis
 from mintime_jax.value.function import ValueFunction
@@ -95,7 +103,7 @@ def certifiers(degree: int, tolerance: float) -> Row:
                 lambda: check(model, certificate, tube, certifier, Clock.start(limit), math.inf)
             )
 
-        first, (outcome, taylor) = run(compiled)[1], run(compiled)
+        first, (outcome, ours) = run(compiled)[1], run(compiled)
         uncompiled = run(TaylorCertifier(model))[1]
         theirs, scip = run(make_certifier("scip", model), SCIP_SECONDS)
     return {
@@ -103,15 +111,42 @@ def certifiers(degree: int, tolerance: float) -> Row:
         "tolerance": tolerance,
         "Taylor proves": outcome.holds,
         "boxes": outcome.work,
-        "Taylor s": taylor,
-        "compilation s": first - taylor,
+        "Taylor s": ours,
+        "compilation s": first - ours,
         "uncompiled s": uncompiled,
         "SCIP proves": theirs.holds,
         "SCIP s": scip,
-        "ratio": scip / taylor,
+        "ratio": scip / ours,
     }
 
 
 def certifier_table() -> Iterator[Row]:
     for degree in (4, 5):
         yield fresh(certifiers, degree, 1e-3)
+
+
+def enclosures(name: str, boxes: int) -> Row:
+    """The models of a problem's dynamics, as the tube's hulls and the mesh's cells ask for them."""
+    with as_a_guest(), team_of(given_cores()):
+        model = build_model(mt.problems.get(name))
+        inputs = [variable(i) for i in sorted(variables(model.dynamics))]
+        lower = np.random.default_rng(0).uniform(0.1, 0.5, (len(inputs), boxes))
+        packed = taylor.variables(np, lower, lower + 0.01)
+        batched, seconds = Batched(model.dynamics, inputs, len(inputs)), []
+        for threshold in (math.inf, 0, 0):
+            with mock.patch.object(models, "_WORTH_COMPILING", [threshold] * 2):
+                seconds.append(timed(lambda: batched(packed))[1])
+    return {
+        "problem": name,
+        "boxes": boxes,
+        "instructions": batched.length,
+        "NumPy s": seconds[0],
+        "kernel s": seconds[2],
+        "compilation s": seconds[1] - seconds[2],
+        "ratio": seconds[0] / seconds[2],
+    }
+
+
+def enclosure_table() -> Iterator[Row]:
+    for name, boxes in itertools.product(("regatta", "cart-pole"), (2**12, 2**18)):
+        yield fresh(enclosures, name, boxes)

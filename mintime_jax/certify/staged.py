@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..expression.calculus import substitute
-from ..expression.grid import Ranges
-from ..expression.interval import Sharp
 from ..expression.node import Node, ordered, variable
-from . import tape, taylor
+from . import taylor
+from .models import Batched
 
 
 class StagedModels:
@@ -29,9 +28,9 @@ class StagedModels:
         parts = parts or [variable(fixed[0])]
         names = [variable(-1 - k) for k in range(len(parts))]
         rest = substitute(outputs, dict(zip(parts, names, strict=True)), keep_nan=True)
-        self._first = _Stage(parts, [variable(i) for i in fixed], self.dimension)
-        self._second = _Stage(rest, [*names, *map(variable, free)], self.dimension)
-        self.length = int(self._second.code.length) + 1
+        self._first = Batched(parts, [variable(i) for i in fixed], self.dimension, is_sharp=True)
+        self._second = Batched(rest, [*names, *map(variable, free)], self.dimension, is_sharp=True)
+        self.length = self._second.length + 1
 
     def shared(self, box: Float[np.ndarray, "2 fixed cells"]) -> np.ndarray:
         whole = np.pad(box, [(0, 0), (0, self.dimension - self.fixed), (0, 0)])
@@ -42,14 +41,3 @@ class StagedModels:
     ) -> list[taylor.Taylor]:
         own = taylor.variables(np, *np.pad(box, [(0, 0), (self.fixed, 0), (0, 0)]))[self.fixed :]
         return [taylor.unpack(rows, self.dimension) for rows in self._second(np.r_[shared, own])]
-
-
-class _Stage:
-    def __init__(self, outputs: Sequence[Node], inputs: Sequence[Node], dimension: int) -> None:
-        self.machine, tables, self.code = tape.assemble(outputs, inputs, tape.Machine())
-        self.tables: list[Ranges] = [Sharp(*ranges) for ranges in tables]
-        self.count, self.dimension = len(outputs), dimension
-
-    def __call__(self, inputs: np.ndarray) -> np.ndarray:
-        registers = tape.run(np, self.machine, self.tables, self.code, inputs, self.dimension)
-        return registers[self.code.outputs[: self.count]]

@@ -13,7 +13,7 @@ from reference import line, plane
 
 import mintime_jax as mt
 from benchmarks.known import BEST
-from mintime_jax.certify.tube import models
+from mintime_jax.certify import models
 from mintime_jax.certify.tube.proof import Checker, Op, TubeCertificate
 from mintime_jax.expression.formula import Formula
 from mintime_jax.methods.tube.branch import Branch

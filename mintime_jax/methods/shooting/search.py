@@ -1,7 +1,7 @@
 """The strategy that looks for routes from random starts, and leaves them as leads."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from ...loop.task import Task
 from ...paths.explore import MOST_SUBSTEPS
 from ...paths.rollout import SEGMENTS
 from ...result.solution import Solution
-from ...runtime.clock import Clock
 from .multistart import search
 from .scope import can_shoot
 
@@ -94,17 +93,6 @@ class Search(Strategy[Searches]):
         effort = settings.effort * max(segments * substeps / settings.long_steps, 1)
         state = Searches(state.rng, state.count + 1, is_due=False)
         return Findings(effort, lead=lead, has_searched=True), state
-
-    def warm_ups(self, task: Task) -> list[Callable[[], object]]:
-        """A first search mostly takes the same steps with a path as without."""
-
-        def briefly() -> None:
-            own = dataclasses.replace(task, clock=Clock.start(task.clock.remaining))
-            times, rng = self._times(0, Standing(own)), np.random.default_rng(0)
-            steps = self._steps(0, own, times)
-            search(own.smooth.system, own.scales.units, rng, Clock.start(0), times, *steps)
-
-        return [briefly]
 
     def resume(
         self, state: Searches, task: Task, saved: Mapping[str, np.ndarray], stored: Solution

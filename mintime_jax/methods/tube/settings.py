@@ -26,6 +26,7 @@ class TubeSettings:
     least_gap: float = 1e-4  # for that purpose
     worth_telling: float = 0.02  # of the gap: a smaller gain is not worth writing a checkpoint
     poor_estimate: float = 0.97  # of the bound: below it, the costate gives the better estimate
+    refit: float = 0.5  # of the way to the goal that the last estimate left: then the next is due
     fewest_slabs: int = 6  # of each stretch, if there are several; like the next four
     finest_slab: float = 1e-6  # of the horizon
     near_a_knot: float = 0.2  # of the range of a duration: its ends need no knots of their own

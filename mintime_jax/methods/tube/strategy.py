@@ -154,7 +154,8 @@ def _findings(state: Tree, standing: Standing, effort: float) -> Findings:
         return Findings(effort + 1e-3, outlook=bound)
     estimate = None
     shown = 0.0 if standing.estimate is None else standing.estimate.at_start
-    if shown < SETTINGS.poor_estimate * bound and relaxed:
+    is_due = is_last or standing.goal - bound < SETTINGS.refit * (standing.goal - shown)
+    if is_due and shown < SETTINGS.poor_estimate * bound and relaxed:
         value = value_along(task.model, relaxed, bound, growth.root.unit)
         estimate = None if value is None else Estimate(value, bound, standing.promise)
     return Findings(

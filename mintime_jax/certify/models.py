@@ -1,0 +1,70 @@
+"""Taylor models of some expressions on a batch of boxes: in NumPy, or by a kernel if it is large.
+
+    expression(centre + radius * xi)  within  remainder  of a quadratic in  xi
+
+The two differ in the last bits. So the choice rests on the call alone, and never on earlier ones,
+which other threads may make in any order.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ..expression.grid import Array
+from ..expression.interval import Sharp
+from ..expression.node import Node
+from ..runtime import devices
+from ..runtime.kernel import Kernel
+from ..runtime.parallel.work import divided
+from . import tape
+
+Packed = Float[np.ndarray, "expressions rows boxes"]
+
+_AT_ONCE = 4096, 65536  # boxes, on a CPU and on an accelerator; a CPU's then stay in its cache
+_WORTH_COMPILING = 3 * 10**6, 10**5  # boxes times instructions, likewise
+
+
+@Kernel
+def _models(
+    tables: Any, code: tape.Tape, inputs: Array, *, machine: tape.Machine, dimension: int
+) -> Array:
+    return tape.run(jnp, machine, tables, code, inputs, dimension)[code.outputs]
+
+
+class Batched:
+    def __init__(
+        self,
+        outputs: Sequence[Node],
+        inputs: Sequence[Node],
+        dimension: int,
+        *,
+        is_sharp: bool = False,
+    ) -> None:
+        """With `is_sharp` its tables are `Sharp`, which only NumPy can read."""
+        self.machine, tables, self.code = tape.assemble(outputs, inputs, tape.Machine())
+        self.tables = [Sharp(*ranges) if is_sharp else ranges for ranges in tables]
+        self.count, self.dimension, self.length = len(outputs), dimension, int(self.code.length)
+        self.may_compile = not (is_sharp and tables)
+
+    def __call__(self, inputs: Packed) -> Packed:
+        boxes, is_accelerator = inputs.shape[2], devices.is_accelerator()
+        is_large = self.may_compile and boxes * self.length >= _WORTH_COMPILING[is_accelerator]
+        side = _AT_ONCE[is_accelerator and is_large]
+        parts = [inputs[..., first : first + side] for first in range(0, max(boxes, 1), side)]
+        if is_large:
+            return np.concatenate(divided(lambda part: self._by_kernel(part, side), parts), axis=2)
+        return np.concatenate([self._by_numpy(part) for part in parts], axis=2)  # it holds the GIL
+
+    def _by_numpy(self, inputs: Packed) -> Packed:
+        registers = tape.run(np, self.machine, self.tables, self.code, inputs, self.dimension)
+        return registers[self.code.outputs[: self.count]]
+
+    def _by_kernel(self, inputs: Packed, side: int) -> Packed:
+        padded = np.pad(inputs, [(0, 0), (0, 0), (0, side - inputs.shape[2])], "edge")
+        found = _models(
+            self.tables, self.code, padded, machine=self.machine, dimension=self.dimension
+        )
+        return found[: self.count, :, : inputs.shape[2]]
