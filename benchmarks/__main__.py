@@ -19,6 +19,7 @@ SUITES = {
     "feedback": "feedback.table",
     "process": "speed.process_table",
     "batch": "speed.batch_table",
+    "card": "card.table",
     "scaling": "scaling.table",
     "shares": "shares.table",
     "oracle": "kernels.oracle_table",

@@ -27,6 +27,8 @@ from mintime_jax.methods.squares.settings import SETTINGS
 from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.runtime.kernel import as_a_guest
+from mintime_jax.runtime.parallel.cores import given_cores
+from mintime_jax.runtime.parallel.team import team_of
 
 from .harness import Row, fresh, timed
 from .known import BEST
@@ -36,18 +38,29 @@ GAP, PATIENCE = 1e-3, 60.0  # the baseline gets so many seconds
 TIMES = BEST | {"spin-flip": 3.4577}
 
 
-def compared(name: str) -> Row:
+def _first_program(name: str) -> tuple[Posed, Corridor]:
     problem, horizon = spin_flip() if name == "spin-flip" else mt.problems.get(name), TIMES[name]
+    heading = SquaresCertificate(0.0, horizon, horizon, None, Tree())
+    checker = heading.checker(build_model(problem), Clock.endless())
+    level = (levels := Levels(checker.lifted)).first()
+    times, rng = np.linspace(0, horizon, level.slabs + 1), np.random.default_rng(0)
+    return Posed(levels.space(level.degrees), checker.root, times, rng), checker.root
+
+
+def one_step(name: str) -> Row:
+    with as_a_guest(), team_of(given_cores()):
+        solver = InteriorPoint(_first_program(name)[0].program)
+        iterate = solver.advance(solver.first)[0]
+        return {"s": timed(lambda: solver.advance(iterate))[1]}
+
+
+def compared(name: str) -> Row:
     with as_a_guest():
-        heading = SquaresCertificate(0.0, horizon, horizon, None, Tree())
-        checker = heading.checker(build_model(problem), Clock.endless())
-        level = (levels := Levels(checker.lifted)).first()
-        times, rng = np.linspace(0, horizon, level.slabs + 1), np.random.default_rng(0)
-        posed = Posed(levels.space(level.degrees), checker.root, times, rng)
+        posed, corridor = _first_program(name)
         solver = InteriorPoint(posed.program)
         compiling = timed(lambda: solver.advance(solver.first))[1]
         (value, steps), seconds = timed(lambda: _ours(solver))
-        theirs, their_seconds = timed(_clarabel(posed, checker.root).solve)
+        theirs, their_seconds = timed(_clarabel(posed, corridor).solve)
         matrix = np.ones((2000, 2000))
         machine = 2 * len(matrix) ** 3 / timed(lambda: matrix @ (matrix + 1))[1]
     means, arms, monomials, points = posed.program.flow.arms.shape

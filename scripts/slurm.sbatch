@@ -1,15 +1,15 @@
 #!/usr/bin/env bash
-# One problem on all the GPUs of a job. After pre-emption it is requeued, and resumes.
+# One problem on all the nodes of a job. After pre-emption it is requeued, and resumes.
 #
 #   sbatch scripts/slurm.sbatch PROBLEM [options of `mintime solve`]
 #
 # Submit it from an environment with mintime_jax[cuda12] or [cuda13], and from a folder that
-# every node can see. JAX gives each task one GPU.
+# every node can see. A task that is alone on its node takes all of its GPUs. Several get one each.
 #SBATCH --job-name=mintime
 #SBATCH --nodes=2
-#SBATCH --ntasks-per-node=4
+#SBATCH --ntasks-per-node=1
 #SBATCH --gpus-per-node=4
-#SBATCH --cpus-per-task=8
+#SBATCH --cpus-per-task=32
 #SBATCH --time=01:00:00
 #SBATCH --signal=TERM@120
 #SBATCH --requeue

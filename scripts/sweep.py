@@ -2,7 +2,7 @@
 """Solve every combination of problems, degrees and seeds. Run it again to resume.
 
 Each run leaves NAME.npz, its checkpoint, and once it has ended NAME.json. Options that are not
-listed here go to `mintime solve`.
+listed here go to `mintime solve`. The tasks of a Slurm job array each take a part of the runs.
 """
 
 import argparse
@@ -20,7 +20,7 @@ def main() -> int:
     parser.add_argument("--degrees", nargs="+", default=["auto"])
     parser.add_argument("--seeds", nargs="+", default=["0"])
     parser.add_argument("--folder", type=Path, default=Path("sweep"))
-    parser.add_argument("--part", nargs=2, type=int, default=[0, 1], metavar=("INDEX", "COUNT"))
+    parser.add_argument("--part", nargs=2, type=int, default=own_part(), metavar=("INDEX", "COUNT"))
     arguments, passed_on = parser.parse_known_args()
     if len({Path(problem).stem for problem in arguments.problems}) < len(arguments.problems):
         parser.error("two problems have the same name, and would share their files")
@@ -42,6 +42,15 @@ def main() -> int:
         else:
             failures += 1
     return 1 if failures else 0
+
+
+def own_part() -> list[int]:
+    """In a Slurm job array, this task's place and the number of tasks."""
+    index, first, step, count = (
+        int(os.environ.get(f"SLURM_ARRAY_TASK_{name}", default))
+        for name, default in (("ID", 0), ("MIN", 0), ("STEP", 1), ("COUNT", 1))
+    )
+    return [(index - first) // step, count]
 
 
 def solve(words: list[str]) -> tuple[int, str]:
