@@ -40,7 +40,7 @@ def _warm(function: Callable[[], Any]) -> float:
 
 def oracle_rate(name: str, degree: int, samples: int, screening: str) -> Row:
     """The whole oracle, ascent included, against the gradient alone."""
-    with numerics():
+    with numerics(), team_of(given_cores()):
         system, rng = build_model(mt.problems.get(name)).system, np.random.default_rng(0)
         lower, upper = np.r_[0, system.lower], np.r_[1.1, system.upper]
         basis = ProductBasis(

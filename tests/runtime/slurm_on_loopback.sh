@@ -4,6 +4,7 @@
 # its daemons end with it.
 set -euo pipefail
 ip link set lo up
+ip address add 127.0.0.2/8 dev lo  # with 127.0.0.1 alone, the C library says that there is no IPv4
 hostname localhost
 mkdir -p slurm/state slurm/spool
 export SLURM_CONF=$PWD/slurm/slurm.conf
@@ -34,5 +35,8 @@ printf 'Name=gpu File=/dev/%s\n' zero full > slurm/gres.conf
 printf 'CgroupPlugin=cgroup/v1\n' > slurm/cgroup.conf
 slurmctld -D > slurm/controller.log 2>&1 &
 slurmd -D > slurm/node.log 2>&1 &
-until [[ $(sinfo --noheader --format=%t) == idle ]]; do sleep 0.5; done
+until [[ $(sinfo --noheader --format=%t) == idle ]]; do
+    ((SECONDS < 30)) || { tail slurm/*.log; exit 1; }
+    sleep 0.5
+done
 "$@"

@@ -105,6 +105,15 @@ print(json.dumps([solutions[0].environment["device"], brackets]))
     assert all(0.99 * EXACT <= lower <= EXACT <= upper + 1e-9 for lower, upper in brackets)
 
 
+@pytest.mark.slow
+def test_the_squares_on_several_devices():
+    code = "import mintime_jax as mt; s = mt.solve(mt.problems.get('drone'), gap=0.03)"
+    code += "; print(s.status, s.history[-1].method)"
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    output = subprocess.check_output([sys.executable, "-c", code], env=environment)
+    assert output.split() == [b"certified", b"squares"]
+
+
 def test_an_accelerator_that_fails_its_test_is_left_alone(zermelo, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(devices, "distrust", "")

@@ -72,7 +72,8 @@ class Meeting:
         return value
 
     def is_gone(self, index: int) -> bool:
-        patience = _NEVER_CAME if self.present[index].beat < 0 else _LOST_AFTER
+        """The first may be silent for long, in a library's call. Its death ends the store."""
+        patience = _NEVER_CAME if self.present[index].beat < 0 or index == 0 else _LOST_AFTER
         return self.present[index].has_left or self._looked_at > self._heard_at[index] + patience
 
     def beat(self) -> None:

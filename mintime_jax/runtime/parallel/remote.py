@@ -59,14 +59,9 @@ def serving(met: Meeting) -> Iterator[None]:
 
         def call(function: Callable[..., Any], *arguments: Any) -> Any:
             with lock:
-                answer = helper and helper.ask(function, *arguments)
-                return (
-                    unpacked(answer)
-                    if answer
-                    else None
-                    if has_ended.is_set()
-                    else function(*arguments)
-                )
+                if answer := helper and helper.ask(function, *arguments):
+                    return unpacked(answer)
+                return None if has_ended.is_set() else function(*arguments)
 
         own_thread()
         with numerics(), contextlib.suppress(jax.errors.JaxRuntimeError):  # the store has gone

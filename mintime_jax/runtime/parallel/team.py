@@ -12,7 +12,7 @@ import functools
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from typing import Any, Generic, Protocol, TypeVar
 
 from ..aside import own_thread
@@ -158,6 +158,8 @@ class Team:
         """A portable call, by the worker behind this thread if it has one."""
         if _own.worker is not None and (answer := _own.worker.ask(function, *arguments)):
             return unpacked(answer)
+        if self.is_closed:
+            raise CancelledError
         began = time.monotonic()
         result = function(*arguments)
         self.light_seconds += (time.monotonic() - began) * is_light(function)

@@ -69,6 +69,4 @@ def test_the_warm_up_compiles_what_the_solver_calls(float64, caplog):
     task = Task(build_model(problem), Options(), Clock.start(99))
     stages = warm_up.calls([Worker(s, s.begin(task)) for s in STRATEGIES], Standing(task))
     assert compiled(lambda: [stage() for stage in stages]) >= {"_oracle", "hold", "steepest"}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(warm_up, "_cores", lambda: 1)
-        assert compiled(lambda: mt.solve(problem)) == set()
+    assert compiled(lambda: mt.solve(problem, cores=1)) == set()
