@@ -7,6 +7,7 @@ start is, to the last bit, the one that is due. So it is what this core would ha
 import functools
 import hashlib
 import itertools
+import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -70,7 +71,11 @@ class EarlyStarts:
             program = Transcription(descent.ground, ended.near, ended.zones, **options)
             return Solved(ended.motion, program, *ended.verdict)
         self._hand_out(descent.ground, list(itertools.islice(later, self._ahead.spare_cores)), rank)
-        return descent.optimise(*start)
+        began = time.monotonic()
+        solved = descent.optimise(*start)
+        if job is not None:  # else one wrong forecast, which spends the credit, would be the last
+            self._ahead.earn(time.monotonic() - began)
+        return solved
 
     def _hand_out(self, ground: Ground, starts: list[Start], rank: float) -> None:
         if not starts:

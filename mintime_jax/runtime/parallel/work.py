@@ -75,8 +75,12 @@ class Lookahead:
         self.team.set_busy(False)
         if not self.team.finish(job, None, self.clock):
             return None
-        self.team.pay(self.credit, _INTEREST * job.seconds)
+        self.earn(job.seconds)
         return job.future.result()
+
+    def earn(self, seconds: float) -> None:
+        """So much work was foreseen rightly, whoever did it."""
+        self.team.pay(self.credit, _INTEREST * seconds)
 
     def take_back(self, job: Job[Any]) -> bool:
         """Whether nobody had begun it. Then nobody will."""
