@@ -7,6 +7,7 @@ is enough. Its value at the start is then its error. It gives no bound, and no c
 
 import math
 import os
+import statistics
 from collections.abc import Iterator
 from typing import Any
 
@@ -112,15 +113,17 @@ def largest_six_state_grid() -> Row:
 
 def _beside_ours(row: Row, turns: int) -> Row:
     """Take turns with our own cold command, to the same accuracy."""
-    rows = []
+    rows, with_feedback = [], []
     for turn in range(turns):
         theirs = fresh(error, row["problem"], row["points per axis"]) if turn else row
-        ours = commands(1, row["problem"])[0]
+        ours, whole = (commands(1, row["problem"], f)[0] for f in ("--no-feedback", "--feedback"))
         ratio = ours["process s"] / theirs["process s"]
         rows.append(
             theirs | {"our gap %": ours["gap %"], "ours s": ours["process s"], "ratio": ratio}
         )
-    return by_median_ratio(rows) if turns > 1 else rows[0]
+        with_feedback.append(whole["process s"] / theirs["process s"])
+    typical = by_median_ratio(rows) if turns > 1 else rows[0]
+    return typical | {"ratio with our feedback": statistics.median(with_feedback)}
 
 
 def table() -> Iterator[Row]:

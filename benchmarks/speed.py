@@ -40,11 +40,11 @@ def without_proof() -> Row:
     return {"estimate": solution.estimate, "solve s": solution.seconds}
 
 
-def commands(count: int, problem: str = "zermelo") -> list[Row]:
+def commands(count: int, problem: str = "zermelo", *flags: str) -> list[Row]:
     """The first finds its cache empty."""
     # As pip does for the peers. A checkout has no bytecode where Python is told to write none.
     compileall.compile_dir(mt.__path__[0], quiet=2)
-    words = ["-m", "mintime_jax", "solve", problem, "--gap", "5e-4", "--json"]
+    words = ["-m", "mintime_jax", "solve", problem, "--gap", "5e-4", "--json", *flags]
     with tempfile.TemporaryDirectory() as cache:
         runs = [whole_process(words, {"XDG_CACHE_HOME": cache}) for _ in range(count)]
     return [

@@ -21,6 +21,7 @@ from .timetable import Timetable
 
 _CLOSE = 0.999  # of the path's time
 _LOOSEST = 2.0  # times the path's extent
+_FEW_RUNS = 32
 
 _control = Kernel(control)
 
@@ -110,7 +111,13 @@ class Builder:
         if (parts := self.parts(recipe)).reference is None and parts.timetable is None:
             return law_of(self.model, self.value)
         parts = jax.device_put(parts)
-        return lambda t, xs: _control(parts, np.full(len(xs), t), xs.T).T
+
+        def law(t: float, xs: np.ndarray) -> np.ndarray:
+            # A value's law has no loop, so on a few runs it takes longer to optimise than to run.
+            is_brief = recipe.near == "value" and len(xs) <= _FEW_RUNS
+            return (_control.plain if is_brief else _control)(parts, np.full(len(xs), t), xs.T).T
+
+        return law
 
     def nearby_starts(self, count: int, spread: float, seed: int) -> np.ndarray:
         """Uniform within `spread` of the path's extent, among the states that are allowed."""

@@ -114,11 +114,11 @@ class Kernel:
     ) -> None:
         self.function, self.batchable, self.optimise = function, batchable, optimise
         self._jitted: dict[Any, Any] = {}
-        self._plain = Kernel(function, optimise=False) if optimise else self
+        self.plain = Kernel(function, optimise=False) if optimise else self
 
     def for_points(self, count: int) -> "Kernel":
         """On one point a call is all overhead: optimising would only double the compilation."""
-        return self._plain if count == 1 else self
+        return self.plain if count == 1 else self
 
     def jitted(self, **static: Any) -> Any:
         """Threads that come at once all get the same one, and so share its compilation."""

@@ -15,7 +15,7 @@ from .team import Credit, Job, Kind, Team, current
 Result = TypeVar("Result")
 
 _FIRST_CREDIT = 2.0  # seconds for each thread
-_INTEREST = 1.25  # work that was needed earns so much more
+_INTEREST = 3.0  # work that was needed earns so much more; the cores would otherwise idle
 
 _lookaheads: contextvars.ContextVar[list["Lookahead"]] = contextvars.ContextVar("lookaheads")
 
