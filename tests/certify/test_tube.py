@@ -16,9 +16,13 @@ from benchmarks.known import BEST
 from mintime_jax.certify import models
 from mintime_jax.certify.tube.proof import Checker, Op, TubeCertificate
 from mintime_jax.expression.formula import Formula
+from mintime_jax.loop.options import Options
+from mintime_jax.loop.standing import Standing
+from mintime_jax.loop.task import Task
 from mintime_jax.methods.tube.branch import Branch
 from mintime_jax.methods.tube.growth import Growth
 from mintime_jax.methods.tube.programs import runs_of, tightened
+from mintime_jax.methods.tube.strategy import Tube
 from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.value.relaxation import support
@@ -195,6 +199,18 @@ def test_a_run_that_is_cut_short_keeps_its_bound_and_resumes(tmp_path):
     assert mt.verify(problem, resumed).ok
     earlier = [step.value for step in first._certificate.steps[:20]]
     assert [step.value for step in resumed._certificate.steps[:20]] == earlier
+
+
+def test_the_tube_goes_first_only_until_its_bound_can_be_judged():
+    """The first rounds must narrow the first state, before the bound can rise."""
+    sets = mt.Box([-5, -5], [5, 5]), mt.Box(-1, 1), mt.Box([-5, 0.004], [5, 5])
+    problem = mt.Problem(lambda t, x, u: [u[0], u[0] * (0.1 - x[0])], [0, 0], *sets, horizon=1.0)
+    standing, tube = Standing(Task(build_model(problem), Options(), Clock.endless())), Tube()
+    state, gains = tube.begin(standing.task), []
+    for _ in range(4):
+        state = tube.step(state, standing)[1]
+        gains.append(tube.offer(state, standing).gain)
+    assert gains[0] > gains[-1] == 0
 
 
 def test_branches_go_round_an_obstacle():

@@ -31,6 +31,8 @@ class CollocationSettings:
     worth_refining: float = 1.02  # of the best time: a first mesh may cost this much
     worth_doubling: float = 1.1  # and a coarse one this much
     worth_settling: float = 1 - 2e-5  # likewise: a smaller gain is not worth a replay
+    dear_replay: float = 3.0  # seconds to compile it; then a gain must also be
+    worth_a_dear_replay: float = 0.01  # this share of the gap that was asked for
     same_path: float = 1e-3  # a path this little faster than a refined one is the same route
     near_enough: float = 1e-3  # of a path to the proof, however wide a gap was asked for
     clock_share: float = 0.5

@@ -90,7 +90,9 @@ class Collocation(Strategy[Descents]):
         descent = Descent(standing.ground, task.clock.share(SETTINGS.clock_share))
         state, path = up_to_date(state, standing), None
         if state.rough is not None:
-            path = refined(descent, state.rough, standing.bracket.upper_bound)
+            is_dear = task.replay_compilation > SETTINGS.dear_replay
+            least_gain = is_dear * SETTINGS.worth_a_dear_replay * task.options.gap
+            path = refined(descent, state.rough, (1 - least_gain) * standing.bracket.upper_bound)
             time = min(standing.bracket.upper_bound, path.time if path and path.ok else np.inf)
             state = replace(state, rough=None, refined=time)
         elif best is not None and is_unrefined(state, standing) and not state.is_due:

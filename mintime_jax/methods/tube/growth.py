@@ -42,6 +42,7 @@ class Growth:
             end.take(Step(Op.SETTLE))
         self._leaves = self._with_jobs(ends)
         self._numbers = sum(len(step.dual) for step in self.steps)
+        self.effort = 0.0
         self.guide: Limb[Any] | None = None  # the last with a relaxed path, and so with a costate
 
     @property
@@ -66,6 +67,7 @@ class Growth:
             effort += more
         if self.has_ended:
             self.abandon()
+        self.effort += effort
         return effort
 
     def abandon(self) -> None:

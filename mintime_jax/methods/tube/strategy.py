@@ -61,7 +61,10 @@ class Tube(Strategy[Tree]):
         # Without a path or a horizon there is no time that is worth ruling out for its own sake.
         has_aim = standing.bracket.path is not None or standing.task.model.horizon < np.inf
         compilation = 0.0 if state.heading else standing.task.replay_compilation  # of its units
-        return Offer(SETTINGS.effort_per_step, is_long_shot=not has_aim, compilation=compilation)
+        gain = SETTINGS.opening_gain * (has_aim and _is_opening(state, standing))
+        return Offer(
+            SETTINGS.effort_per_step, gain, is_long_shot=not has_aim, compilation=compilation
+        )
 
     def step(self, state: Tree, standing: Standing) -> tuple[Findings, Tree]:
         if state.heading is None or _is_outdated(state, standing):
@@ -80,6 +83,13 @@ class Tube(Strategy[Tree]):
     ) -> Tree:
         best = stored._certificate if isinstance(stored._certificate, TubeCertificate) else None
         return Tree(stored=from_saved(saved) or best)
+
+
+def _is_opening(state: Tree, standing: Standing) -> bool:
+    """The first rounds may only narrow boxes. Judged by its bound then, it would get no more."""
+    if (growth := state.growth) is None or growth.effort > SETTINGS.opening_effort:
+        return False
+    return growth.earliest < SETTINGS.opened * standing.goal
 
 
 def _is_outdated(state: Tree, standing: Standing) -> bool:
