@@ -127,7 +127,7 @@ def test_the_true_path_stays_in_the_tube_of_a_later_time(flown):
     heading = TubeCertificate(0.0, 1.14, 1.14, 12, 2, ())
     root = Branch(Checker(model, 2).first(heading), np.r_[1.14, model.survey.size])
     for _ in range(3):
-        runs = runs_of(*root.open_round())
+        runs = runs_of(*root.open_round(Clock.endless()))
         root.close_round(dual for run in runs for dual in tightened(*run, Clock.endless())[0])
     times, _, slabs = root.proof.corridor
     boxes, points = slabs[:, np.searchsorted(times, path.ts, "right") - 1], np.c_[path.ts, path.xs]
@@ -211,6 +211,15 @@ def test_the_tube_goes_first_only_until_its_bound_can_be_judged():
         state = tube.step(state, standing)[1]
         gains.append(tube.offer(state, standing).gain)
     assert gains[0] > gains[-1] == 0
+
+
+def test_a_program_ends_when_time_is_up_and_claims_nothing_false():
+    model = build_model(mt.problems.get("quadrotor"))
+    heading, unit = TubeCertificate(0.0, 1.2, 1.2, 48, 2, ()), np.r_[1.2, model.survey.size]
+    whole, cut = (Branch(Checker(model, 2).first(heading), unit) for _ in range(2))
+    effort = whole.open_round(Clock.endless())[0].effort
+    assert cut.open_round(Clock.start(0))[0].effort < effort / 2
+    assert cut.proof.earliest < whole.proof.earliest <= BEST["quadrotor"]
 
 
 def test_branches_go_round_an_obstacle():

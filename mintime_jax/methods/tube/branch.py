@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ...certify.tube.proof import Cursor, Op, Step
+from ...runtime.clock import Clock
 from ...runtime.parallel.work import elsewhere
 from ...value.costate import RelaxedPath
 from ...value.relaxation import costates
@@ -19,14 +20,14 @@ class Branch(Limb[Cursor]):
     _before: np.ndarray  # the widths of the slabs, as the round began
     _states: list[int]  # those that bend the dynamics
 
-    def open_round(self) -> tuple[Arrival | None, list[Aim]]:
+    def open_round(self, clock: Clock) -> tuple[Arrival | None, list[Aim]]:
         cursor, (times, knots, slabs) = self.proof, self.proof.corridor
         relaxation, self._before = cursor.judge.relaxation, slabs[1] - slabs[0]
         self._states = sorted(
             {*relaxation.flow.structure.bent, *relaxation.end.structure.bent} - {0}
         )
         posed = Posed([(relaxation.without_formulas(), knots)], self.unit, cursor.checker.limits)
-        first = elsewhere(arrival, posed, np.ptp(knots[:, -1, 0]), times[-1])
+        first = elsewhere(arrival, posed, np.ptp(knots[:, -1, 0]), times[-1], clock)
         self.losses, answer = first.losses, first.answer
         if answer.dual is None:
             return first, []

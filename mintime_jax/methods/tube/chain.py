@@ -7,6 +7,7 @@ import numpy as np
 
 from ...certify.stretches.joined import WHOLE, Chain
 from ...certify.tube.proof import Op, Step
+from ...runtime.clock import Clock
 from ...runtime.parallel.work import elsewhere
 from .limb import Limb
 from .losses import Losses
@@ -19,7 +20,7 @@ class Linked(Limb[Chain]):
     _places: list[tuple[int, int]]  # the knots and states that the round bounds
     _before: np.ndarray  # their widths, as it began
 
-    def open_round(self) -> tuple[Arrival | None, list[Aim]]:
+    def open_round(self, clock: Clock) -> tuple[Arrival | None, list[Aim]]:
         """Bound the whole time; then each duration, each state at a joint, and what bends."""
         chain = self.proof
         self._regrid()
@@ -31,7 +32,7 @@ class Linked(Limb[Chain]):
             for judge, corridor in zip(judges, chain.corridors, strict=True)
         ]
         posed = Posed(corridors, self.unit, chain.joint.checkers[0].limits, links)
-        first = elsewhere(arrival, posed, horizon - chain.earliest, horizon)
+        first = elsewhere(arrival, posed, horizon - chain.earliest, horizon, clock)
         self.losses = first.losses
         if first.answer.dual is None:
             return first, []

@@ -102,9 +102,9 @@ class Growth:
 
         return [Leaf(limb, None if limb.proof.is_closed else opening(limb)) for limb in limbs]
 
-    def _open(self, before: Limb[Any], _: Clock) -> Grown:
+    def _open(self, before: Limb[Any], clock: Clock) -> Grown:
         limb = before.on(before.proof.continued())
-        first, aims = limb.open_round()
+        first, aims = limb.open_round(clock)
         effort = SETTINGS.effort_per_round + (first.effort if first else 0.0)
         if first is None or limb.proof.is_closed:
             limb.take(Step(Op.SETTLE))  # this frees its hulls

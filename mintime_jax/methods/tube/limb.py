@@ -9,6 +9,7 @@ import numpy as np
 
 from ...certify.stretches.joined import Chain
 from ...certify.tube.proof import Cursor, Op, Step
+from ...runtime.clock import Clock
 from ...value.costate import RelaxedPath
 from .losses import Losses
 from .programs import Aim, Arrival
@@ -32,7 +33,7 @@ class Limb(abc.ABC, Generic[Proof]):
         self.relaxed: RelaxedPath | None = None
 
     @abc.abstractmethod
-    def open_round(self) -> tuple[Arrival | None, list[Aim]]:
+    def open_round(self, clock: Clock) -> tuple[Arrival | None, list[Aim]]:
         """Bound the arrival, and say what to tighten. Neighbours have similar solutions."""
 
     @abc.abstractmethod

@@ -58,12 +58,12 @@ class Aim(NamedTuple):
 
 
 @light
-def arrival(posed: Posed, slack: float, horizon: float) -> Arrival:
+def arrival(posed: Posed, slack: float, horizon: float, clock: Clock) -> Arrival:
     """`slack` is the time from the earliest arrival to the latest."""
     program = Program(*posed)
     lasts = (np.cumsum([knots.shape[1] for _, knots in posed.corridors]) - 1).tolist()
     accuracy = max(SETTINGS.arrival_accuracy * slack, 1e-6 * horizon)
-    answer, found = program.extreme(lasts, 0, 0, accuracy, -np.inf), []
+    answer, found = program.extreme(lasts, 0, 0, accuracy, -np.inf, clock), []
     if answer.dual is not None:
         duals = np.split(answer.dual, np.cumsum([own.dual_size for own, _ in posed.corridors]))
         barred = SETTINGS.barred_price * slack / lasts[-1]
@@ -86,7 +86,7 @@ def tightened(
         if aim.is_futile(seen):
             continue
         knot, state, side, ends, width = aim
-        answer = program.extreme([knot], state, side, SETTINGS.accuracy * width, aim.futile)
+        answer = program.extreme([knot], state, side, SETTINGS.accuracy * width, aim.futile, clock)
         if answer.is_feasible:
             seen = np.stack([np.minimum(seen[0], answer.knots), np.maximum(seen[1], answer.knots)])
         if answer.dual is not None:

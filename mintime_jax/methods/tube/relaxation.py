@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...runtime.aside import aside
+from ...runtime.clock import Clock
 from ...runtime.messages import portable
 from ...value.relaxation import Links, Ranges, Relaxation
 from .part import PRICE, Part
@@ -64,7 +65,13 @@ class Program:
         return work / SETTINGS.work_per_second
 
     def extreme(
-        self, knots: Sequence[int], state: int, side: int, accuracy: float, futile: float
+        self,
+        knots: Sequence[int],
+        state: int,
+        side: int,
+        accuracy: float,
+        futile: float,
+        clock: Clock,
     ) -> Answer:
         """Push a state's sum at some knots down, for side 0, or up. Stop if it gets to `futile`."""
         highs, sign, unit = self.highs, 2 * side - 1, self.unit[state]
@@ -80,6 +87,8 @@ class Program:
         )
         best, dual = np.inf, None
         for _ in range(_MOST_ROUNDS):
+            # Its limit is on all its runs together. What it has by then is still a dual vector.
+            highs.setOptionValue("time_limit", highs.getRunTime() + clock.remaining)
             aside(highs.run)
             info, solution = highs.getInfo(), highs.getSolution()
             self.work += (info.simplex_iteration_count + _SETUP) * height + _OVERHEAD + self.numbers
@@ -102,7 +111,8 @@ class Program:
                 of_links = duals[self.parts[-1].rows.stop :] / self.link_scale
                 best, dual = reached + profit, unit * np.concatenate([*candidates, of_links])
             penalty = max(_PLAUSIBLE - reached, 0)
-            if best - reached < accuracy / unit + _ROUGHLY * penalty or not additions:
+            is_near = best - reached < accuracy / unit + _ROUGHLY * penalty
+            if is_near or not additions or clock.expired():
                 break
             for add, *arguments in additions:
                 add(*arguments)
