@@ -68,7 +68,7 @@ class Sweep:
         self.last_speeds = np.zeros((deadlines.size, 4), np.float32)
         self.is_goal = np.zeros(deadlines.size, bool)
         self.is_goal[goal.cells] = True
-        self.reached[origin.cells], self.arrival, self.polygons, self.boxes = 0.0, np.inf, 0, 0
+        self.reached[origin.cells], self.arrival, self.polygons = 0.0, np.inf, 0
 
     def run(self, least_steps: int, clock: Clock) -> Swept | None:
         """`None` if time ran out, or if the speeds have no bound."""
