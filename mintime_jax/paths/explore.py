@@ -18,6 +18,8 @@ _ACCURATE = 1e-3  # of a rollout, relative to how far it goes
 _KINKED = 2e-2  # an error that will do where halving the step barely helps
 _FAR_SHORT = 0.05  # a coverage
 _GOOD_ENOUGH = 0.7  # of the best coverage
+_LOST = 8.0  # times a state's way, in the wrong direction
+_DEAR = 32  # substeps, which are worth a longer trial only while the coverage grows
 _PROBES = 64
 
 
@@ -68,7 +70,8 @@ def explore(model: Model, rng: np.random.Generator, clock: Clock) -> Scales:
                 break
         coverage = _coverage(model, time, states, sides)
         trials.append(_Trial(coverage, time, spread, substeps, worst))
-        if coverage >= 1 or time >= model.horizon:
+        is_stalled = len(trials) > 1 and _GOOD_ENOUGH * coverage <= trials[-2].coverage
+        if coverage >= 1 or time >= model.horizon or (is_stalled and substeps >= _DEAR):
             break
         # Far short of the target, and with accuracy to spare, one doubling would show nothing new.
         factor = 4 if 0 < coverage < _FAR_SHORT and worst < _GENTLE else 2
@@ -118,6 +121,9 @@ def _coverage(model: Model, time: float, states: np.ndarray, sides: np.ndarray) 
         direction = np.where(start < system.target_lower, 1, -1)[:, None, None]
         moved = direction * (states - states[:, :1])
         progress, needed = np.nan_to_num(moved).max(axis=(1, 2)), sides
+        # Random controls may only ever lose ground, as a drone's do. That too shows the scale.
+        lost = -np.nan_to_num(moved).min(axis=(1, 2))
+        progress = np.where((progress == 0) & (lost >= _LOST * needed), needed, progress)
     else:
         ts = np.broadcast_to(np.linspace(0, time, states.shape[1])[:, None], states.shape[1:])
         levels = system.target_levels.on_host(np.stack([ts, *system.wrap(np, list(states))]))

@@ -11,9 +11,17 @@ from .mend import mended
 from .rollout import Plan
 
 
-def replay_plan(model: Model, plan: Plan, clock: Clock, start: np.ndarray | None = None) -> Replay:
+def replay_plan(
+    model: Model,
+    plan: Plan,
+    clock: Clock,
+    start: np.ndarray | None = None,
+    *,
+    explains_a_miss: bool = True,
+) -> Replay:
     ts = np.r_[0, np.cumsum(plan.durations)]
-    return mended(model, replay(model, ts, plan.controls, start, clock=clock), clock)
+    path = replay(model, ts, plan.controls, start, clock=clock, explains_a_miss=explains_a_miss)
+    return mended(model, path, clock)
 
 
 def at_rest(model: Model, starts: np.ndarray) -> Replay | None:

@@ -81,11 +81,13 @@ def replay(
     strictly: bool = False,
     stops: np.ndarray = _NO_STOPS,
     clock: Clock | None = None,
+    explains_a_miss: bool = True,
 ) -> Replay:
     """Hold `us[k]` from `ts[k]` to `ts[k + 1]`. `strictly`, all is a hundred times tighter.
 
     `start` counts only if the problem has a set of them. The integrator lands on each of `stops`.
-    A path that still needs passes when `clock` is overdue is refused.
+    A path that still needs passes when `clock` is overdue is refused. Without `explains_a_miss`,
+    one that misses is refused at once, with no search for narrow features.
     """
     system, scale = model.system, model.survey.size
     is_first = model.outset is None
@@ -113,7 +115,8 @@ def replay(
             continue
         is_there, miss = arrival(model, samples.columns[: 1 + model.size, -1], tolerance)
         # A path that misses is refused anyway, but the polish learns from where it truly goes.
-        if is_there or len(stops) or len(ordered(model.dynamics)) <= _CHEAP_TO_ENCLOSE:
+        is_worth_it = explains_a_miss and len(ordered(model.dynamics)) <= _CHEAP_TO_ENCLOSE
+        if is_there or len(stops) or is_worth_it:
             more, is_enclosed = narrow_features(model, samples, unit)
             if len(more := np.setdiff1d(more, stops)):
                 stops = np.union1d(stops, more[:_MOST_STOPS])

@@ -6,6 +6,7 @@ takes over that one's enclosure, so nothing is restarted: the claim is about one
 
 import copy
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -52,6 +53,7 @@ def replay_stretches(
     if not (is_ordered and ts[0] == 0 and len(cuts) == len(model.stretches) + 1):
         alone = replay.replay(model.stretches[0], ts, us, start)
         return alone._replace(arrives=False, unproved=NO_STRETCHES)
+    check = functools.partial(replay.replay, strictly=strictly, clock=clock, explains_a_miss=False)
     for stretch, first, last in zip(model.stretches, cuts, cuts[1:], strict=False):
         if parts:
             if (tolerance := parts[-1].tolerance) is None:
@@ -60,9 +62,7 @@ def replay_stretches(
             stretch = _continued(stretch, Outset(tolerance.extent, tolerance.rounding, 0 * start))
         is_own = (first <= ts[:-1]) & (ts[:-1] < ts[1:]) & (ts[1:] <= last)
         times = np.r_[first, ts[1:][is_own]]
-        parts.append(
-            replay.replay(stretch, times, us[is_own], start, strictly=strictly, clock=clock)
-        )
+        parts.append(check(stretch, times, us[is_own], start))
     return _joined(model, parts, via_times)
 
 

@@ -40,6 +40,7 @@ class Manner(NamedTuple):
         price: Of an error in the dynamics, if they are elastic. Such a program is always feasible.
         patience: Times the usual iterations.
         haste: The weight of the time, beside that of staying near the guess.
+        is_held: Whether the time is kept from falling much below the guess's.
     """
 
     nearness: float | None = None
@@ -49,6 +50,7 @@ class Manner(NamedTuple):
     price: float | None = None
     patience: int = 1
     haste: float = 1.0
+    is_held: bool = False
 
 
 WARM = Manner(SETTINGS.nearness)
@@ -104,10 +106,15 @@ class Descent:
         """Through ever higher prices, if it has one, to the exact dynamics."""
         while (price := manner.price) and price <= SETTINGS.last_price and not self.clock.expired():
             solved = self._on_own_mesh(guess, manner)
-            guess, errors = solved.motion, solved.problem.defects(solved.motion, solved.motion)
-            price = SETTINGS.dearer * price if abs(errors).max() > SETTINGS.rough else np.inf
+            # Where a motion must first swing back and forth, more time does not seem to help.
+            is_short = solved.motion.time < SETTINGS.collapsed * guess.time
+            if is_short and _worst_error(solved) > SETTINGS.torn and not manner.is_held:
+                manner = manner._replace(is_held=True)
+                continue
+            guess = solved.motion
+            price = SETTINGS.dearer * price if _worst_error(solved) > SETTINGS.rough else np.inf
             manner = manner._replace(nearness=SETTINGS.nearness, price=price)
-        return self._on_own_mesh(guess, manner._replace(price=None))
+        return self._on_own_mesh(guess, manner._replace(price=None, is_held=False))
 
     def _on_own_mesh(self, guess: Motion, manner: Manner) -> Solved:
         track = self.ground.track if manner.is_pinned else None
@@ -133,6 +140,7 @@ class Descent:
         """Again with each obstacle that the solution meets."""
         ground, terrain, is_final = self.ground, self.ground.terrain, adjustments is not None
         stretch = SETTINGS.first_stretch if manner.nearness is None else SETTINGS.stretch
+        stretch = (SETTINGS.held, stretch[1]) if manner.is_held else stretch
         span = np.minimum(
             np.multiply(stretch, guess.time), SETTINGS.past_horizon * self.model.horizon
         )
@@ -182,3 +190,7 @@ class Descent:
         each += SETTINGS.seconds_per_operation * 3 * count * (moves.work if moves else 0)
         self.effort += optimum.iterations * each
         return optimum
+
+
+def _worst_error(solved: Solved) -> float:
+    return float(abs(solved.problem.defects(solved.motion, solved.motion)).max())

@@ -7,11 +7,14 @@ from jaxtyping import Float
 
 from ...certify.path.integrator import ACCURACY, SAMPLES, holder
 from ...paths.motion import NODES, Motion
+from ...runtime.kernel import library
 from .transcription import Transcription
 
 Dense = Float[np.ndarray, "intervals samples 1+n"]
 
 SHARES = np.sort(np.r_[NODES[1:3], np.linspace(0, 1, SAMPLES - 1)])
+_ZOOMS = 9  # onto a peak, each by a factor of four
+_NOTABLE = 1e-9  # units: what a peak must be able to reach
 
 
 class Excess(NamedTuple):
@@ -51,8 +54,8 @@ def excess_of(problem: Transcription, motion: Motion, dense: Dense) -> Excess:
     xs = np.stack(system.wrap(np, list(dense.T[1:]))).T
     sides = _peaks(np.stack([system.lower - xs, xs - system.upper]).mT) / problem.unit[1:]
     sides = np.where(system.periods > 0, -np.inf, sides)
-    held = np.repeat(motion.controls[:, None], samples, axis=1)
-    levels = _peaks(problem.constraint(np.concatenate([dense, held], axis=2).T).mT).T
+    levels = _levels(problem, dense, motion.controls)
+    levels = np.maximum(_peaks(levels), _corners(problem, dense, motion.controls, levels)).T
     (chords, _), depths = problem.ground.terrain.depths(
         *(dense[:, part, 1:].reshape(-1, system.size) for part in np.s_[:-1, 1:])
     )
@@ -60,9 +63,53 @@ def excess_of(problem: Transcription, motion: Motion, dense: Dense) -> Excess:
     np.maximum.at(deepest, chords // (samples - 1), depths)
     return Excess(
         np.pad(sides, [(0, 0), (0, 0), (1, 0)], constant_values=-np.inf),
-        np.nan_to_num(levels / problem.limit_unit),
+        np.nan_to_num(levels),
         np.maximum(deepest, 0),
     )
+
+
+def room_at_the_nodes(
+    problem: Transcription, motion: Motion
+) -> Float[np.ndarray, "intervals constraints"]:
+    """In units, of the node that is nearest to each limit."""
+    return -np.nan_to_num(_levels(problem, motion.nodes, motion.controls).max(axis=2).T)
+
+
+def _levels(
+    problem: Transcription, points: Dense, controls: np.ndarray
+) -> Float[np.ndarray, "constraints intervals samples"]:
+    held = np.repeat(controls[:, None], points.shape[1], axis=1)
+    levels = problem.constraint(np.concatenate([points, held], axis=2).T).mT
+    return levels / problem.limit_unit[:, None, None]
+
+
+def _corners(
+    problem: Transcription, dense: Dense, controls: np.ndarray, levels: np.ndarray
+) -> Float[np.ndarray, "constraints intervals"]:
+    """Sharp peaks between the samples, as where a body passes the corner of a wall."""
+    found = np.full(levels.shape[:2], -np.inf)
+    around = np.pad(levels, [(0, 0), (0, 0), (1, 1)], "edge")
+    with np.errstate(invalid="ignore"):
+        rises = levels - np.stack([around[..., :-2], around[..., 2:]])
+        is_peak = np.all(rises >= 0, axis=0) & (levels + rises.max(axis=0) > _NOTABLE)
+    rows, intervals, places = np.nonzero(is_peak)
+    if len(rows) == 0:
+        return found
+    cubics = library("scipy.interpolate").CubicSpline(SHARES, dense, axis=1).c
+    ends = SHARES[np.clip([places - 1, places + 1], 0, len(SHARES) - 1)]
+    each, owners = np.arange(len(rows)), intervals[:, None]
+    for _ in range(_ZOOMS):
+        shares = np.linspace(*ends, 9, axis=1)
+        gaps = np.clip(np.searchsorted(SHARES, shares) - 1, 0, len(SHARES) - 2)
+        offsets = (shares - SHARES[gaps])[..., None]
+        points = np.polynomial.polynomial.polyval(offsets, cubics[::-1, gaps, owners], tensor=False)
+        # A spline rings after a stiff state's leap, so it is kept between its samples.
+        points = np.clip(points, *np.sort([dense[owners, gaps], dense[owners, gaps + 1]], axis=0))
+        values = np.nan_to_num(_levels(problem, points, controls[intervals])[rows, each])
+        best = values.argmax(axis=1)
+        ends = shares[each, np.clip([best - 1, best + 1], 0, 8)]
+    np.maximum.at(found, (rows, intervals), values.max(axis=1))
+    return found
 
 
 def _peaks(values: np.ndarray) -> np.ndarray:

@@ -70,6 +70,9 @@ class DescentSettings:
     stretch: tuple[float, float] = (1e-3, 1e3)  # how far the time may move from the guess's
     first_stretch: tuple[float, float] = (0.03, 1e3)  # a cold start is apt to shrink to nothing
     first_price: float = 1e2  # of elastic dynamics
+    collapsed: float = 0.1  # of the guess's time: such a program has given up moving,
+    torn: float = 3e-3  # if its errors are above this
+    held: float = 0.9  # of that time: the least that it may take on its second try
     dearer: float = 1e2
     warm_price: float = 1e6
     last_price: float = 1e8
@@ -98,6 +101,7 @@ class DescentSettings:
     most_clearance: float = 1e-5
     drift: float = 1e-8  # of a replay from its motion, beyond which it is steered back
     touching: float = 1e-4  # a node's distance from a plane
+    corner: float = 1e-2  # a bulge that is higher is a wall, which no margin mends
     overshoot: float = 1.3  # times a bulge, since its true peak lies between the samples
     coarse_error: float = 30.0  # times the largest: what is split while the time does not matter
     seconds_per_operation: float = 2e-9  # of the derivatives at a node; nominal

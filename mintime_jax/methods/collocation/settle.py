@@ -10,7 +10,7 @@ from ...paths.replays import at_rest, replay_plan, without_empty_segments
 from ...paths.steer import steered_replay
 from ...runtime.clock import Clock
 from .descent import Descent, Solved
-from .precise import SHARES, excess_of, integrated, onto_the_nodes
+from .precise import SHARES, excess_of, integrated, onto_the_nodes, room_at_the_nodes
 from .settings import DESCENT as SETTINGS
 from .transcription import Adjustments
 
@@ -33,7 +33,13 @@ class Corrections:
         history.append((self.adjustments.defects, problem.defects(precise, rated)))
         excess = excess_of(problem, motion, onto_the_nodes(motion, dense))
         own = least / self.sensitivities  # a clearance must not cost much
-        margins = map(_widened, self.adjustments[1:], excess, (own[:, None], own[:, None], own))
+        before = self.adjustments
+        if len(history) > 1:
+            # A corner may be cut between nodes that are clear of it. Less would not move them.
+            is_cut = (own[:, None] < excess.constraint) & (excess.constraint < SETTINGS.corner)
+            clear = np.where(is_cut, room_at_the_nodes(problem, motion), 0)
+            before = before._replace(constraint=np.maximum(before.constraint, clear))
+        margins = map(_widened, before[1:], excess, (own[:, None], own[:, None], own))
         self.adjustments = Adjustments(_extrapolated(history[1:][-3:] or history), *margins)
         return self.adjustments
 
@@ -58,7 +64,7 @@ def settle(descent: Descent, solved: Solved) -> Replay:
         if checked.arrives and not checked.ok and count > 0:
             least = -min(SETTINGS.clearance * 3.0**count, SETTINGS.most_clearance)
         misses.append(checked.trajectory.miss)
-        is_stuck = len(misses) > SETTINGS.eager and min(misses) > SETTINGS.hopeless
+        is_stuck = len(misses) > SETTINGS.eager and min(misses[-3:]) > SETTINGS.hopeless
         is_improving = SETTINGS.exact < checked.trajectory.miss < before / 2
         if (nearest.ok and not (is_improving and count <= SETTINGS.eager)) or is_stuck:
             break
@@ -70,7 +76,8 @@ def settle(descent: Descent, solved: Solved) -> Replay:
 def attempt(model: Model, motion: Motion, clock: Clock) -> Replay:
     """What its controls truly do."""
     start, end = np.clip(motion.nodes[[0, -1], [0, -1], 1:], *model.starts)
-    return at_rest(model, end[None]) or replay_plan(model, motion.plan, clock, start)
+    resting = at_rest(model, end[None])
+    return resting or replay_plan(model, motion.plan, clock, start, explains_a_miss=False)
 
 
 def _followed(model: Model, solved: Solved, clock: Clock) -> Replay:
@@ -82,10 +89,10 @@ def _followed(model: Model, solved: Solved, clock: Clock) -> Replay:
     if np.all(abs(checked.points[..., -1].T - motion.nodes[:, -1]) <= SETTINGS.drift * unit):
         return checked
     start = checked.points[1:, 0, 0]
-    steered = replay(model, *steered_replay(model, motion, unit[1:], start), start, clock=clock)
+    ts, us = steered_replay(model, motion, unit[1:], start)
+    steered = replay(model, ts, us, start, clock=clock, explains_a_miss=False)
     if steered.ok:
         # Steering cancels the replay's own errors too. Other steps must bear the path out.
-        ts = steered.trajectory.ts
         stops = np.union1d(steered.stops, ts[:-1] + NODES[1] * np.diff(ts))
         second = replay_again(model, steered.trajectory, stops=stops)
         steered = steered if second.ok else second
