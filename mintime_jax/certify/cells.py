@@ -5,6 +5,7 @@ from jaxtyping import Bool, Float
 
 from ..expression.calculus import variables, written_out
 from ..expression.enclosure import Enclosure
+from ..expression.interval import TINY
 from ..model.model import Model
 from ..model.plane import Plane
 from ..model.sets import Ball, counted_axes
@@ -16,6 +17,7 @@ Corners = Float[np.ndarray, "cells corners 2"]
 _BLOCK = 2**15  # cells whose obstacles are looked up at once
 _HALVINGS = 7  # of the states off the plane, such as a body's heading
 _MOST_PIECES = 2**18
+_AT_ONCE = 2**12  # boxes, as the bounds of every operation stay in memory
 
 
 def boxes_of(plane: Plane, corners: Corners) -> Float[np.ndarray, "2 1+n+m cells"]:
@@ -52,29 +54,41 @@ def barred(model: Model, plane: Plane, corners: Corners) -> Bool[np.ndarray, " c
 
 def _is_forbidden(model: Model, plane: Plane, boxes: np.ndarray) -> Bool[np.ndarray, " cells"]:
     """By the constraint, however the other states are. Each piece of them may break another row."""
-    rows, others = (
-        Enclosure(written_out(model.constraint), is_sharp=True),
-        off_the_plane(model, plane),
-    )
+    rows = Enclosure(written_out(model.constraint), is_sharp=True)
+    others = np.array(off_the_plane(model, plane), int)
+    is_read = np.array([np.isin(others, [*variables([row])]) for row in model.constraint])
     is_forbidden, cells = np.ones(boxes.shape[2], bool), np.arange(boxes.shape[2])
+    whole = np.ptp(plane.box[:, others], axis=0)[:, None] + TINY
     for halving in range(_HALVINGS + 1):
-        is_open = np.ones(len(cells), bool)
-        for least, _, undefined in rows.each(*boxes):
-            is_open &= ~(least > 0) | undefined
+        is_open = ~_is_broken(rows, boxes)
         cells, boxes = cells[is_open], boxes[..., is_open]
-        if not others or halving == _HALVINGS or not 0 < len(cells) <= _MOST_PIECES:
+        if len(others) == 0 or halving == _HALVINGS or not 0 < len(cells) <= _MOST_PIECES:
             break
         # One free sample settles a cell, and spares its other pieces.
         middle = boxes[0] / 2 + boxes[1] / 2
-        for place in (middle, *boxes):
-            is_free = ~np.any(model.system.constraint.on_host(place[: 1 + model.size]) > 0, axis=0)
-            is_forbidden[cells[is_free]] = False
-        is_open, axis = is_forbidden[cells], others[halving % len(others)]
-        below, above = boxes[..., is_open], boxes[..., is_open]
-        below[1, axis] = above[0, axis] = middle[axis, is_open]
-        cells, boxes = np.tile(cells[is_open], 2), np.concatenate([below, above], axis=2)
+        for place in (*boxes, middle):
+            levels = model.system.constraint.on_host(place[: 1 + model.size])
+            is_forbidden[cells[~np.any(levels > 0, axis=0)]] = False
+        # The row that reads the fewest states needs the fewest pieces.
+        rivals = np.where(levels > 0, is_read.sum(axis=1, keepdims=True), np.inf)
+        widths = (boxes[1, others] - boxes[0, others]) / whole
+        axes = others[(widths * is_read[rivals.argmin(axis=0)].T).argmax(axis=0)]
+        kept = np.flatnonzero(is_forbidden[cells])
+        below, above, each = boxes[..., kept], boxes[..., kept], np.arange(len(kept))
+        below[1, axes[kept], each] = above[0, axes[kept], each] = middle[axes[kept], kept]
+        cells, boxes = np.tile(cells[kept], 2), np.concatenate([below, above], axis=2)
     is_forbidden[cells] = False
     return is_forbidden
+
+
+def _is_broken(rows: Enclosure, boxes: np.ndarray) -> Bool[np.ndarray, " boxes"]:
+    """Whether some row is positive on all of each box."""
+    is_broken = np.zeros(boxes.shape[2], bool)
+    for first in range(0, len(is_broken), _AT_ONCE):
+        some = slice(first, first + _AT_ONCE)
+        for least, _, undefined in rows.each(*boxes[..., some]):
+            is_broken[some] |= (least > 0) & np.logical_not(undefined)
+    return is_broken
 
 
 def off_the_plane(model: Model, plane: Plane) -> list[int]:
