@@ -105,6 +105,11 @@ class Task:
         horizons = np.minimum(_HORIZONS * unit, self.model.horizon)
         return np.unique(horizons).tolist()
 
+    @property
+    def least_last_horizon(self) -> float:
+        """The last of `trial_horizons` is no shorter."""
+        return min(_SHORT * self.model.survey.time, self.model.horizon)
+
     def region(self, horizon: float, *, has_path: bool) -> Region:
         for made_for, region in self._regions.items():
             if _REUSE * made_for <= horizon <= made_for:

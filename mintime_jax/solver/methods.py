@@ -1,4 +1,4 @@
-"""The methods that `solve` runs. Their order only breaks ties, and orders their warm-ups."""
+"""The methods that `solve` runs. Their order only breaks ties."""
 
 from typing import Any
 

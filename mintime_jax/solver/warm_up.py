@@ -51,7 +51,10 @@ def calls(workers: Sequence[loop.Worker], standing: Standing) -> list[Callable[[
     is_dear = task.compilation > _DEAR
     if is_dear or not offers or max(offer.gain for _, offer in offers) >= _DECISIVE:
         return [first]
-    return [first, *(call for worker in workers for call in worker.strategy.warm_ups(task))]
+    # Whoever expects to gain the most is likely to be needed first.
+    gains = {id(worker): offer.gain for worker, offer in offers}
+    in_turn = sorted(workers, key=lambda worker: -gains.get(id(worker), 0.0))
+    return [first, *(call for worker in in_turn for call in worker.strategy.warm_ups(task))]
 
 
 def _is_new(task: Task) -> bool:

@@ -1,4 +1,4 @@
-"""What prices prove of some linear stretches, for a box of their durations.
+"""What prices prove of some linear stretches, or of their linear core, for a box of their durations.
 
 Put a price on the state at the end of each stretch. For given durations `T`, the costate that runs
 back from those ends gives the most that any control can earn, and
@@ -22,6 +22,7 @@ from ...model.stretches import ends_of
 from ..linear.margin import most_of
 from ..regularity import everywhere_until, require_premises
 from ..taylor import SLACK, times
+from .core import core_of
 from .exponentials import exponentials
 
 Boxes = Int[np.ndarray, "2 boxes stretches"]  # durations, in steps
@@ -36,8 +37,8 @@ _ROUNDING = 1e-11  # of the absolute terms
 
 
 def may_begin(stretch: Model) -> bool:
-    """Whether its matrices are constant."""
-    return stretch.flow is not None and not stretch.is_large
+    """Whether it may have a core."""
+    return is_expressed(stretch.dynamics) and not stretch.is_large
 
 
 def may_go_on(stretch: Model) -> bool:
@@ -61,13 +62,13 @@ class Span:
             [[-np.inf], [np.inf]],
             first_one.starts,
         )
-        for stretch in self.stretches:
-            require_premises(stretch, everywhere_until(stretch, horizon))
-        self.rates = [stretch.rates for stretch in self.stretches]
-        self.jumps = [
-            affine_form(s.formulas.get("jump", s.state), size) for s in self.stretches[:-1]
-        ]
+        # Its starts, and the norms that they keep, rest on the formulas of the stretches before.
+        for stretch in model.stretches[: first + count]:
+            if (key := ("premises", horizon)) not in stretch.established:
+                require_premises(stretch, everywhere_until(stretch, horizon))
+                stretch.established[key] = True
         with np.errstate(all="ignore"):
+            self.is_followed, self.rates, self.controls, self.jumps = core_of(model, first, count)
             self.flows = [
                 exponentials(r.matrix[:, :size], r.radius[:, :size], self.step, DOUBLINGS)
                 for r in self.rates
@@ -80,6 +81,7 @@ class Span:
     def bounds(self, boxes: Boxes, prices: Prices) -> Float[np.ndarray, " boxes"]:
         """On the sum of the durations, of any path that has them in that box."""
         found, count = [], _AT_ONCE // (2 ** boxes.shape[2] * _CELLS * self.pulls[0][0].size) + 1
+        prices = np.where(self.is_followed, prices, 0)
         for first in range(0, len(prices), count):
             own = boxes[:, first : first + count], prices[first : first + count]
             with np.errstate(all="ignore"):
@@ -98,7 +100,7 @@ class Span:
         )
         margins = margins[:, None]
         for k in reversed(range(len(self.stretches))):
-            ends, controls = boxes[:, :, k].T, self.stretches[k].system.controls
+            ends, controls = boxes[:, :, k].T, self.controls[k]
             nodes = ends[..., None] * np.arange(_CELLS + 1) // _CELLS
             pulls = (
                 (self.pulls[k][nodes].reshape(count, -1, costates.shape[2]) @ costates.mT)
@@ -190,7 +192,7 @@ class Span:
         return costates, errors, error
 
     def _inputs(self, k: int) -> np.ndarray:
-        controls = self.stretches[k].system.controls
+        controls = self.controls[k]
         return np.r_[np.maximum(abs(controls.lower), abs(controls.upper)), 1]
 
     def _sizes(self, k: int) -> tuple[np.ndarray, np.ndarray]:

@@ -11,11 +11,13 @@ from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
 from ...paths.ground import Ground
-from .descent import WARM, Manner, Solved
+from ...paths.motion import Motion
+from .descent import WARM, Descent, Manner, Solved
 from .joint import Joint, grounds_of, time_of
 from .joint_guesses import along_parts, through_the_sets
 from .joint_settle import adapted, attempt, settle
 from .settings import DESCENT, SETTINGS
+from .stretches import by_stretches, is_long
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +46,8 @@ class JoinedCollocation(Strategy[Starts]):
         if _unread(state, standing):
             is_idle = is_hard and bracket.path is not None
             return Offer(cost, 0.0 if is_idle else SETTINGS.informed_gain, is_owed=not is_idle)
+        if _is_due_for_a_lap(state, standing):
+            return Offer(cost, SETTINGS.first_gain)
         if is_hard or state.count >= SETTINGS.blind_starts[bracket.path is not None]:
             return Offer(cost * (1 + SETTINGS.dear_mesh * is_hard), is_long_shot=state.count > 0)
         gain = SETTINGS.rival_gain if bracket.path else SETTINGS.first_gain
@@ -72,23 +76,34 @@ def _unread(state: Starts, standing: Standing) -> Replay | None:
     return standing.leads[-1].course if len(standing.leads) > state.leads_read else None
 
 
+def _is_due_for_a_lap(state: Starts, standing: Standing) -> bool:
+    """Of a long track. The first bound comes before it, as that takes no time."""
+    stretches, bracket = standing.task.model.stretches, standing.bracket
+    is_due = state.count == 0 and bracket.path is None and bracket.lower_bound > 0
+    return is_due and len(stretches) == 1 and is_long(standing.task.ground.track)
+
+
 def _started(joint: Joint, state: Starts, standing: Standing) -> tuple[list[Solved], Starts]:
     if (lead := _unread(state, standing)) is not None:
-        guesses, state = (
-            along_parts(joint.grounds, lead),
-            replace(state, leads_read=len(standing.leads)),
-        )
-        solution = joint.optimise(guesses, WARM)
-        if not solution[0].is_feasible:
-            solution = joint.optimise(
-                guesses, WARM._replace(has_faces=False, price=DESCENT.first_price)
-            )
-        return solution, state
+        solution = _from_near(joint, along_parts(joint.grounds, lead))
+        return solution, replace(state, leads_read=len(standing.leads))
+    if _is_due_for_a_lap(state, standing) and (track := joint.grounds[0].track):
+        descent, time = Descent(joint.grounds[0], joint.clock), 2 * standing.bracket.lower_bound
+        driven = by_stretches(descent, track, time, state.rng)
+        joint.effort += descent.effort
+        if driven is not None:
+            return _from_near(joint, [driven]), replace(state, count=1)
     guesses = through_the_sets(joint.grounds, state.count, standing.bracket.lower_bound, state.rng)
     manner = Manner(
         has_faces=state.count == 0, price=DESCENT.first_price if state.count % 2 else None
     )
     return joint.optimise(guesses, manner), replace(state, count=state.count + 1)
+
+
+def _from_near(joint: Joint, guesses: list[Motion]) -> list[Solved]:
+    if (solution := joint.optimise(guesses, WARM))[0].is_feasible:
+        return solution
+    return joint.optimise(guesses, WARM._replace(has_faces=False, price=DESCENT.first_price))
 
 
 def _first_path(

@@ -13,12 +13,11 @@ from ...paths.motion import Motion
 from .descent import Descent, Manner
 from .guesses import from_a_line
 from .settings import DESCENT, SETTINGS
-from .stretches import by_stretches
+from .stretches import by_stretches, is_long
 
 
 def is_by_stretches(ground: Ground, standing: Standing, count: int) -> bool:
-    is_long = ground.track is not None and len(ground.track.knots) > 2 * SETTINGS.knots_per_stretch
-    return is_long and count % 3 == 0 and standing.bracket.path is None
+    return is_long(ground.track) and count % 3 == 0 and standing.bracket.path is None
 
 
 def blind_start(

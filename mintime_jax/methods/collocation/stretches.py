@@ -18,6 +18,10 @@ from .guesses import from_a_line
 from .settings import DESCENT, SETTINGS
 
 
+def is_long(track: Track | None) -> bool:
+    return track is not None and len(track.knots) > 2 * SETTINGS.knots_per_stretch
+
+
 def by_stretches(
     descent: Descent, track: Track, time: float, rng: np.random.Generator
 ) -> Motion | None:
@@ -27,7 +31,7 @@ def by_stretches(
     start, begun, kept = descent.model.system.start, 0.0, list[Motion]()
     time = 2 * time / count
     for middle, end in itertools.pairwise(cuts[1:]):
-        own = Descent(_between(descent.ground, track, start, end), descent.clock)
+        own = Descent(_between(descent.ground, track, start, end, not kept), descent.clock)
         guess = from_a_line(own.ground, 0, time, SETTINGS.dense_intervals, rng)
         solved = own.optimise(
             guess, Manner(has_faces=False, price=DESCENT.dearer * DESCENT.first_price)
@@ -43,13 +47,14 @@ def by_stretches(
     return Motion(*map(np.concatenate, zip(*kept, strict=True)))
 
 
-def _between(ground: Ground, track: Track, start: np.ndarray, end: float) -> Ground:
-    """From `start` to that place on the track. Only the last stretch has the true target."""
+def _between(ground: Ground, track: Track, start: np.ndarray, end: float, is_first: bool) -> Ground:
+    """From `start` to that place. Only the first has the true starts, and the last the target."""
     _ = ground.moves, ground.imposed  # made once, for all the copies
     own, first = copy.copy(ground), track.sign * start[track.state]
     inner = track.knots[(first < track.knots) & (track.knots < end)]
     own.track = track._replace(knots=np.r_[first, inner, end])
-    own.model, own.smooth = ground.model.starting_at(start), ground.smooth.starting_at(start)
+    if not is_first:
+        own.model, own.smooth = ground.model.starting_at(start), ground.smooth.starting_at(start)
     if end < track.knots[-1]:
         ends = np.full((2, len(start)), [[-np.inf], [np.inf]])
         ends[:, track.state] = track.sign * end

@@ -1,6 +1,7 @@
 """The linear method's strategy for a problem with several stretches, or with cyclic states."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -86,16 +87,22 @@ def _begun(standing: Standing) -> Searches:
         ends = np.array([path.trajectory.xs[0], *(part.trajectory.xs[-1] for part in path.parts)])
         room = SETTINGS.window * np.maximum(np.ptp(path.trajectory.xs, axis=0), model.survey.size)
         windows = np.stack([ends - room, ends + room], axis=1)
-    try:
-        spans = [
-            Durations(
-                first, span_of(model, first, count, horizon), windows[first : first + count + 1]
-            )
-            for first, count in _spans(model)
-        ]
-    except UnsupportedError:  # the other strategies may still do
-        spans = []
+    spans, pending = [], _spans(model)
+    while pending:
+        first, count = pending.pop(0)
+        try:
+            span = span_of(model, first, count, horizon)
+            spans.append(Durations(first, span, windows[first : first + count + 1]))
+        except UnsupportedError:  # a part of it may do, and so may the other strategies
+            pending[:0] = _parted(model, first, count)
     return Searches(tuple(span for span in spans if span.pricer.is_used.any()), horizon)
+
+
+def _parted(model: Model, first: int, count: int) -> list[tuple[int, int]]:
+    """Its runs of linear stretches, unless it is one."""
+    runs = itertools.groupby(range(first, first + count), lambda k: model.stretches[k].flow is None)
+    linear = [[*run] for is_bent, run in runs if not is_bent]
+    return [(run[0], len(run)) for run in linear if len(run) < count]
 
 
 def _spans(model: Model) -> list[tuple[int, int]]:

@@ -29,6 +29,7 @@ class Pricer:
                 axes, self.boxes[k + 1][:, counted_axes(ball, size)[0]] = counted_axes(ball, size)
                 self.balls.append((k, axes, ball.radius))
                 self.is_real[k][:, axes] = True
+        self.is_real &= span.is_followed
         self.is_used = self.is_real.any(axis=1).ravel()
         self.picks = np.eye((count + 1) * size)[:, self.is_used].reshape(count + 1, size, -1)
 
@@ -67,7 +68,7 @@ class Pricer:
         costates = np.tile(picks[-2] + picks[-1], (count, 1, 1))
         shares = (np.arange(SETTINGS.price_samples) + 0.5) / SETTINGS.price_samples
         for k in reversed(range(len(span.stretches))):
-            controls, own = span.stretches[k].system.controls, durations[:, k]
+            controls, own = span.controls[k], durations[:, k]
             pulls = span.pulls[k][(own[:, None] * shares).round().astype(int)] @ costates[:, None]
             pulls *= (own * span.step / SETTINGS.price_samples)[:, None, None, None]
             linear -= np.r_[controls.center, 1] @ pulls.sum(axis=1)

@@ -1,7 +1,7 @@
 """The strategy that looks for routes from random starts, and leaves them as leads."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ...loop.task import Task
 from ...paths.explore import MOST_SUBSTEPS
 from ...paths.rollout import SEGMENTS
 from ...result.solution import Solution
+from ...runtime.clock import Clock
 from .multistart import search
 from .scope import can_shoot
 
@@ -25,6 +26,7 @@ class SearchSettings:
     # With a path, in its time. A faster route is often found only by first allowing a slower one.
     shortest: float = 0.4
     longest: tuple[float, ...] = (1.2, 0.8, 0.95)
+    likely: float = 3.0  # of the unit of time: a guess at a path's, before there is one
     past_horizon: float = 1.5  # a route that is a little late may be polished to be in time
     blind_searches: int = 2  # before the other strategies get a turn, even without a path
     long_steps: int = 4 * SEGMENTS  # a motion that needs this many gets more segments, on a retry
@@ -93,6 +95,13 @@ class Search(Strategy[Searches]):
         effort = settings.effort * max(segments * substeps / settings.long_steps, 1)
         state = Searches(state.rng, state.count + 1, is_due=False)
         return Findings(effort, lead=lead, has_searched=True), state
+
+    def warm_ups(self, task: Task) -> list[Callable[[], object]]:
+        """A search that ends at once. Its steps are a guess, as they depend on the first path."""
+        system, units, rng = task.smooth.system, task.scales.units, np.random.default_rng(0)
+        times = units.time, self.settings.likely * units.time
+        steps = self._steps(0, task, times)
+        return [lambda: search(system, units, rng, Clock.start(0), times, *steps)]
 
     def resume(
         self, state: Searches, task: Task, saved: Mapping[str, np.ndarray], stored: Solution

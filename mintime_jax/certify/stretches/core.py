@@ -1,0 +1,201 @@
+"""The linear core of some stretches: the states that their sets ask for, and those that drive them.
+
+    rate of the core = A core + c + w,    where `w` is all else that the formula adds
+
+`w` counts as a control, in a box or a ball that holds it on the whole state box. So every path
+gives one of the core, in the same time. The core of a drone is a point mass with its thrust.
+"""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from ...errors import UnsupportedError
+from ...expression.calculus import inputs_read, variables
+from ...expression.enclosure import Enclosure
+from ...expression.node import ONE, ZERO, Node, total, variable
+from ...model.affine import Affine, affine_form
+from ...model.controls import Controls, control_set
+from ...model.model import Model
+from ...model.sets import Ball, Box, Product, bounds
+from ...model.structure import components
+from ..algebra.polynomial import Ring, plus, symbols_in
+from ..algebra.reading import Reader
+from ..algebra.symbols import cells_of, within_floats
+from ..constraints import ball_constraints
+from ..squares.invariants import Form, conserved_forms
+from ..taylor import SLACK
+from ..track.proof import whole_box
+
+_CELLS = 2**12
+_THINNEST = 1e-100  # radius
+
+
+class Core(NamedTuple):
+    """It numbers the states as the problem does. Those that it leaves out have no rate."""
+
+    is_followed: Bool[np.ndarray, " n"]
+    rates: list[Affine]  # of each stretch, in `(x, controls, 1)`
+    controls: list[Controls]
+    jumps: list[Affine]  # between them
+
+
+def core_of(model: Model, first: int, count: int) -> Core:
+    """Linear stretches are their own."""
+    stretches, size = model.stretches[first : first + count], model.size
+    jumps = [stretch.formulas.get("jump", stretch.state) for stretch in stretches[:-1]]
+    if all(stretch.flow is not None for stretch in stretches):
+        is_followed = np.ones(size, bool)
+        parts = [(stretch.rates, stretch.system.controls) for stretch in stretches]
+    else:
+        is_followed = _followed(stretches, jumps)
+        parts = [_relaxed(model, k, is_followed) for k in range(first, first + count)]
+    kept = [
+        affine_form([row if is_followed[i] else ZERO for i, row in enumerate(jump)], size)
+        for jump in jumps
+    ]
+    if not all(jump.is_constant and not _reads(jump, size)[:, ~is_followed].any() for jump in kept):
+        raise UnsupportedError("a jump is not affine in the core")
+    return Core(is_followed, [part[0] for part in parts], [part[1] for part in parts], kept)
+
+
+def _reads(rows: Affine, size: int) -> Bool[np.ndarray, "n n"]:
+    """Which states each row has a linear term in."""
+    return ((rows.matrix != 0) | (rows.radius != 0))[:, :size]
+
+
+def _followed(stretches: Sequence[Model], jumps: list[list[Node]]) -> Bool[np.ndarray, " n"]:
+    size, is_flat = stretches[0].size, stretches[0].periods == 0
+    is_asked = np.zeros(size, bool)
+    for stretch in (stretch for stretch in stretches if stretch.target is not None):
+        is_asked |= np.isfinite(bounds(stretch.target, size)).any(axis=0) & is_flat
+    bent = variables([factor for stretch in stretches for factor in stretch.rates.factors])
+    # An attitude would share its ball with the thrust that it turns, and swell that.
+    is_straight = is_asked & ~np.isin(1 + np.arange(size), [*bent])
+    is_followed = is_straight if is_straight.any() else is_asked
+    forms = [stretch.rates for stretch in stretches] + [affine_form(jump, size) for jump in jumps]
+    reads = np.any([_reads(form, size) for form in forms], axis=0)
+    for _ in range(size):
+        is_followed = is_followed | (reads[is_followed].any(axis=0) & is_flat)
+    if not is_followed.any():
+        raise UnsupportedError("its sets ask for no state that a core could follow")
+    return is_followed
+
+
+def _relaxed(model: Model, k: int, is_followed: np.ndarray) -> tuple[Affine, Controls]:
+    stretch, size = model.stretches[k], model.size
+    rates, rows = stretch.rates, np.flatnonzero(is_followed)
+    is_linear = np.isin(np.arange(len(rates.places)), [*rows, rates.width - 1])
+    columns = [
+        factor * (variable(1 + place) if place < rates.width - 1 else ONE)
+        for factor, place in zip(rates.factors, rates.places.tolist(), strict=True)
+    ]
+    rests, doubts = {}, {}
+    for i in rows.tolist():
+        used = np.flatnonzero(((rates.matrix[i] != 0) | (rates.radius[i] != 0)) & ~is_linear)
+        if len(used):
+            rests[i] = total(float(rates.matrix[i, j]) * columns[j] for j in used)
+            sizes = Enclosure([columns[j] for j in used])(*whole_box(stretch)[..., None])
+            is_rounded = rates.radius[i, used] != 0
+            doubts[i] = rates.radius[i, used][is_rounded] @ sizes.magnitude(np)[is_rounded, 0]
+    groups = _groups(stretch, rests)
+    sets = [
+        _holding(model, k, [rests[i] for i in group], sum(doubts[i] for i in group))
+        for group in groups
+    ]
+    driven = [i for group in groups for i in group]
+    inputs = np.eye(size, dtype=float)[:, driven] if driven else np.zeros((size, 1))
+
+    def laid_out(entries: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        own = np.where(is_followed[:, None] & is_linear, entries, 0)
+        return np.column_stack([own[:, :size], gains, own[:, rates.width - 1]])
+
+    matrix, radius = laid_out(rates.matrix, inputs), laid_out(rates.radius, 0 * inputs)
+    width = matrix.shape[1]
+    relaxed = Affine(matrix, radius, (ONE,) * width, np.arange(width), np.zeros(width, bool))
+    return relaxed, control_set(Product(*sets) if sets else Box(0, 0))
+
+
+def _groups(stretch: Model, rests: dict[int, Node]) -> list[list[int]]:
+    """Rows that turn with the same state, or share a ball of controls, may share a ball."""
+    size, controls = stretch.size, stretch.system.controls
+    ties = [{size + i for i in ball} for ball in controls.balls]
+    for (i, rest), read in zip(rests.items(), inputs_read([*rests.values()]), strict=True):
+        is_plain = affine_form([rest], size + controls.size).is_constant
+        shared = {j for j in read if j >= size} if is_plain else {j for j in read if j < size}
+        ties.append({-1 - i} | (shared or read))
+    groups = (sorted(-1 - i for i in part if i < 0) for part in components(ties))
+    return sorted(filter(None, groups))
+
+
+def _holding(model: Model, k: int, rests: list[Node], doubt: float) -> Box | Ball:
+    """The smaller of the two that hold these values, each of which may be off by `doubt`."""
+    stretch = model.stretches[k]
+    cells = cells_of(whole_box(stretch), variables(rests), _CELLS)
+    lower, upper, undefined = Enclosure(rests)(*cells)
+    ends = np.stack([lower.min(axis=1) - doubt, upper.max(axis=1) + doubt])
+    ends += SLACK * (abs(ends) + doubt) * [[-1], [1]]
+    if not (np.all(abs(ends) < 1e50) and not undefined.any()):
+        raise UnsupportedError("a term of the dynamics has no bound on the state box")
+    if (count := len(rests)) == 1:
+        return Box(*ends)
+    radius = (_longest(model, k, rests) + doubt) * (1 + SLACK) + _THINNEST
+    side = radius * math.sqrt(math.pi) / math.gamma(count / 2 + 1) ** (1 / count)  # of equal volume
+    is_smaller = side < np.exp(np.log(np.ptp(ends, axis=0) + _THINNEST).mean())
+    return Ball(np.zeros(count), radius) if is_smaller else Box(*ends)
+
+
+def _longest(model: Model, k: int, rests: list[Node]) -> float:
+    """A bound on the length of that vector. Circles and conserved norms cancel in its square."""
+    stretch = model.stretches[k]
+    domain = whole_box(stretch)
+    try:
+        with within_floats():
+            reader = Reader(domain, rests)
+            numerators, _, least = reader.quotients(rests)
+            rules = {form.pivot: form.rule for form in _kept_forms(model, k)}
+            ring = Ring(reader.ring.rules | rules, reader.ring.budget)
+            square = plus(*(ring.times(row, row) for row in numerators))
+            cells = cells_of(domain, reader.symbols.variables(square), _CELLS)
+            most = reader.symbols.enclosure(square, cells).upper
+            for row in Enclosure([*ball_constraints(stretch).values()]).each(*cells):
+                most = np.where(row.lower > 0, 0, most)
+            length = math.sqrt(max(most.max(), 0)) / least * (1 + SLACK)
+    except UnsupportedError:
+        return math.inf
+    return length if length < math.inf and reader.doubtful.isdisjoint(rests) else math.inf
+
+
+def _kept_forms(model: Model, k: int) -> list[Form]:
+    """The quadratic forms that have kept their first value, up to the end of this stretch."""
+    if (key := ("forms", k)) not in model.established:
+        stretch, first = model.stretches[k], model.stretches[0]
+        if k == 0:
+            states = {1 + i for i in np.flatnonzero(np.ptp(first.starts, axis=0) == 0).tolist()}
+            forms = [form for form in _conserved(first, first) if _states(form) <= states]
+        else:
+            before = model.stretches[k - 1]
+            jump = before.formulas.get("jump", before.state)
+            states = {1 + i for i, row in enumerate(jump) if row is before.state[i]}
+            forms = [form for form in _kept_forms(model, k - 1) if _states(form) <= states]
+            forms = [form for form in _conserved(stretch, first) if form in forms] if forms else []
+        model.established[key] = forms
+    return model.established[key]
+
+
+def _conserved(stretch: Model, first: Model) -> list[Form]:
+    """With the values that they have at the start of `first`."""
+    flat = [1 + i for i in range(stretch.size) if not stretch.periods[i]]
+    nodes = [stretch.dynamics[i - 1] for i in flat]
+    reader = Reader(whole_box(stretch), nodes)
+    rates = dict(zip(flat, reader.quotients(nodes).numerators, strict=True))
+    start = {i: Fraction(first.system.start[i - 1]) for i in flat}
+    return conserved_forms(reader.ring, rates, start, flat)
+
+
+def _states(form: Form) -> set[int]:
+    return symbols_in([form.level])
