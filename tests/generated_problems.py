@@ -233,7 +233,15 @@ def tide(rng):
     )
 
 
-WITH_STRETCHES = [gates, staging, circuit, changing, tide]
+def marks(rng):
+    """Its control is the heading, so only its core is linear."""
+    mark, end = rng.uniform(-2, 2, (2, 2))
+    time, via = np.hypot(*mark) + np.hypot(*(end - mark)), ((mark, mark, None, None),)
+    sailing = Plain(lambda t, x, u: [jnp.cos(u[0]), jnp.sin(u[0])], [0, 0], (end, end), time)
+    return sailing._replace(controls=mt.Box(-4, 4), via=via)
+
+
+WITH_STRETCHES = [gates, staging, circuit, changing, tide, marks]
 
 
 def generate(seed, families=FAMILIES):

@@ -135,6 +135,20 @@ def test_a_body_keeps_its_width_from_a_wall(float64):
     assert barred(model, seen, cells).tolist() == [False, False, True, True]
 
 
+def test_a_trailers_heading_takes_no_halvings_from_the_cars(float64):
+    """In either row the body's centre must stay left of `x = 1`, by a twentieth or more."""
+
+    def overlaps(t, x):
+        car = x[0] - 1 + 0.05 + jnp.sin(x[2]) ** 2 + jnp.cos(x[2]) ** 2 - 1
+        return [car, car - 0.1 * jnp.cos(x[3]) ** 2 - 1]
+
+    states, box = mt.Box([0, 0, -3, -3], [2, 2, 3, 3]), [[0, 0, 0, -3, -3], [9, 2, 2, 3, 3]]
+    sets = states, mt.Box([-1] * 4, 1), [0, 1, 0, 0]
+    model = build_model(mt.Problem(lambda t, x, u: u, [0] * 4, *sets, constraint=overlaps))
+    cells = np.array([[[x, 0], [x + 0.01, 0], [x, 1]] for x in (0.9499, 1.02)])
+    assert barred(model, plane_of(model, (0, 1), np.array(box)), cells).tolist() == [False, True]
+
+
 def ramp(slope, lower_bound, lag=0.0):
     """`A = slope (x + 1)` on a grid with knots at the start and the target."""
     mesh = grid(np.linspace(-2, 2, 17), np.linspace(-2, 2, 5))

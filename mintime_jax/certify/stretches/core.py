@@ -71,8 +71,8 @@ def _reads(rows: Affine, size: int) -> Bool[np.ndarray, "n n"]:
 def _followed(stretches: Sequence[Model], jumps: list[list[Node]]) -> Bool[np.ndarray, " n"]:
     size, is_flat = stretches[0].size, stretches[0].periods == 0
     is_asked = np.zeros(size, bool)
-    for stretch in (stretch for stretch in stretches if stretch.target is not None):
-        is_asked |= np.isfinite(bounds(stretch.target, size)).any(axis=0) & is_flat
+    for target in filter(None, (stretch.target for stretch in stretches)):
+        is_asked |= np.isfinite(bounds(target, size)).any(axis=0) & is_flat
     bent = variables([factor for stretch in stretches for factor in stretch.rates.factors])
     # An attitude would share its ball with the thrust that it turns, and swell that.
     is_straight = is_asked & ~np.isin(1 + np.arange(size), [*bent])

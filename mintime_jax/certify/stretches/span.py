@@ -1,4 +1,4 @@
-"""What prices prove of some linear stretches, or of their linear core, for a box of their durations.
+"""What prices prove of the linear core of some stretches, for a box of their durations.
 
 Put a price on the state at the end of each stretch. For given durations `T`, the costate that runs
 back from those ends gives the most that any control can earn, and
@@ -9,6 +9,7 @@ For a fixed control on unit time, the earnings are smooth in `T`. So on a box of
 right-hand side is at least its least value at the corners, less a term for the curvature.
 """
 
+import hashlib
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,7 @@ class Span:
     def __init__(self, model: Model, first: int, count: int, horizon: float) -> None:
         self.stretches, self.step = model.stretches[first : first + count], horizon / STEPS
         self.horizon, size = horizon, model.size
+        self._known: dict[bytes, float] = {}  # so that the gate repeats no work
         is_whole = count == len(model.stretches)
         self.is_cyclic = np.isin(np.arange(size), model.problem.cyclic) & is_whole
         first_one = self.stretches[0]
@@ -80,6 +82,15 @@ class Span:
 
     def bounds(self, boxes: Boxes, prices: Prices) -> Float[np.ndarray, " boxes"]:
         """On the sum of the durations, of any path that has them in that box."""
+        count = len(prices)
+        questions = np.hstack([boxes.swapaxes(0, 1).reshape(count, -1), prices.reshape(count, -1)])
+        keys = [hashlib.blake2b(row.tobytes(), digest_size=20).digest() for row in questions]
+        if new := [k for k, key in enumerate(keys) if key not in self._known]:
+            found = self._bounds(boxes[:, new], prices[new]).tolist()
+            self._known.update(zip((keys[k] for k in new), found, strict=True))
+        return np.array([self._known[key] for key in keys])
+
+    def _bounds(self, boxes: Boxes, prices: Prices) -> Float[np.ndarray, " boxes"]:
         found, count = [], _AT_ONCE // (2 ** boxes.shape[2] * _CELLS * self.pulls[0][0].size) + 1
         prices = np.where(self.is_followed, prices, 0)
         for first in range(0, len(prices), count):

@@ -99,7 +99,7 @@ def _corners(
     ends = SHARES[np.clip([places - 1, places + 1], 0, len(SHARES) - 1)]
     each, owners = np.arange(len(rows)), intervals[:, None]
     for _ in range(_ZOOMS):
-        shares = np.linspace(*ends, 9, axis=1)
+        shares = np.linspace(ends[0], ends[1], 9, axis=1)
         gaps = np.clip(np.searchsorted(SHARES, shares) - 1, 0, len(SHARES) - 2)
         offsets = (shares - SHARES[gaps])[..., None]
         points = np.polynomial.polynomial.polyval(offsets, cubics[::-1, gaps, owners], tensor=False)

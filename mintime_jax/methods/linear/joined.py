@@ -22,7 +22,7 @@ class Searches:
     spans: tuple[Durations, ...] = ()
     horizon: float = 0.0
     is_spent: bool = False
-    told: float = 0.0  # the effort at its last certificate, whose check costs as much as its boxes
+    told: float = 0.0  # the effort at its last certificate, whose check goes through all its boxes
     effort: float = 0.0
 
 
@@ -66,6 +66,7 @@ class JoinedLinear(Strategy[Searches]):
         state = dataclasses.replace(state, effort=state.effort + effort, is_spent=count == 0)
         bound = min(sum(span.bound for span in state.spans) * (1 - 1e-7), state.horizon)
         is_last = bound >= standing.goal if standing.bracket.path else bound >= state.horizon
+        is_last |= standing.task.clock.expired()
         is_due = is_last or state.is_spent or state.effort > SETTINGS.between_tellings * state.told
         if not (bound > standing.bracket.lower_bound and is_due):
             return Findings(effort, outlook=bound), state

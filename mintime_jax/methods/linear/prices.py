@@ -38,9 +38,11 @@ class Pricer:
         linear, terms = self._margin(boxes.sum(axis=0) // 2)
         prices = first.reshape(len(first), -1)[:, self.is_used]
         is_new = np.asarray(~prices.any(axis=1))
-        for count in range(SETTINGS.reweightings):
+        # A term that the first prices leave at 0 would get so much weight that it stayed there.
+        floors = np.geomspace(SETTINGS.first_length, SETTINGS.least_length, SETTINGS.reweightings)
+        for count, share in enumerate(floors):
             lengths = [np.linalg.norm(_times(rows, prices), axis=2) for rows in terms]
-            floor = SETTINGS.least_length * np.hstack(lengths).mean(axis=1, keepdims=True) + 1e-150
+            floor = share * np.hstack(lengths).mean(axis=1, keepdims=True) + 1e-150
             normal = np.zeros((*linear.shape, linear.shape[1]))
             for rows, length in zip(terms, lengths, strict=True):
                 weights = np.where(is_new[:, None] & (count == 0), 1, 1 / np.maximum(length, floor))

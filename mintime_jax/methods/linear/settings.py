@@ -57,14 +57,15 @@ class LinearSettings:
     most_boxes: int = 300_000
     price_samples: int = 12  # of each stretch, for its prices
     reweightings: int = 8
-    least_length: float = 1e-4  # of the mean term
+    first_length: float = 1.0  # of the mean term: the least that any counts for, at first
+    least_length: float = 1e-4  # and at last
     window: float = 1.0  # of the path's extent: a face that is further from it gets no price
     span_gap: float = 0.5  # of the gap: how near a span's bound comes to what seems to be enough
     seconds_per_corner: float = 4e-5  # nominal
     effort_per_wave: float = 0.3
     joined_gain: float = 0.05
     hopeful_effort: float = 15.0  # after which it makes no forecast
-    between_tellings: float = 2.0  # times its effort
+    between_tellings: float = 1.15  # times its effort
 
 
 SETTINGS = LinearSettings()

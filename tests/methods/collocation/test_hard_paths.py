@@ -14,8 +14,11 @@ from mintime_jax.certify.path.replay import replay
 from mintime_jax.loop.findings import Findings
 from mintime_jax.loop.options import Options
 from mintime_jax.loop.strategy import Offer, Strategy
+from mintime_jax.methods.collocation.precise import excess_of, integrated
+from mintime_jax.methods.collocation.transcription import Transcription
 from mintime_jax.model.build import build_model
 from mintime_jax.paths.derivatives import Derivatives
+from mintime_jax.paths.explore import explore
 from mintime_jax.paths.ground import Ground
 from mintime_jax.paths.motion import NODES, Motion
 from mintime_jax.paths.steer import steered_replay
@@ -107,6 +110,42 @@ def test_vehicles_get_a_path(name):
 
 def _upper(found):
     return lambda record: found.append(record.upper_bound)
+
+
+def test_a_corner_between_the_samples_is_seen():
+    model = build_model(line(constraint=lambda t, x: 1e-4 - abs(x[0] - 0.5123)))
+    motion = Motion.through(np.array([[0.0, 1], [0, 1]]), np.array([0.0, 1]), np.ones((1, 1)))
+    program = Transcription(Ground(model), motion)
+    excess = excess_of(program, motion, integrated(program, motion))
+    assert excess.constraint * program.limit_unit == pytest.approx(1e-4, rel=1e-2)
+
+
+def test_scales_where_random_controls_only_lose_ground():
+    """Not even the strongest of them lifts it, as it begins with no thrust."""
+    sets = mt.Box([-inf] * 3, inf), mt.Box(-1, 1), mt.Box([1, -inf, -inf], inf)
+    problem = mt.Problem(lambda t, x, u: [x[1], jnp.sin(x[2]) - 0.99, u[0]], [0, 0, -1.5], *sets)
+    scales = explore(build_model(problem), np.random.default_rng(0), Clock.endless())
+    assert scales.units.time < 20
+
+
+@pytest.mark.slow
+def test_a_swing_up_on_a_short_rail():
+    """After the cart and pendulum of OptimalControlProblems.jl."""
+
+    def dynamics(t, x, u):
+        cosine, sine = jnp.cos(x[2]), jnp.sin(x[2])
+        masses = jnp.array([[1.5, cosine / 2], [cosine / 2, 1 / 3]])
+        forces = jnp.array([u[0] + sine * x[3] ** 2 / 2, -9.81 / 2 * sine])
+        cart, pole = jnp.linalg.solve(masses, forces)
+        return [x[1], cart, x[3], pole]
+
+    states = mt.Box([-1, -2, -inf, -inf], [1, 2, inf, inf])
+    upright = mt.Box([-inf, -inf, np.pi, 0], [inf, inf, np.pi, 0])
+    problem = mt.Problem(dynamics, [0] * 4, states, mt.Box(-5, 5), upright)
+    solution = mt.solve(
+        problem, should_stop=lambda: found[-1] < 3.32, callback=_upper(found := [inf])
+    )
+    assert solution.upper_bound < 3.32
 
 
 def test_steep_friction():
