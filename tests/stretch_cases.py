@@ -79,6 +79,15 @@ def bouncing():
     return mt.Problem(sliding, [0, 0], states, mt.Box(-1, 1), at(0), via=[wall]), 2**0.5 + 1
 
 
+def rebounding():
+    """A ball must come back to half its height. It gets there again as it falls, but later."""
+    floor = mt.Phase(mt.Box([0, -inf], [0, 0]), jump=lambda t, x: [x[0], -0.9 * x[1]])
+    sets = mt.Box([0, -inf], inf), mt.Box(-2, 2), at(0.5)
+    problem = mt.Problem(lambda t, x, u: [x[1], u[0] - 10], [1, 0], *sets, via=[floor])
+    speed = 0.9 * 24**0.5
+    return problem, 6**-0.5 + (speed - (speed**2 - 8) ** 0.5) / 8
+
+
 def overlapping():
     """The second set holds the first, so its stretch takes no time."""
     via = [mt.Box(1, 2), mt.Box(0, 3)]
@@ -94,5 +103,6 @@ CASES = [
     round_the_clock,
     slalom,
     bouncing,
+    rebounding,
     overlapping,
 ]

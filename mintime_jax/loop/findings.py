@@ -20,6 +20,7 @@ class Lead(NamedTuple):
     controls: Float[np.ndarray, "count m"] | None = None  # each may be better somewhere
     motion: Motion | None = None  # states and controls that nearly arrive, clear of obstacles
     course: Replay | None = None  # through all the stretches, though it may not arrive
+    durations: Float[np.ndarray, " stretches"] | None = None  # which seem to be enough
     is_from_search: bool = False  # then their segments already suit the polish
     is_first_look: bool = False  # a better route may yet turn up, so polish no more than needed
 

@@ -15,6 +15,7 @@ import mintime_jax as mt
 from mintime_jax.command.cli import main
 
 QUICK = (
+    cases.rebounding,
     cases.lap,
     cases.late_switch,
     cases.costly,

@@ -40,7 +40,8 @@ class Manner(NamedTuple):
         price: Of an error in the dynamics, if they are elastic. Such a program is always feasible.
         patience: Times the usual iterations.
         haste: The weight of the time, beside that of staying near the guess.
-        is_held: Whether the time is kept from falling much below the guess's.
+        is_held: Whether the time is kept from falling much below the guess's. With several
+            stretches, none may rise much either.
     """
 
     nearness: float | None = None

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...certify.path.replay import Replay
-from ...loop.findings import Findings
+from ...loop.findings import Findings, Lead
 from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
@@ -14,7 +14,7 @@ from ...paths.ground import Ground
 from ...paths.motion import Motion
 from .descent import WARM, Descent, Manner, Solved
 from .joint import Joint, grounds_of, time_of
-from .joint_guesses import along_parts, through_the_sets
+from .joint_guesses import along_parts, blind_times, through_the_sets
 from .joint_settle import adapted, attempt, settle
 from .settings import DESCENT, SETTINGS
 from .stretches import by_stretches, is_long
@@ -72,8 +72,8 @@ class JoinedCollocation(Strategy[Starts]):
         return Findings(SETTINGS.effort + joint.effort, "search" if is_new else "", path), state
 
 
-def _unread(state: Starts, standing: Standing) -> Replay | None:
-    return standing.leads[-1].course if len(standing.leads) > state.leads_read else None
+def _unread(state: Starts, standing: Standing) -> Lead | None:
+    return standing.leads[-1] if len(standing.leads) > state.leads_read else None
 
 
 def _is_due_for_a_lap(state: Starts, standing: Standing) -> bool:
@@ -85,15 +85,20 @@ def _is_due_for_a_lap(state: Starts, standing: Standing) -> bool:
 
 def _started(joint: Joint, state: Starts, standing: Standing) -> tuple[list[Solved], Starts]:
     if (lead := _unread(state, standing)) is not None:
-        solution = _from_near(joint, along_parts(joint.grounds, lead))
-        return solution, replace(state, leads_read=len(standing.leads))
+        state = replace(state, leads_read=len(standing.leads))
+        if lead.course is not None:
+            return _from_near(joint, along_parts(joint.grounds, lead.course)), state
+        assert lead.durations is not None
+        guesses = through_the_sets(joint.grounds, 0, lead.durations, state.rng)
+        return joint.optimise(guesses, Manner(price=DESCENT.first_price, is_held=True)), state
     if _is_due_for_a_lap(state, standing) and (track := joint.grounds[0].track):
         descent, time = Descent(joint.grounds[0], joint.clock), 2 * standing.bracket.lower_bound
         driven = by_stretches(descent, track, time, state.rng)
         joint.effort += descent.effort
         if driven is not None:
             return _from_near(joint, [driven]), replace(state, count=1)
-    guesses = through_the_sets(joint.grounds, state.count, standing.bracket.lower_bound, state.rng)
+    times = blind_times(joint.grounds, state.count, standing.bracket.lower_bound)
+    guesses = through_the_sets(joint.grounds, state.count, times, state.rng)
     manner = Manner(
         has_faces=state.count == 0, price=DESCENT.first_price if state.count % 2 else None
     )

@@ -52,7 +52,9 @@ class Joint:
         while (price := manner.price) and price <= SETTINGS.last_price and not self.clock.expired():
             guesses = [solved.motion for solved in self._on_own_meshes(guesses, manner)]
             manner = manner._replace(nearness=SETTINGS.nearness, price=SETTINGS.dearer * price)
-        solution = self._on_own_meshes(guesses, manner := manner._replace(price=None))
+        solution = self._on_own_meshes(
+            guesses, manner := manner._replace(price=None, is_held=False)
+        )
         is_walled = any(len(ground.terrain.crowd) for ground in self.grounds)
         for _ in range(SETTINGS.most_replanings * is_walled):
             is_feasible = solution[0].is_feasible
@@ -106,6 +108,8 @@ class Joint:
                 SETTINGS.first_stretch[0] * guesses[k].time * (manner.nearness is None),
                 SETTINGS.stretch[1] * total,
             )
+            if manner.is_held:
+                span = SETTINGS.held * guesses[k].time, guesses[k].time / SETTINGS.held
             nlp = problem.nlp(
                 own,
                 adjustments[k] if adjustments else problem.no_adjustments(),

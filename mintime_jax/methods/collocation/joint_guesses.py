@@ -9,24 +9,28 @@ import numpy as np
 from ...certify.path.replay import Replay
 from ...model.model import Model
 from ...model.sets import Box
+from ...model.stretches import ends_of
 from ...paths.ground import Ground
 from ...paths.motion import Motion
 from .guesses import aim_of, from_a_line
 from .settings import SETTINGS
 
 
+def blind_times(grounds: Sequence[Ground], count: int, least: float) -> np.ndarray:
+    """For each stretch of the start of this number. Together they take at least `least`."""
+    times = np.array([ground.model.survey.time for ground in grounds])
+    factor = SETTINGS.stretches[count % len(SETTINGS.stretches)]
+    times = factor * np.maximum(times, times.mean() / 2)
+    return times * max(least / times.sum(), 1)
+
+
 def through_the_sets(
-    grounds: Sequence[Ground], count: int, least: float, rng: np.random.Generator
+    grounds: Sequence[Ground], count: int, times: np.ndarray, rng: np.random.Generator
 ) -> list[Motion]:
     """The start of this number. A state that a set leaves free is taken part of its way there."""
     intervals = max(SETTINGS.fewest_per_stretch, round(SETTINGS.intervals / len(grounds) ** 0.5))
     model, motions = grounds[0].model, []
     start = model.system.start if count < 2 else rng.uniform(*model.starts)
-    times = np.array([ground.model.survey.time for ground in grounds])
-    times = SETTINGS.stretches[count % len(SETTINGS.stretches)] * np.maximum(
-        times, times.mean() / 2
-    )
-    times *= max(least / times.sum(), 1)
     for k, ground in enumerate(grounds):
         aim, system = aim_of(_from(ground, start), rng, count), ground.model.system
         if k + 1 < len(grounds) and ground.model.target is not None:
@@ -43,6 +47,10 @@ def through_the_sets(
                 onward,
                 aim,
             )
+        if count > 1 and ground.model.target is not None:  # a set may be passed either way
+            is_loose = (aim == start) & (system.periods == 0)
+            aim = aim + is_loose * ground.unit * rng.normal(size=len(aim))
+            aim = np.where(is_loose, np.clip(aim, *ends_of(ground.model)), aim)
         motions.append(
             from_a_line(_from(ground, start, aim), min(count, 1) * 2, times[k], intervals, rng)
         )

@@ -25,7 +25,11 @@ class Durations:
         self.prices: Prices = np.zeros((1, count + 1, windows.shape[2]))
         self.bounds: np.ndarray = np.zeros(1)
         self.directions = self.prices  # the best prices, even where they are worth nothing yet
-        self.enough = span.horizon  # a sum of durations that seems so
+        self.likely = np.full(count, np.inf)  # the shortest durations that seem long enough
+
+    @property
+    def enough(self) -> float:
+        return float(self.likely.sum())
 
     @property
     def bound(self) -> float:
@@ -52,9 +56,8 @@ class Durations:
         with np.errstate(all="ignore"):
             directions, is_enough = self.pricer(halves, self.directions[order].repeat(2, axis=0))
             prices, bounds = self._scaled(halves, directions)
-        self.enough = (halves.sum(axis=(0, 2)) * self.span.step / 2).min(
-            where=is_enough, initial=self.enough
-        )
+        middles = np.vstack([self.likely, halves.mean(axis=0)[is_enough] * self.span.step])
+        self.likely = middles[middles.sum(axis=1).argmin()]
         # A half keeps its whole's prices, if those prove more.
         is_worse = bounds < self.bounds[order].repeat(2)
         if is_worse.any():

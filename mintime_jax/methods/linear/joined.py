@@ -8,7 +8,7 @@ import numpy as np
 from ...certify.stretches.linear import DurationsCertificate
 from ...certify.stretches.span import may_begin, may_go_on, span_of
 from ...errors import UnsupportedError
-from ...loop.findings import Findings
+from ...loop.findings import Findings, Lead
 from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
@@ -24,6 +24,7 @@ class Searches:
     is_spent: bool = False
     told: float = 0.0  # the effort at its last certificate, whose check goes through all its boxes
     effort: float = 0.0
+    led: float = np.inf  # the time of its last lead
 
 
 class JoinedLinear(Strategy[Searches]):
@@ -49,32 +50,36 @@ class JoinedLinear(Strategy[Searches]):
         if state.horizon < _horizon(standing):
             state = _begun(standing)
         aim = standing.goal * (1 + 1e-6) if standing.bracket.path else state.horizon
-        total, count = sum(span.bound for span in state.spans), 0
+        total, count, effort = sum(span.bound for span in state.spans), 0, 1e-3
         for span in sorted(state.spans, key=lambda span: span.bound - span.enough):
-            settled = (
-                (1 - SETTINGS.span_gap * gap) * span.enough
-                if span.enough < state.horizon
-                else np.inf
-            )
+            settled = (1 - SETTINGS.span_gap * gap) * span.enough
             if count := span.deepen(min(aim - total + span.bound, settled)):
+                corners = 2 ** len(span.span.stretches)
+                effort += count * SETTINGS.seconds_per_corner * (8 + corners)
                 break
-        effort = (
-            1e-3 + count * SETTINGS.seconds_per_corner * (8 + 2 ** len(span.span.stretches))
-            if count
-            else 1e-3
-        )
         state = dataclasses.replace(state, effort=state.effort + effort, is_spent=count == 0)
         bound = min(sum(span.bound for span in state.spans) * (1 - 1e-7), state.horizon)
+        if (lead := _lead(state, standing)) is not None:
+            state = dataclasses.replace(state, led=state.spans[0].enough)
         is_last = bound >= standing.goal if standing.bracket.path else bound >= state.horizon
         is_last |= standing.task.clock.expired()
         is_due = is_last or state.is_spent or state.effort > SETTINGS.between_tellings * state.told
         if not (bound > standing.bracket.lower_bound and is_due):
-            return Findings(effort, outlook=bound), state
+            return Findings(effort, lead=lead, outlook=bound), state
         covers = tuple(span.cover for span in state.spans)
         certificate = DurationsCertificate(bound, state.horizon, len(model.stretches), covers)
-        return Findings(effort, "proof", None, certificate, outlook=bound), dataclasses.replace(
-            state, told=state.effort
-        )
+        found = Findings(effort, "proof", None, certificate, lead, outlook=bound)
+        return found, dataclasses.replace(state, told=state.effort)
+
+
+def _lead(state: Searches, standing: Standing) -> Lead | None:
+    """With the durations fixed, a linear problem is convex. So these show the fastest route."""
+    if [len(span.likely) for span in state.spans] != [len(standing.task.model.stretches)]:
+        return None
+    (span,) = state.spans
+    is_near = state.is_spent or span.bound > SETTINGS.leading * span.enough
+    is_new = span.enough < min(SETTINGS.leading * state.led, standing.goal)
+    return Lead(durations=span.likely) if is_near and is_new else None
 
 
 def _horizon(standing: Standing) -> float:

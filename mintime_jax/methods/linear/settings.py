@@ -61,6 +61,7 @@ class LinearSettings:
     least_length: float = 1e-4  # and at last
     window: float = 1.0  # of the path's extent: a face that is further from it gets no price
     span_gap: float = 0.5  # of the gap: how near a span's bound comes to what seems to be enough
+    leading: float = 0.95  # the ratio of two times: a bound this near durations makes them a lead
     seconds_per_corner: float = 4e-5  # nominal
     effort_per_wave: float = 0.3
     joined_gain: float = 0.05
