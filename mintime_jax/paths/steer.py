@@ -1,15 +1,14 @@
 """A near miss, corrected in stages from where the replay really is.
 
 An optimiser's path is true only to its tolerance on each segment, and a long or unstable motion
-magnifies that. So each segment is integrated as finely as the replay ever does, and the next one's
+magnifies that. So each segment is integrated as the replay will integrate it, and the next one's
 control and duration are changed to lead back to the path, by a feedback that knows the limits.
 """
 
 import numpy as np
 from jaxtyping import Float
 
-from ..certify.path.integrator import EVENLY, holder
-from ..certify.path.replay import FINE_ACCURACY
+from ..certify.path.integrator import ACCURACY, EVENLY, holder
 from ..model.model import Model
 from .motion import Motion
 from .neighbours import SHARES, Neighbours
@@ -34,7 +33,7 @@ def steered_replay(
         longer, *change = law @ np.nan_to_num(x - motion.nodes[k, 0, 1:])
         us[k] = system.controls.strictly_inside(us[[k]] + change)[0]
         ts.append(ts[k] + durations[k] * (1 + np.clip(longer, -_LONGEST, _LONGEST)))
-        tolerances = np.maximum(model.survey.size, abs(x - start)), FINE_ACCURACY
+        tolerances = np.maximum(model.survey.size, abs(x - start)), ACCURACY
         step = ts[k], ts[k + 1] - ts[k], EVENLY, 1
         if np.isfinite(x).all():
             x = advance(system, model.original, tolerances, step, x[None], us[[k]])[0][0, :, -1]
