@@ -46,7 +46,7 @@ class Track(Strategy[Sweeps]):
         if standing.task.model.size <= SETTINGS.exact_size:
             is_promising = has_path or not state.has_sketched
         else:
-            is_promising = has_path and len(rounds) == 1
+            is_promising = len(rounds) == 1
         return Offer(_effort(standing.task, len(rounds[-1])), SETTINGS.gain * is_promising)
 
     def step(self, state: Sweeps, standing: Standing) -> tuple[Findings, Sweeps]:
