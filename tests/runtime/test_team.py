@@ -71,6 +71,23 @@ def test_one_core_does_nothing_that_is_not_asked_for():
     assert done == [2]
 
 
+def test_work_that_may_not_be_needed_waits_while_the_caller_divides_its_own(monkeypatch):
+    """However long one of its pieces takes."""
+    monkeypatch.setattr(team, "_LULL", 0.01)
+    has_begun = threading.Event()
+
+    def piece(is_first):
+        if is_first:
+            ahead.submit(lambda _: has_begun.set(), rank=0)
+            return has_begun.wait(0.5)
+        return False
+
+    with team_of(3):
+        ahead = Lookahead(Clock.endless(), is_long=True)
+        assert divided(piece, [True, False]) == [False, False]
+        assert has_begun.wait(30)
+
+
 def test_a_caller_does_not_wait_past_its_clock():
     has_begun = threading.Event()
 

@@ -77,7 +77,7 @@ _own = _Own()
 class Team:
     def __init__(self, cores: int) -> None:
         self.cores, self.remote_cores, self.is_closed = cores, 0, False
-        self.light_seconds, self._busy_until = 0.0, 0.0
+        self.light_seconds, self._dividing, self._reserved_until = 0.0, 0, 0.0
         self._changed = threading.Condition()
         self._waiting: list[Job[Any]] = []
         self._members: list[tuple[threading.Thread, Worker]] = []
@@ -126,12 +126,27 @@ class Team:
             credit.seconds += seconds
             self._changed.notify_all()
 
-    def set_busy(self, is_busy: bool) -> None:
-        """While the caller divides its own work, this host's cores keep themselves free for it."""
-        if _own.worker is None:
+    @contextlib.contextmanager
+    def reserved(self) -> Iterator[None]:
+        """While the caller divides its own work, and for a lull after, this host's cores keep
+        themselves free for it. A job that may not be needed could hold one for seconds.
+        """
+        if _own.worker is not None:
+            yield
+            return
+        with self._changed:
+            self._dividing += 1
+        try:
+            yield
+        finally:
             with self._changed:
-                self._busy_until = is_busy * (time.monotonic() + _LULL)
-                self._changed.notify_all()
+                self._dividing, self._reserved_until = self._dividing - 1, time.monotonic() + _LULL
+
+    def end_lull(self) -> None:
+        """The caller has turned to work that was foreseen."""
+        with self._changed:
+            self._reserved_until = 0.0
+            self._changed.notify_all()
 
     def finish(self, job: Job[Any], siblings: Sequence[Job[Any]] | None, clock: Clock) -> bool:
         """Do it, or wait for it and do its siblings meanwhile; with `None`, any other job.
@@ -187,7 +202,7 @@ class Team:
         with self._changed:
             while not self.is_closed:
                 kinds = {*Kind} - {Kind.LOCAL} if not worker.is_local else {*Kind}
-                lull = self._busy_until - time.monotonic()
+                lull = _LULL if self._dividing else self._reserved_until - time.monotonic()
                 if worker.is_local and lull > 0:
                     kinds -= {Kind.LIGHT, Kind.LONG}
                 if worker.is_local and self.light_seconds < _WORTH_A_PROCESS:

@@ -72,7 +72,7 @@ class Lookahead:
     def result(self, job: Job[Result]) -> Result | None:
         """`None` if time ran out."""
         self._welcome()
-        self.team.set_busy(False)
+        self.team.end_lull()
         if not self.team.finish(job, None, self.clock):
             return None
         self.earn(job.seconds)
@@ -116,12 +116,12 @@ def _timeless(function: Callable[..., Result], piece: Any, _: Clock) -> Result:
 
 def _in_order(jobs: list[Job[Result]], clock: Clock) -> Iterator[Result]:
     team = _team()
-    team.post(jobs)
-    team.set_busy(True)
-    try:
-        for job in jobs:
-            if clock.expired() or not team.finish(job, jobs, clock):
-                return
-            yield job.future.result()
-    finally:
-        team.withdraw(set(jobs).__contains__)
+    with team.reserved():
+        team.post(jobs)
+        try:
+            for job in jobs:
+                if clock.expired() or not team.finish(job, jobs, clock):
+                    return
+                yield job.future.result()
+        finally:
+            team.withdraw(set(jobs).__contains__)
