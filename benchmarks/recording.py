@@ -16,6 +16,7 @@ from mintime_jax.methods.collocation import ipopt
 from mintime_jax.methods.tube import relaxation
 from mintime_jax.runtime.kernel import Kernel
 from mintime_jax.runtime.parallel.team import Job, Kind, Team
+from mintime_jax.runtime.parallel.work import Lookahead
 
 KINDS = ("compilation", "kernels", "outside solvers", "Python")
 
@@ -120,6 +121,7 @@ def recording() -> Iterator[Recording]:
         (Team, "__init__", lone),
         (Team, "post", lambda team, jobs: (record.post(jobs), post(team, jobs))),
         (Team, "_run", lambda team, job, clock: record.run(job, lambda: run(team, job, clock))),
+        (Lookahead, "take_back", lambda *_: False),  # so a start that was foreseen counts as a job
         (Team, "call", lambda *arguments: record.call(lambda: call(*arguments))),
         (Worker, "note", lambda w, *rest: (note(w, *rest), record.charge(w.strategy.method))),
         (Kernel, "on_device", record.timing("kernels", Kernel.on_device)),

@@ -128,7 +128,8 @@ def test_the_true_path_stays_in_the_tube_of_a_later_time(flown):
     root = Branch(Checker(model, 2).first(heading), np.r_[1.14, model.survey.size])
     for _ in range(3):
         runs = runs_of(*root.open_round(Clock.endless()))
-        root.close_round(dual for run in runs for dual in tightened(*run, Clock.endless())[0])
+        root.claim_all(dual for run in runs for dual in tightened(*run, Clock.endless())[0])
+        root.close_round()
     times, _, slabs = root.proof.corridor
     boxes, points = slabs[:, np.searchsorted(times, path.ts, "right") - 1], np.c_[path.ts, path.xs]
     assert np.all((boxes[0] <= points) & (points <= boxes[1]))

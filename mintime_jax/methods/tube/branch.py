@@ -1,7 +1,6 @@
 """One branch of the tree: rounds of tightening, until it is empty or has to be split."""
 
 import itertools
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -46,8 +45,7 @@ class Branch(Limb[Cursor]):
             for knot in range(len(times))[:: 2 * side - 1]
         ]
 
-    def close_round(self, duals: Iterable[tuple[Aim, np.ndarray]]) -> bool:
-        self._claim_all(duals)
+    def close_round(self) -> bool:
         self.take(Step(Op.SETTLE))
         return self.proof.is_closed or self._width_left() <= SETTINGS.stalled
 

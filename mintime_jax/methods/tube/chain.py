@@ -1,7 +1,6 @@
 """One branch of the tree for several stretches. Their durations are narrowed like any state."""
 
 import itertools
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -45,9 +44,8 @@ class Linked(Limb[Chain]):
             for (knot, state), width in zip(self._places, self._before, strict=True)
         ]
 
-    def close_round(self, duals: Iterable[tuple[Aim, np.ndarray]]) -> bool:
+    def close_round(self) -> bool:
         """Settling may renumber the knots, so the widths are taken before it."""
-        self._claim_all(duals)
         is_paying = bool(self.losses) and self._width_left() <= SETTINGS.stalled
         self.take(Step(Op.SETTLE))
         return self.proof.is_closed or is_paying

@@ -18,13 +18,15 @@ from .limb import Limb
 from .programs import Aim, runs_of, tightened
 from .settings import SETTINGS
 
-Run = Job[tuple[list[tuple[Aim, np.ndarray]], float]]
+Run = Job[tuple[list[tuple[Aim, np.ndarray]], float]]  # its dual vectors, and its effort
 
 
 class Leaf(NamedTuple):
     limb: Limb[Any]
     job: "Job[Grown] | None"  # it opens the next round or closes this; none if closed or stuck
-    runs: tuple[Run, ...] | None = None  # within a round: those whose turn is still to come
+    # Within a round, those whose turn is still to come.
+    runs: tuple[Run, ...] | None = None
+    checks: tuple[Job[Limb[Any]], ...] = ()
 
 
 class Grown(NamedTuple):
@@ -85,6 +87,8 @@ class Growth:
                 return None
             self._leaves[place] = leaf._replace(runs=leaf.runs[1:])
             return found[1]
+        if any(self._ahead.result(check) is None for check in leaf.checks):
+            return None
         assert leaf.job is not None
         if (grown := self._ahead.result(leaf.job)) is None:
             return None
@@ -112,13 +116,21 @@ class Growth:
         rank = before.proof.earliest - self.root.unit[0]  # before any round that has not begun
         calls = (functools.partial(elsewhere, tightened, *run) for run in runs_of(first, aims))
         runs = tuple(self._ahead.submit(call, rank) for call in calls)
-        closing = self._ahead.submit(functools.partial(self._close, limb, runs), rank, after=runs)
-        return Grown(limb, [Leaf(limb, closing, runs)], effort)
+        # Each check builds on the one before. They occupy a core that finds no run left.
+        rest, checks = limb.continued(), list[Job[Limb[Any]]]()
+        for run in runs:
+            check = functools.partial(_check, rest, run)
+            checks.append(self._ahead.submit(check, rank, after=[run, *checks[-1:]]))
+        closing = self._ahead.submit(functools.partial(self._close, rest), rank, after=checks[-1:])
+        return Grown(limb, [Leaf(limb, closing, runs, tuple(checks))], effort)
 
-    def _close(self, opened: Limb[Any], runs: Sequence[Run], clock: Clock) -> Grown:
-        limb = opened.continued()
-        is_paying = limb.close_round(dual for run in runs for dual in run.future.result()[0])
-        if not (is_paying or clock.expired() or limb.move_on()):
+    def _close(self, limb: Limb[Any], clock: Clock) -> Grown:
+        if not (limb.close_round() or clock.expired() or limb.move_on()):
             return Grown(limb, [Leaf(limb, None)], 0.0)
         ends = [limb.on(child) for child in limb.proof.children] or [limb]
         return Grown(limb, self._with_jobs(ends), 0.0)
+
+
+def _check(limb: Limb[Any], run: Run, _: Clock) -> Limb[Any]:
+    limb.claim_all(run.future.result()[0])
+    return limb

@@ -37,8 +37,8 @@ class Limb(abc.ABC, Generic[Proof]):
         """Bound the arrival, and say what to tighten. Neighbours have similar solutions."""
 
     @abc.abstractmethod
-    def close_round(self, duals: Iterable[tuple[Aim, np.ndarray]]) -> bool:
-        """Take the bounds, and settle. Whether another such round is worth while."""
+    def close_round(self) -> bool:
+        """Settle what was claimed. Whether another such round is worth while."""
 
     @abc.abstractmethod
     def move_on(self) -> bool:
@@ -57,7 +57,7 @@ class Limb(abc.ABC, Generic[Proof]):
         other.proof = self.proof.continued()
         return other
 
-    def _claim_all(self, duals: Iterable[tuple[Aim, np.ndarray]]) -> None:
+    def claim_all(self, duals: Iterable[tuple[Aim, np.ndarray]]) -> None:
         for aim, dual in duals:
             self._claim(aim.knot, aim.state, aim.side, dual)
 
