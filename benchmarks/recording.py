@@ -95,7 +95,7 @@ class Recording:
 
     def call(self, call: Callable[[], Any]) -> Any:
         began, result = time.perf_counter(), call()
-        if self._running and self._running[0].kind is Kind.LIGHT:
+        if self._running and self._running[0].kind in (Kind.LIGHT, Kind.LONG):
             self._running[0].divisible += (seconds := time.perf_counter() - began)
             self._step["divisible"] += seconds
         return result
