@@ -46,12 +46,13 @@ class JoinedCollocation(Strategy[Starts]):
         if _unread(state, standing):
             is_idle = is_hard and bracket.path is not None
             return Offer(cost, 0.0 if is_idle else SETTINGS.informed_gain, is_owed=not is_idle)
+        compilation = 0 if state.count else standing.task.replay_compilation
         if _is_due_for_a_lap(state, standing):
-            return Offer(cost, SETTINGS.first_gain)
+            return Offer(cost, SETTINGS.first_gain).compiling(compilation)
         if is_hard or state.count >= SETTINGS.blind_starts[bracket.path is not None]:
             return Offer(cost * (1 + SETTINGS.dear_mesh * is_hard), is_long_shot=state.count > 0)
         gain = SETTINGS.rival_gain if bracket.path else SETTINGS.first_gain
-        return Offer(cost, gain).compiling(0 if state.count else standing.task.replay_compilation)
+        return Offer(cost, gain).compiling(compilation)
 
     def step(self, state: Starts, standing: Standing) -> tuple[Findings, Starts]:
         task, to_beat, path = standing.task, standing.bracket.upper_bound, None
