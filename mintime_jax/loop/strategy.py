@@ -62,6 +62,10 @@ class Strategy(abc.ABC, Generic[State]):
     def step(self, state: State, standing: Standing) -> tuple[Findings, State]:
         """Do a bounded piece of work."""
 
+    def is_decisive(self, task: Task) -> bool:
+        """Whether it may well end the run once there is a path. Then only it is warmed up."""
+        return False
+
     def warm_ups(self, task: Task) -> list[Callable[[], object]]:
         """Calls that compile its kernels, for a spare core. Their results are dropped."""
         return []

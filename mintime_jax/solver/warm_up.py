@@ -53,7 +53,8 @@ def calls(workers: Sequence[loop.Worker], standing: Standing) -> list[Callable[[
         return [first]
     # Whoever expects to gain the most is likely to be needed first.
     gains = {id(worker): offer.gain for worker, offer in offers}
-    in_turn = sorted(workers, key=lambda worker: -gains.get(id(worker), 0.0))
+    decisive = [worker for worker in workers if worker.strategy.is_decisive(task)]
+    in_turn = decisive or sorted(workers, key=lambda worker: -gains.get(id(worker), 0.0))
     return [first, *(call for worker in in_turn for call in worker.strategy.warm_ups(task))]
 
 

@@ -105,8 +105,17 @@ class Ladder(Strategy[Climb]):
             return Offer(SETTINGS.level_effort, SETTINGS.gain_of_last_proof)
         # In few dimensions the polynomials cost next to nothing, and give the best value function.
         is_cheap = is_pending and is_small(task.model) and not state.has_proved_polynomials
+        if is_cheap and self.is_decisive(task):
+            offer = offer._replace(gain=SETTINGS.decisive_gain)
         is_cheap |= is_pending and state.rung == 0 and bool(levels.track_levels(task))
         return offer if is_cheap and standing.bracket.path else offer._replace(gain=0.0)
+
+    def is_decisive(self, task: Task) -> bool:
+        """No polynomial follows a table closely, or the parting of routes at an obstacle."""
+        model, options = task.model, task.options
+        is_smooth = not (model.tables or model.obstacles)
+        is_narrow = options.degree is None and options.gap <= SETTINGS.decisive_gap
+        return is_smooth and is_narrow and is_small(model)
 
     def warm_ups(self, task: Task) -> list[Callable[[], object]]:
         """Only if its first level comes early. Tracing holds the GIL, and so delays the rest."""

@@ -9,6 +9,7 @@ from mintime_jax.loop.options import Options
 from mintime_jax.loop.standing import Standing
 from mintime_jax.loop.task import Task
 from mintime_jax.methods.ladder.levels import Level, degrees_ahead, first_rung
+from mintime_jax.methods.shooting.search import Search
 from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.solver import warm_up
@@ -52,6 +53,16 @@ def test_a_narrow_gap_skips_the_linear_level(float64, name, capacity, gap, has_p
 
 def test_a_large_problem_skips_no_degree(float64):
     assert degrees_ahead(build_model(mt.problems.get("brockett6")), Level(2, 6), 1, 1e-4, True) == 1
+
+
+@pytest.mark.parametrize(("gap", "is_searched"), [(5e-3, False), (0.05, True)])
+def test_only_a_narrow_gap_spares_the_search_for_other_routes(
+    zermelo, monkeypatch, gap, is_searched
+):
+    step, searches = Search.step, []
+    monkeypatch.setattr(Search, "step", lambda *own: searches.append(own) or step(*own))
+    assert mt.solve(zermelo, gap=gap).status is mt.Status.CERTIFIED
+    assert bool(searches) == is_searched
 
 
 def test_the_warm_up_compiles_what_the_solver_calls(float64, caplog):
