@@ -19,10 +19,12 @@ from ...runtime.kernel import Kernel
 from ...runtime.parallel.work import divided
 from . import means
 from .means import Family, Unknowns
+from .settings import SETTINGS
 from .timeline import PENALTY, inputs_of, pulled_back, solved_in_time, timeline
 
 _TO_THE_EDGE = 0.95
-_DEAR = 3e6  # points cubed, times means: a group that is well worth the calls of its kernels
+_DEAR = 1.5e7  # points cubed, times means: a group that is well worth the calls of its kernels
+_FEW = 16  # groups, whose calls in all iterations cost less than compiling another shape
 
 
 class Program(NamedTuple):
@@ -57,7 +59,9 @@ class Report(NamedTuple):
 class InteriorPoint:
     def __init__(self, program: Program) -> None:
         # The target's groups come first, so that both kinds compile side by side.
-        stop, flow = (_groups(family, len(program.selection)) for family in program[1::-1])
+        per_slab = len(program.selection)
+        stop = _groups(program.stop, [1])
+        flow = _groups(program.flow, [1, *(k * per_slab for k in (1, 3, SETTINGS.slabs[0]))])
         self.start, self.selection, self.stops = program.start, program.selection, len(stop)
         self.stop_means = len(program.stop.offsets)
         own = devices.own() if devices.mesh() else [None]
@@ -121,14 +125,18 @@ class InteriorPoint:
         return pulled_back(self.selection, np.concatenate(flowing), np.concatenate(stopping))
 
 
-def _groups(family: Family, per_slab: int) -> list[Family]:
-    """Of equal size, so that they share their kernels. On a CPU, so do those of finer levels."""
+def _groups(family: Family, lengths: Sequence[int]) -> list[Family]:
+    """Of equal size, so that they share their kernels.
+
+    On a CPU it is one of `lengths` if that is worth while, as finer levels then share them too.
+    """
     count, arms, points = family.offsets.shape
     if devices.is_accelerator():
         length = count // math.gcd(count, len(devices.own()))
     else:
-        lengths = (k for k in (1, per_slab, 3 * per_slab) if k * arms * points**3 >= _DEAR)
-        length = next((k for k in lengths if count % k == 0), count)
+        fitting = [k for k in lengths if count % k == 0]
+        otherwise = fitting[-1] if count <= _FEW * fitting[-1] else count
+        length = next((k for k in fitting if k * arms * points**3 >= _DEAR), otherwise)
     return [
         jax.tree.map(lambda leaf, k=k: leaf[k : k + length], family)
         for k in range(0, count, length)
