@@ -176,6 +176,17 @@ def test_refinements_raise_the_bound():
     assert before < root.soonest.corridor.earliest < goal
 
 
+def test_a_finer_level_has_groups_of_the_same_shape():
+    _, root = planted(tumbler(), TIME)
+
+    def shape(slabs):
+        level = root.levels.first()._replace(slabs=slabs)
+        families = interior_point.InteriorPoint(root._posed(level).program).families
+        return families[-1].offsets.shape
+
+    assert shape(6) == shape(12) == shape(24)
+
+
 def test_its_kernels_lower_for_cuda_and_any_grouping_takes_the_same_step(monkeypatch):
     _, root = planted(tumbler(), TIME)
     program, modules = root._posed(root.levels.first()).program, []
