@@ -2,6 +2,9 @@
 
 A cone's Hessian is a product, entry by entry, of two matrix products. Those of one mean form an
 arrow, as the arms meet only in its centre.
+
+Matrices are added by Python's `sum`. With several threads, XLA's reduction over so short an axis
+takes a fifth of the whole step.
 """
 
 from typing import Any, NamedTuple
@@ -54,10 +57,10 @@ def factored(
         return root, forward(root, apart), forward(root, rows)
 
     roots, joints, own = each(arm, up + down, up - down, arms)
-    centre += (up + down).sum(axis=0)
-    root = cholesky(centre - (joints @ joints.mT).sum(axis=0), centre)
-    whitened = forward(root, columns.at[:size].add(-(own @ joints.mT).sum(axis=0)))
-    square = (whitened @ whitened.T).at[:size, :size].add((own @ own.mT).sum(axis=0))
+    centre += sum(up + down)
+    root = cholesky(centre - sum(joints @ joints.mT), centre)
+    whitened = forward(root, columns.at[:size].add(-sum(own @ joints.mT)))
+    square = (whitened @ whitened.T).at[:size, :size].add(sum(own @ own.mT))
     return Arrow(root, roots, joints), square
 
 
@@ -70,9 +73,7 @@ def _hessians(basis: Array, grams: Array, inverses: Array) -> Float[Array, "cone
 
 def _summed_hessian(basis: Array, limits: Array, grams: Array, inverses: Array) -> Array:
     if basis.shape[1] > _SMALL:
-        return jnp.sum(
-            limits[:, None] * limits[..., None] * _hessians(basis, grams, inverses), axis=0
-        )
+        return sum(limits[:, None] * limits[..., None] * _hessians(basis, grams, inverses))
 
     def products(left: Array, right: Array) -> Array:
         outer = jnp.einsum("cp,cpi,cpj->pcij", limits, left, right)
