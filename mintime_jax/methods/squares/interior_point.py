@@ -6,25 +6,29 @@ and each Gram matrix `X` is positive semidefinite. The means meet only in the co
 them go to different cores or devices, and their matrices stay there.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...runtime import devices
+from ...runtime import devices, executables
 from ...runtime.kernel import Kernel
 from ...runtime.parallel.work import divided
 from . import means
-from .means import Family, Unknowns
+from .means import Aim, Family, Unknowns
 from .settings import SETTINGS
-from .timeline import PENALTY, inputs_of, pulled_back, solved_in_time, timeline
+from .timeline import PENALTY, Timeline, inputs_of, pulled_back, solved_in_time, timeline
 
 _TO_THE_EDGE = 0.95
 _DEAR = 1.5e7  # points cubed, times means: a group that is well worth the calls of its kernels
 _FEW = 16  # groups, whose calls in all iterations cost less than compiling another shape
+
+_rehearsed: set[str] = set()
 
 
 class Program(NamedTuple):
@@ -72,6 +76,9 @@ class InteriorPoint:
         count = len(program.flow.offsets) // len(self.selection) * (len(self.selection) - 1) + 1
         self.first = Iterate(np.zeros((count, len(self.start))), self._placed(ones), self.stops)
         self.order = sum(x.size // x.shape[-1] for group in ones for x in group.grams)
+        if (shapes := executables.signature(program)) not in _rehearsed:
+            _rehearsed.add(shapes)
+            self._rehearse()
 
     def advance(self, iterate: Iterate) -> tuple[Iterate, Report]:
         """It is NaN once the arithmetic has broken down."""
@@ -80,8 +87,7 @@ class InteriorPoint:
 
     def _advance(self, costate: np.ndarray, now: Sequence[Unknowns]) -> tuple[Iterate, Report]:
         known, squares, paid, gaps = self._each(means.factors, now, self._inputs(costate))
-        squares = jax.device_put(squares, self.homes[0])
-        chain = timeline.on_device(self.selection, squares[self.stops :], squares[: self.stops])
+        chain = self._timeline(squares)
         unpaid, gap = self._pulled(paid) - PENALTY * costate, np.concatenate(gaps).sum()
         unpaid[0] += self.start
         step, centring = self.zeros, np.float64(0)
@@ -101,17 +107,36 @@ class InteriorPoint:
         report = self.start @ costate[0], new_gap, np.concatenate(residuals).max()
         return Iterate(costate, after, self.stops), Report(*map(float, report))
 
+    def _rehearse(self) -> None:
+        """Compile the kernels side by side, on stand-ins. A step would wait for each in turn."""
+        costate, now, _ = self.first
+        inputs, zeros, kinds = self._inputs(costate), self.zeros, (-1, 0)
+
+        def call(kernel: Kernel, k: int, *rest: Any) -> Callable[[], Any]:
+            return functools.partial(_run, kernel, self.families[k], now[k], *rest)
+
+        def in_time() -> None:
+            squares = [own[..., None] + np.eye(own.shape[1]) for own in inputs]
+            solved_in_time.on_host(self._timeline(squares), costate)
+
+        calls = [call(means.factors, k, inputs[k], None) for k in kinds]
+        calls += [in_time, *(call(means.moved, k, zeros[k], inputs[k], np.ones(2)) for k in kinds)]
+        factored, calls = divided(operator.call, calls), []
+        for k, (known, *_) in zip(kinds, factored, strict=False):
+            wanted = Aim(zeros[k].grams, zeros[k].weights)
+            calls.append(call(means.direction, k, known, wanted, inputs[k], None))
+            calls.append(call(means.aim, k, known, zeros[k], np.float64(0)))
+        divided(operator.call, calls)
+
     def _each(self, kernel: Kernel, *by_group: Sequence[Any], shared: Any = None) -> list[Any]:
         """For each of the kernel's results, its value in all the groups."""
-        at_once = devices.is_accelerator()
-
-        def call(arguments: tuple[Any, ...]) -> Any:
-            results = kernel.on_device(*arguments, shared, at_once=at_once)
-            results[-1].block_until_ready()
-            return results
-
-        results = divided(call, zip(self.families, *by_group, strict=True))
+        groups = zip(self.families, *by_group, strict=True)
+        results = divided(lambda own: _run(kernel, *own, shared), groups)
         return [list(own) for own in zip(*results, strict=True)]
+
+    def _timeline(self, squares: Sequence[Any]) -> Timeline:
+        squares = jax.device_put(squares, self.homes[0])
+        return timeline.on_device(self.selection, squares[self.stops :], squares[: self.stops])
 
     def _placed(self, by_group: Sequence[Any]) -> list[Any]:
         return [jax.device_put(*pair) for pair in zip(by_group, self.homes, strict=True)]
@@ -123,6 +148,12 @@ class InteriorPoint:
     def _pulled(self, by_group: Sequence[Any]) -> np.ndarray:
         flowing, stopping = by_group[self.stops :], by_group[: self.stops]
         return pulled_back(self.selection, np.concatenate(flowing), np.concatenate(stopping))
+
+
+def _run(kernel: Kernel, *arguments: Any) -> Any:
+    results = kernel.on_device(*arguments, at_once=devices.is_accelerator())
+    results[-1].block_until_ready()
+    return results
 
 
 def _groups(family: Family, lengths: Sequence[int]) -> list[Family]:

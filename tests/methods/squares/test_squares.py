@@ -187,6 +187,18 @@ def test_a_finer_level_has_groups_of_the_same_shape():
     assert shape(6) == shape(12) == shape(24)
 
 
+def test_the_rehearsal_compiles_what_a_step_calls(monkeypatch, caplog):
+    monkeypatch.setattr(interior_point, "_FEW", 0)
+    _, root = planted(tumbler(), TIME)
+    program = root._posed(root.levels.first()._replace(slabs=5)).program  # no other test's shape
+    with jax.log_compiles():
+        solver = interior_point.InteriorPoint(program)
+        assert "Compiling jit(direction)" in caplog.text
+        caplog.clear()
+        solver.advance(solver.advance(solver.first)[0])
+    assert "Compiling" not in caplog.text
+
+
 def test_its_kernels_lower_for_cuda_and_any_grouping_takes_the_same_step(monkeypatch):
     _, root = planted(tumbler(), TIME)
     program, modules = root._posed(root.levels.first()).program, []
