@@ -11,7 +11,7 @@ from mintime_jax.runtime.process import join_cluster
 from .gallery import REQUESTS
 from .harness import Row, by_median_ratio, fresh
 
-TURNS = {"cart-pole": 3, "pendulum": 1, "satellite": 3}
+TURNS = {"cart-pole": 5, "pendulum": 3, "satellite": 5}
 
 
 def solve(name: str, is_distributed: bool = False) -> Row:
