@@ -57,8 +57,8 @@ def one_step(name: str) -> Row:
 def compared(name: str) -> Row:
     with as_a_guest():
         posed, corridor = _first_program(name)
-        solver = InteriorPoint(posed.program)
-        compiling = timed(lambda: solver.advance(solver.first))[1]
+        solver, compiling = timed(lambda: InteriorPoint(posed.program))
+        compiling += timed(lambda: solver.advance(solver.first))[1]
         (value, steps), seconds = timed(lambda: _ours(solver))
         theirs, their_seconds = timed(_clarabel(posed, corridor).solve)
         matrix = np.ones((2000, 2000))
