@@ -1,11 +1,5 @@
-"""The strategy that climbs the ladder of bases.
+"""The ladder as a strategy: what it offers the loop, and what it saves and lends."""
 
-Each level goes through `OPEN`, many steps of `FIT`, `REVIEW` and `PROVE`. A much faster path sends
-it back to `OPEN`, and a violation that a proof finds sends it back to `FIT`.
-"""
-
-import dataclasses
-import enum
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,61 +7,20 @@ from typing import Any
 import numpy as np
 
 from ... import limits
-from ...certify.ladder.proof import Certifier, make_certifier
-from ...errors import InputError, UnsupportedError
-from ...feedback.closed_loop import as_plan, follow, visited
-from ...feedback.simulation import Simulation
-from ...loop.findings import Estimate, Findings, Lead
+from ...errors import InputError
 from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
-from ...paths.explore import states_seen
 from ...result.solution import Solution
-from ...runtime.clock import Clock
-from ...value.level import Level
 from . import levels
-from .ascent import PATH
+from .climb import Climb, Phase, Step, advance, is_outgrown
 from .cuts import Cuts
-from .fitting import Fit, Heritage
-from .oracle import Found
-from .proving import Candidate, Prover, affordable_boxes, is_large, is_small
+from .fitting import Heritage
+from .proving import is_small
 from .settings import SETTINGS
 from .warm_ups import warm_ups
 
-_LIGHT = 0.05  # the effort of setting a level up, or of running its feedback
-_NEW_SHAPE = 2.5  # that of a spline level, for which every kernel is compiled again
-_HINTS = 128  # points along the best path
-
-
-class Phase(enum.Enum):
-    OPEN = enum.auto()
-    FIT = enum.auto()
-    REVIEW = enum.auto()  # the polish has had its turn with the level's feedback
-    PROVE = enum.auto()
-    DONE = enum.auto()
-
-
-@dataclasses.dataclass(frozen=True)
-class Climb:
-    rng: np.random.Generator
-    clock: Clock  # the cutting planes stop early enough for their result to be proved
-    phase: Phase = Phase.OPEN
-    rung: int = 0
-    last_polynomial: int = 0  # the highest of the first rungs that was climbed
-    heritage: Heritage = dataclasses.field(default_factory=Heritage)
-    room: float = SETTINGS.room
-    horizon: float = np.inf  # as it was when this level was last fitted
-    fit: Fit | None = None
-    fits: int = 0  # of this level
-    proofs: int = 0  # likewise
-    closed_loop: Simulation | None = None  # the last one
-    certifier: Certifier | None = None
-    unproved: Candidate | None = None  # the most promising, if it may give more
-    has_proved_polynomials: bool = False
-    is_shown_proved: bool = False  # whether the value function that users get is a certificate's
-
-
-Step = tuple[Findings, Climb]
+_REQUEST = ("degree", "certifier")
 
 
 class Ladder(Strategy[Climb]):
@@ -93,7 +46,7 @@ class Ladder(Strategy[Climb]):
 
     def offer(self, state: Climb, standing: Standing) -> Offer | None:
         task, is_pending = standing.task, state.phase is not Phase.DONE
-        is_pending = is_pending or _is_outgrown(state, standing)
+        is_pending = is_pending or is_outgrown(state, standing)
         is_compiled = state.fit is not None or state.heritage.cuts is not None
         offer = Offer(SETTINGS.level_effort, SETTINGS.gain)
         offer = offer.compiling(0 if is_compiled else SETTINGS.kernels * task.compilation)
@@ -122,14 +75,7 @@ class Ladder(Strategy[Climb]):
         return warm_ups(task) if task.options.degree or is_small(task.model) else []
 
     def step(self, state: Climb, standing: Standing) -> Step:
-        if _is_outgrown(state, standing):
-            state = replace(state, phase=Phase.OPEN, rung=0, fits=0, proofs=0, unproved=None)
-        if state.phase is Phase.DONE:
-            assert state.unproved is not None
-            found, state, _ = _prove(state, standing, state.unproved, 1.0, persist=True)
-            return found, replace(state, unproved=None)
-        phases = {Phase.OPEN: _open, Phase.FIT: _fit, Phase.REVIEW: _review, Phase.PROVE: _certify}
-        return phases[state.phase](state, standing)
+        return advance(state, standing)
 
     def save(self, state: Climb) -> Mapping[str, np.ndarray]:
         cuts = state.heritage.cuts
@@ -156,198 +102,3 @@ class Ladder(Strategy[Climb]):
 
     def borrow(self, state: Climb, loan: Any) -> Climb:
         return replace(state, heritage=loan[0], rung=loan[1])
-
-
-_REQUEST = ("degree", "certifier")
-
-
-def _is_outgrown(state: Climb, standing: Standing) -> bool:
-    """Whether, with no path known, the level's horizon has been ruled out."""
-    is_between_levels = state.phase in (Phase.OPEN, Phase.DONE)
-    is_open = standing.bracket.path is None and state.horizon < np.inf
-    is_longer = is_open and standing.horizon > state.horizon
-    return is_between_levels and is_longer and not state.clock.expired()
-
-
-def _path_points(standing: Standing) -> np.ndarray | None:
-    path = standing.bracket.path
-    return None if path is None else path.at_even_times(standing.task.model, _HINTS)
-
-
-def _open(state: Climb, standing: Standing) -> Step:
-    task, path, horizon = standing.task, standing.bracket.path, standing.horizon
-    model = task.model
-    if state.clock.expired():
-        return Findings(0.0, is_cut_short=True), replace(state, phase=Phase.DONE)
-    rung, level = levels.level_at(task, state.rung, path and path.trajectory)
-    if level is None:
-        return Findings(0.0), replace(state, phase=Phase.DONE)
-    if level.pieces and not state.has_proved_polynomials:
-        state = replace(state, has_proved_polynomials=True)
-        if state.unproved is not None and standing.can_prove:
-            share = SETTINGS.polynomial_share[is_large(model)]
-            return _prove(state, standing, state.unproved, share, persist=True)[:2]
-    tube, obstacle = task.region(horizon, has_path=path is not None)
-    seen = states_seen(model.system, task.scales, horizon, state.rng, path and path.trajectory.xs)
-    unit = task.scales.units.state
-    box = levels.choose_box(model, level, tube.until(horizon), seen, state.room, unit)
-    state = replace(
-        state,
-        phase=Phase.FIT,
-        rung=rung,
-        last_polynomial=state.last_polynomial if level.pieces else rung,
-        fit=Fit(task, level, tube, box, state.heritage, _path_points(standing), state.rng),
-        fits=state.fits + 1,
-    )
-    return Findings(_NEW_SHAPE if level.pieces else _LIGHT, obstacle=obstacle), state
-
-
-def _fit(state: Climb, standing: Standing) -> Step:
-    """One iteration of the cutting planes."""
-    fit, model = state.fit, standing.task.model
-    assert fit is not None
-    if fit.is_finished or state.clock.expired():
-        return _conclude(state, standing, fit)
-    hints = [] if state.closed_loop is None else [visited(model, state.closed_loop)]
-    if (path := _path_points(standing)) is not None:
-        hints.append(path)
-    none = np.zeros((1 + model.size + model.system.controls.size, 0))
-    effort, iterate = fit.effort, fit.iterate(np.hstack([none, *hints]), _time(standing))
-    state = replace(state, heritage=state.heritage._replace(cuts=fit.plane.pool.cuts))
-    lead, to_beat = None, SETTINGS.clearly_faster * _time(standing)
-    is_due = fit.iteration % SETTINGS.feedback_every == SETTINGS.feedback_every // 2 - 1
-    if is_due and fit.level.degree == fit.level.capacity and iterate.estimate < to_beat:
-        # The feedback's path guides the oracle, and may well be the best so far.
-        state, lead = _close_the_loop(state, standing, fit, to_beat)
-    return Findings(effort, "cuts", lead=lead, iterate=iterate), state
-
-
-def _time(standing: Standing) -> float:
-    return standing.bracket.upper_bound
-
-
-def _close_the_loop(
-    state: Climb, standing: Standing, fit: Fit, to_beat: float | None
-) -> tuple[Climb, Lead | None]:
-    task = standing.task
-    run = follow(task.model, fit.plane.value, state.clock)
-    plan = as_plan(task.model, task.scales.units, run)
-    is_lead = to_beat is None or run.arrival_times[0] < to_beat
-    lead = Lead([] if plan is None else [plan]) if is_lead else None
-    return replace(state, closed_loop=run), lead
-
-
-def _conclude(state: Climb, standing: Standing, fit: Fit) -> Step:
-    fit.conclude()
-    if fit.best is not None:
-        state = replace(state, heritage=state.heritage._replace(value=fit.best.value))
-    is_late, options, lead = state.clock.expired(), standing.task.options, None
-    is_repair = state.proofs > 0
-    if fit.plane.is_confined and not is_repair:
-        state = replace(state, room=SETTINGS.room_growth * state.room)
-        if state.fits < SETTINGS.most_fits and not is_late:
-            return Findings(0.0), replace(state, phase=Phase.OPEN)
-    # The feedback of a linear function, or of an unfinished one, has little to teach.
-    is_crude = fit.level.degree == 1 < fit.level.capacity or fit.is_stepping_stone
-    near = np.clip(SETTINGS.margin * options.gap, 1e-5, SETTINGS.near_enough)
-    may_teach = (standing.bracket.path is None or not is_crude) and fit.shortfall > near
-    if may_teach and not (is_repair or is_late):
-        state, lead = _close_the_loop(state, standing, fit, None)
-    if fit.shortfall > 1 - SETTINGS.clearly_faster:
-        cuts = fit.plane.pool.cuts
-        binding = cuts.points[np.argsort(np.where(cuts.kinds == PATH, -cuts.multipliers, np.inf))]
-        lead = (lead or Lead())._replace(controls=_controls_at(standing, binding[: _HINTS // 8]))
-    estimate, promise = None, 0.0
-    if (candidate := fit.candidate(_time(standing))) is not None:
-        shown, promise = standing.estimate, candidate.promise
-        estimate = Estimate(candidate.value, candidate.progress.estimate, promise)
-        if shown is not None and (state.is_shown_proved or promise < shown.promise):
-            estimate = shown._replace(promise=max(shown.promise, promise))
-    state = replace(state, phase=Phase.REVIEW, horizon=standing.horizon)
-    if standing.bracket.path is None:  # its estimate may itself rule this horizon out
-        state = replace(state, horizon=fit.plane.horizon)
-    found = Findings(_LIGHT, lead=lead, estimate=estimate, outlook=promise, is_cut_short=is_late)
-    return found, state
-
-
-def _review(state: Climb, standing: Standing) -> Step:
-    """Fit the level again if a new path has changed the horizon much."""
-    is_alike = SETTINGS.clearly_faster * state.horizon < standing.horizon <= state.horizon
-    may_refit = state.fits < SETTINGS.most_fits and not (state.proofs or state.clock.expired())
-    is_new = standing.bracket.path is not None and not is_alike
-    return Findings(0.0), replace(state, phase=Phase.OPEN if is_new and may_refit else Phase.PROVE)
-
-
-def _certify(state: Climb, standing: Standing) -> Step:
-    """Prove the level's result. Where the proof finds a violation, cut it off and retry."""
-    fit, is_final = state.fit, standing.task.options.degree is not None
-    assert fit is not None
-    candidate, level = fit.candidate(_time(standing)), fit.level
-    if candidate is None or not standing.can_prove:
-        return Findings(0.0), _next_level(state, standing, level, fit.shortfall)
-    if state.proofs or state.unproved is None or candidate.promise > state.unproved.promise:
-        state = replace(state, unproved=candidate)
-    closes = is_final or candidate.promise >= standing.goal
-    if not (closes or level.pieces or state.rung == 0):
-        return Findings(0.0), _next_level(state, standing, level, fit.shortfall)
-    # A missed violation can be of any size, so a weaker claim is the last resort.
-    is_minor = level.degree == 1 and not (closes or level.pieces)
-    is_last = state.proofs + 1 >= SETTINGS.most_proofs or is_minor or state.clock.expired()
-    share = SETTINGS.interim_share if level.degree > 1 else SETTINGS.linear_share
-    share = SETTINGS.closing_share if closes else share
-    found, state, witnesses = _prove(state, standing, candidate, share, persist=is_last)
-    if witnesses is None or is_last:
-        return found, _next_level(state, standing, level, fit.shortfall)
-    fit.restart(witnesses)
-    return found, replace(state, phase=Phase.FIT, proofs=state.proofs + 1)
-
-
-def _next_level(state: Climb, standing: Standing, level: Level, shortfall: float) -> Climb:
-    task, has_path = standing.task, standing.bracket.path is not None
-    state = replace(state, fit=None, fits=0, proofs=0)
-    if task.options.degree is not None:
-        return replace(state, phase=Phase.DONE)
-    ahead = 1
-    if not level.pieces:
-        ahead = levels.degrees_ahead(task.model, level, shortfall, task.options.gap, has_path)
-    return replace(state, phase=Phase.OPEN, rung=state.rung + ahead)
-
-
-def _prove(
-    state: Climb, standing: Standing, candidate: Candidate, share: float, *, persist: bool
-) -> tuple[Findings, Climb, Found | None]:
-    """With this share of the time limit. The last result is where the candidate fails."""
-    task, known = standing.task, standing.bracket.lower_bound
-    try:
-        certifier = state.certifier or make_certifier(str(task.options.certifier), task.model)
-        prover = Prover(task.model, candidate, certifier, task.clock)
-        budget, frugal = affordable_boxes(task, share), task.options.degree is None
-        certificate = prover.prove(known, standing.goal, budget, persist=persist, frugal=frugal)
-    except UnsupportedError as error:
-        return Findings(0.0, obstacle=str(error)), replace(state, unproved=None), None
-    state, estimate = replace(state, certifier=certifier), None
-    if certificate is not None:
-        known = max(known, certificate.lower_bound)
-        estimate = Estimate(certificate.value, certificate.front, standing.promise)
-        state = replace(state, is_shown_proved=True)
-    elif prover.refuted is not None and standing.estimate is not None:
-        estimate = standing.estimate._replace(promise=known)  # sampling had missed something
-    if (unproved := state.unproved) is not None:
-        is_false = persist and not certificate and prover.refuted and unproved is candidate
-        is_spent = unproved.promise - known <= SETTINGS.worth_returning * (standing.horizon - known)
-        state = replace(state, unproved=None if is_false or is_spent else unproved)
-    witnesses = prover.witnesses()
-    lead = None
-    if witnesses is not None:
-        lead = Lead(controls=_controls_at(standing, witnesses.points.T[witnesses.kinds == PATH]))
-    found = Findings(prover.effort, "proof", certificate=certificate, lead=lead, estimate=estimate)
-    return found, state, witnesses
-
-
-def _controls_at(standing: Standing, points: np.ndarray) -> np.ndarray | None:
-    """Where a claim fails or a cut binds, the control may be better than any search has seen."""
-    controls = standing.task.model.system.controls
-    if not controls.sampled or controls.listed or len(points) == 0:
-        return None
-    us = points[:_HINTS, -controls.size :]
-    return controls.strictly_inside(np.unique(np.where(np.isnan(us), controls.center, us), axis=0))
