@@ -1,5 +1,6 @@
 """Settings of the whole process. Only the command makes them; the library never does."""
 
+import atexit
 import os
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import jax
 from ..errors import InputError
 from . import executables
 from .parallel.cores import tasks_on_this_node
+from .parallel.hosts import sign_off
 
 _ADDRESS, _COUNT, _INDEX = "JAX_COORDINATOR_ADDRESS", "MINTIME_PROCESSES", "MINTIME_PROCESS_ID"
 
@@ -61,3 +63,4 @@ def join_cluster() -> None:
             f"--distributed found no cluster ({error}). Run under srun or mpirun, "
             f"or set {_ADDRESS}, {_COUNT} and {_INDEX}."
         ) from None
+    atexit.register(sign_off)  # it runs before JAX's own, which was registered earlier

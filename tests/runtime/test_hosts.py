@@ -82,6 +82,11 @@ def test_only_the_first_writes(cluster, tmp_path):
     assert not list((tmp_path / "1").iterdir())
 
 
+def test_a_process_that_ends_after_the_first_ends_well(cluster):
+    code = "import time; time.sleep(7 * is_second); print(0)"
+    assert list(map(told, cluster("-c", JOIN + code))) == [0, 0]
+
+
 def test_processes_that_differ_in_the_last_bit_share_one_proof(cluster):
     """The second has another problem by one bit, and also spoils the last bit of all it sends."""
     code = """\

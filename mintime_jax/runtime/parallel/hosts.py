@@ -1,6 +1,6 @@
 """Messages among the processes of `jax.distributed`, through its coordinator's store of keys.
 
-No call here waits for a process that has died, and none needs the processes to be in step.
+No call here waits long for a process that has died, and none needs the processes to be in step.
 """
 
 import contextlib
@@ -32,9 +32,7 @@ class Meeting:
     """What the processes share during one call."""
 
     def __init__(self, cores: int) -> None:
-        from jax._src.distributed import global_state  # JAX has no public name for its store
-
-        self._store: Any = global_state.client
+        self._store = _state().client
         self._prefix = f"mintime/{next(_meetings)}"
         self.index, self.count = jax.process_index(), jax.process_count()
         self.others = [index for index in range(self.count) if index != self.index]
@@ -122,3 +120,30 @@ def meeting(cores: int) -> Iterator[Meeting]:
         thread.join()
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             met.leave(is_patient=is_patient)
+
+
+def sign_off() -> None:
+    """Before a process ends. The first holds the coordinator, and JAX aborts any that outlives it.
+
+    A recoverable cluster has no barrier at its end, so the first waits here, unless one is lost.
+    """
+    state = _state()
+    if (store := state.client) is None:
+        return
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        if state.process_id:
+            store.key_value_set_bytes(f"mintime/ended/{state.process_id}", b"1")
+            jax.distributed.shutdown()
+            return
+        deadline = time.monotonic() + _LOST_AFTER
+        while len(store.key_value_dir_get_bytes("mintime/ended")) < state.num_processes - 1:
+            if time.monotonic() > deadline:
+                return
+            time.sleep(_BEAT / 10)
+        store.get_live_nodes(list(range(state.num_processes)))  # returns once they have gone
+
+
+def _state() -> Any:
+    from jax._src.distributed import global_state  # JAX has no public name for its store
+
+    return global_state
