@@ -7,6 +7,7 @@ import json
 import os
 import platform
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,12 @@ SUITES = {
     "feedback": "feedback.table",
     "process": "speed.process_table",
     "batch": "speed.batch_table",
-    "card": "card.table",
+    "card-paper": "card.paper_table",
+    "card-kernels": "card.kernels_table",
+    "card-solves": "card.solves_table",
+    "card-batch": "card.batch_table",
+    "card-proofs": "card.proofs_table",
+    "traffic": "traffic.table",
     "scaling": "scaling.table",
     "shares": "shares.table",
     "oracle": "kernels.oracle_table",
@@ -74,18 +80,22 @@ def markdown(rows: list[Row]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"of: {', '.join(SUITES)} (default: all)")
+    choices = f"card, for all its parts; {', '.join(SUITES)}"
+    parser.add_argument("suites", nargs="*", help=f"of: {choices} (default: all)")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
-    arguments = parser.parse_args()
-    if not set(arguments.suites) <= set(SUITES):
-        parser.error(f"choose suites from: {', '.join(SUITES)}")
+    arguments, suites = parser.parse_args(), []
+    for name in arguments.suites:
+        suites += [s for s in SUITES if s.startswith("card-")] if name == "card" else [name]
+    if not set(suites) <= set(SUITES):
+        parser.error(f"choose suites from: {choices}")
     arguments.out.mkdir(parents=True, exist_ok=True)
     machine = hardware()
-    for name in arguments.suites or SUITES:
+    for name in suites or SUITES:
         module, function = SUITES[name].split(".")
         rows: list[Row] = []
         for row in getattr(importlib.import_module(f"benchmarks.{module}"), function)():
             rows.append(row)
+            print(name, json.dumps(row), file=sys.stderr, flush=True)
             (arguments.out / f"{name}.json").write_text(
                 json.dumps({"hardware": machine, "rows": rows}, indent=1)
             )

@@ -1,44 +1,88 @@
-"""One table about a card: its test, and its kernels and whole solves beside the CPU's."""
+"""A card beside its machine's own CPU, in parts of under eight minutes, the most telling first.
 
+To add a kernel, give `kernels_table` a line for a function that returns its seconds.
+"""
+
+import contextlib
 import json
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from . import gallery, kernels, speed, squares
+from mintime_jax.runtime.devices import FORCED
+
+from . import gallery, kernels, speed, squares, traffic
 from .harness import Row, fresh
 
-# One for each method that has kernels; and one that has none, which should get no slower.
-SOLVES = ("zermelo", "brockett6", "satellite", "cart-pole")
-_ON_THE_CPU = {"JAX_PLATFORMS": "cpu"}
+_PART = 450.0  # seconds
+_ON_THE_CPU = {"JAX_PLATFORMS": "cpu", FORCED: "0"}
 
 
-def _beside_the_cpu(work: str, key: str, function: Callable[..., Row], *arguments: Any) -> Row:
-    here, there = (fresh(function, *arguments, environment=e) for e in (None, _ON_THE_CPU))
-    row = {"work": work, "device s": here.get(key), "CPU s": there.get(key)}
-    if key not in here or key not in there:
-        return row | {"remark": "it failed; please send what it printed"}
-    row["speed-up"] = there[key] / here[key]
-    if "gap %" in here:
-        brackets = (f"[{own['lower']:.7g}, {own['upper']:.7g}]" for own in (here, there))
-        row["remark"] = " against ".join(brackets)
-    return row
+class _Part:
+    """A measurement gets half of the time that is left, so one that hangs costs only its row."""
+
+    def __init__(self) -> None:
+        self.deadline = time.monotonic() + _PART
+
+    def run(self, function: Callable[..., Row], *arguments: Any, **options: Any) -> Row:
+        seconds = (self.deadline - time.monotonic()) / 2
+        return fresh(function, *arguments, seconds=seconds, **options)
+
+    def compared(self, work: str, key: str, function: Callable[..., Row], *arguments: Any) -> Row:
+        here, there = (self.run(function, *arguments, environment=e) for e in (None, _ON_THE_CPU))
+        row = {"work": work, "device s": here.get(key), "CPU s": there.get(key)}
+        if key not in here or key not in there:
+            return row | {"remark": "it failed, or ran out of time; please send what it printed"}
+        row["speed-up"] = there[key] / here[key]
+        if "gap %" in here:
+            brackets = (f"[{own['lower']:.7g}, {own['upper']:.7g}]" for own in (here, there))
+            row["remark"] = " against ".join(brackets)
+        return row
+
+    def solved(self, name: str, gap: float) -> Row:
+        options = {"gap": gap, "time_limit": 120}
+        return self.compared(f"{name} to {gap:.1%}, cold", "solve s", gallery.solve, name, options)
 
 
-def table() -> Iterator[Row]:
-    words = [sys.executable, "-m", "mintime_jax", "devices", "--json"]
-    for device in json.loads(subprocess.run(words, stdout=subprocess.PIPE, check=False).stdout):
+def paper_table() -> Iterator[Row]:
+    part, words = _Part(), [sys.executable, "-m", "mintime_jax", "devices", "--json"]
+    listed = b""
+    with contextlib.suppress(subprocess.TimeoutExpired):
+        listed = subprocess.run(words, stdout=subprocess.PIPE, timeout=60, check=False).stdout
+    if not listed:
+        yield {"work": "mintime devices", "remark": "it failed; please send what it printed"}
+    for device in json.loads(listed or "[]"):
         rates = ", ".join(f"float{k} {device[f'float{k}_gflops']:.0f} GFLOP/s" for k in (64, 32))
         verdict = "fit" if device["is_fit"] else f"NOT fit: {', '.join(device['faults'])}"
         yield {"work": f"{device['device']}, {device['kind']}", "remark": f"{verdict}; {rates}"}
-    for screening in ("float64", "float32"):
-        arguments = "brockett6", 4, 2**24, screening
-        yield _beside_the_cpu(f"the oracle, {screening}", "s", kernels.oracle_rate, *arguments)
-    yield _beside_the_cpu("Taylor models", "kernel s", kernels.enclosures, "cart-pole", 2**18)
-    yield _beside_the_cpu("a step of the squares", "s", squares.one_step, "satellite")
-    for name in SOLVES:
-        gap, time_limit = gallery.REQUESTS[name]
-        options = {"gap": gap, "time_limit": time_limit}
-        yield _beside_the_cpu(f"{name}, cold", "solve s", gallery.solve, name, options)
-    yield _beside_the_cpu("32 starts, for each", "batch, s per start", speed.batch, 32)
+    for name in traffic.PAPER:
+        yield part.solved(name, 1e-3)
+
+
+def kernels_table() -> Iterator[Row]:
+    part, oracle = _Part(), (kernels.oracle_rate, "brockett6", 4, 2**24)
+    yield part.compared("the certifier, a million boxes", "s", kernels.certifier_rate, "brockett6")
+    yield part.compared("the oracle, float64", "s", *oracle, "float64")
+    yield part.compared("the oracle, float32", "s", *oracle, "float32")
+    yield part.compared("a step of the squares", "s", squares.one_step, "satellite")
+    yield part.compared("Taylor models", "kernel s", kernels.enclosures, "cart-pole", 2**18)
+
+
+def solves_table() -> Iterator[Row]:
+    """One for each method that has large kernels; and one that has none, and should not lose."""
+    part = _Part()
+    for name in ("satellite", "cart-pole", "brockett6-twist"):
+        yield part.solved(name, gallery.REQUESTS[name][0])
+
+
+def batch_table() -> Iterator[Row]:
+    yield _Part().compared("32 starts, for each", "batch, s per start", speed.batch, 32)
+
+
+def proofs_table() -> Iterator[Row]:
+    """With enough samples to send each to the card. The CPU then verifies the bracket."""
+    part = _Part()
+    for name in traffic.PAPER:
+        yield part.run(traffic.solve, name, {"gap": 1e-3, "samples": 2**20})

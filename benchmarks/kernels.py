@@ -13,16 +13,19 @@ import numpy as np
 import mintime_jax as mt
 from mintime_jax.certify import models, taylor
 from mintime_jax.certify.ladder.branch_and_bound import TaylorCertifier
+from mintime_jax.certify.ladder.claims import path_claims
 from mintime_jax.certify.ladder.proof import LadderCertificate, check, make_certifier, start_value
 from mintime_jax.certify.models import Batched
 from mintime_jax.certify.reach import reachable_tube
 from mintime_jax.expression.calculus import variables
-from mintime_jax.expression.node import variable
+from mintime_jax.expression.node import apply, variable
 from mintime_jax.methods.ladder import oracle
 from mintime_jax.model.build import build_model
 from mintime_jax.model.domain import Boxes
+from mintime_jax.model.system import System
+from mintime_jax.runtime import devices
 from mintime_jax.runtime.clock import Clock
-from mintime_jax.runtime.kernel import as_a_guest, numerics
+from mintime_jax.runtime.kernel import Kernel, as_a_guest, numerics
 from mintime_jax.runtime.parallel.cores import given_cores
 from mintime_jax.runtime.parallel.team import team_of
 from mintime_jax.value.axis import make_axis
@@ -33,23 +36,26 @@ from .harness import Row, fresh, timed
 
 SCIP_SECONDS = 40
 
+_product = Kernel(lambda matrix: matrix @ matrix)
+
 
 def _warm(function: Callable[[], Any]) -> float:
     return min(timed(lambda: jax.block_until_ready(function()))[1] for _ in range(3))
+
+
+def _random_value(system: System, degree: int, rng: np.random.Generator) -> tuple[Any, Boxes]:
+    lower, upper = np.r_[0, system.lower], np.r_[1.1, system.upper]
+    ends = zip(lower, upper, strict=True)
+    basis = ProductBasis(tuple(make_axis("monomial", degree, pair) for pair in ends))
+    return ValueFunction(basis, rng.normal(size=basis.size)), Boxes(lower[None], upper[None])
 
 
 def oracle_rate(name: str, degree: int, samples: int, screening: str) -> Row:
     """The whole oracle, ascent included, against the gradient alone."""
     with numerics(), team_of(given_cores()):
         system, rng = build_model(mt.problems.get(name)).system, np.random.default_rng(0)
-        lower, upper = np.r_[0, system.lower], np.r_[1.1, system.upper]
-        basis = ProductBasis(
-            tuple(make_axis("monomial", degree, e) for e in zip(lower, upper, strict=True))
-        )
-        value, box = (
-            ValueFunction(basis, rng.normal(size=basis.size)),
-            Boxes(lower[None], upper[None]),
-        )
+        value, box = _random_value(system, degree, rng)
+        basis, lower = value.basis, box.lower[0]
         question = oracle.Question(system, value, 1.0, 0.0, 0.0)
         seeds = oracle.Found(
             np.zeros((len(lower) + system.controls.size, 1)), None, np.zeros(1, int)
@@ -60,9 +66,10 @@ def oracle_rate(name: str, degree: int, samples: int, screening: str) -> Row:
             lambda y: jnp.prod(y**basis.layout.indices, axis=1) @ value.coefficients
         )
         plain, points = jax.jit(jax.vmap(gradient)), rng.uniform(-1, 1, (1024, len(lower)))
-        plain_rate = len(points) / _warm(lambda: plain(points))
-        matrix = jnp.ones((1500, 1500), screening)
-        peak = 2 * 1500**3 / _warm(lambda: matrix @ matrix)
+        with jax.default_device(devices.own()[0]):
+            plain_rate = len(points) / _warm(lambda: plain(points))
+        matrix = devices.sent(np.ones((1500, 1500), screening), device := devices.own()[0])
+        peak = 2 * 1500**3 / _warm(lambda: _product.on(device).on_device(matrix))
     flops = 2 * (1 + len(lower)) * min(map(len, basis.layout.groups))
     return {
         "problem": f"{name}, degree {degree}",
@@ -120,6 +127,23 @@ def certifiers(degree: int, tolerance: float) -> Row:
     }
 
 
+def certifier_rate(name: str, seconds: float = 8.0) -> Row:
+    """The search alone, on a claim that is true but too tight to be proved in that time."""
+    with as_a_guest(), team_of(given_cores()):
+        model = build_model(mt.problems.get(name))
+        value, box = _random_value(model.system, 4, np.random.default_rng(0))
+        claim = path_claims(model, value, box, 1.1, 0.0, 0.0)[0]
+        sine, cosine = (apply(op, claim.objectives[0]) for op in ("sin", "cos"))
+        claim = claim._replace(objectives=[sine * sine + cosine * cosine - 0.5])
+        certifier = TaylorCertifier(model)
+        certifier.before_compiling = 0
+        # Each size of batch compiles when the search first gets that far.
+        budget = 2**22 if certifier.cards else 2**15
+        certifier.decide(claim, value, Clock.start(8 * seconds), budget)
+        outcome, spent = timed(lambda: certifier.decide(claim, value, Clock.start(seconds), np.inf))
+    return {"problem": name, "boxes": outcome.work, "s": spent * 1e6 / outcome.work}
+
+
 def certifier_table() -> Iterator[Row]:
     for degree in (4, 5):
         yield fresh(certifiers, degree, 1e-3)
@@ -134,7 +158,7 @@ def enclosures(name: str, boxes: int) -> Row:
         packed = taylor.variables(np, lower, lower + 0.01)
         batched, seconds = Batched(model.dynamics, inputs, len(inputs)), []
         for threshold in (math.inf, 0, 0):
-            with mock.patch.object(models, "_WORTH_COMPILING", [threshold] * 2):
+            with mock.patch.object(models, "_WORTH_COMPILING", threshold):
                 seconds.append(timed(lambda: batched(packed))[1])
     return {
         "problem": name,

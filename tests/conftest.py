@@ -8,6 +8,9 @@ from mintime_jax.methods.linear.strategy import Linear
 from mintime_jax.methods.track.strategy import Track
 from mintime_jax.runtime.kernel import numerics, one_blas_thread
 
+# Else the first worker would take most of a card.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
 
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
@@ -22,6 +25,11 @@ def float64():
     """For tests of the engines, which run under the solver's settings."""
     with one_blas_thread(), numerics():
         yield
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    monkeypatch.setenv("MINTIME_ACCELERATOR", "1")
 
 
 @pytest.fixture

@@ -5,17 +5,15 @@ It is a test by samples, against the host's NumPy. It can show that a device is 
 
 import functools
 import warnings
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError
 from ..expression.grid import Array
 from ..expression.interval import ARITHMETIC, LIBRARY, elementary
-from ..runtime import devices, executables
+from ..runtime import devices
 from ..runtime.kernel import Kernel, numerics
 
 _SAMPLES = 4096
@@ -49,16 +47,14 @@ def _results(xp: Any, a: Array, b: Array, shares: Array, special: Array) -> dict
 _on_device = Kernel(lambda *arguments: _results(jnp, *arguments))
 
 
-def errors_of(
-    device: Any, compute: Callable[..., dict[str, Array]] = _on_device
-) -> dict[str, float]:
+def errors_of(device: devices.Device) -> dict[str, float]:
     """The worst of each kind, as a share of what the proofs allow. A fit device has none over 1."""
     rng = np.random.default_rng(0)
     shares = rng.uniform(-1, 1, _SAMPLES)
     a, b = rng.uniform(-1, 1, (2, _SAMPLES)) * 10 ** rng.uniform(-12, 12, _SAMPLES)
     arguments = a, b, shares, np.array([np.nan, np.inf])
     with numerics(), np.errstate(all="ignore"):
-        found, wanted = compute(*jax.device_put(arguments, device)), _results(np, *arguments)
+        found, wanted = _on_device.on(device)(*arguments), _results(np, *arguments)
         # Half of each allowance is left for the host's own error.
         allowed = {name: ARITHMETIC / 2 * abs(value) for name, value in wanted.items()}
         allowed |= {
@@ -70,11 +66,11 @@ def errors_of(
     return {name: float(np.nan_to_num(ratio, nan=np.inf).max()) for name, ratio in ratios.items()}
 
 
-def faults_of(device: Any) -> list[str]:
+@functools.cache
+def faults_of(device: devices.Device) -> list[str]:
     return [name for name, error in errors_of(device).items() if not error <= 1]
 
 
-@functools.cache
 def require_fit_devices() -> None:
     """Test the accelerators, once. If one fails, this process computes on the CPU from now on."""
     for device in devices.own() if devices.is_accelerator() else ():
@@ -82,13 +78,8 @@ def require_fit_devices() -> None:
             failure = (
                 f"The {device.device_kind} failed the test of its arithmetic ({', '.join(faults)})"
             )
-            try:
-                jax.local_devices(backend="cpu")
-            except RuntimeError:
-                raise InputError(
-                    f"{failure}. Add `cpu` to JAX_PLATFORMS, to do without it."
-                ) from None
+            if devices.host().platform != "cpu":
+                raise InputError(f"{failure}. Add `cpu` to JAX_PLATFORMS, to do without it.")
             devices.distrust = f"{failure}, so the CPU did the work. See `mintime devices`."
-            executables.folder = None  # its kernels are the accelerator's
             warnings.warn(devices.distrust, RuntimeWarning, stacklevel=3)
             return

@@ -55,6 +55,7 @@ def _add_solver_flags(command: argparse.ArgumentParser) -> None:
         "--plot", nargs="?", const="", metavar="FILE.png", help="save a picture (default: NAME.png)"
     )
     add("--checkpoint", metavar="FILE.npz", help="save as the run goes; resume if it exists")
+    add("--log", metavar="FILE.jsonl", help="write each record of the history as it is made")
     add(
         "--feedback",
         action=argparse.BooleanOptionalAction,
@@ -123,7 +124,7 @@ def _parser() -> _Parser:
     listing = commands.add_parser("list", help="show the gallery", **style)
     devices = commands.add_parser("devices", help="test and time what JAX sees", **style)
     for command in (solve, route, verify, listing, devices):
-        command.add_argument("--json", action="store_true", help="print JSON and nothing else")
+        command.add_argument("--json", action="store_true", help="print the result as JSON")
     return parser
 
 

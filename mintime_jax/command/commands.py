@@ -12,14 +12,17 @@ from pathlib import Path
 from .. import problems
 from ..problems._gallery import GALLERY
 from ..result.reading import load
-from ..runtime import devices, process
+from ..runtime import process
+from ..runtime.cluster import is_writer
 from ..verification import verify
 from .hardware import list_devices
+from .log import finite
 from .problem_file import find_problem
-from .solving import Answer, check_outputs, finite, solve_problem, solve_route
+from .solving import Answer, check_outputs, solve_problem, solve_route
 
 
 def dispatch(arguments: Namespace) -> int:
+    process.choose_backends()
     if getattr(arguments, "distributed", False):
         process.join_cluster()
     if arguments.command not in ("list", "devices") and not getattr(arguments, "no_cache", False):
@@ -28,7 +31,7 @@ def dispatch(arguments: Namespace) -> int:
     command = (commands | {"verify": _verify, "plot": _plot, "list": _list})[arguments.command]
     with _stdout_to_stderr():
         code, fields, text = command(arguments)
-    if devices.is_writer():
+    if is_writer():
         print(json.dumps(fields, allow_nan=False) if getattr(arguments, "json", False) else text)
     return code
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 import signal
 import sys
 from argparse import Namespace
@@ -12,14 +11,15 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError
 from ..model.problem import Problem
-from ..result.records import Status
+from ..result.records import Record, Status
 from ..result.solution import Solution
-from ..runtime import devices
+from ..runtime.cluster import is_writer
 from ..runtime.files import require_writable
 from ..runtime.kernel import library
 from ..solver.solve import solve
+from .log import Log, finite
 from .problem_file import find_problem
-from .progress import progress_line
+from .progress import Progress, showing_progress
 
 Writer = Callable[[Solution, str], None]
 
@@ -33,13 +33,6 @@ class Answer(NamedTuple):
     text: str
 
 
-def finite(fields: dict[str, Any]) -> dict[str, Any]:
-    """JSON has no infinity."""
-    return {
-        k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in fields.items()
-    }
-
-
 def solve_problem(arguments: Namespace) -> Answer:
     name = Path(arguments.problem).stem
     outputs = _outputs(arguments, name, [arguments.problem])
@@ -47,11 +40,12 @@ def solve_problem(arguments: Namespace) -> Answer:
         "--csv": _save_csv,
         "--plot": functools.partial(_save_picture, Solution.plot),
     }
-    with _caught_signals() as caught:
-        solution = _run(find_problem(arguments.problem), arguments, caught)
-        _write(solution, arguments, name, outputs, writers)
-    has_time = solution.seconds < arguments.time_limit / 2
-    _build_feedback(solution, arguments, by_default=has_time and (arguments.json or arguments.out))
+    with _progress(arguments) as progress:
+        with _caught_signals() as caught:
+            solution = _run(find_problem(arguments.problem), arguments, caught, progress)
+            _write(solution, arguments, name, outputs, writers)
+        is_usual = solution.seconds < arguments.time_limit / 2 and (arguments.json or arguments.out)
+        _build_feedback(solution, arguments, progress, by_default=is_usual)
     return _answer(solution, caught)
 
 
@@ -65,15 +59,17 @@ def solve_route(arguments: Namespace) -> Answer:
     from ..routing.summary import summarise
     from ..routing.voyage import route
 
-    voyage = route(arguments.weather, *places, hours=arguments.hours, **options)
-    for note in voyage.notes if devices.is_writer() else ():
-        print(f"mintime: {note}", file=sys.stderr)
-    writers: dict[str, Writer] = {"--gpx": voyage.to_gpx, "--csv": voyage.to_csv}
-    writers["--plot"] = functools.partial(_save_picture, voyage.plot)
-    with _caught_signals() as caught:
-        solution = _run(voyage, arguments, caught)
-        _write(solution, arguments, "route", outputs, writers)
-    _build_feedback(solution, arguments, by_default=False)
+    with _progress(arguments) as progress:
+        progress.doing("reading the weather")
+        voyage = route(arguments.weather, *places, hours=arguments.hours, **options)
+        for note in voyage.notes if is_writer() else ():
+            print(f"mintime: {note}", file=sys.stderr)
+        writers: dict[str, Writer] = {"--gpx": voyage.to_gpx, "--csv": voyage.to_csv}
+        writers["--plot"] = functools.partial(_save_picture, voyage.plot)
+        with _caught_signals() as caught:
+            solution = _run(voyage, arguments, caught, progress)
+            _write(solution, arguments, "route", outputs, writers)
+        _build_feedback(solution, arguments, progress, by_default=False)
     answer, summary = _answer(solution, caught), summarise(voyage, solution)
     return Answer(answer.code, answer.fields | summary.fields, summary.text)
 
@@ -91,12 +87,15 @@ def check_outputs(outputs: Mapping[str, str], sources: Sequence[str], picture: s
 
 
 def _outputs(arguments: Namespace, name: str, sources: Sequence[str]) -> dict[str, str]:
-    """The files to write, by flag."""
+    """The files to write at the end, by flag."""
     picture = f"{name}.png" if arguments.plot == "" else arguments.plot
     given = {"--out": arguments.out, "--gpx": getattr(arguments, "gpx", None)}
     given |= {"--csv": arguments.csv, "--plot": picture}
     outputs = {flag: path for flag, path in given.items() if path is not None}
-    check_outputs(outputs, sources, picture)
+    log = {} if arguments.log is None else {"--log": arguments.log}
+    check_outputs(outputs | log, sources, picture)
+    if log and arguments.checkpoint is not None:  # `--out` may well be the checkpoint
+        check_outputs({"--checkpoint": arguments.checkpoint} | log, [], None)
     return outputs
 
 
@@ -118,15 +117,28 @@ def _caught_signals() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def _run(problem: Problem, arguments: Namespace, caught: list[int]) -> Solution:
-    with progress_line(devices.is_writer() and not arguments.json) as callback:
-        return solve(
-            problem,
-            certifier=None if arguments.certifier == "none" else arguments.certifier,
-            callback=callback,
-            should_stop=lambda: bool(caught),
-            **{option: getattr(arguments, option) for option in _OPTIONS},
-        )
+def _progress(arguments: Namespace) -> contextlib.AbstractContextManager[Progress]:
+    return showing_progress(is_wanted=is_writer(), may_animate=not arguments.json)
+
+
+def _run(problem: Problem, arguments: Namespace, caught: list[int], progress: Progress) -> Solution:
+    listeners: list[Callable[[Record], None]] = [progress.note]
+    if arguments.log is not None and is_writer():
+        resumes = bool(arguments.checkpoint) and Path(arguments.checkpoint).expanduser().exists()
+        listeners.append(Log(arguments.log, resumes=resumes).write)
+
+    def tell(record: Record) -> None:
+        for listener in listeners:
+            listener(record)
+
+    progress.doing("compiling, and searching for a trajectory")
+    return solve(
+        problem,
+        certifier=None if arguments.certifier == "none" else arguments.certifier,
+        callback=tell,
+        should_stop=lambda: bool(caught),
+        **{option: getattr(arguments, option) for option in _OPTIONS},
+    )
 
 
 def _write(
@@ -140,7 +152,7 @@ def _write(
         outputs = {flag: path for flag, path in outputs.items() if flag != "--plot"}
         if not (arguments.out or arguments.checkpoint):
             outputs = {"--out": _unused(name), **outputs}
-    for flag, path in outputs.items() if devices.is_writer() else ():
+    for flag, path in outputs.items() if is_writer() else ():
         if flag in ("--csv", "--gpx") and solution.trajectory is None:
             print(f"mintime: there is no trajectory to write to {path}", file=sys.stderr)
             continue
@@ -148,10 +160,14 @@ def _write(
         print(f"mintime: wrote {path}", file=sys.stderr)
 
 
-def _build_feedback(solution: Solution, arguments: Namespace, *, by_default: bool) -> None:
+def _build_feedback(
+    solution: Solution, arguments: Namespace, progress: Progress, *, by_default: bool
+) -> None:
     """After the files are written, so that stopping it loses nothing."""
     is_wanted = by_default if arguments.feedback is None else arguments.feedback
-    is_due = is_wanted and devices.is_writer() and solution.status is not Status.INTERRUPTED
+    is_due = is_wanted and is_writer() and solution.status is not Status.INTERRUPTED
+    if is_due:
+        progress.doing("building the feedback")
     try:
         is_built = is_due and solution.feedback_time is not None
     except Exception as error:

@@ -148,7 +148,7 @@ def _trace_in_float64(function: Callable[..., Any], point: np.ndarray) -> tuple[
 
     def attempt() -> tuple[Any, list[Any]]:
         closed = jax.make_jaxpr(lambda z: function(z))(point)
-        constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+        constants = [_own_copy(constant) for constant in closed.consts]
         # Evaluating it again checks its types, and leaves a jaxpr that holds only our copies.
         again = jax.make_jaxpr(lambda z: jax.core.eval_jaxpr(closed.jaxpr, constants, z)[0])(point)
         return again.jaxpr, list(again.consts)
@@ -161,6 +161,13 @@ def _trace_in_float64(function: Callable[..., Any], point: np.ndarray) -> tuple[
     jax.clear_caches()
     gc.collect()
     return attempt()
+
+
+def _own_copy(constant: Any) -> Any:
+    """On the host. An array on a card would be fetched for each call, or draw the kernel there."""
+    is_array = isinstance(constant, np.ndarray | jax.Array)
+    is_key = is_array and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    return np.array(constant) if is_array and not is_key else constant
 
 
 def _as_vector(signature: str, result: Any, outputs: int | None) -> jax.Array:

@@ -14,7 +14,7 @@ from ..feedback import controller
 from ..feedback.builder import Builder
 from ..feedback.simulation import Simulation
 from ..model.problem import Problem
-from ..runtime import devices
+from ..runtime.cluster import is_writer
 from ..runtime.kernel import library
 from . import writing
 from .contents import Contents, as_solved
@@ -135,7 +135,7 @@ class Solution(Contents):
         writing.save(self, path)  # at once, in case the rest is interrupted
         is_hurried = self.status in (Status.INTERRUPTED, Status.TIME_LIMIT)
         is_hurried |= len(self._scene.start) > limits.FEW or len(self._scene.via) > _MOST_SETS
-        is_wanted = feedback and not is_hurried and devices.is_writer()
+        is_wanted = feedback and not is_hurried and is_writer()
         if is_wanted and self._feedback.verdict is None and self._try_feedback():
             writing.save(self, path)
 

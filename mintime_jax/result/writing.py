@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime import devices
+from ..runtime.cluster import is_writer
 from ..runtime.files import write_atomically
 from ..value.encoding import encode_value
 from .contents import Contents, as_solved
@@ -23,7 +23,7 @@ Arrays = Mapping[str, np.ndarray]
 
 
 def save(solution: Contents, path: str | os.PathLike[str], extra: Arrays | None = None) -> None:
-    if devices.is_writer():
+    if is_writer():
         write_atomically(path, encode(solution, extra))
 
 

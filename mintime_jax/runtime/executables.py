@@ -20,6 +20,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jaxlib import xla_client
 
+from . import devices
 from .files import write_atomically
 
 folder: Path | None = None  # only the command sets one
@@ -39,9 +40,10 @@ def signature(tree: Any) -> str:
 
 
 def is_supported() -> bool:
-    """Whether there is one device, and it can be told from others that share the folder."""
+    """Whether each kind of device comes once, and can be told from others that share the folder."""
     try:
-        return jax.device_count() == 1 and bool(_environment())
+        kinds = {devices.host(), *devices.own()}
+        return all(device.client.device_count() == 1 and _environment(device) for device in kinds)
     except (AttributeError, jax.errors.JaxRuntimeError):
         return False
 
@@ -50,10 +52,14 @@ class Stored:
     """Like `jax.jit(function)`, but each executable is taken from the folder, or left there."""
 
     def __init__(
-        self, function: Callable[..., Any], name: Any, build: Callable[..., jax.stages.Compiled]
+        self,
+        function: Callable[..., Any],
+        name: Any,
+        build: Callable[..., jax.stages.Compiled],
+        device: devices.Device,
     ) -> None:
         """`build(function, args)` compiles what the folder lacks."""
-        self.function, self.name, self.build = function, name, build
+        self.function, self.name, self.build, self.device = function, name, build, device
         self._loaded: dict[Any, jax.stages.Compiled] = {}
         self._loading = threading.Lock()
 
@@ -67,11 +73,11 @@ class Stored:
 
     def _load(self, args: Any) -> jax.stages.Compiled:
         assert folder is not None
-        key = repr((_environment(), jax.enable_x64.value, self.name, signature(args)))
+        key = repr((_environment(self.device), jax.enable_x64.value, self.name, signature(args)))
         path = folder / f"{hashlib.sha256(key.encode()).hexdigest()}.kernel"
         # An object that is known only by its address means nothing to another process.
         is_portable = " at 0x" not in key
-        if is_portable and (executable := _read(path)) is not None:
+        if is_portable and (executable := _read(path, self.device)) is not None:
             return executable
         leaves, structure = jax.tree.flatten(args)
 
@@ -103,7 +109,7 @@ def _write(path: Path, executable: jax.stages.Compiled) -> None:
         write_atomically(path, hashlib.sha256(content).digest() + content)
 
 
-def _read(path: Path) -> jax.stages.Compiled | None:
+def _read(path: Path, device: devices.Device) -> jax.stages.Compiled | None:
     try:
         stored = path.read_bytes()
     except OSError:
@@ -114,7 +120,10 @@ def _read(path: Path) -> jax.stages.Compiled | None:
     if b"lapack" in content:
         _load_lapack()
     try:
-        return serialize_executable.deserialize_and_load(*pickle.loads(content))
+        code, inputs, outputs = pickle.loads(content)
+        return serialize_executable.deserialize_and_load(
+            code, inputs, outputs, device.client, [device]
+        )
     except jax.errors.JaxRuntimeError:
         return None
 
@@ -126,7 +135,7 @@ def _load_lapack() -> None:
 
 
 @functools.cache
-def _environment() -> list[Any]:
+def _environment(device: devices.Device) -> list[Any]:
     """The source itself, not its version: a developer's edit must not meet an old kernel."""
     source = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
@@ -134,8 +143,8 @@ def _environment() -> list[Any]:
     return [
         source.hexdigest(),
         # As in JAX's own cache, this tells apart processors with different instructions.
-        xla_client.get_topology_for_devices(jax.devices()).fingerprint(),
-        jax.devices()[0].client.platform_version,
+        xla_client.get_topology_for_devices([device]).fingerprint(),
+        device.client.platform_version,
         os.environ.get("XLA_FLAGS"),
         *map(importlib.metadata.version, _LIBRARIES),
     ]

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 import threadpoolctl
 
 from . import devices, executables, interrupts
@@ -34,7 +33,7 @@ def library(name: str) -> Any:
 
 @contextlib.contextmanager
 def numerics() -> Iterator[None]:
-    """Float64 and full-precision products, in this thread only, whatever the user has set."""
+    """Float64, full-precision products and the CPU, in this thread only, whatever the user set."""
     with (
         jax.enable_x64(True),
         jax.default_matmul_precision("highest"),
@@ -42,7 +41,7 @@ def numerics() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),
         jax.debug_infs(False),
-        devices.by_default(),
+        jax.default_device(devices.host()),
     ):
         yield
 
@@ -85,8 +84,8 @@ def _blas() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-def compiler_options() -> dict[str, Any]:
-    return {} if devices.is_accelerator() else _options_for_a_cpu()
+def compiler_options(device: devices.Device) -> dict[str, Any]:
+    return _options_for_a_cpu() if device.platform == "cpu" else _options_for_a_card()
 
 
 @functools.cache
@@ -99,7 +98,19 @@ def _options_for_a_cpu() -> dict[str, Any]:
         # So that barriers outlive fusion, and a sum is one kernel instead of three.
         "xla_disable_hlo_passes": "cse_barrier_expander,tree_reduction_rewriter",
     }
-    for attempt in (options | {"xla_cpu_use_fusion_emitters": False}, options):
+    return _first_known(options | {"xla_cpu_use_fusion_emitters": False}, options)
+
+
+@functools.cache
+def _options_for_a_card() -> dict[str, Any]:
+    """Autotuning picks among algorithms by the clock, so one seed could round in several ways."""
+    options: dict[str, Any] = {"xla_gpu_autotune_level": 0}
+    # Untuned, XLA's own matrix products cannot be expected to match cuBLAS.
+    return _first_known(options | {"xla_gpu_enable_triton_gemm": False}, options)
+
+
+def _first_known(*attempts: dict[str, Any]) -> dict[str, Any]:
+    for attempt in attempts:
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA retires its options
             jax.jit(lambda: 0).lower().compile(attempt)
             return attempt
@@ -107,14 +118,29 @@ def _options_for_a_cpu() -> dict[str, Any]:
 
 
 class Kernel:
-    """A jitted function that returns NumPy arrays. Its keyword arguments are static."""
+    """A jitted function that returns NumPy arrays. Its keyword arguments are static.
+
+    It runs on the host's CPU. `kernel.on(card)` is the same function on a card.
+    """
 
     def __init__(
-        self, function: Callable[..., Any], *, batchable: bool = False, optimise: bool = True
+        self,
+        function: Callable[..., Any],
+        *,
+        batchable: bool = False,
+        optimise: bool = True,
+        device: devices.Device | None = None,
     ) -> None:
         self.function, self.batchable, self.optimise = function, batchable, optimise
+        self.device = device
         self._jitted: dict[Any, Any] = {}
-        self.plain = Kernel(function, optimise=False) if optimise else self
+        self._placed = {device: self}
+        self.plain = Kernel(function, optimise=False, device=device) if optimise else self
+
+    def on(self, device: devices.Device | None) -> "Kernel":
+        if device not in self._placed:
+            self._placed.setdefault(device, Kernel(self.function, device=device))
+        return self._placed[device]
 
     def for_points(self, count: int) -> "Kernel":
         """On one point a call is all overhead: optimising would only double the compilation."""
@@ -136,7 +162,8 @@ class Kernel:
             return jax.jit(function, compiler_options=self._options())
         code = inspect.unwrap(self.function).__code__
         name = (self.function.__module__, code.co_qualname, code.co_firstlineno)
-        return executables.Stored(function, (name, static, self.optimise), self._compile)
+        device = self.device or devices.host()
+        return executables.Stored(function, (name, static, self.optimise), self._compile, device)
 
     def _compile(self, function: Callable[..., Any], args: Sequence[Any]) -> jax.stages.Compiled:
         with _tracing:
@@ -144,7 +171,7 @@ class Kernel:
         return lowered.compile(self._options())
 
     def _options(self) -> dict[str, Any]:
-        options = compiler_options()
+        options = compiler_options(self.device or devices.host())
         return options | {_LEVEL: 0} if _LEVEL in options and not self.optimise else options
 
     def __call__(self, *args: Any, **static: Any) -> Any:
@@ -154,11 +181,12 @@ class Kernel:
         return self.on_host(*args, **static)
 
     def on_host(self, *args: Any, **static: Any) -> Any:
-        return jax.tree.map(np.asarray, self.on_device(*args, **static))  # `device_get` is slower
+        return devices.fetched(self.on_device(*args, **static))
 
     def on_device(self, *args: Any, **static: Any) -> Any:
         """For a result that only another kernel reads."""
-        return self.jitted(**static)(*args)
+        with jax.default_device(self.device or devices.host()):
+            return self.jitted(**static)(*args)
 
 
 def batchable_kernel(function: Callable[..., Any]) -> Kernel:

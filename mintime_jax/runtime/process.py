@@ -8,10 +8,18 @@ import jax
 
 from ..errors import InputError
 from . import executables
-from .parallel.cores import tasks_on_this_node
+from .parallel.cores import rank_on_this_node, tasks_on_this_node
 from .parallel.hosts import sign_off
 
 _ADDRESS, _COUNT, _INDEX = "JAX_COORDINATOR_ADDRESS", "MINTIME_PROCESSES", "MINTIME_PROCESS_ID"
+_PER_TASK = "SLURM_TRES_PER_TASK"
+
+
+def choose_backends() -> None:
+    """Before JAX starts any. Small kernels need the CPU, and others may need the card's memory."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if (platforms := jax.config.values["jax_platforms"]) and "cpu" not in platforms.split(","):
+        jax.config.update("jax_platforms", f"{platforms},cpu")
 
 
 def keep_compilations() -> None:
@@ -48,13 +56,14 @@ def join_cluster() -> None:
         jax.config.update("jax_enable_recoverability", True)  # the others outlive a lost process
         # No kernel spans processes, so their CPUs need open no ports to each other.
         jax.config.update("jax_cpu_collectives_implementation", None)
-        # JAX would give each task one card. An empty list leaves a lone task all of its node's.
-        is_alone = tasks_on_this_node() == 1 and "JAX_LOCAL_DEVICE_IDS" not in os.environ
+        if visible_cards():
+            # Else its cards would wait for those of every other process, and some may have none.
+            jax.config.update("jax_pjrt_client_create_options", {"node_id": 0, "num_nodes": 1})
         jax.distributed.initialize(
             address,
             count,
             index,
-            local_device_ids=[] if is_alone else None,
+            local_device_ids=None if os.environ.get("JAX_LOCAL_DEVICE_IDS") else own_cards(),
             coordinator_bind_address=address if local else None,
             heartbeat_timeout_seconds=30,
         )
@@ -64,3 +73,24 @@ def join_cluster() -> None:
             f"or set {_ADDRESS}, {_COUNT} and {_INDEX}."
         ) from None
     atexit.register(sign_off)  # it runs before JAX's own, which was registered earlier
+
+
+def visible_cards() -> int:
+    """As CUDA will count them. It cannot be asked: the choice must be made before it starts."""
+    if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is None:
+        return len(list(Path("/dev").glob("nvidia[0-9]*")))
+    return sum(entry.strip() not in ("", "-1", "NoDevFiles") for entry in listed.split(","))
+
+
+def own_cards() -> list[int]:
+    """This task's, by their places among the visible ones. JAX would take the one at its rank.
+
+    Tasks that see the same cards deal them out, and share them if there are too few. An empty
+    list leaves a task all that it sees.
+    """
+    cards, tasks = range(visible_cards()), tasks_on_this_node() or 1
+    # Slurm then shows a task only its own.
+    is_bound = "SLURM_GPUS_PER_TASK" in os.environ or "gpu" in os.environ.get(_PER_TASK, "")
+    if is_bound or tasks == 1 or not cards:
+        return []
+    return list(cards[rank_on_this_node() % len(cards) :: tasks])

@@ -6,7 +6,6 @@ import functools
 import threading
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..certify.fitness import require_fit_devices
@@ -25,6 +24,7 @@ from ..result.contents import as_solved
 from ..result.records import Status
 from ..result.solution import Solution
 from ..runtime.clock import Clock
+from ..runtime.cluster import process_count
 from ..runtime.gather import concurrency, run_together
 from ..runtime.kernel import as_a_guest, numerics
 from ..runtime.parallel.team import team_of
@@ -41,7 +41,7 @@ def solve_batch(
     """One `Solution` per row of `starts`, computed together.
 
     Each borrows the route, the cuts and the basis of the nearest start that is solved already. On
-    an accelerator, or on several devices, their oracles and master problems run as batches. A
+    an accelerator their oracles and master problems run as batches. A
     start that cannot be solved gets the status `failed`, and harms no other.
 
     Args:
@@ -66,7 +66,7 @@ def solve_batch(
             seconds = settings.time_limit * (len(share) if time_limit is None else 1)
             return _Batch(settings, seconds, len(share)).solve(share) if share else []
 
-        return solved(models) if jax.process_count() == 1 else shared_out(models, solved)
+        return solved(models) if process_count() == 1 else shared_out(models, solved)
 
 
 def _moved(model: Model, start: np.ndarray) -> Model:
@@ -86,7 +86,7 @@ class _Batch:
         self.options, self.ended = options, threading.Event()
         asked = options.should_stop or bool
         self.clock = Clock.start(seconds, lambda: self.ended.is_set() or asked())
-        self.count = count
+        self.count, self.threads = count, concurrency(count)[0]
         self.lenders: list[Outcome] = []
 
     def solve(self, models: list[Model]) -> list[Solution]:
@@ -114,7 +114,7 @@ class _Batch:
 
     def _one(self, model: Model, index: int) -> Outcome:
         # The first start also pays for the compilation. The rest share the time by turns.
-        threads = concurrency(self.count)[0]
+        threads = self.threads
         share = min(threads / (self.count - index), 1) if index else max(1 / self.count, 0.5)
         seconds = min(
             share * self.clock.remaining, self.options.time_limit * (threads if index else 1)

@@ -4,8 +4,6 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
 from ..certify.fitness import require_fit_devices
 from ..loop.options import read_options
 from ..model.build import build_model
@@ -13,6 +11,7 @@ from ..model.problem import Problem, require_problem
 from ..result.records import Record
 from ..result.solution import Solution
 from ..runtime.clock import Clock
+from ..runtime.cluster import process_count
 from ..runtime.kernel import as_a_guest
 from ..runtime.parallel.team import team_of
 from .hosts import run_on_all_hosts
@@ -75,7 +74,7 @@ def solve(
     require_fit_devices()
     with as_a_guest():
         task = make_task(build_model(require_problem(problem)), options, clock)
-        if jax.process_count() > 1:
+        if process_count() > 1:
             return run_on_all_hosts(task)
         with team_of(options.core_count):
             return run(task).solution

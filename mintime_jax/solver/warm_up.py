@@ -23,9 +23,8 @@ _warmed: set[int] = set()
 @contextlib.contextmanager
 def warming_up(workers: Sequence[loop.Worker], standing: Standing) -> Iterator[None]:
     """On leaving, it waits only for the calls that have begun."""
-    # Programs that span devices must start in one order; a batch keeps the cores busy itself.
-    has_room = len(devices.own()) == 1 and not devices.confined.get()
-    has_room &= standing.task.options.core_count > 1
+    # A batch keeps the cores busy itself.
+    has_room = devices.confined_to.get() is None and standing.task.options.core_count > 1
     if not (workers and has_room and _is_new(standing.task)):
         yield
         return

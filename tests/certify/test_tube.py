@@ -80,7 +80,7 @@ def test_hulls_hold_the_graph(is_compiled, monkeypatch):
         bend = jnp.where(x[1] > 0.3, 2.0, 1.0) * jnp.sin(x[0]) * u[0] + x[1] ** 2 * u[1]
         return [x[1] + jnp.cos(3 * u[2]) * u[3], bend - 0.5 * x[2] + jnp.cos(2 * x[0]), t * t]
 
-    monkeypatch.setattr(models, "_WORTH_COMPILING", [0 if is_compiled else np.inf] * 2)
+    monkeypatch.setattr(models, "_WORTH_COMPILING", 0 if is_compiled else np.inf)
     controls = mt.Product(mt.Ball([0.2, 0], 1), mt.Box(-1, 2), mt.Finite([-1, 0.5]))
     states = mt.Box([-np.pi, -2, -9], [np.pi, 2, 9])
     model = build_model(mt.Problem(dynamics, [0] * 3, states, controls, [1] * 3, periodic=[0]))

@@ -45,6 +45,31 @@ def test_no_trajectory_is_valid_json(capfd):
     assert json.loads(capfd.readouterr().out)["upper_bound"] is None
 
 
+def test_the_log_has_each_record_and_goes_on_after_a_checkpoint(capfd, tmp_path):
+    def logged():
+        return [json.loads(line) for line in (tmp_path / "a.jsonl").read_text().splitlines()]
+
+    (tmp_path / "a.jsonl").write_text("of another run")
+    words = "solve line.py --json --no-feedback --log a.jsonl --checkpoint a.npz".split()
+    for more in (["--gap", "0.5"], ["--gap", "1e-3", "--degree", "3"]):
+        assert main([*words, *more]) == 0
+        history = mt.load("a.npz").history
+        assert [(line["seconds"], line["method"]) for line in logged()] == [
+            (record.seconds, record.method) for record in history
+        ]
+    assert mt.Record(**logged()[-1]) == history[-1]
+    output = capfd.readouterr()
+    assert f"{history[-1].lower_bound:.6g} <= T <= " in output.err
+    assert [json.loads(line)["status"] for line in output.out.splitlines()] == ["certified"] * 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs /dev/full")
+def test_a_log_on_a_full_disk_costs_no_result(capfd, tmp_path):
+    (tmp_path / "a.jsonl").symlink_to("/dev/full")
+    assert main("solve line.py --log a.jsonl".split()) == 0
+    assert capfd.readouterr().err.count("records are missing from a.jsonl") == 1
+
+
 def test_list(capfd):
     assert main(["list", "--json"]) == 0
     assert list(json.loads(capfd.readouterr().out)) == mt.problems.names()
@@ -61,6 +86,8 @@ def test_list(capfd):
         ("solve zermelo --out no/a.npz", "", "--out='no/a.npz' cannot be written"),
         ("solve zermelo --plot a.doc", "", "Unknown picture format 'doc'"),
         ("solve line.py --out line.py", "", "would overwrite"),
+        ("solve line.py --log line.py", "", "would overwrite"),
+        ("solve line.py --log a.npz --checkpoint a.npz", "", "would overwrite"),
         ("solve missing.py", "", "missing.py does not exist"),
         ("solve a.py", "x = 1", "does not define `problem`"),
         ("solve a.py", "x = (", "line 1"),

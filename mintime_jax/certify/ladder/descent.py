@@ -1,6 +1,5 @@
 """Judging boxes for one claim, and halving those that stay in doubt. Any host may do it."""
 
-import contextlib
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,11 +12,13 @@ from ...runtime.clock import Clock
 from ...runtime.kernel import Kernel
 from ...runtime.messages import portable
 from .. import tape, taylor
+from ..backend import once
 from . import pieces
 from .judge import judge
 
 Chunk = Float[np.ndarray, "2 dimension boxes"]
 
+SMALLEST_BATCH, _WIDEST_BATCH = 2**10, 2**18
 _NARROWEST = 2.0**-44  # of the domain
 
 
@@ -38,17 +39,13 @@ def verdicts(xp: Any, program: Any, inputs: Array, machine: tape.Machine, dimens
 
 # Two kernels, so that a new basis does not recompile the machine.
 @Kernel
-def _inputs(value: pieces.Pieces, boxes: Array, *, shape: pieces.Shape, over: Any) -> Array:
-    return devices.spread(lambda v, b: input_models(jnp, v, b[0], shape)[None], over, value, boxes)
+def _inputs(value: pieces.Pieces, boxes: Array, *, shape: pieces.Shape) -> Array:
+    return input_models(jnp, value, boxes, shape)
 
 
 @Kernel
-def _verdicts(
-    program: Any, inputs: Array, *, machine: tape.Machine, dimension: int, over: Any
-) -> Array:
-    return devices.spread(
-        lambda p, i: verdicts(jnp, p, i[0], machine, dimension)[None], over, program, inputs
-    )
+def _verdicts(program: Any, inputs: Array, *, machine: tape.Machine, dimension: int) -> Array:
+    return verdicts(jnp, program, inputs, machine, dimension)
 
 
 class Inequality(NamedTuple):
@@ -63,15 +60,15 @@ class Inequality(NamedTuple):
 
     @property
     def batch(self) -> int:
-        """The boxes that this process's devices judge at once."""
-        dimension, monomials, over = (
-            len(self.matters),
-            len(pieces.exponents(self.shape)),
-            devices.mesh(),
-        )
+        """The boxes that the host judges at once."""
+        return self.widest(None)
+
+    def widest(self, card: devices.Device | None) -> int:
+        """The batch that fills the working memory of a card, or of the host."""
+        dimension, monomials = len(self.matters), len(pieces.exponents(self.shape))
         rows = self.machine.registers * (dimension + 3) * (dimension + 4) // 2 + 4 * monomials
-        side = 2 ** int(np.log2(np.clip(devices.block_bytes() / (8 * rows), 1024, 2**18)))
-        return side * (1 if over is None else over.size)
+        fitting = devices.block_bytes(card) / (8 * rows)
+        return 2 ** int(np.log2(np.clip(fitting, SMALLEST_BATCH, _WIDEST_BATCH)))
 
     def split(self, boxes: Chunk, room: int, *, is_compiled: bool) -> tuple[Chunk, np.ndarray]:
         """Parts of the boxes on which the claim is in doubt, and points where it fails.
@@ -81,13 +78,12 @@ class Inequality(NamedTuple):
         verdict = self._by_kernel(boxes) if is_compiled else self._by_numpy(boxes)
         doubtful = ~(verdict[0] >= 0)
         boxes, verdict = boxes[..., doubtful], verdict[:, doubtful]
-        violated, (urgency, point) = verdict[1] > 0, np.split(verdict[2:], 2)
-        points = boxes[0] / 2 + boxes[1] / 2 + (boxes[1] - boxes[0]) / 2 * np.nan_to_num(point)
-        parts, urgency, is_stuck = _halve(boxes, urgency, self.widths, self.matters)
+        urgency = verdict[2 : 2 + boxes.shape[1]]
+        parts, urgency, is_stuck = halve(np, boxes, urgency, self.widths, self.matters)
         for _ in range(5):
             if 2 * parts.shape[2] <= room:
-                parts, urgency, _ = _halve(parts, urgency, self.widths, self.matters)
-        return parts, points[:, violated | is_stuck]
+                parts, urgency, _ = halve(np, parts, urgency, self.widths, self.matters)
+        return parts, worst_points(np, boxes, verdict)[:, (verdict[1] > 0) | is_stuck]
 
     def _by_numpy(self, boxes: Chunk) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -95,15 +91,10 @@ class Inequality(NamedTuple):
             return verdicts(np, self.program, models, self.machine, boxes.shape[1])
 
     def _by_kernel(self, boxes: Chunk) -> np.ndarray:
-        (_, dimension, count), over = boxes.shape, devices.mesh()
+        _, dimension, count = boxes.shape
         padded = np.pad(boxes, [(0, 0), (0, 0), (0, self.batch - count)], "edge")
-        parts = np.stack(np.split(padded, 1 if over is None else over.size, axis=2))
-        with devices.launching if over or devices.is_accelerator() else contextlib.nullcontext():
-            models = _inputs.on_device(self.cells, parts, shape=self.shape, over=over)
-            results = _verdicts(
-                self.program, models, machine=self.machine, dimension=dimension, over=over
-            )
-        return np.concatenate(results, axis=1)[:, :count]
+        models = _inputs.on_device(self.cells, padded, shape=self.shape)
+        return _verdicts(self.program, models, machine=self.machine, dimension=dimension)[:, :count]
 
 
 class Descent(NamedTuple):
@@ -143,16 +134,24 @@ def pop(chunks: list[np.ndarray], count: int) -> np.ndarray:
     return np.concatenate(taken, axis=2)
 
 
-def _halve(
-    boxes: np.ndarray, urgency: np.ndarray, widths: np.ndarray, matters: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def worst_points(xp: Any, boxes: Array, verdict: Array) -> Array:
+    """In each box, where the claim seems to come off worst."""
+    lower, upper = boxes
+    return lower / 2 + upper / 2 + (upper - lower) / 2 * xp.nan_to_num(verdict[-len(lower) :])
+
+
+def halve(
+    xp: Any, boxes: Array, urgency: Array, widths: Array, matters: Array
+) -> tuple[Array, Array, Array]:
     """The halves of each box, a guess at their urgencies, and whether the split was futile."""
     lower, upper = boxes
     middle, size = lower / 2 + upper / 2, (upper - lower) / widths * matters[:, None]
-    urgency = np.fmin(urgency, 1e40) * (1 + 1e-6 * size) + 1e-200 * size
-    chosen = np.arange(len(size))[:, None] == np.argmax(np.where(size > 0, urgency, -1), axis=0)
+    urgency = xp.fmin(urgency, 1e40) * (1 + 1e-6 * size) + 1e-200 * size
+    chosen = np.arange(len(size))[:, None] == xp.argmax(xp.where(size > 0, urgency, -1), axis=0)
+    middle, chosen = once(xp, (middle, chosen))  # both halves must see the same cut
     # No split helps once the axis that is to blame has run out of digits.
-    helps = np.any(chosen & (size > _NARROWEST) & (lower < middle) & (middle < upper), axis=0)
-    halves = [[lower, np.where(chosen, middle, upper)], [np.where(chosen, middle, lower), upper]]
-    urgency = np.repeat(np.where(chosen, urgency / 4, urgency), 2, axis=1)
-    return np.stack(halves, axis=-1).reshape(2, len(size), -1), urgency, ~helps
+    helps = xp.any(chosen & (size > _NARROWEST) & (lower < middle) & (middle < upper), axis=0)
+    below = xp.stack([lower, xp.where(chosen, middle, upper)])
+    above = xp.stack([xp.where(chosen, middle, lower), upper])
+    urgency = xp.repeat(xp.where(chosen, urgency / 4, urgency), 2, axis=1)
+    return xp.stack([below, above], axis=-1).reshape(2, len(size), -1), urgency, ~helps

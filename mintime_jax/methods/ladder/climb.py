@@ -23,7 +23,7 @@ from . import levels
 from .ascent import PATH
 from .fitting import Fit, Heritage
 from .oracle import Found
-from .proving import Candidate, Prover, affordable_boxes, is_large
+from .proving import Candidate, Prover, allowed_seconds, is_large
 from .settings import SETTINGS
 
 _LIGHT = 0.05  # the effort of setting a level up, or of running its feedback
@@ -233,8 +233,8 @@ def _prove(
     try:
         certifier = state.certifier or make_certifier(str(task.options.certifier), task.model)
         prover = Prover(task.model, candidate, certifier, task.clock)
-        budget, frugal = affordable_boxes(task, share), task.options.degree is None
-        certificate = prover.prove(known, standing.goal, budget, persist=persist, frugal=frugal)
+        seconds, frugal = allowed_seconds(task, share), task.options.degree is None
+        certificate = prover.prove(known, standing.goal, seconds, persist=persist, frugal=frugal)
     except UnsupportedError as error:
         return Findings(0.0, obstacle=str(error)), replace(state, unproved=None), None
     state, estimate = replace(state, certifier=certifier), None

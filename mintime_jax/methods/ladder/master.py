@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
 from ...expression.grid import Array
-from ...runtime import flow
+from ...runtime import devices, flow
 from ...runtime.kernel import batchable_kernel, library
 
 _MOST_STEPS = 40
@@ -91,7 +91,10 @@ class _Operator:
 
     def _from_blocks(self, y: Array) -> Array:
         parts = jnp.einsum("cr,cwr->cw", y, self.rows.blocks)
-        return jnp.zeros_like(self.rows.anchor).at[self.columns].add(parts)
+        # Each block is read where it covers a column. A card adds a scatter's terms in any order.
+        within = jnp.arange(len(self.rows.anchor)) - self.rows.offsets[:, None]
+        covers = (within >= 0) & (within < parts.shape[1])
+        return jnp.sum(covers * jnp.take_along_axis(parts, within, axis=1, mode="clip"), axis=0)
 
     def _normal_matrix(self, weights: Array, anchors: Array) -> Array:
         blocks, offsets, _, anchor = self.rows[:4]
@@ -118,14 +121,20 @@ def _gram(rows: Array, weights: Array) -> Array:
     return jnp.block([[top], [top[:, len(first) :].T, product(second, second)]])
 
 
-@batchable_kernel
-@flow.inlined
 def solve_master(hessian: Array, gradient: Array, rows: Rows, guess: Array, gap: Array) -> Outcome:
     """Minimise `x . hessian x / 2 + gradient . x` under `rows`, to a duality gap near `gap`.
 
     Stopping there leaves slack wherever slack is cheap, which steadies the cutting planes and
     shortens the proof.
     """
+    # A step forms the normal matrix, a block at a time, and factors it.
+    operations = rows.blocks[0].size * rows.blocks.shape[1] + len(guess) ** 3 / 3
+    return _master.on(devices.place_for(operations))(hessian, gradient, rows, guess, gap)
+
+
+@batchable_kernel
+@flow.inlined
+def _master(hessian: Array, gradient: Array, rows: Rows, guess: Array, gap: Array) -> Outcome:
     pdip = library("qpax.explicit.pdip")
     matrix, bounds, used = _Operator(rows), rows.bounds.ravel(), rows.used.ravel()
     no_rows, nothing = jnp.zeros((0, len(guess))), jnp.zeros(0)

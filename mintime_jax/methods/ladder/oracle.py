@@ -25,6 +25,8 @@ from .streams import Streams, deal, stretched
 
 STREAMS = 32
 _GROUPS, _WORTH_DIVIDING = 8, 2**17  # of streams, for the cores of a CPU, from so many samples
+_COST = 256  # operations for each sample, roughly
+_MOST_SAMPLES = 2**24
 _MOMENT = 1e-7  # of the value function's box
 
 
@@ -127,8 +129,9 @@ def _around(question: Question, z: Array, u: Sequence[Array]) -> tuple[Array, Ar
     return on_path, values, jnp.concatenate([centre, best[0]])
 
 
+@batchable_kernel
 @flow.inlined
-def _search(question: Question, streams: Streams, blocks: Array, **screening: Any) -> Array:
+def _oracle(question: Question, streams: Streams, blocks: Array, **screening: Any) -> Array:
     system, controls, value = question.system, question.system.controls, question.value
     size, sampled = 1 + system.size, controls.sampled
     winners = flow.map(lambda stream: screen(question, stream, blocks, **screening), streams)
@@ -160,26 +163,19 @@ def _search(question: Question, streams: Streams, blocks: Array, **screening: An
     return records.transpose(2, 0, 1)
 
 
-@batchable_kernel
-def _oracle(
-    question: Question, streams: Streams, blocks: Array, *, over: Any, **screening: Any
-) -> Array:
-    def search(shared: tuple[Question, Array], streams: Streams) -> Array:
-        return _search(shared[0], streams, shared[1], **screening)
-
-    return devices.spread(search, over, (question, blocks), streams)
-
-
 def default_samples(states: int, *, has_pieces: bool) -> int:
-    if devices.is_accelerator():
-        return 2**24
-    return 2**19 if states > 2 else 2**17 if has_pieces else 2**15
+    """On a card they grow with its memory, if they were enough to go there in the first place."""
+    usual = 2**19 if states > 2 else 2**17 if has_pieces else 2**15
+    if not (cards := devices.cards_for(_COST * usual)):
+        return usual
+    fitting = 2 ** int(np.log2(devices.block_bytes(cards[0]) / 64))
+    return int(np.clip(fitting, usual, _MOST_SAMPLES))
 
 
-def block_side(samples: int, streams: int, variables: int) -> int:
+def block_side(samples: int, variables: int, card: devices.Device | None) -> int:
     """As large as the samples fill and the device's memory allows, for a fast product."""
-    fitting = (devices.block_bytes() / (8 * (variables + 3))) ** 0.5
-    return 2 ** int(np.log2(max(min(fitting, (samples / streams) ** 0.5), 32)))
+    fitting = (devices.block_bytes(card) / (8 * (variables + 3))) ** 0.5
+    return 2 ** int(np.log2(max(min(fitting, (samples / STREAMS) ** 0.5), 32)))
 
 
 def find_violations(
@@ -193,25 +189,24 @@ def find_violations(
     effort: int = 1,
 ) -> tuple[Found, Found]:
     """Points before and after their ascent. `regions` holds the boxes of each kind of cut."""
-    over, size = devices.mesh(), regions[PATH].lower.shape[1]
-    count = devices.round_up(STREAMS, over)
-    winners = int(np.clip(2 ** np.floor(np.log2(question.value.size / count) + 0.3), 4, 16))
-    side = block_side(samples, count, size)
-    streams = deal(regions, seeds.points, seeds.kinds, rng, count=count, winners=winners)
-    is_divided = over is None and not devices.is_accelerator() and samples >= _WORTH_DIVIDING
-    length = count // _GROUPS if is_divided else count
+    size, places = regions[PATH].lower.shape[1], devices.cards_for(_COST * samples)
+    places = places or [None] * (_GROUPS if samples >= _WORTH_DIVIDING else 1)
+    winners = int(np.clip(2 ** np.floor(np.log2(question.value.size / STREAMS) + 0.3), 4, 16))
+    side = block_side(samples, size, places[0])
+    streams = deal(regions, seeds.points, seeds.kinds, rng, count=STREAMS, winners=winners)
 
-    def search(first: int) -> np.ndarray:
-        return _oracle(
+    def search(share: tuple[np.ndarray, devices.Device | None]) -> np.ndarray:
+        rows, place = share
+        return _oracle.on(place)(
             question,
-            jax.tree.map(lambda leaf: leaf[first : first + length], streams),
-            effort * -(-samples // (count * side**2)),
-            over=over,
+            jax.tree.map(lambda leaf: leaf[rows], streams),
+            effort * -(-samples // (STREAMS * side**2)),
             side=side,
             winners=winners,
             dtype=np.float32 if single_precision else np.float64,
         )
 
-    records = np.concatenate(divided(search, range(0, count, length)))
+    shares = np.array_split(np.arange(STREAMS), min(len(places), STREAMS))
+    records = np.concatenate(divided(search, zip(shares, places, strict=False)))
     before, after = (Found(r[1:-1], r[0], r[-1].astype(int)) for r in records.transpose(1, 2, 0))
     return before, after

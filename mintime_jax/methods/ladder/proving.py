@@ -1,7 +1,8 @@
 """How much to claim for a value function, and how long to spend on proving it.
 
 A claim is cheaper the more it gives away. Effort is counted in boxes, not seconds, so that a
-run which ends within its time limit can be reproduced.
+run which ends within its time limit can be reproduced. A card's speed is measured, but only once
+the time limit would not allow a proof at a CPU's nominal speed.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,6 @@ from ...certify.ladder.proof import Certifier, LadderCertificate, check, claims_
 from ...loop.task import Task
 from ...model.domain import Boxes
 from ...model.model import Model
-from ...runtime import devices
 from ...runtime.clock import Clock
 from ...value.function import ValueFunction
 from .ascent import EXIT, PATH, TARGET
@@ -37,15 +37,9 @@ def is_large(model: Model) -> bool:
     return proof_dimension(model) > 5
 
 
-def affordable_boxes(task: Task, share: float) -> float:
-    """The boxes that this share of the time limit would allow, at a nominal speed."""
-    seconds = min(share * task.options.time_limit, SETTINGS.clock_share * task.clock.remaining)
-    return seconds * _boxes_per_second(task.model)
-
-
-def _boxes_per_second(model: Model) -> float:
-    speedup = SETTINGS.accelerator_speedup if devices.is_accelerator() else 1
-    return SETTINGS.boxes_per_second * speedup / proof_dimension(model)
+def allowed_seconds(task: Task, share: float) -> float:
+    """For a proof that may take this share of the time limit."""
+    return min(share * task.options.time_limit, SETTINGS.clock_share * task.clock.remaining)
 
 
 class Candidate(NamedTuple):
@@ -71,10 +65,12 @@ class Prover:
         self.least = SETTINGS.safety * candidate.progress.violation + 1e-8
         self.refuted: Outcome | None = None  # the last claim that proved false
         self.boxes = 0.0  # judged so far
+        self.speed = SETTINGS.boxes_per_second / proof_dimension(model)
+        self.is_timed = False
 
     @property
     def effort(self) -> float:
-        return self.boxes / _boxes_per_second(self.model)
+        return self.boxes / self.speed
 
     def witnesses(self) -> Found | None:
         """Where the last claim that proved false fails, as seeds for the oracle."""
@@ -89,7 +85,7 @@ class Prover:
         return Found(points, None, np.repeat(kinds, count))
 
     def prove(
-        self, known: float, goal: float, budget: float, *, persist: bool, frugal: bool
+        self, known: float, goal: float, seconds: float, *, persist: bool, frugal: bool
     ) -> LadderCertificate | None:
         """Improve on the `known` bound, up to `goal` if the candidate allows.
 
@@ -118,8 +114,8 @@ class Prover:
             if self.refuted is None:
                 break
         while losses and (persist or self.refuted is None):
-            losses = self._affordable(losses[self.refuted is not None :], budget, persist)
-            if losses and (certificate := self._check(losses[0], 2 * budget)):
+            losses = self._affordable(losses[self.refuted is not None :], seconds, persist)
+            if losses and (certificate := self._check(losses[0], 2 * seconds * self.speed)):
                 return certificate
             if self.refuted is None:
                 break
@@ -143,21 +139,25 @@ class Prover:
         self.refuted = outcome if outcome.witnesses.size else self.refuted
         return certificate if outcome.holds else None
 
-    def _affordable(self, losses: list[float], budget: float, persist: bool) -> list[float]:
-        """`losses` from the first whose proof is forecast to succeed within the budget."""
+    def _affordable(self, losses: list[float], seconds: float, persist: bool) -> list[float]:
+        """`losses` from the first whose proof is forecast to succeed in so many seconds."""
         assert isinstance(self.certifier, TaylorCertifier)
         low, high, probe = 0, len(losses), 0
         while low < high and not self.clock.expired():
-            work, value = 0.0, self.candidate.value
-            for claim in claims_of(
-                self.model, self._certificate(losses[probe]), self.candidate.tube
-            )[1]:
+            work, value, budget = 0.0, self.candidate.value, seconds * self.speed
+            claims = claims_of(self.model, self._certificate(losses[probe]), self.candidate.tube)[1]
+            for claim in claims:
                 outcome = self.certifier.forecast(claim, value, self.clock, budget - work)
                 self.boxes += min(outcome.work, SETTINGS.cheap_boxes)
                 work += np.inf if outcome.witnesses.size else outcome.work
                 if outcome.witnesses.size and not persist:
                     self.refuted = outcome
                     return []
+            may_time = self.certifier.cards and seconds > SETTINGS.worth_timing
+            if may_time and budget <= work < np.inf and not self.is_timed:
+                measured = self.certifier.boxes_per_second(claims[0], value)
+                self.speed, self.is_timed = SETTINGS.measured_share * measured, True
+                continue
             low, high = (low, probe) if work < budget else (probe + 1, high)
             probe = (low + high) // 2
         return losses[high:]

@@ -25,13 +25,12 @@ from ...paths.rollout import (
 )
 from ...runtime import flow
 from ...runtime.clock import Clock
-from ...runtime.devices import is_accelerator
 from ...runtime.kernel import Kernel, library
 from .adjoint import rollout
 
 _ITERATIONS = 140
 _BETWEEN_CLOCK_CHECKS = 10
-_STARTS = (48, 1024)  # on a CPU, and on an accelerator
+_STARTS = 48
 _FIRST_RATE, _DECAY = 0.2, 0.03  # Adam's, and the share of it that is left at the end
 _HASTE = 0.15  # the weight of the logarithm of the time, beside the error
 _PRICE_OF_A_VIOLATION = 12.0  # relative to a miss
@@ -86,7 +85,7 @@ def search(
 def _first_guess(
     system: System, rng: np.random.Generator, times: tuple[float, float], segments: int
 ) -> np.ndarray:
-    starts, controls = _STARTS[is_accelerator()], system.controls
+    starts, controls = _STARTS, system.controls
     us = random_controls(system, rng, segments, starts)
     timing = np.zeros((segments, 2, starts))
     timing[:, 1] = rng.uniform(np.log(times[0]), np.log(times[1]), starts)

@@ -3,26 +3,28 @@
     maximise start . costate[0]   where   A costate + offsets = sum over cones of  g * diag(P X P')
 
 and each Gram matrix `X` is positive semidefinite. The means meet only in the costate, so groups of
-them go to different cores or devices, and their matrices stay there.
+them go to different cores. On a card a whole step is one kernel, and the matrices stay there.
 """
 
 import functools
-import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ...certify.backend import loop
+from ...expression.grid import Array
 from ...runtime import devices, executables
 from ...runtime.kernel import Kernel
 from ...runtime.parallel.work import divided
 from . import means
 from .means import Aim, Family, Unknowns
 from .settings import SETTINGS
-from .timeline import PENALTY, Timeline, inputs_of, pulled_back, solved_in_time, timeline
+from .timeline import PENALTY, inputs_of, pulled_back, solved_in_time, timeline
 
 _TO_THE_EDGE = 0.95
 _DEAR = 1.5e7  # points cubed, times means: a group that is well worth the calls of its kernels
@@ -47,9 +49,10 @@ class Iterate(NamedTuple):
 
     def by_family(self) -> tuple[Unknowns, Unknowns]:
         """Those of the flow and of the target, on the host."""
+        groups = devices.fetched(self.groups)
         flow, stop = (
             jax.tree.map(lambda *parts: np.concatenate(parts), *own)
-            for own in (self.groups[self.stops :], self.groups[: self.stops])
+            for own in (groups[self.stops :], groups[: self.stops])
         )
         return flow, stop
 
@@ -60,64 +63,63 @@ class Report(NamedTuple):
     residual: float  # the largest in the identities
 
 
+class _Groups(NamedTuple):
+    """The program in groups of means. The target's come first, so both kinds compile at once."""
+
+    stop: Sequence[Family]
+    flow: Sequence[Family]
+    start: Array
+    selection: Array
+    zeros: Sequence[Unknowns]
+
+
 class InteriorPoint:
     def __init__(self, program: Program) -> None:
-        # The target's groups come first, so that both kinds compile side by side.
-        per_slab = len(program.selection)
-        stop = _groups(program.stop, [1])
-        flow = _groups(program.flow, [1, *(k * per_slab for k in (1, 3, SETTINGS.slabs[0]))])
-        self.start, self.selection, self.stops = program.start, program.selection, len(stop)
-        self.stop_means = len(program.stop.offsets)
-        own = devices.own() if devices.mesh() else [None]
-        self.homes = [own[k % len(own)] for k in range(len(stop) + len(flow))]
-        self.families = self._placed([*stop, *flow])
+        per_slab, (count, arms, points) = len(program.selection), program.flow.offsets.shape
+        self.card, stop, flow = (
+            devices.place_for(count * arms * points**3),
+            [program.stop],
+            [program.flow],
+        )
+        if self.card is None:
+            stop = _divided(program.stop, [1])
+            flow = _divided(program.flow, [1, *(k * per_slab for k in (1, 3, SETTINGS.slabs[0]))])
         ones = [_first_unknowns(group) for group in (*stop, *flow)]
-        self.zeros = self._placed(jax.tree.map(np.zeros_like, ones))
-        count = len(program.flow.offsets) // len(self.selection) * (len(self.selection) - 1) + 1
-        self.first = Iterate(np.zeros((count, len(self.start))), self._placed(ones), self.stops)
-        self.order = sum(x.size // x.shape[-1] for group in ones for x in group.grams)
-        if (shapes := executables.signature(program)) not in _rehearsed:
+        zeros = jax.tree.map(np.zeros_like, ones)
+        stop, flow, ones, zeros = devices.sent((stop, flow, ones, zeros), self.card)
+        self.groups = _Groups(stop, flow, program.start, program.selection, zeros)
+        costate = np.zeros((count // per_slab * (per_slab - 1) + 1, len(program.start)))
+        self.first = Iterate(costate, ones, len(stop))
+        if self.card is None and (shapes := executables.signature(program)) not in _rehearsed:
             _rehearsed.add(shapes)
             self._rehearse()
 
     def advance(self, iterate: Iterate) -> tuple[Iterate, Report]:
         """It is NaN once the arithmetic has broken down."""
-        with np.errstate(all="ignore"):
-            return self._advance(*iterate[:2])
-
-    def _advance(self, costate: np.ndarray, now: Sequence[Unknowns]) -> tuple[Iterate, Report]:
-        known, squares, paid, gaps = self._each(means.factors, now, self._inputs(costate))
-        chain = self._timeline(squares)
-        unpaid, gap = self._pulled(paid) - PENALTY * costate, np.concatenate(gaps).sum()
-        unpaid[0] += self.start
-        step, centring = self.zeros, np.float64(0)
-        for _ in ("predictor", "corrector"):
-            wanted, pulls = self._each(means.aim, now, known, step, shared=centring)
-            change = solved_in_time.on_host(chain, self._pulled(pulls) + unpaid)
-            step, falls, terms = self._each(
-                means.direction, now, known, wanted, self._inputs(change)
+        if self.card is None:
+            with np.errstate(all="ignore"):
+                after, costate, report = _step(np, _run, self.groups, *iterate[:2])
+        else:
+            after, *small = _whole_step.on(self.card).on_device(
+                self.groups, *iterate[:2], at_once=self.card.platform != "cpu"
             )
-            lengths = 1 / np.maximum(np.concatenate(falls).max(axis=0) / _TO_THE_EDGE, 1)
-            new_gap = (
-                np.r_[1, lengths[0]] @ np.concatenate(terms).sum(axis=0) @ np.r_[1, lengths[1]]
-            )
-            centring = np.clip(new_gap / gap, 0.1, 1) ** 2 * gap / self.order
-        costate = costate + lengths[0] * change
-        after, residuals = self._each(means.moved, now, step, self._inputs(costate), shared=lengths)
-        report = self.start @ costate[0], new_gap, np.concatenate(residuals).max()
-        return Iterate(costate, after, self.stops), Report(*map(float, report))
+            costate, report = devices.fetched(small)
+        return Iterate(costate, after, iterate.stops), Report(*map(float, report))
 
     def _rehearse(self) -> None:
         """Compile the kernels side by side, on stand-ins. A step would wait for each in turn."""
-        costate, now, _ = self.first
-        inputs, zeros, kinds = self._inputs(costate), self.zeros, (-1, 0)
+        (costate, now, stops), groups, kinds = self.first, self.groups, (-1, 0)
+        inputs, zeros = _inputs(np, groups, costate), groups.zeros
 
         def call(kernel: Kernel, k: int, *rest: Any) -> Callable[[], Any]:
-            return functools.partial(_run, kernel, self.families[k], now[k], *rest)
+            family = [*groups.stop, *groups.flow][k]
+            return functools.partial(_run, kernel, family, now[k], *rest, at_once=False)
 
         def in_time() -> None:
             squares = [own[..., None] + np.eye(own.shape[1]) for own in inputs]
-            solved_in_time.on_host(self._timeline(squares), costate)
+            squares = devices.sent(squares, None)
+            chain = _run(timeline, groups.selection, squares[stops:], squares[:stops])
+            _run(solved_in_time, chain, costate)
 
         calls = [call(means.factors, k, inputs[k], None) for k in kinds]
         calls += [in_time, *(call(means.moved, k, zeros[k], inputs[k], np.ones(2)) for k in kinds)]
@@ -128,46 +130,82 @@ class InteriorPoint:
             calls.append(call(means.aim, k, known, zeros[k], np.float64(0)))
         divided(operator.call, calls)
 
-    def _each(self, kernel: Kernel, *by_group: Sequence[Any], shared: Any = None) -> list[Any]:
+
+def _step(
+    xp: Any,
+    run: Callable[..., Any],
+    groups: _Groups,
+    costate: Array,
+    now: Sequence[Unknowns],
+    at_once: bool = False,
+) -> tuple[Sequence[Unknowns], Array, Array]:
+    """The next unknowns, costate and report. `run(kernel, ...)` calls a kernel, or inlines it."""
+    stops, order = len(groups.stop), sum(x.size // x.shape[-1] for own in now for x in own.grams)
+
+    def each(kernel: Kernel, *by_group: Sequence[Any], shared: Any = None) -> list[Any]:
         """For each of the kernel's results, its value in all the groups."""
-        groups = zip(self.families, *by_group, strict=True)
-        results = divided(lambda own: _run(kernel, *own, shared), groups)
+        pieces = zip([*groups.stop, *groups.flow], *by_group, strict=True)
+        over = divided if xp is np else map
+        results = over(lambda own: run(kernel, *own, shared, at_once=at_once), pieces)
         return [list(own) for own in zip(*results, strict=True)]
 
-    def _timeline(self, squares: Sequence[Any]) -> Timeline:
-        squares = jax.device_put(squares, self.homes[0])
-        return timeline.on_device(self.selection, squares[self.stops :], squares[: self.stops])
+    def pulled(by_group: Sequence[Array]) -> Array:
+        flowing, stopping = xp.concatenate(by_group[stops:]), xp.concatenate(by_group[:stops])
+        return pulled_back(xp, groups.selection, flowing, stopping)
 
-    def _placed(self, by_group: Sequence[Any]) -> list[Any]:
-        return [jax.device_put(*pair) for pair in zip(by_group, self.homes, strict=True)]
+    known, squares, paid, gaps = each(means.factors, now, _inputs(xp, groups, costate))
+    chain = run(timeline, groups.selection, squares[stops:], squares[:stops])
+    start = xp.pad(groups.start[None], [(0, len(costate) - 1), (0, 0)])
+    unpaid, gap = pulled(paid) - PENALTY * costate + start, xp.concatenate(gaps).sum()
 
-    def _inputs(self, costate: np.ndarray) -> list[np.ndarray]:
-        stop = np.split(costate[-self.stop_means :], self.stops)
-        return stop + np.split(inputs_of(self.selection, costate), len(self.homes) - self.stops)
+    def direction(_: Any, earlier: tuple[Any, ...]) -> tuple[Any, ...]:
+        wanted, pulls = each(means.aim, now, known, earlier[0], shared=earlier[1])
+        change = xp.asarray(run(solved_in_time, chain, pulled(pulls) + unpaid))
+        step, falls, terms = each(means.direction, now, known, wanted, _inputs(xp, groups, change))
+        lengths = 1 / xp.maximum(xp.concatenate(falls).max(axis=0) / _TO_THE_EDGE, 1)
+        primal, dual = xp.stack([xp.ones(2), lengths], axis=1)
+        new_gap = primal @ xp.concatenate(terms).sum(axis=0) @ dual
+        centring = xp.clip(new_gap / gap, 0.1, 1) ** 2 * gap / order
+        return step, centring, change, lengths, new_gap
 
-    def _pulled(self, by_group: Sequence[Any]) -> np.ndarray:
-        flowing, stopping = by_group[self.stops :], by_group[: self.stops]
-        return pulled_back(self.selection, np.concatenate(flowing), np.concatenate(stopping))
+    # The predictor, then the corrector: as a loop, they compile once.
+    nothing = groups.zeros, np.float64(0), costate, np.zeros(2), gap
+    step, _, change, lengths, new_gap = loop(xp, 0, 2, direction, nothing)
+    costate = costate + lengths[0] * change
+    after, residuals = each(means.moved, now, step, _inputs(xp, groups, costate), shared=lengths)
+    report = groups.start @ costate[0], new_gap, xp.concatenate(residuals).max()
+    return after, costate, xp.stack(report)
 
 
-def _run(kernel: Kernel, *arguments: Any) -> Any:
-    results = kernel.on_device(*arguments, at_once=devices.is_accelerator())
-    results[-1].block_until_ready()
+@Kernel
+def _whole_step(groups: _Groups, costate: Array, now: Sequence[Unknowns], *, at_once: bool) -> Any:
+    def inline(kernel: Kernel, *arguments: Any, **static: Any) -> Any:
+        return kernel.function(*arguments, **static)
+
+    return _step(jnp, inline, groups, costate, now, at_once)
+
+
+def _run(kernel: Kernel, *arguments: Any, **static: Any) -> Any:
+    results = kernel.on_device(*arguments, **static)
+    jax.tree.leaves(results)[-1].block_until_ready()
     return results
 
 
-def _groups(family: Family, lengths: Sequence[int]) -> list[Family]:
-    """Of equal size, so that they share their kernels.
+def _inputs(xp: Any, groups: _Groups, costate: Array) -> list[Array]:
+    stopping = costate[-sum(len(family.offsets) for family in groups.stop) :]
+    flowing = inputs_of(xp, groups.selection, costate)
+    return [*xp.split(stopping, len(groups.stop)), *xp.split(flowing, len(groups.flow))]
 
-    On a CPU it is one of `lengths` if that is worth while, as finer levels then share them too.
+
+def _divided(family: Family, lengths: Sequence[int]) -> list[Family]:
+    """Into groups of equal size, so that they share their kernels.
+
+    It is one of `lengths` if that is worth while, as finer levels then share them too.
     """
     count, arms, points = family.offsets.shape
-    if devices.is_accelerator():
-        length = count // math.gcd(count, len(devices.own()))
-    else:
-        fitting = [k for k in lengths if count % k == 0]
-        otherwise = fitting[-1] if count <= _FEW * fitting[-1] else count
-        length = next((k for k in fitting if k * arms * points**3 >= _DEAR), otherwise)
+    fitting = [k for k in lengths if count % k == 0]
+    otherwise = fitting[-1] if count <= _FEW * fitting[-1] else count
+    length = next((k for k in fitting if k * arms * points**3 >= _DEAR), otherwise)
     return [
         jax.tree.map(lambda leaf, k=k: leaf[k : k + length], family)
         for k in range(0, count, length)

@@ -16,7 +16,7 @@ from ...expression.grid import Array
 from ...runtime import flow
 from ...runtime.kernel import Kernel
 from .arrow import Arrow, factored
-from .triangular import Each, in_turn, inverse_root, together
+from .triangular import Each, in_turn, inverse_root, least_eigenvalue, together
 
 # On each Gram matrix's trace. Near a point, as at the start, moment matrices are all but singular,
 # and without it the Hessians would lose their digits long before the end.
@@ -120,7 +120,7 @@ def direction(
     )
 
     def steepest(root: Array, *changes: Array) -> Array:
-        least = each(jnp.linalg.eigvalsh, root @ jnp.concatenate(changes) @ root.mT)[:, 0]
+        least = each(least_eigenvalue, root @ jnp.concatenate(changes) @ root.mT)
         return -least.reshape(2, -1).min(axis=1)
 
     falls = jnp.stack(jax.tree.map(steepest, known.roots, grams, moments)).max(axis=0)

@@ -1,7 +1,7 @@
 """The costate's Newton system, which is block tridiagonal in time."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -72,20 +72,21 @@ def solved_in_time(factors: Timeline, right: Costate) -> Costate:
     return jnp.vstack([earlier.reshape(-1, size), last])
 
 
-def inputs_of(selection: np.ndarray, costate: np.ndarray) -> Float[np.ndarray, "means inputs"]:
+def inputs_of(xp: Any, selection: Array, costate: Costate) -> Float[Array, "means inputs"]:
     """Of the flow's means: the costate's value in each, and then its slope."""
     slabs = costate[_places(len(selection), len(costate))]
-    return np.einsum("brj,kjv->kbrv", selection, slabs).reshape(-1, 2 * costate.shape[1])
+    return xp.einsum("brj,kjv->kbrv", selection, slabs).reshape(-1, 2 * costate.shape[1])
 
 
-def pulled_back(selection: np.ndarray, flowing: np.ndarray, stopping: np.ndarray) -> np.ndarray:
+def pulled_back(xp: Any, selection: Array, flowing: Array, stopping: Array) -> Costate:
     """The adjoint of `inputs_of`; and the target's means, which are the last coefficients."""
     count, size = len(selection), stopping.shape[1]
-    slabs = np.einsum("brj,kbrv->kjv", selection, flowing.reshape(-1, count, 2, size))
-    costate = np.zeros((len(slabs) * (count - 1) + 1, size))
-    np.add.at(costate, _places(count, len(costate)), slabs)
-    costate[-len(stopping) :] += stopping
-    return costate
+    slabs = xp.einsum("brj,kbrv->kjv", selection, flowing.reshape(-1, count, 2, size))
+    # A slab's last coefficient is the next one's first.
+    handed_on = xp.pad(slabs[:, -1:], [(0, 0), (count - 2, 0), (0, 0)]).reshape(-1, size)
+    kept = slabs[:, :-1].reshape(-1, size)
+    costate = xp.pad(kept, [(0, 1), (0, 0)]) + xp.pad(handed_on, [(1, 0), (0, 0)])
+    return costate + xp.pad(stopping, [(len(costate) - len(stopping), 0), (0, 0)])
 
 
 def _places(count: int, coefficients: int) -> np.ndarray:

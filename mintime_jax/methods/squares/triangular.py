@@ -46,6 +46,12 @@ def backward(root: Array, rows: Array) -> Array:
     return jax.lax.linalg.triangular_solve(root.T, rows.T, **options).T
 
 
+def least_eigenvalue(matrix: Array) -> Array:
+    """NaN unless the matrix is finite. cuSOLVER may refuse any other, so it is never given one."""
+    is_finite = jnp.isfinite(matrix).all()
+    return jnp.where(is_finite, jnp.linalg.eigvalsh(jnp.where(is_finite, matrix, 0))[0], jnp.nan)
+
+
 def inverse_root(matrix: Array) -> Array:
     """`L`, such that `L' L` is the inverse."""
     return backward(cholesky(matrix), jnp.eye(len(matrix)))

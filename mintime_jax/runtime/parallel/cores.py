@@ -22,6 +22,11 @@ def given_cores() -> int:
     return max(min(limits), 1)
 
 
+def rank_on_this_node() -> int:
+    """Among the job step's tasks here."""
+    return int(os.environ.get("OMPI_COMM_WORLD_LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0)
+
+
 def tasks_on_this_node() -> int | None:
     """Of this job step, itself included; `None` unless Slurm or Open MPI started it."""
     with contextlib.suppress(KeyError, ValueError):

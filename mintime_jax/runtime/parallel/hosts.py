@@ -9,9 +9,11 @@ import json
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+
+from .. import cluster
 
 _BEAT = 0.2  # seconds between signs of life
 _LOST_AFTER = 10.0  # seconds without one
@@ -32,9 +34,9 @@ class Meeting:
     """What the processes share during one call."""
 
     def __init__(self, cores: int) -> None:
-        self._store = _state().client
+        self._store = cluster.state().client
         self._prefix = f"mintime/{next(_meetings)}"
-        self.index, self.count = jax.process_index(), jax.process_count()
+        self.index, self.count = cluster.state().process_id, cluster.process_count()
         self.others = [index for index in range(self.count) if index != self.index]
         self.own = Presence(0, cores)
         self.present = dict.fromkeys(self.others, Presence())
@@ -127,7 +129,7 @@ def sign_off() -> None:
 
     A recoverable cluster has no barrier at its end, so the first waits here, unless one is lost.
     """
-    state = _state()
+    state = cluster.state()
     if (store := state.client) is None:
         return
     with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -141,9 +143,3 @@ def sign_off() -> None:
                 return
             time.sleep(_BEAT / 10)
         store.get_live_nodes(list(range(state.num_processes)))  # returns once they have gone
-
-
-def _state() -> Any:
-    from jax._src.distributed import global_state  # JAX has no public name for its store
-
-    return global_state

@@ -43,6 +43,7 @@ class Worker(Protocol):
 class Kind(enum.Enum):
     LOCAL = enum.auto()  # it releases the GIL, and cannot leave this process
     PORTABLE = enum.auto()  # likewise, but another host may do it
+    REMOTE = enum.auto()  # likewise, but only another host should
     LIGHT = enum.auto()  # it holds the GIL, so it goes to a helper or to another host
     LONG = enum.auto()  # likewise, and it is always worth starting a helper for
 
@@ -201,7 +202,7 @@ class Team:
     def _next(self, worker: Worker) -> Job[Any] | None:
         with self._changed:
             while not self.is_closed:
-                kinds = {*Kind} - {Kind.LOCAL} if not worker.is_local else {*Kind}
+                kinds = {*Kind} - {Kind.REMOTE if worker.is_local else Kind.LOCAL}
                 lull = _LULL if self._dividing else self._reserved_until - time.monotonic()
                 if worker.is_local and lull > 0:
                     kinds -= {Kind.LIGHT, Kind.LONG}

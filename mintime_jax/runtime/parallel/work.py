@@ -34,11 +34,22 @@ def divided(function: Callable[..., Result], pieces: Iterable[Any]) -> list[Resu
 
 
 def dispatched(
-    function: Callable[..., Result], pieces: Iterable[tuple[Any, ...]], clock: Clock
+    function: Callable[..., Result],
+    pieces: Iterable[tuple[Any, ...]],
+    clock: Clock,
+    here: int | None = None,
 ) -> Iterator[Result]:
-    """The portable `function(*piece, clock)` for each, on any host, until time runs out."""
-    calls = [functools.partial(elsewhere, function, *piece) for piece in pieces]
-    return _in_order([Job(call, clock, Kind.PORTABLE) for call in calls], clock)
+    """The portable `function(*piece, clock)` for each, on any host, until time runs out.
+
+    Args:
+        here: If this host has room for only so many at once, its threads take those and leave the
+            rest to other hosts.
+    """
+    jobs = []
+    for k, piece in enumerate(pieces):
+        kind = Kind.PORTABLE if here is None else Kind.LOCAL if k < here else Kind.REMOTE
+        jobs.append(Job(functools.partial(elsewhere, function, *piece), clock, kind))
+    return _in_order(jobs, clock)
 
 
 def elsewhere(function: Callable[..., Result], *arguments: Any) -> Result:

@@ -1,6 +1,7 @@
 """Bounds from polynomial costates: true, tight, and refused when they are tampered with."""
 
 import dataclasses
+import functools
 from pathlib import Path
 
 import jax
@@ -9,11 +10,13 @@ import numpy as np
 import pytest
 from alone import solve_with
 from generated_problems import generate
+from lowering import lowered_for_cuda
 from numpy import inf, pi
 
 import mintime_jax as mt
 from benchmarks.known import BEST
 from benchmarks.models import spin_flip
+from benchmarks.traffic import counting
 from mintime_jax.certify.squares.proof import SLABS, SquaresCertificate
 from mintime_jax.certify.squares.tree import Bound, Tree
 from mintime_jax.methods.squares import interior_point
@@ -22,10 +25,10 @@ from mintime_jax.methods.squares.campaign import refinements
 from mintime_jax.methods.squares.levels import Level, Levels
 from mintime_jax.methods.squares.spaces import Degrees
 from mintime_jax.methods.squares.strategy import Squares
+from mintime_jax.methods.squares.triangular import least_eigenvalue
 from mintime_jax.model.build import build_model
 from mintime_jax.runtime import devices
 from mintime_jax.runtime.clock import Clock
-from mintime_jax.runtime.kernel import Kernel
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -181,7 +184,7 @@ def test_a_finer_level_has_groups_of_the_same_shape():
 
     def shape(slabs):
         level = root.levels.first()._replace(slabs=slabs)
-        families = interior_point.InteriorPoint(root._posed(level).program).families
+        families = interior_point.InteriorPoint(root._posed(level).program).groups.flow
         return families[-1].offsets.shape
 
     assert shape(6) == shape(12) == shape(24)
@@ -201,34 +204,44 @@ def test_the_rehearsal_compiles_what_a_step_calls(monkeypatch, caplog):
 
 def test_its_kernels_lower_for_cuda_and_any_grouping_takes_the_same_step(monkeypatch):
     _, root = planted(tumbler(), TIME)
-    program, modules = root._posed(root.levels.first()).program, []
+    program = root._posed(root.levels.first()).program
 
-    def report():
+    def report(step):
         solver = interior_point.InteriorPoint(program)
-        return len(solver.families), solver.advance(solver.advance(solver.first)[0])[1]
+        return solver, step(solver, solver.advance(solver.first)[0])
 
-    def spy(kernel, *args, **static):
-        leaves, structure = jax.tree.flatten(args)
+    def advanced(solver, iterate):
+        return solver.advance(iterate)[1]
 
-        def flat(*leaves):
-            return jax.tree.leaves(
-                kernel.function(*jax.tree.unflatten(structure, leaves), **static)
-            )
+    def at_once(solver, iterate):
+        """With the batched factorisations that only a real card takes."""
+        step = functools.partial(interior_point._whole_step.function, at_once=True)
+        assert "cusolver" in lowered_for_cuda(step, (solver.groups, *iterate[:2])).mlir_module()
+        return interior_point._step(np, interior_point._run, solver.groups, *iterate[:2], True)[2]
 
-        modules.append(jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module())
-        return on_device(kernel, *args, **static)
-
+    monkeypatch.setenv(devices.FORCED, "0")
+    monkeypatch.setattr(devices, "_LARGE", np.inf)
     monkeypatch.setattr(interior_point, "_DEAR", 0)
-    (many, in_turn), on_device = report(), Kernel.on_device
-    monkeypatch.setattr(devices, "is_accelerator", lambda: True)
-    few, at_once = report()
-    assert few == 2 < many
-    np.testing.assert_allclose(at_once, in_turn, 1e-6, 1e-9)
-    monkeypatch.setattr(Kernel, "on_device", spy)
-    solver = interior_point.InteriorPoint(program)
-    solver.advance(solver.first)
-    assert any("cusolver" in module for module in modules)
-    assert not any("lapack" in module for module in modules)
+    divided, in_turn = report(advanced)
+    monkeypatch.setenv(devices.FORCED, "1")
+    monkeypatch.setattr(devices, "_LARGE", 0)
+    with counting() as counts:
+        whole, in_one = report(advanced)
+    assert len(whole.groups.flow) == 1 < len(divided.groups.flow)
+    assert counts["calls"] == counts["_whole_step"] == 2
+    np.testing.assert_allclose(in_one, in_turn, 1e-6, 1e-9)
+    np.testing.assert_allclose(report(at_once)[1], in_turn, 1e-6, 1e-9)
+
+
+@pytest.mark.parametrize("entry", [np.nan, np.inf])
+def test_the_eigenvalue_solver_never_sees_a_breakdown(entry, monkeypatch):
+    def strict(matrix):
+        assert np.isfinite(matrix).all()
+        return np.linalg.eigvalsh(matrix)
+
+    monkeypatch.setattr(jax.numpy.linalg, "eigvalsh", strict)
+    assert np.isnan(least_eigenvalue(np.diag([1.0, entry])))
+    assert least_eigenvalue(np.diag([1.0, -2.0])) == -2
 
 
 @pytest.mark.parametrize("seeds", [[0, 7, 17], pytest.param(range(15), marks=pytest.mark.slow)])
