@@ -4,7 +4,7 @@
 #   sbatch scripts/slurm.sbatch PROBLEM [options of `mintime solve`]
 #
 # Submit it from an environment with mintime_jax[cuda12] or [cuda13], and from a folder that
-# every node can see. A task that is alone on its node takes all of its GPUs. Several get one each.
+# every node can see. The tasks on a node deal out its GPUs.
 #SBATCH --job-name=mintime
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=1

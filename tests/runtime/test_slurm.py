@@ -45,6 +45,7 @@ def test_two_tasks_are_requeued_and_resume(under_slurm, tmp_path):
     """)
     answers = [json.loads(line) for line in (tmp_path / "out.txt").read_text().splitlines()]
     assert [answer["status"] for answer in answers] == ["interrupted", "certified"]
+    assert (tmp_path / "err.txt").read_text().count(" <= T <= ") > 2
     stopped, solution = (mt.load(tmp_path / name) for name in ("stopped.npz", "cart-pole.npz"))
     assert solution.history[: len(stopped.history)] == stopped.history
     assert "2 process" in solution.environment["device"]
