@@ -98,9 +98,12 @@ class Faces:
         return np.clip(swept, *known), np.sort(np.clip(end, *known), axis=0), 1.3 * growth
 
     def moves(self, overall: np.ndarray, growth: np.ndarray, floor: np.ndarray) -> np.ndarray:
-        """Of each face by the step's end. One from which all paths retreat follows them."""
+        """Of each face by the step's end. One from which all paths retreat follows them.
+
+        But not on a circle, where the paths that leave by one face come back by the other.
+        """
         retreat = (self.times[1] - self.times[0]) * (1 - ROUNDING) * overall + floor
-        return np.where(overall < 0, retreat, growth)
+        return np.where((overall < 0) & (self.model.periods == 0), retreat, growth)
 
     def speeds(self, box: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Outward speeds at each face: in the shell between `box` and `guess`, and anywhere."""

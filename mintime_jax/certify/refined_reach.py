@@ -36,7 +36,7 @@ def refined_tube(model: Model, horizon: float) -> Boxes:
         del sweeps[1:]
     with np.errstate(all="ignore"):
         for seed, sign in sweeps:
-            boxes = _Sweep(model, times, sign)(np.where(model.periods > 0, whole, seed), boxes)
+            boxes = _Sweep(model, times, sign, np.where(model.periods > 0, whole, seed))(boxes)
     return grouped(times, boxes)
 
 
@@ -51,10 +51,8 @@ def _count_of_steps(model: Model, horizon: float) -> int:
 class _Sweep:
     """Boxes are arrays `[lower, upper]`. Paths start in `box`, and are known to stay in `known`."""
 
-    def __init__(self, model: Model, times: np.ndarray, sign: int) -> None:
-        self.model = model
-        self.times = times
-        self.sign = sign
+    def __init__(self, model: Model, times: np.ndarray, sign: int, seed: np.ndarray) -> None:
+        self.model, self.times, self.sign, self.seed = model, times, sign, seed
         self.rates = Enclosure(model.dynamics)
         self.margin, self.work = np.zeros((2, model.size)), 0
         self.length = max(len(ordered(model.dynamics)), _LEAST_LENGTH)
@@ -63,12 +61,10 @@ class _Sweep:
             with contextlib.suppress(OverflowError):
                 self.linear = Convolution(model, times[-1], len(times) - 1)
 
-    def __call__(self, seed: np.ndarray, known: np.ndarray) -> np.ndarray:
-        box, boxes = seed, known.copy()
+    def __call__(self, known: np.ndarray) -> np.ndarray:
+        box, boxes = self.seed, known.copy()
         for k in range(len(boxes))[:: self.sign]:
-            if self.sign < 0:  # the path may arrive at any time, so the target keeps feeding it
-                box = _hull(box, seed)
-            if np.all(np.isinf(box)):
+            if np.all(np.isinf(box := self._fed(box))):
                 break
             times, box = self.times[k : k + 2], np.clip(box, *known[k])
             found = self._step(times, box, known[k], self.linear, may_fail=self.work < _MOST_WORK)
@@ -77,6 +73,10 @@ class _Sweep:
                 box = np.clip(box, *self.linear.advance(times, boxes[k]))
         return boxes
 
+    def _fed(self, box: np.ndarray) -> np.ndarray:
+        """A path may arrive at any time, so the target joins each backward step, however short."""
+        return _hull(box, self.seed) if self.sign < 0 else box
+
     def _divided(
         self, times: np.ndarray, box: np.ndarray, known: np.ndarray, halvings: int
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -84,6 +84,7 @@ class _Sweep:
         self.margin, swept, middle = 0 * self.margin, box, times.mean()
         for half in np.array([[times[0], middle], [middle, times[1]]])[:: self.sign]:
             may_fail = halvings > 1 and self.work < _MOST_WORK
+            box = np.clip(self._fed(box), *known)
             found = self._step(half, box, known, None, may_fail=may_fail)
             part, box = found or self._divided(half, box, known, halvings - 1)
             swept = _hull(swept, part)

@@ -5,6 +5,7 @@ import numpy as np
 from ..errors import InputError
 from ..expression.calculus import is_expressed
 from ..expression.enclosure import Enclosure
+from . import periodic
 from .checks import check_domain, check_problem, check_target
 from .model import Model
 from .restated import starting_in
@@ -63,9 +64,14 @@ def _check_jump(stretch: Model) -> None:
 
 
 def _check_cyclic(model: Model) -> None:
-    starts, ends = model.stretches[0].starts, ends_of(model.stretches[-1])
+    starts, last = model.stretches[0].starts, model.stretches[-1]
+    target = np.stack([last.system.target_lower, last.system.target_upper])
+    ends = np.where(model.periods > 0, target, ends_of(last))
     for i in model.problem.cyclic:
-        if not model.periods[i] and (starts[0, i] > ends[1, i] or starts[1, i] < ends[0, i]):
+        may_close = starts[0, i] <= ends[1, i] and starts[1, i] >= ends[0, i]
+        if model.periods[i]:
+            may_close = periodic.may_meet(starts[:, i], ends[:, i], model.periods[i])
+        if not may_close:
             raise InputError(
                 f"The cyclic state {i} cannot end as it began: it starts between "
                 f"{starts[0, i]:g} and {starts[1, i]:g}, and the target has it between "

@@ -125,7 +125,9 @@ class Reader:
     def _sum(self, *terms: Term) -> Term:
         terms = tuple(term for term in terms if term.polynomial)
         common = _lowest(terms)
-        if any((t.halves.get(f, 0) - k) % 2 for t in terms for f, k in common.items()):
+        # A root that some terms hold and others do not cannot be taken out.
+        factors = {factor for term in terms for factor in term.halves}
+        if any((t.halves.get(f, 0) - common.get(f, 0)) % 2 for t in terms for f in factors):
             return self._sum(*map(self._rational, terms))
         return self._tidy(plus(*(self._over(term, common) for term in terms)), common)
 

@@ -23,7 +23,7 @@ Box = Float[np.ndarray, "2 1+n+m"]
 Cells = Float[np.ndarray, "2 1+n+m cells"]
 
 _BUDGET = 1.5e5  # about a second
-_CELLS = 2**10
+_CELLS, FINE_CELLS = 2**10, 2**16
 
 
 class Circle(NamedTuple):
@@ -103,6 +103,12 @@ class Symbols:
         return np.nan_to_num(
             np.array(terms) * (1 + SLACK) + TINY, nan=np.inf, posinf=np.inf
         ).tolist()
+
+    def is_bounded(self, index: int) -> bool:
+        """Whether that symbol is shown to be defined and finite on the whole box."""
+        cells = cells_of(self.domain, self.variables(symbol(index)), FINE_CELLS)
+        lower, upper, undefined = self.values(index, cells)
+        return bool(np.isfinite([lower, upper]).all() and not undefined.any())
 
     def least(self, polynomial: Polynomial) -> float:
         """Exact for a variable and a bound on it, as in a `clip` that never acts."""

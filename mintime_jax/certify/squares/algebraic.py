@@ -75,7 +75,9 @@ def algebraic(model: Model, domain: Box) -> Algebraic:
     is_timed = any(0 in symbols.variables(symbol(i)) for i in used)
     rates = {i: rate for i, rate in rates.items() if i not in turning and (i or is_timed)}
     start = dict(enumerate(map(Fraction, np.r_[0, system.start].tolist())))
-    dropped = twins(ring, rates, start)
+    # Twins rest on uniqueness, which a pole in any of the other terms would undo.
+    atoms = with_their_rules(symbols, symbols_in(rates.values())) & {*symbols.atoms}
+    dropped = twins(ring, rates, start) if all(map(symbols.is_bounded, atoms)) else {}
     # What a root or a fit reads must stay, as it is not written anew.
     kept = set().union(
         *(symbols.variables(symbol(i)) for i in used & {*symbols.roots, *symbols.atoms})

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...errors import UnsupportedError
+from ...expression import interval
 from ...model.model import Model
 from ...value.relaxation import Ranges
 from ..algebra.polynomial import (
@@ -131,16 +132,19 @@ class Lifted:
 
     def _plain_extents(self, boxes: Ranges) -> Extents:
         source, boxes = self.source, narrowed(self.source, boxes)
-        waves = {i for circle in source.circles for i in circle[:2]}
         found = np.zeros((2, len(source.symbols.nodes) + len(source.rates), boxes.shape[1]))
+        waves = {i: circle for circle in source.circles for i in circle[:2]}
         for i in self.symbols:
             if i in self.remainders:
                 found[:, i] = [[-1], [1]]
+            elif i in waves:
+                # The formula's own node for the angle is that polynomial only where it is wrapped.
+                cells, wave = self._cells(boxes, is_wrapped=False), waves[i]
+                angle = source.symbols.enclosure(wave.angle, cells)
+                ends = interval.unary(np, "cos" if i == wave.cosine else "sin", angle)
+                found[:, i] = ends.lower - self.drift, ends.upper + self.drift
             else:
-                found[:, i] = source.symbols.values(
-                    i, self._cells(boxes, is_wrapped=i not in waves)
-                )[:2]
-                found[:, i] += np.array([[-self.drift], [self.drift]]) * (i in waves)
+                found[:, i] = source.symbols.values(i, self._cells(boxes, is_wrapped=True))[:2]
         return found
 
     def _scales(self, hull: Float[np.ndarray, "2 1+n"]) -> tuple[np.ndarray, np.ndarray]:

@@ -13,12 +13,11 @@ from ...expression.enclosure import Enclosure
 from ...expression.formula import Formula
 from ...expression.node import ONE, Node, mul, total, variable
 from ..algebra.polynomial import Polynomial, Ring, number, plus, scaled, symbol
-from ..algebra.symbols import Box, cells_of
+from ..algebra.symbols import FINE_CELLS, Box, cells_of
 from ..taylor import SLACK
 
 _DEGREES = (0, 3, 2, 2)  # of the fit, by the number of its variables; with more it is linear
 _SAMPLES = 512
-_CELLS = 2**16
 
 
 def with_remainder(atom: Node, index: int, box: Box, allowed: Collection[int]) -> Polynomial:
@@ -42,7 +41,7 @@ def with_remainder(atom: Node, index: int, box: Box, allowed: Collection[int]) -
         0
     ].tolist()
     rest = atom - total(weight * term for weight, term in zip(weights, terms, strict=True))
-    lower, upper, _ = Enclosure([rest])(*cells_of(box, read, _CELLS))
+    lower, upper, _ = Enclosure([rest])(*cells_of(box, read, FINE_CELLS))
     if not np.isfinite([least := lower.min(), most := upper.max()]).all():
         raise UnsupportedError("a term that is no polynomial has no bound")
     radius = (most - least) / 2 + SLACK * (abs(least) + abs(most))

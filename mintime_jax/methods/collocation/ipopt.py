@@ -29,6 +29,7 @@ _OPTIONS = {
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
 }
+_LEAST_SLACK = 1e-15  # relative; a few roundings
 _COLD = {"mu_strategy": "monotone", "mu_init": 1e-2}
 
 
@@ -88,10 +89,9 @@ def solve(
     start = _COLD
     if nearness is not None:
         pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mu_init")
-        start = dict.fromkeys(pushes, nearness) | {
-            "mu_strategy": "monotone",
-            "bound_mult_init_method": "mu-based",
-        }
+        start = dict.fromkeys(pushes, nearness) | {"mu_strategy": "monotone"}
+        if all(_has_room(ends, nearness) for ends in (nlp.bounds, nlp.row_bounds)):
+            start["bound_mult_init_method"] = "mu-based"
     limits = {"max_iter": iterations, "tol": tolerance, "constr_viol_tol": tolerance}
     limits |= {"acceptable_tol": 1e3 * tolerance, "acceptable_constr_viol_tol": tolerance}
     v = casadi.MX.sym("v", count)
@@ -118,6 +118,16 @@ def solve(
     return Optimum(
         variables, multipliers, float(np.nan_to_num(violation, nan=np.inf)), derivatives.iterations
     )
+
+
+def _has_room(bounds: Float[np.ndarray, "2 count"], push: float) -> bool:
+    """Whether a start that is pushed inside by this share of each range keeps a slack.
+
+    If one rounds away, IPOPT's "mu-based" start reads multipliers that do not exist yet, and the
+    process dies.
+    """
+    lower, upper = bounds[:, np.isfinite(bounds).all(axis=0) & (bounds[0] != bounds[1])]
+    return bool(np.all(push * (upper - lower) > _LEAST_SLACK * (1 + abs(lower) + abs(upper))))
 
 
 class _Sum:
