@@ -25,6 +25,7 @@ from .runtime.clock import Clock
 from .runtime.kernel import as_a_guest
 from .runtime.parallel.cores import given_cores
 from .runtime.parallel.team import team_of
+from .witness.witness import Witness
 
 _ROUNDING = 1e-12  # relative: another machine may round the value at the start differently
 
@@ -92,13 +93,13 @@ def verify_model(model: Model, solution: Solution, certifier: str, clock: Clock)
     if not fits(solution, model):
         return Verification(0.0, math.inf, False, "The numbers of states or controls differ.")
     upper, lower, faults, verdict = math.inf, 0.0, [], "The bracket holds."
-    is_proved = False
+    is_proved, best = False, None
     if solution.trajectory is not None:
         checked = proved(model, replay_again(model, solution.trajectory), THOROUGH, clock)
         if checked.ok and shown is not solution and not _agree(timed(checked.trajectory), shown):
             faults.append("The stored times are not those at which the stored costs run up.")
         elif checked.ok:
-            upper, is_proved = checked.time, checked.trajectory.is_proved
+            upper, is_proved, best = checked.time, checked.trajectory.is_proved, checked
             verdict = f"{verdict} {checked.caveat}".strip()
             if shown.trajectory and shown.trajectory.is_proved and not is_proved:
                 faults.append(f"The solution says that its path is proved. {checked.caveat}")
@@ -112,7 +113,8 @@ def verify_model(model: Model, solution: Solution, certifier: str, clock: Clock)
             faults.append("The stored control does not reach the target within the horizon.")
     if solution._certificate is not None:
         lower, fault = prove_again(model, solution._certificate, certifier, clock)
-        if fault:
+        if fault := fault or Witness(model, clock).objection(solution._certificate, best):
+            lower = 0.0
             faults.append(fault)
     if are_crossed(lower, upper):
         message = f"A proof of {lower:.7g} and a path of {upper:.7g} cannot both be right."

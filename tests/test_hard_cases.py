@@ -105,7 +105,7 @@ def test_a_wrong_checkpoint_of_version_1_resumes_without_what_was_wrong(tmp_path
     ids=str,
 )
 def test_generated_problems(seeds):
-    bounded = 0
+    is_bounded = []
     for seed in seeds:
         problem, time, options = generate(seed)
         if seed == seeds[0]:  # a short limit may be used up by compilation
@@ -114,5 +114,7 @@ def test_generated_problems(seeds):
         assert solution.lower_bound <= time * (1 + 1e-6), seed
         assert solution.upper_bound >= time * (1 - 1e-5), seed
         assert solution.status is not mt.Status.INCONSISTENT, seed
-        bounded += solution.lower_bound > 0 or solution.upper_bound < np.inf
-    assert bounded > 0
+        assert "was refused" not in solution.message, seed
+        if options["time_limit"] >= 15 and time < np.inf:
+            is_bounded.append(solution.lower_bound > 0 and solution.upper_bound < np.inf)
+    assert np.mean(is_bounded) >= 0.75

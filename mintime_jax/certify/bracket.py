@@ -31,6 +31,7 @@ class Bracket:
     path: Replay | None = None
     certificate: Certificate | None = None
     dispute: str = ""  # what happened, if the two ends ever crossed
+    objection: str = ""  # why the witness refused a proof, if it ever did
     slower: tuple[Replay, ...] = ()  # earlier paths, in case the present one is yet refuted
 
     @property

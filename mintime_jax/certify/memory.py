@@ -15,8 +15,8 @@ from ..errors import UnsupportedError
 from ..model.domain import Boxes
 from ..model.model import Model
 from ..runtime.clock import Clock
-from .reach import SLABS, grouped, reachable_tube, require_bounded
-from .refined_reach import refined_tube
+from .reach import SLABS, Reach, grouped, plain_reach, require_bounded
+from .refined_reach import refined_reach
 from .regularity import require_regular
 
 
@@ -30,17 +30,24 @@ def forgetting(model: Model) -> Iterator[None]:
 
 
 def reach(model: Model, horizon: float) -> Boxes:
+    """It holds every path that arrives within the horizon, until it does."""
+    return whole_reach(model, horizon).arriving
+
+
+def whole_reach(model: Model, horizon: float) -> Reach:
     """The plain one, refined if it goes absurdly far. A side may then be infinite."""
     if model.may_start_late:  # it may then be anywhere
         whole = np.stack([model.system.lower, model.system.upper])
-        return grouped(np.linspace(0, horizon, SLABS + 1), np.tile(whole, (SLABS, 1, 1)))
+        anywhere = grouped(np.linspace(0, horizon, SLABS + 1), np.tile(whole, (SLABS, 1, 1)))
+        return Reach(anywhere, anywhere)
     if (key := ("reach", horizon)) not in model.established:
         is_kept_plain, plain = "plain reach only" in model.established, None
         with contextlib.suppress(*[UnsupportedError] * (not is_kept_plain)):
-            plain = reachable_tube(model, horizon)
-        if plain is None or not (is_kept_plain or _is_near(model, plain)):
-            tube, model.established["refined"] = refined_tube(model, horizon), True
-            plain = tube if plain is None else Boxes(*np.clip(tube, *plain))
+            plain = plain_reach(model, horizon)
+        if plain is None or not (is_kept_plain or _is_near(model, plain.arriving)):
+            refined, model.established["refined"] = refined_reach(model, horizon), True
+            pairs = zip(refined, plain or refined, strict=True)
+            plain = Reach(*(Boxes(*np.clip(tube, *outer)) for tube, outer in pairs))
         model.established[key] = plain
     return model.established[key]
 

@@ -6,6 +6,8 @@ Interval bounds on the rates are integrated forward from the start and backward 
 target. Each sweep only ever intersects the last, so any number of them is valid.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..errors import UnsupportedError
@@ -19,8 +21,14 @@ ROUNDING = 1e-12
 OUTWARD = np.array([[-1.0], [1.0]])
 
 
-def reachable_tube(model: Model, horizon: float) -> Boxes:
-    """One box per slab of time."""
+class Reach(NamedTuple):
+    """Each has one box per slab of time."""
+
+    onward: Boxes  # of every path, for as long as it keeps within the state box
+    arriving: Boxes  # of those that arrive within the horizon, until they do
+
+
+def plain_reach(model: Model, horizon: float) -> Reach:
     system, periodic = model.system, model.periods > 0
     times = np.linspace(0, horizon, SLABS * _SUBSTEPS + 1)
     whole = np.stack([system.lower, system.upper])
@@ -38,10 +46,11 @@ def reachable_tube(model: Model, horizon: float) -> Boxes:
             swept[k], box, margin = step.advance(np.clip(box, *boxes[k]), boxes[k], margin)
         if sweep == 0:
             require_bounded(model, swept)
+            onward = grouped(times, np.where(periodic, whole, swept))
         before, boxes = boxes, np.where(periodic, whole, swept)
         if sweep == 1 and np.all(np.ptp(boxes, axis=(0, 1)) > 0.3 * np.ptp(before, axis=(0, 1))):
             break  # the first sweep had nearly as small a region to bound the rates on
-    return grouped(times, boxes)
+    return Reach(onward, grouped(times, boxes))
 
 
 def grouped(times: np.ndarray, boxes: np.ndarray) -> Boxes:

@@ -10,10 +10,9 @@ import numpy as np
 
 from ..expression.enclosure import Enclosure
 from ..expression.node import ordered
-from ..model.domain import Boxes
 from ..model.model import Model
 from .convolution import Convolution
-from .reach import OUTWARD, ROUNDING, Faces, grouped
+from .reach import OUTWARD, ROUNDING, Faces, Reach, grouped
 
 _FEWEST_STEPS, _MOST_STEPS = 64, 1024
 _MOST_ENTRIES = 2**24  # in one matrix for each step
@@ -26,7 +25,7 @@ _INFLATION = 1.3
 _FAR = 1e100  # a side beyond this counts as infinite
 
 
-def refined_tube(model: Model, horizon: float) -> Boxes:
+def refined_reach(model: Model, horizon: float) -> Reach:
     system, times = model.system, np.linspace(0, horizon, _count_of_steps(model, horizon) + 1)
     whole = np.where(model.is_open, OUTWARD * np.inf, [system.lower, system.upper])
     target = np.clip([system.target_lower, system.target_upper], *whole)
@@ -34,10 +33,12 @@ def refined_tube(model: Model, horizon: float) -> Boxes:
     sweeps = [(model.starts, 1), (target, -1), (model.starts, 1)]
     if model.is_linear or model.is_large:  # the later ones would add little, or cost much
         del sweeps[1:]
+    found = []
     with np.errstate(all="ignore"):
         for seed, sign in sweeps:
             boxes = _Sweep(model, times, sign, np.where(model.periods > 0, whole, seed))(boxes)
-    return grouped(times, boxes)
+            found.append(grouped(times, boxes))
+    return Reach(found[0], found[-1])
 
 
 def _count_of_steps(model: Model, horizon: float) -> int:

@@ -22,6 +22,7 @@ from ..paths.explore import Scales, explore
 from ..paths.ground import Ground
 from ..paths.smoothing import without_jumps
 from ..runtime.clock import Clock
+from ..witness.witness import Witness
 from .guess import Guess
 from .options import Options
 
@@ -79,6 +80,10 @@ class Task:
     @functools.cached_property
     def layout(self) -> Layout | None:
         return layout_of(self.model)
+
+    @functools.cached_property
+    def witness(self) -> Witness:
+        return Witness(self.model, self.clock)
 
     @functools.cached_property
     def ground(self) -> Ground:

@@ -33,6 +33,7 @@ class Outset(NamedTuple):
     extent: Float[np.ndarray, " n"]  # of its tolerance so far
     rounding: Float[np.ndarray, " n"]  # likewise
     radius: Float[np.ndarray, " n"]  # the exact state is this near the given one
+    shift: Float[np.ndarray, " n"]  # within its tolerance, by which it has kept the constraint
 
 
 @dataclasses.dataclass(frozen=True)

@@ -40,14 +40,15 @@ def _closed_target(problem: Statement) -> Any:
     start, ends = problem.start, np.stack([target.lower, target.upper])
     lower, upper = (start.lower, start.upper) if isinstance(start, Box) else (start, start)
     for i in problem.cyclic:
-        if ends[0, i] <= lower[i] == upper[i] <= ends[1, i] and _allows(problem, i, lower[i]):
+        if ends[0, i] <= lower[i] == upper[i] <= ends[1, i] and _allows(
+            problem, ends[:, i], i, lower[i]
+        ):
             ends[:, i] = lower[i]
     return Box(*ends)
 
 
-def _allows(problem: Statement, i: int, value: float) -> bool:
+def _allows(problem: Statement, ends: np.ndarray, i: int, value: float) -> bool:
     """A periodic target with one infinite side holds less than its bounds say."""
-    ends = problem.target.lower[i], problem.target.upper[i]
     if i not in problem.periodic or np.isinf(ends[0]) == np.isinf(ends[1]):
         return True
     place = periodic.wrapped(np, value, problem.states.lower[i], problem.states.upper[i])

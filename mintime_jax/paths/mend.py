@@ -6,25 +6,21 @@ hardly vary are made constant, and Newton's method takes out what is left.
 """
 
 import numpy as np
-import scipy.linalg
 
 from ..certify.path.replay import Replay, replay
 from ..model.model import Model
 from ..runtime.clock import Clock
-from .tangent import slopes_at
+from .sensitivity import MOST_STATES, sensitivities
 
 _STILL = 1e-3  # of a state's size in the survey
 _NEARLY = 1e-7  # likewise: a miss that is worth mending
 _NOISE = (1e-9, 1e-6, 1e-4)  # of a control's range: what may count as no variation, in turn
-_STEP = 1e-6  # of the differences
-_PARTS = 4  # of a segment, each with its own Jacobian
 _CORRECTIONS = 3
-_MOST_STATES = 32  # the differences cost their square
 
 
 def mended(model: Model, path: Replay, clock: Clock) -> Replay:
     """One that the replay accepts; or else `path` itself."""
-    if path.tolerance is None or path.time == 0 or model.size > _MOST_STATES:
+    if path.tolerance is None or path.time == 0 or model.size > MOST_STATES:
         return path
     size, controls = model.survey.size, model.system.controls
     is_still = path.tolerance.extent < _STILL * size
@@ -46,7 +42,7 @@ def mended(model: Model, path: Replay, clock: Clock) -> Replay:
                 return path
             if again.tolerance is None or not (miss := _miss(model, again)[is_still]).any():
                 break
-            gains = _sensitivities(model, again)[:, is_still] / size[is_still, None]
+            gains = sensitivities(model, again).controls[:, is_still] / size[is_still, None]
             us = controls.strictly_inside(
                 us - _step(model, us, is_flat, gains, miss / size[is_still])
             )
@@ -68,23 +64,6 @@ def _flattened(model: Model, path: Replay, noise: float) -> tuple[np.ndarray, np
     is_flat[list(controls.listed)] = False
     mean[abs(mean) <= floor] = 0
     return controls.strictly_inside(np.where(is_flat, mean, us)), is_flat
-
-
-def _sensitivities(model: Model, path: Replay) -> np.ndarray:
-    """Of the end to each segment's control, by rows `(segments, n, m)`."""
-    controls, count, us = model.system.controls, model.system.controls.size, path.trajectory.us
-    stride = (path.points.shape[2] - 1) // _PARTS
-    middles = np.moveaxis(path.points[..., stride // 2 :: stride], 0, -1)
-    points = np.dstack([middles[..., :1], np.repeat(us[:, None], _PARTS, axis=1), middles[..., 1:]])
-    steps = _STEP * np.r_[controls.upper - controls.lower, model.survey.size] + 1e-300
-    blocks = np.pad(slopes_at(model, points, steps), [(0, 0), (0, 0), (count, 0), (0, 0)])
-    lengths = np.diff(path.trajectory.ts)[:, None, None, None] / _PARTS
-    later, found = np.eye(model.size), []
-    for parts in scipy.linalg.expm(blocks * lengths)[::-1]:
-        flow = np.linalg.multi_dot(parts[::-1])[count:]
-        found.append(later @ flow[:, :count])
-        later = later @ flow[:, count:]
-    return np.nan_to_num(found[::-1], posinf=0, neginf=0)
 
 
 def _step(

@@ -18,6 +18,7 @@ from ..loop.findings import Findings, Iterate
 from ..loop.standing import Standing
 from ..model.model import Model
 from ..model.trajectory import Trajectory
+from ..paths.exactness import RESTS_ON_THE_TOLERANCE, rests_on_the_tolerance
 from ..result.contents import as_solved
 from ..result.cost import in_time
 from ..result.records import Record, Status, advice, relative_gap
@@ -92,7 +93,8 @@ def make_solution(standing: Standing, history: History, status: Status) -> Solut
         remarks.append(miss.describe(task.model, standing.attempt))
     if bracket.path is not None:
         remarks.append(bracket.path.caveat)
-    remarks.append(devices.distrust)
+        remarks.append(RESTS_ON_THE_TOLERANCE * rests_on_the_tolerance(task.model, bracket.path))
+    remarks += [bracket.objection, devices.distrust]
     solution = Solution(
         lower_bound=bracket.lower_bound,
         upper_bound=bracket.upper_bound,

@@ -82,6 +82,8 @@ def _run(
             keeper.save_if_due(standing)
             if record is not None and options.callback is not None:
                 options.callback(record)
+    if standing.bracket.path is None or earlier is not None:  # else the witness has seen it
+        standing = dataclasses.replace(standing, bracket=task.witness.sifted(standing.bracket))
     solution = make_solution(standing, history, status_of(standing))
     checkpoint.save(solution, workers, model, options)
     return Outcome(

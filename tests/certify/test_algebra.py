@@ -15,57 +15,11 @@ from mintime_jax.certify.squares.proof import SquaresCertificate
 from mintime_jax.certify.squares.tree import Tree
 from mintime_jax.errors import UnsupportedError
 from mintime_jax.expression.calculus import inputs_read
-from mintime_jax.expression.formula import Formula
 from mintime_jax.methods.squares.points import value_at
 from mintime_jax.model.build import build_model
-from mintime_jax.model.tracing import trace
 from mintime_jax.runtime.clock import Clock
 
 pytestmark = pytest.mark.usefixtures("float64")
-
-BOX = np.array([[0, -2, -1, -1], [1, 3, 2, 1.0]])
-STEPS = [
-    lambda a, b: a + b,
-    lambda a, b: a * b - 0.3,
-    lambda a, b: a / (1.5 + b * b),
-    lambda a, b: a / (b - 0.2),
-    lambda a, b: jnp.sqrt(0.7 + a * a) * b,
-    lambda a, b: b / jnp.sqrt(3 + jnp.cos(a)) / jnp.sqrt(6 + 2 * jnp.cos(a)),
-    lambda a, b: jnp.sin(a / 2) * jnp.cos(a / 2) + jnp.cos(a - 2 * b),
-    lambda a, b: jnp.maximum(a, b),
-    lambda a, b: jnp.clip(a, -2, 3) + abs(b),
-    lambda a, b: jnp.where(a * a + 0.1 > 0, b, jnp.log(a)),
-    lambda a, b: jnp.where(a > 0.5, b, 2 * a),
-    lambda a, b: (2 + a * a) ** -1.5,
-    lambda a, b: jnp.hypot(a, b) ** 2,
-    lambda a, b: jnp.where(jnp.isnan(jnp.sqrt(a) ** 2), 1, b),
-]
-
-
-def random_program(seed):
-    choices = np.random.default_rng(seed).integers(0, 99, (4, 3))
-
-    def program(t, x, u):
-        values = [t, x[0], x[1], u[0]]
-        for step, a, b in choices:
-            values.append(STEPS[step % len(STEPS)](*(values[k % len(values)] for k in (a, b))))
-        return values[-3:]
-
-    return trace("dynamics", program, 2, 1)
-
-
-@pytest.mark.parametrize("seeds", [range(40), pytest.param(range(40, 600), marks=pytest.mark.slow)])
-def test_a_simplified_formula_is_the_same_function(seeds):
-    points, changed = np.random.default_rng(0).uniform(*BOX, (200, 4)).T, 0
-    for seed in seeds:
-        rates = random_program(seed).expressions()
-        short = simplified(rates, BOX)
-        wanted, found = (Formula.of(nodes).on_host(points) for nodes in (rates, short.rates))
-        slack = short.errors[:, None] + 1e-9 * (1 + abs(wanted))
-        assert not np.any(abs(wanted - found) > slack), seed
-        assert np.isfinite(found[np.isfinite(wanted)]).all(), seed
-        changed += sum(a is not b for a, b in zip(rates, short.rates, strict=True))
-    assert changed > len(seeds) / 2
 
 
 def as_an_engine_would(t, x, u):

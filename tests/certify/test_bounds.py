@@ -17,7 +17,7 @@ from mintime_jax.certify.ladder import pieces
 from mintime_jax.certify.ladder.claims import BAND
 from mintime_jax.certify.ladder.descent import verdicts
 from mintime_jax.certify.ladder.proof import LadderCertificate
-from mintime_jax.certify.reach import reachable_tube
+from mintime_jax.certify.reach import plain_reach
 from mintime_jax.expression.formula import Formula
 from mintime_jax.expression.node import variable
 from mintime_jax.model.build import build_model
@@ -189,7 +189,7 @@ def test_tube_holds_every_path_that_arrives(dynamics):
     plans = Plan(np.full((32, 97), horizon / 32), random_controls(system, rng, 32, 97))
     paths = shoot(system, Units(1.0, np.ones(2), np.ones(0), np.ones(0)), plans, 8).states
     target = mt.Box(*np.quantile(paths[:, -1], [0.25, 0.75], axis=1))
-    tube = reachable_tube(build_model(plane(dynamics, states=wide, target=target)), horizon)
+    tube = plain_reach(build_model(plane(dynamics, states=wide, target=target)), horizon).arriving
     arrives = np.all((target.lower <= paths[:, -1].T) & (target.upper >= paths[:, -1].T), axis=1)
     slabs = np.minimum(np.arange(paths.shape[1]) // 4, 31)
     inside = (tube.lower[slabs, 1:] - 1e-3 <= paths.T) & (tube.upper[slabs, 1:] + 1e-3 >= paths.T)

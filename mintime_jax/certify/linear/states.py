@@ -7,7 +7,8 @@ from ...model.domain import Boxes
 from ...model.linear import Linear, linear_of
 from ...model.model import Model
 from ..ellipsoid import furthest
-from ..refined_reach import refined_tube
+from ..reach import Reach
+from ..refined_reach import refined_reach
 from ..regularity import require_premises
 from ..taylor import SLACK
 from .pairing import States
@@ -21,13 +22,18 @@ def linear_part(model: Model) -> Linear:
     return model.established["linear"]
 
 
+def linear_reach(model: Model, horizon: float) -> Reach:
+    if (key := ("linear states", horizon)) not in model.established:
+        box = _by_ellipsoid(model, horizon)
+        reach = refined_reach(model, horizon) if box is None else Reach(box, box)
+        require_premises(model, reach.arriving)
+        model.established[key] = reach
+    return model.established[key]
+
+
 def states_on(model: Model, horizon: float, knots: np.ndarray) -> States:
     """A box for each slab. It holds every path that arrives within the horizon, until it does."""
-    if (key := ("linear states", horizon)) not in model.established:
-        tube = _by_ellipsoid(model, horizon) or refined_tube(model, horizon)
-        require_premises(model, tube)
-        model.established[key] = tube
-    lower, upper = model.established[key]
+    lower, upper = linear_reach(model, horizon).arriving
     boxes = np.full((2, len(knots) - 1, model.size), [[[np.inf]], [[-np.inf]]])
     for low, high in zip(lower, upper, strict=True):
         meets = (low[0] < knots[1:]) & (knots[:-1] < high[0])

@@ -12,8 +12,8 @@ from ...expression.interval import ARITHMETIC
 from ...model.model import Model
 from ...model.sets import Ball, counted_axes
 from ..taylor import SLACK
-from .constraint import UNDERFLOW, downhill
-from .curve import on_boxes
+from .constraint import UNDERFLOW
+from .shifts import Levels
 from .tolerance import LIMIT, POINT, ROUNDING, Tolerance
 
 End = Float[np.ndarray, " 1+n"]
@@ -30,17 +30,18 @@ class Arrival(NamedTuple):
 
 def arrival(model: Model, end: End, tolerance: Tolerance) -> Arrival:
     outside = _outside(model, end[1:], 0.0)
-    miss = float(np.max(outside / tolerance.unit))
+    miss, tolerance = float(np.max(outside / tolerance.unit)), tolerance.as_integrated
     if isinstance(model.target, Ball) and model.target.radius > 0:
         return Arrival(_is_in_ball(model, outside, tolerance.at(_INTEGRATED)), miss)
     arrives = bool(np.all(outside <= _allowed(model, tolerance, _INTEGRATED)))
-    levels = model.target_values(end[:, None])[:, 0]
-    for row in np.flatnonzero(~(levels <= 0)).tolist():
-        is_met, strides = _descend(model, row, end, tolerance.at(LIMIT))
-        arrives, miss = (
-            arrives and is_met,
-            max(miss, min(tolerance.strictness * LIMIT * strides, 1)),
-        )
+    give = _column(tolerance.at(LIMIT))
+    if not np.all(model.target_values(end[:, None]) <= 0):
+        for levels in _conditions(model, end, give):
+            is_met, strides = _descend(levels, end, give * _may_move(levels, tolerance))
+            arrives, miss = (
+                arrives and is_met,
+                max(miss, min(tolerance.strictness * LIMIT * strides, 1)),
+            )
     return Arrival(arrives, miss)
 
 
@@ -53,18 +54,37 @@ def surely_arrives(model: Model, end: End, radius: np.ndarray, tolerance: Tolera
         np.all(outside <= _allowed(model, tolerance, LIMIT)) and is_expressed(model.target_function)
     ):
         return False
-    rows = range(len(model.target_function))
-    return all(_surely_meets(model, row, end, radius, give) for row in rows)
+    conditions = _conditions(model, end, _column(give))
+    return all(_surely_meets(levels, end, radius, _column(give)) for levels in conditions)
 
 
-def _surely_meets(model: Model, row: int, end: End, radius: np.ndarray, give: np.ndarray) -> bool:
+def _conditions(model: Model, end: End, give: np.ndarray) -> list[Levels]:
+    """The target's rows, in groups that share one shift.
+
+    Two opposite rows state an equality. It is met if each is, as it then changes sign between.
+    """
+    if not model.target_function:
+        return []
+    levels = Levels(model.system, model.target_function, model.target_values, len(end))
+    probes = levels.values(end[:, None], give * np.c_[np.eye(len(end)), 0 * end])
+    seen = {tuple(row) for row in probes.tolist()}
+    is_paired = np.array([tuple(row) in seen for row in (-probes).tolist()])
+    groups = [np.flatnonzero(~is_paired), *np.flatnonzero(is_paired)[:, None]]
+    return [levels.picked(rows) for rows in groups if len(rows)]
+
+
+def _may_move(levels: Levels, tolerance: Tolerance) -> np.ndarray:
+    """Without a formula the tests are hidden, so a flag must stay as it is."""
+    return _column(levels.is_known.all() | (tolerance.extent > 0))
+
+
+def _surely_meets(levels: Levels, end: End, radius: np.ndarray, give: np.ndarray) -> bool:
     """On the box that the true end lies in, either as it is or shifted."""
-    shift = downhill(lambda z: model.target_values(z)[row], end[:, None], _column(give))
-    middles, reach = end[:, None] + shift * [0, 1], _column(radius) * (1 + SLACK)
-    boxes = np.array(interval.outward(np, middles, middles, ARITHMETIC, reach))
-    return bool(
-        np.any(on_boxes(model.system, [model.target_function[row]], boxes).upper <= UNDERFLOW)
-    )
+    middles = end[:, None] + levels.shift_at(end[:, None], give) * [0, 1]
+    reach = _column(radius) * (1 + SLACK)
+    is_exact = (reach == 0) & (middles == end[:, None])
+    boxes = np.where(is_exact, middles, interval.outward(np, middles, middles, ARITHMETIC, reach))
+    return bool(np.all(levels.most_on(boxes[..., [0, 0]], boxes) <= UNDERFLOW, axis=0).any())
 
 
 def _column(states: np.ndarray) -> np.ndarray:
@@ -102,27 +122,33 @@ def _is_in_ball(model: Model, outside: np.ndarray, give: np.ndarray) -> bool:
     return bool(nearest <= model.target.radius * (1 + ROUNDING))
 
 
-def _descend(model: Model, row: int, end: End, give: np.ndarray) -> tuple[bool, float]:
-    """Whether some point within `give` meets this row, and about how many `give` away it is.
+def _descend(rows: Levels, end: End, give: np.ndarray) -> tuple[bool, float]:
+    """Whether some point within `give` meets these rows, and about how many `give` away it is.
 
     A row may only just be met, as a distance is. So what rounding would change counts as 0.
     """
-    size = model.size
+    size = len(end) - 1
     axes = np.hstack([np.eye(size), -np.eye(size)])
     pairs = [a + b for a, b in itertools.combinations(axes.T, 2)]
     pattern = np.column_stack([np.zeros(size), axes, *pairs])
 
-    def levels(places: np.ndarray) -> np.ndarray:
-        points = np.vstack(
-            [np.full(places.shape[1], end[0]), end[1:, None] + give[:, None] * places]
-        )
-        return np.nan_to_num(model.target_values(points)[row], nan=np.inf, posinf=np.inf)
+    def values(places: np.ndarray) -> np.ndarray:
+        found = rows.values(end[:, None], give * np.pad(places, [(1, 0), (0, 0)]))
+        return np.nan_to_num(found, nan=np.inf, posinf=np.inf)
 
-    first = levels(pattern)
+    first = values(pattern)
     with np.errstate(invalid="ignore"):
-        change = np.nan_to_num(abs(first - first[0]), posinf=0).max()
-        strides = float(np.nan_to_num(first[0] / max(change, 1e-200), nan=np.inf))
-    if not (first.min() <= 0 or strides <= _WITHIN_REACH * size):
+        changes = np.nan_to_num(abs(first - first[:, :1]), posinf=0).max(axis=1, keepdims=True)
+
+    def levels(places: np.ndarray) -> np.ndarray:
+        """The highest row, in units of what one stride changes in it."""
+        with np.errstate(over="ignore"):
+            return np.max(values(places) / np.maximum(changes, 1e-200), axis=0)
+
+    strides = max(float(levels(pattern[:, :1])[0]), 0)
+    if np.all(rows.values(end[:, None], rows.shift_at(end[:, None], give)) <= 0):
+        return True, min(strides, 1)
+    if not (np.all(first <= 0, axis=0).any() or strides <= _WITHIN_REACH * size):
         return False, strides
     place, stride, finest = np.zeros((size, 1)), 1.0, ROUNDING / LIMIT
     for _ in range(_MOST_DESCENTS):

@@ -1,100 +1,73 @@
-"""The user's constraint, row by row:
+"""The user's constraint:
 
-    g(z(t) + shift(t)) <= 0   at all times,  for a continuous shift within the tolerance
+    g(z(t) + shift(t)) <= 0   at all times,  for one continuous shift within the tolerance
 
 A path that rides a limit is shifted off it. But no continuous shift gets a path across a wall,
-however thin the wall, and however large or small the values of `g` may be.
+however thin the wall, and however large or small the values of `g` may be. The shift sets out from
+the true start, or from where the last stretch left it, and on that first move no row may rise above
+both 0 and its first value.
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from ...expression.calculus import is_expressed, variables
-from ...expression.node import Node
 from ...model.model import Model
 from .bisection import Verdicts
-from .curve import Curve, Expressions, Pieces, along, points_on
+from .curve import Curve, Pieces, along, points_on
+from .shifts import Levels
 from .tolerance import COARSE_ROUNDING, ROUNDING, magnitudes
 
 UNDERFLOW = 1e-270  # an enclosure of 0 may reach this far
 _SAMPLED = 1 / 32  # of a step: the spacing of samples, where nothing can be enclosed
 
 
-def downhill(
-    function: Callable[[np.ndarray], np.ndarray], points: np.ndarray, strides: np.ndarray
-) -> np.ndarray:
-    """For each column, the move of one stride or none along each axis that lowers `function`."""
-    axes = np.flatnonzero(strides.any(axis=1))
-    moves = np.eye(len(points))[:, axes, None] * strides[:, None]
-    nearby = points[:, None] + np.concatenate([0 * points[:, None], -moves, moves], axis=1)
-    values = np.nan_to_num(function(nearby), nan=np.inf)
-    here, below, above = values[:1], *np.split(values[1:], 2)
-    directions = np.zeros(points.shape)
-    directions[axes] = (1.0 * (above < below) - (below < above)) * (
-        np.minimum(below, above) <= here
-    )
-    return directions * strides
-
-
-class Row:
-    """One row of the constraint, along one curve."""
-
-    def __init__(self, rows: "Rows", index: int) -> None:
-        self.rows, self.index, node = rows, index, rows.nodes[index]
-        self.is_read = np.isin(np.arange(rows.curve.shape[1]), list(variables([node])))
-        self.models = Expressions([node], len(self.is_read)) if is_expressed([node]) else None
-
-    def values(self, points: np.ndarray) -> np.ndarray:
-        return self.rows.values(points)[self.index]
-
-    def shift_at(self, points: np.ndarray) -> np.ndarray:
-        strides = self.rows.strides(points) * self.is_read[:, None]
-        return downhill(self.values, points, strides)
-
-
 @dataclasses.dataclass(frozen=True)
 class Approaches:
-    """Pieces that come near the limit of one row, with the shift at both ends of each."""
+    """Pieces that come near a limit, with the shift at both ends of each."""
 
-    row: Row
+    rows: "Rows"
+    levels: Levels
     pieces: Pieces
     shifts: Float[np.ndarray, "2 1+n+m pieces"]
+    ceilings: Float[np.ndarray, "rows 1"] | None = None  # of the first move, which is straight
 
     @property
     def cost(self) -> int:
-        return 16 + (2 * self.row.models.length if self.row.models else 0)
+        return 16 + 2 * self.levels.length
 
     def judge(self) -> Verdicts:
-        rows, pieces, count = self.row.rows, self.pieces, len(self.pieces.step)
-        middles = pieces.middles()
+        rows, pieces, middles = self.rows, self.pieces, self.pieces.middles()
+        ceilings = 0.0 if self.ceilings is None else self.ceilings
         points = points_on(rows.curve, middles.step, middles.first)
-        shift = self.row.shift_at(points)
-        is_broken = ~(self.row.values(points + shift) <= 0)
-        bounds = np.full(2 * count, np.inf)
-        if self.row.models is not None:
-            both = pieces.joined(middles)
-            shifts = np.concatenate([self.shifts, [shift, shift]], axis=2)
-            inputs = along(rows.curve, both, rows.radius[:, both.step], shifts)
-            bounds = self.row.models.wrapped(rows.model.system, inputs).upper[0]
-        whole, middle = np.split(bounds, 2)
+        shift = self.shifts.mean(axis=0) if self.ceilings is not None else self._shift_at(points)
+        is_broken = ~(self.levels.values(points, shift) <= ceilings)
+        shifts = np.concatenate([self.shifts, [shift, shift]], axis=2)
+        whole, middle = np.split(rows.bounds(self.levels, pieces.joined(middles), shifts)[1], 2, 1)
         is_blind = (middle == np.inf) & rows.may_sample
         is_sampled = is_blind & (pieces.last - pieces.first <= _SAMPLED)
         rows.was_sampled |= bool(is_sampled.any())
-        is_clear = ((whole <= UNDERFLOW) | is_sampled) & ~is_broken
-        return Verdicts(is_clear, is_broken | ~(is_blind | (middle <= UNDERFLOW)))
+        is_clear = ((whole <= ceilings + UNDERFLOW) | is_sampled) & ~is_broken
+        is_faulty = is_broken | ~(is_blind | (middle <= ceilings + UNDERFLOW))
+        return Verdicts(is_clear.all(axis=0), is_faulty.any(axis=0))
 
     def divided(self, chosen: np.ndarray, parts: int) -> "Approaches":
         """The old ends keep their shifts, so that the whole stays continuous."""
-        pieces, _ = self.pieces.pick(chosen).divided(parts)
+        (pieces, _), ends = self.pieces.pick(chosen).divided(parts), self.shifts[..., chosen]
         if len(chosen) == 0:
-            return Approaches(self.row, pieces, self.shifts[..., chosen])
-        firsts = self.row.shift_at(points_on(self.row.rows.curve, pieces.step, pieces.first))
+            return dataclasses.replace(self, pieces=pieces, shifts=ends)
+        if self.ceilings is None:
+            firsts = self._shift_at(points_on(self.rows.curve, pieces.step, pieces.first))
+        else:
+            firsts = np.linspace(ends[0], ends[1], parts, endpoint=False, axis=2)
+            firsts = firsts.reshape(len(firsts), -1)
         lasts = np.roll(firsts, -1, axis=1)
-        firsts[:, ::parts], lasts[:, parts - 1 :: parts] = self.shifts[..., chosen]
-        return Approaches(self.row, pieces, np.stack([firsts, lasts]))
+        firsts[:, ::parts], lasts[:, parts - 1 :: parts] = ends
+        return dataclasses.replace(self, pieces=pieces, shifts=np.stack([firsts, lasts]))
+
+    def _shift_at(self, points: np.ndarray) -> np.ndarray:
+        return self.levels.shift_at(points, self.rows.strides(points))
 
 
 class Rows:
@@ -104,13 +77,13 @@ class Rows:
         self, model: Model, curve: Curve, radius: np.ndarray, give: np.ndarray, *, may_sample: bool
     ) -> None:
         self.model, self.curve, self.radius, self.give = model, curve, radius, give
-        self.nodes: list[Node] = model.mixed or model.constraint
+        evaluate = model.mixed_values if model.mixed else model.constraint_values
+        self.levels = Levels(
+            model.system, model.mixed or model.constraint, evaluate, curve.shape[1]
+        )
         self.may_sample, self.was_sampled = may_sample, False
-
-    def values(self, points: np.ndarray) -> np.ndarray:
-        """Of the user's own function, at columns `(t, x, u)`."""
-        model = self.model
-        return model.mixed_values(points) if model.mixed else model.constraint_values(points)
+        if not self.levels.is_known.all():  # its tests are hidden, so a flag must stay as it is
+            self.give = give * curve[1:, 1 : 1 + model.size].any(axis=(0, 2))
 
     def strides(self, points: np.ndarray) -> np.ndarray:
         """The tolerance of `(t, x, u)`. Times and controls are given, so theirs is rounding."""
@@ -118,31 +91,57 @@ class Rows:
         strides[0], strides[1 : 1 + self.model.size] = ROUNDING * points[0], self.give[:, None]
         return strides
 
-    def near_steps(self) -> np.ndarray:
-        """For each row and step, whether it is not shown to hold at once, without any shift."""
-        steps = np.arange(self.curve.shape[2])
-        is_near = np.ones((len(self.nodes), len(steps)), bool)
-        if known := [i for i, node in enumerate(self.nodes) if is_expressed([node])]:
-            models = Expressions([self.nodes[i] for i in known], self.curve.shape[1])
-            inputs = along(self.curve, Pieces.whole(steps), self.radius)
-            is_near[known] = ~(models.wrapped(self.model.system, inputs).upper <= UNDERFLOW)
-            is_near |= ~(self.values(inputs.constant) <= 0)
-        return is_near
+    def bounds(self, levels: Levels, pieces: Pieces, shifts: np.ndarray) -> np.ndarray:
+        radius = self.radius[:, pieces.step]
+        return levels.along(
+            along(self.curve, pieces, radius), along(self.curve, pieces, radius, shifts)
+        )
 
-    def approaches(self) -> Iterator[Approaches]:
-        for index, is_near in enumerate(self.near_steps()):
-            if not is_near.any():
-                continue
-            # The shift fades out over one more step on each side.
-            steps = np.flatnonzero(np.convolve(is_near, np.ones(3))[1:-1])
-            row, count = Row(self, index), len(steps)
-            ends = (points_on(self.curve, steps, np.full(count, s)) for s in (0.0, 1.0))
-            firsts, lasts = map(row.shift_at, ends)
-            firsts[:, ~np.r_[is_near[0], is_near[:-1] | is_near[1:]][steps]] = 0
-            lasts[:, ~np.r_[is_near[:-1] | is_near[1:], is_near[-1]][steps]] = 0
-            # Only the control may jump between steps, so only its shift may.
-            joints, shared = np.flatnonzero(np.diff(steps) == 1), slice(1 + self.model.size)
-            firsts[shared, joints + 1] = lasts[shared, joints] = (
-                firsts[shared, joints + 1] + lasts[shared, joints]
-            ) / 2
-            yield Approaches(row, Pieces.whole(steps), np.stack([firsts, lasts]))
+    def near_steps(self) -> Bool[np.ndarray, "rows steps"]:
+        """Whether it is not shown to hold at once, whatever the shift."""
+        steps = Pieces.whole(np.arange(self.curve.shape[2]))
+        if not self.levels.given:
+            return np.zeros((0, len(steps.step)), bool)
+        plain = along(self.curve, steps, self.radius)
+        widest = 2 * self.strides(plain.constant) + 2 * self.strides(self.curve[0])
+        most = self.levels.along(plain, along(self.curve, steps, self.radius + widest))[1]
+        return ~(most <= UNDERFLOW) | ~(self.levels.values(plain.constant, 0 * widest) <= 0)
+
+    def approaches(self) -> Approaches | None:
+        """Of all the rows that come near anywhere. Between them the shift is free."""
+        if not (is_near := self.near_steps()).any():
+            return None
+        levels = self.levels.picked(np.flatnonzero(is_near.any(axis=1)))
+        steps = np.flatnonzero(is_near.any(axis=0))
+        ends = (points_on(self.curve, steps, np.full(len(steps), s)) for s in (0.0, 1.0))
+        firsts, lasts = (levels.shift_at(points, self.strides(points)) for points in ends)
+        # Only the control may jump between steps, so only its shift may.
+        joints, shared = np.flatnonzero(np.diff(steps) == 1), slice(1 + self.model.size)
+        firsts[shared, joints + 1] = lasts[shared, joints] = (
+            firsts[shared, joints + 1] + lasts[shared, joints]
+        ) / 2
+        return Approaches(self, levels, Pieces.whole(steps), np.stack([firsts, lasts]))
+
+    def first_move(self, approaches: Approaches) -> Approaches | None:
+        """From the shift that the path brings along to the first of these. It takes no time."""
+        if approaches.pieces.step[0] > 0:
+            return None
+        model, states, still = (
+            self.model,
+            slice(1, 1 + self.model.size),
+            self.curve[:2, :, :1].copy(),
+        )
+        radius, shifts = np.zeros((len(self.radius), 1)), approaches.shifts[[0, 0], :, :1]
+        still[1], shifts[0, states] = 0, 0
+        if model.outset is not None:
+            radius[states, 0], shifts[0, states, 0] = model.outset.radius, model.outset.shift
+        rows = Rows(model, still, radius, self.give, may_sample=self.may_sample)
+        levels, whole = approaches.levels, Pieces.whole(np.zeros(1, int))
+        # A start on a limit may be beyond it by rounding, and so may its enclosure.
+        rounding = ROUNDING * abs(still[0]) + COARSE_ROUNDING * abs(shifts).max(axis=0)
+        least, most = levels.along(
+            along(still, whole), along(still, whole, rounding, shifts[[0, 0]])
+        )
+        first = rows.bounds(levels, whole, shifts[[0, 0]])[1] + (most - least)
+        first = np.where(np.isfinite(first), first, levels.values(still[0], shifts[0]))
+        return Approaches(rows, levels, whole, shifts, np.fmax(first, 0))

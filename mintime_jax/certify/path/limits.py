@@ -19,29 +19,34 @@ Radius = Float[np.ndarray, "n steps"]
 class Findings(NamedTuple):
     time: float  # of the first fault, or of the first doubt that was left; `inf` if there is none
     was_sampled: bool  # whether samples had to stand in for an enclosure somewhere
+    shift: Float[np.ndarray, " n"]  # by which the end keeps the constraint
 
 
 def first_violation(
     model: Model, curve: Curve, tolerance: Tolerance, radius: Radius | None = None
 ) -> Findings:
     """With a `radius` it is part of a proof, in which no sample counts."""
-    give, padded = tolerance.at(LIMIT), for_all_rows(curve, radius)
+    give, padded, shift = tolerance.at(LIMIT), for_all_rows(curve, radius), np.zeros(model.size)
     with np.errstate(all="ignore"):
         time = first_fault(curve, encounters(model, curve, padded, give))
         rows = Rows(model, curve, padded, give, may_sample=radius is None)
-        for approaches in rows.approaches():
+        if (approaches := rows.approaches()) is not None:
             time = min(time, first_fault(curve, approaches))
-    return Findings(time, rows.was_sampled)
+            if (move := rows.first_move(approaches)) is not None:
+                time = min(time, first_fault(move.rows.curve, move))
+            if approaches.pieces.step[-1] == curve.shape[2] - 1:
+                shift = approaches.shifts[1, 1 : 1 + model.size, -1]
+    return Findings(time, rows.was_sampled, shift)
 
 
-def is_free_at(
+def at_a_point(
     model: Model, point: np.ndarray, tolerance: Tolerance, radius: Radius | None = None
-) -> bool:
+) -> Findings:
     """For a path that takes no time, and so holds no control. `point` is `(t, x)`."""
     curve = np.zeros((2, len(point) + model.system.controls.size, 1))
     curve[0, : len(point), 0] = point
     unsteered = dataclasses.replace(model, mixed=[])
-    return first_violation(unsteered, curve, tolerance, radius).time == np.inf
+    return first_violation(unsteered, curve, tolerance, radius)
 
 
 def near_a_limit(model: Model, curve: Curve, radius: Radius) -> Bool[np.ndarray, " steps"]:

@@ -10,7 +10,8 @@ import dataclasses
 
 import numpy as np
 
-from ...expression.calculus import is_expressed
+from ...expression.calculus import is_expressed, substitute
+from ...expression.node import ZERO
 from ...model.model import Model
 from ...runtime.clock import Clock
 from . import limits
@@ -80,9 +81,9 @@ def _refuted_at(model: Model, path: Replay, times: np.ndarray | None) -> Replay 
 def _at_rest(model: Model, path: Replay, tolerance: Tolerance) -> Replay:
     end = np.r_[path.time, path.trajectory.xs[0]]
     radius = np.zeros(model.size) if model.outset is None else model.outset.radius
-    is_free = limits.is_free_at(model, end, tolerance, radius[:, None])
-    if is_free and surely_arrives(model, end, radius, tolerance):
-        return accepted(path, (end[1:], radius))
+    time, _, shift = limits.at_a_point(model, end, tolerance, radius[:, None])
+    if time == np.inf and surely_arrives(model, end, radius, tolerance):
+        return accepted(path._replace(shift=shift), (end[1:], radius))
     raise NoEnclosureError(TOO_WIDE)
 
 
@@ -95,8 +96,8 @@ def _by_enclosure(
         raise NoEnclosureError("its target has too little interior to hold an enclosure")
     if model.flow is not None and model.outset is None:
         enclosed = enclosed_linearly(model, path.trajectory, accuracy.scale, budget)
-        if _is_shown(model, enclosed, tolerance):
-            return accepted(path, (enclosed.end[1:], enclosed.end_radius))
+        if (shown := _shown(model, path, enclosed, tolerance)) is not None:
+            return shown
         if model.is_large:
             raise NoEnclosureError(TOO_WIDE)
     integrator, stops = Integrator(model, accuracy, budget), path.stops
@@ -113,8 +114,8 @@ def _by_enclosure(
         enclosed, holds = _enclose(
             integrator, Steps.of(samples), Aim(error, tube, growth), accuracy
         )
-        if holds and _is_shown(model, enclosed, tolerance):
-            return accepted(path, (enclosed.end[1:], enclosed.end_radius))
+        if holds and (shown := _shown(model, path, enclosed, tolerance)) is not None:
+            return shown
         # The steps now resolve every feature of the dynamics. Does the path survive that?
         if (time := limits.first_violation(model, enclosed.curve, tolerance).time) < np.inf:
             return path._replace(violation_time=time)
@@ -124,11 +125,21 @@ def _by_enclosure(
     raise NoEnclosureError(TOO_WIDE)
 
 
-def _is_shown(model: Model, enclosed: Enclosed, tolerance: Tolerance) -> bool:
+def _shown(model: Model, path: Replay, enclosed: Enclosed, tolerance: Tolerance) -> Replay | None:
+    """`path`, as proved; if the enclosure keeps the limits and ends in the target."""
     curve, end, radius, end_radius, _ = enclosed
+    # A state without a rate is known exactly, so a test of it has one outcome.
+    is_flag = np.array([rate is ZERO for rate in substitute(model.dynamics, {})])
+    is_flag &= ~curve[1:, 1 : 1 + model.size].any(axis=(0, 2))
+    first = np.zeros(model.size) if model.outset is None else model.outset.radius
+    is_flag &= np.all(path.trajectory.xs[0] == curve[0, 1 : 1 + model.size].T, axis=0)
+    is_flag &= (end[1:] == path.trajectory.xs[0]) & np.isfinite(radius).all()
+    radius = np.where(is_flag[:, None], first[:, None], radius)
+    end_radius = np.where(is_flag, first, end_radius)
     if not (np.isfinite(radius).all() and surely_arrives(model, end, end_radius, tolerance)):
-        return False
-    return limits.first_violation(model, curve, tolerance, radius).time == np.inf
+        return None
+    time, _, shift = limits.first_violation(model, curve, tolerance, radius)
+    return accepted(path._replace(shift=shift), (end[1:], end_radius)) if time == np.inf else None
 
 
 def _enclose(

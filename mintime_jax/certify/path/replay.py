@@ -48,6 +48,7 @@ class Replay(NamedTuple):
     unproved: str = ""  # why a proof was tried in vain
     enclosure: tuple[np.ndarray, np.ndarray] | None = None  # of a proved end: its middle and radius
     parts: "tuple[Replay, ...]" = ()  # one for each stretch, as far as it got
+    shift: np.ndarray | None = None  # by which its end keeps the constraint
 
     @property
     def ok(self) -> bool:
@@ -98,7 +99,7 @@ def replay(
         is_admissible &= ts[0] == 0 and np.all(
             (model.starts[0] <= start) & (start <= model.starts[1])
         )
-    unproved = ""
+    unproved, shift = "", None
     for count in range(_MOST_PASSES):
         if count >= _SURE_PASSES and clock is not None and clock.is_overdue():
             unproved = NO_TIME
@@ -122,21 +123,21 @@ def replay(
                 stops = np.union1d(stops, more[:_MOST_STOPS])
                 continue
         if ts[-1] == ts[0]:  # no control is ever held, so only the start itself counts
-            is_barred = _is_barred(model, np.r_[ts[0], start], tolerance)
+            is_barred, shift = _is_barred(model, np.r_[ts[0], start], tolerance)
             arrives, violation_time = is_there, ts[0] if is_barred else np.inf
             break
         if is_there and len(more := np.setdiff1d(_finer(model, samples.curve, tolerance), stops)):
             if len(stops := np.union1d(stops, more)) > _MOST_ARCS:
                 break
             continue
-        violation_time, was_sampled = limits.first_violation(model, samples.curve, tolerance)
+        violation_time, was_sampled, shift = limits.first_violation(model, samples.curve, tolerance)
         arrives = bool(is_there and ts[-1] <= model.horizon * (1 + _LATE))
         is_enclosed = is_enclosed and not was_sampled
         break
     xs = np.column_stack([start, samples.even[1:, :, -1]])
     trajectory = Trajectory(ts, np.stack(system.wrap(np, list(xs)), 1), us, miss, *model.names)
     findings = arrives, violation_time, is_enclosed, tolerance, stops, unproved
-    return Replay(trajectory, samples.even, *findings)
+    return Replay(trajectory, samples.even, *findings, shift=shift)
 
 
 def replay_again(
@@ -150,11 +151,12 @@ def integration_unit(tolerance: Tolerance) -> np.ndarray:
     return np.maximum(tolerance.extent, _LEAST_UNIT * tolerance.rounding)
 
 
-def _is_barred(model: Model, point: np.ndarray, tolerance: Tolerance) -> bool:
-    """A single start was checked when the problem was stated."""
+def _is_barred(model: Model, point: np.ndarray, tolerance: Tolerance) -> tuple[bool, np.ndarray]:
+    """Also its shift. A single start was checked when the problem was stated."""
     if model.outset is not None:
-        return not limits.is_free_at(model, point, tolerance)
-    return not (model.has_one_start or model.is_free(point[:, None]).all())
+        time, _, shift = limits.at_a_point(model, point, tolerance)
+        return time < np.inf, shift
+    return not (model.has_one_start or model.is_free(point[:, None]).all()), 0 * point[1:]
 
 
 def _finer(model: Model, curve: Curve, tolerance: Tolerance) -> np.ndarray:

@@ -7,6 +7,7 @@ box, unused control or distant value can widen them. docs/proof.md states them f
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Float
 
 from ...model.model import Model
@@ -26,10 +27,16 @@ States = Float[np.ndarray, " n"]
 class Tolerance(NamedTuple):
     extent: States
     rounding: States
+    drift: States  # the part of that which the path's own numbers cause; the rest is the proof's
     strictness: float = 1.0  # a factor on every share
 
     def at(self, share: float) -> States:
         return self.strictness * share * self.extent + self.rounding
+
+    @property
+    def as_integrated(self) -> "Tolerance":
+        """Without the room that an enclosure needs."""
+        return self._replace(rounding=self.drift)
 
     @property
     def unit(self) -> States:
@@ -44,10 +51,10 @@ def tolerance_of(model: Model, columns: Float[np.ndarray, "1+n+m points"]) -> To
     drift = _drift(model, columns, extent) if np.ptp(columns[0]) > 0 else np.zeros(model.size)
     generous = COARSE_ROUNDING / ROUNDING * drift
     is_still = extent <= generous
-    rounding = np.where(is_still, generous, drift) + ROUNDING * abs(xs).max(axis=1) + _FLOOR
+    own = ROUNDING * abs(xs).max(axis=1) + _FLOOR
     if (outset := model.outset) is not None:
-        return Tolerance(np.maximum(extent, outset.extent), rounding + outset.rounding)
-    return Tolerance(extent, rounding)
+        extent, own = np.maximum(extent, outset.extent), own + outset.rounding
+    return Tolerance(extent, np.where(is_still, generous, drift) + own, drift + own)
 
 
 def magnitudes(model: Model, points: Float[np.ndarray, "1+n+m points"]) -> np.ndarray:
@@ -66,28 +73,51 @@ def _drift(model: Model, columns: np.ndarray, extent: States) -> States:
     times = columns[0, 0] + (np.arange(_SAMPLES) + 0.5) * duration / _SAMPLES
     points = columns[:, np.searchsorted(columns[0], times)]
     errors, has_passed_on = ROUNDING * magnitudes(model, points), np.zeros(model.size, bool)
-    own = np.arange(model.size), 1 + np.arange(model.size)
+    own, pushes = (np.arange(model.size), 1 + np.arange(model.size)), None
     while True:
-        effects = np.quantile(_effects(model, points, errors), 0.75, axis=2)
+        changes = _effects(model, points, errors)
+        effects = np.quantile(abs(changes), 0.75, axis=2)
+        pushes = effects.sum(axis=1) if pushes is None else pushes
         # A stiff state forgets an error long before the path ends.
         decay = effects[own] / np.maximum(errors[own[1]].mean(axis=1), 1e-300)
         drift = effects.sum(axis=1) * duration / np.maximum(1, duration * decay)
         # A state that moves by little but rounding passes that on: once, lest a loop inflate it.
         is_new = (drift > _NOTABLE * extent) & ~has_passed_on
         if not is_new.any():
-            return drift
+            break
         errors[own[1][is_new]] += drift[is_new, None]
         has_passed_on |= is_new
+    if not has_passed_on.any():
+        return drift
+    # That took no account of signs, so an oscillation seemed to magnify errors as a fall does.
+    slopes = changes[:, own[1]] / np.maximum(errors[own[1]], 1e-300)
+    return np.fmin(drift, _propagated(slopes, pushes, duration))
+
+
+def _propagated(slopes: Float[np.ndarray, "n n k"], pushes: States, duration: float) -> States:
+    """The most that errors of the rates, of size `pushes`, add up to by the linearised flow."""
+    step, is_constant = duration / _SAMPLES, np.all(slopes == slopes[..., :1])
+    with np.errstate(all="ignore"):
+        flows = scipy.linalg.expm(
+            step * np.moveaxis(slopes[..., : 1 if is_constant else None], 2, 0)
+        )
+        later, effects = np.eye(len(pushes)), [pushes]
+        for k in reversed(range(_SAMPLES)):
+            later = later @ flows[k % len(flows)]
+            effects.append(abs(later) @ pushes)
+        return step * np.sum(effects, axis=0)
 
 
 def _effects(model: Model, points: np.ndarray, errors: np.ndarray) -> Float[np.ndarray, "n z k"]:
     """Of each input's error on each rate. Both samples lie on one side, so a jump has none."""
     if model.is_large and model.flow is not None:
-        return abs(np.pad(model.rates.matrix[:, :-1], [(0, 0), (1, 0)]))[..., None] * errors
+        return np.pad(model.rates.matrix[:, :-1], [(0, 0), (1, 0)])[..., None] * errors
     strides = _MAGNIFIED * np.array([[-2, -1], [1, 2]])[..., None, None]
     moves = np.eye(len(points))[:, None, None, :, None] * strides * errors[:, None, None, None]
     moved = points[:, None, None, None] + moves
     moved[1 : 1 + model.size] = model.system.wrap(np, list(moved[1 : 1 + model.size]))
     with np.errstate(invalid="ignore", over="ignore"):
-        changes = abs(np.diff(model.system.dynamics.on_host(moved), axis=2)[:, :, 0])
-    return np.nan_to_num(np.fmin(changes[:, 0], changes[:, 1]), posinf=0) / _MAGNIFIED
+        changes = np.diff(model.system.dynamics.on_host(moved), axis=2)[:, :, 0]
+    below, above = changes[:, 0], changes[:, 1]
+    smaller = np.where((abs(below) < abs(above)) | np.isnan(above), below, above)
+    return np.nan_to_num(smaller, posinf=0, neginf=0) / _MAGNIFIED

@@ -56,10 +56,11 @@ def replay_stretches(
     check = functools.partial(replay.replay, strictly=strictly, clock=clock, explains_a_miss=False)
     for stretch, first, last in zip(model.stretches, cuts, cuts[1:], strict=False):
         if parts:
-            if (tolerance := parts[-1].tolerance) is None:
+            if parts[-1].tolerance is None:
                 break
-            start = _jumped(model.stretches[len(parts) - 1], parts[-1])
-            stretch = _continued(stretch, Outset(tolerance.extent, tolerance.rounding, 0 * start))
+            before = model.stretches[len(parts) - 1]
+            start = _jumped(before, parts[-1])
+            stretch = _continued(stretch, before, parts[-1], 0 * start)
         is_own = (first <= ts[:-1]) & (ts[:-1] < ts[1:]) & (ts[1:] <= last)
         times = np.r_[first, ts[1:][is_own]]
         parts.append(check(stretch, times, us[is_own], start))
@@ -95,13 +96,10 @@ def _proved_in_turn(
     last: Replay | None = None
     for k, (stretch, part) in enumerate(zip(model.stretches, path.parts, strict=True)):
         if last is not None:
-            assert last.tolerance is not None
             if (begun := _enclosed_jump(model.stretches[k - 1], last)) is None:
                 return path._replace(unproved=_NO_JUMP)
             start, radius = begun
-            stretch = _continued(
-                stretch, Outset(last.tolerance.extent, last.tolerance.rounding, radius)
-            )
+            stretch = _continued(stretch, model.stretches[k - 1], last, radius)
             xs = np.vstack([start, part.trajectory.xs[1:]])
             part = part._replace(trajectory=dataclasses.replace(part.trajectory, xs=xs))
         last = proof.proved(stretch, part, budget, clock, tighter)
@@ -118,11 +116,19 @@ def _proved_in_turn(
     return proof.accepted(path)
 
 
-def _continued(stretch: Model, outset: Outset) -> Model:
-    """A copy that keeps what has been worked out about it."""
-    _ = stretch.survey
+def _continued(stretch: Model, before: Model, part: Replay, radius: np.ndarray) -> Model:
+    """A copy that takes over from `part`, and keeps what has been worked out about it."""
+    assert part.tolerance is not None
+    _, shift = stretch.survey, _handed_on(before) * (0.0 if part.shift is None else part.shift)
+    outset = Outset(part.tolerance.extent, part.tolerance.rounding, radius, shift)
     assign(own := copy.copy(stretch), outset=outset)
     return own
+
+
+def _handed_on(stretch: Model) -> np.ndarray:
+    """Which states its jump leaves as they are."""
+    jump = stretch.formulas.get("jump", stretch.state)
+    return np.array([node is own for node, own in zip(jump, stretch.state, strict=True)])
 
 
 def _end_of(part: Replay) -> np.ndarray:
@@ -151,8 +157,7 @@ def _enclosed_jump(stretch: Model, part: Replay) -> tuple[np.ndarray, np.ndarray
         field[:, 0] for field in on_boxes(stretch.system, jump, box[..., None])
     )
     # A state that it hands on as it is keeps its enclosure, and its turns.
-    is_kept = np.array([node is own for node, own in zip(jump, stretch.state, strict=True)])
-    middle, spread = np.where(is_kept, [end, radius], coordinates(np, lower, upper))
+    middle, spread = np.where(_handed_on(stretch), [end, radius], coordinates(np, lower, upper))
     return (middle, spread) if np.isfinite(spread).all() and not undefined.any() else None
 
 

@@ -42,7 +42,7 @@ class Lifted:
     def __init__(self, model: Model, source: Algebraic, corridor: Corridor) -> None:
         self.model, self.source, symbols, plain = model, source, source.symbols, Ring({})
         hull = np.stack([corridor.slabs[0].min(axis=0), corridor.slabs[1].max(axis=0)])
-        box = domain_of(model, hull)
+        self.domain = box = domain_of(model, hull)
         # The unwrapped angles are this near those that the dynamics read.
         turns = {i: 2 + abs(hull[:, i]).max() / model.periods[i - 1] for i in source.slips}
         turns = {i: k + abs(box[:, i]).max() / model.periods[i - 1] for i, k in turns.items()}

@@ -112,18 +112,19 @@ class Checker:
     def halves(self, corridor: Corridor, split: Bound) -> list[Corridor]:
         return [self.settled(corridor.bounded(*split._replace(side=side))) for side in (1, 0)]
 
-    def earliest(self, corridor: Corridor, tree: Tree, clock: Clock) -> float:
-        """Minus infinity if a claim fails, or time runs out."""
+    def leaves(self, corridor: Corridor, tree: Tree, clock: Clock) -> list[Corridor] | None:
+        """They hold every path of `corridor`. `None` if a claim fails, or time runs out."""
         for claim in tree.claims:
             if (narrower := self.after(corridor, claim)) is None:
-                return -math.inf
+                return None
             corridor = narrower
         if tree.split is None or corridor.is_empty:
-            return corridor.earliest
+            return [corridor]
         if not (_is_in(corridor, tree.split) and len(tree.children) == 2) or clock.is_overdue():
-            return -math.inf
+            return None
         pairs = zip(self.halves(corridor, tree.split), tree.children, strict=True)
-        return min(self.earliest(half, child, clock) for half, child in pairs)
+        first, second = (self.leaves(half, child, clock) for half, child in pairs)
+        return None if first is None or second is None else first + second
 
 
 class SquaresCertificate(NamedTuple):
@@ -137,7 +138,8 @@ class SquaresCertificate(NamedTuple):
         """No program is solved, so `certifier` plays no part."""
         if (checker := self.checker(model, clock)) is None:
             return None
-        holds = self.lower_bound <= checker.earliest(checker.root, self.tree, clock)
+        leaves = checker.leaves(checker.root, self.tree, clock)
+        holds = leaves is not None and self.lower_bound <= min(leaf.earliest for leaf in leaves)
         return self.lower_bound if holds else None
 
     def checker(self, model: Model, clock: Clock) -> Checker | None:

@@ -100,10 +100,14 @@ class Checker:
 def shortened(model: Model, horizon: float) -> Simplified:
     """The rates, multiplied out on the reach."""
     if (key := ("simplified", horizon)) not in model.established:
-        controls, hull = model.system.controls, np.vstack(bounded_reach(model, horizon).hull())
-        domain = np.hstack([hull, [controls.lower, controls.upper]])
-        model.established[key] = simplified(model.dynamics, domain)
+        model.established[key] = simplified(model.dynamics, simplified_on(model, horizon))
     return model.established[key]
+
+
+def simplified_on(model: Model, horizon: float) -> np.ndarray:
+    """The box of `(t, x, u)` on which those hold."""
+    controls, hull = model.system.controls, np.vstack(bounded_reach(model, horizon).hull())
+    return np.hstack([hull, [controls.lower, controls.upper]])
 
 
 def _target_levels(model: Model) -> list[Node]:

@@ -15,7 +15,7 @@ import mintime_jax as mt
 from benchmarks.models import rod
 from mintime_jax.certify.block import BlockCertificate
 from mintime_jax.certify.ellipsoid import furthest, is_positive
-from mintime_jax.certify.refined_reach import refined_tube
+from mintime_jax.certify.refined_reach import refined_reach
 from mintime_jax.model.build import build_model
 
 
@@ -124,7 +124,7 @@ def test_the_reach_holds_sampled_paths(seed):
         return 99 - x[0]
 
     problem = mt.Problem(dynamics, rng.normal(size=3), anywhere(3), mt.Box(-1, 1), target)
-    tube = refined_tube(build_model(problem), 1.0)
+    tube = refined_reach(build_model(problem), 1.0).arriving
     assert np.all(tube.upper - tube.lower < 1e4)
     ts = np.linspace(0, 1, 97)
     for rate in rng.uniform(0, 12, 8):

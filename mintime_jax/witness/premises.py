@@ -1,0 +1,114 @@
+"""What each kind of certificate takes in place of the problem. The checkers have it at hand."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..certify.block import BlockCertificate, block_model
+from ..certify.certificate import Certificate
+from ..certify.front.proof import FrontCertificate
+from ..certify.ladder.proof import LadderCertificate
+from ..certify.linear.proof import LinearCertificate
+from ..certify.linear.states import linear_reach
+from ..certify.memory import whole_reach
+from ..certify.mesh.proof import MeshCertificate
+from ..certify.squares.proof import SquaresCertificate
+from ..certify.stretches.joined import JoinedCertificate
+from ..certify.stretches.linear import DurationsCertificate
+from ..certify.stretches.span import span_of
+from ..certify.stretches.sum import SumCertificate, alone, is_late
+from ..certify.track.proof import TrackCertificate, cells_of
+from ..certify.tube.proof import TubeCertificate, depth_first, shortened, simplified_on
+from ..model.model import Model
+from ..runtime.clock import Clock
+from .boxes import Corridors, TheReach, TrackCells
+from .formulas import MultipliedOut, PolynomialModel
+from .paths import Path
+from .relaxations import TheBlock, TheCore, in_block
+from .stand_in import StandIn, Through
+
+_IN_TIME = 1e-3  # relative; a path that arrives exactly may take a little longer
+
+Premise = tuple[int, StandIn]  # and the stretch whose paths it must hold
+
+
+def premises(model: Model, certificate: Certificate, clock: Clock) -> Iterator[Premise]:
+    match certificate:
+        case SumCertificate(_, shares):
+            for k, (begins, inner) in enumerate(shares):
+                view = functools.partial(_on_its_own_clock, begins if is_late(model, k) else None)
+                for stand_in in stand_ins(alone(model, k, begins), inner, clock) if inner else ():
+                    yield k, Through(stand_in, view)
+        case DurationsCertificate(_, horizon, _, covers):
+            for cover in covers:
+                span = span_of(model, cover.first, cover.prices.shape[1] - 1, horizon)
+                cores = zip(span.stretches, span.rates, span.controls, strict=True)
+                for k, (stretch, rates, controls) in enumerate(cores, cover.first):
+                    yield k, TheCore(stretch, span.is_followed, rates, controls)
+        case JoinedCertificate():
+            yield from _of_joined(model, certificate, clock)
+        case _:
+            yield from ((0, stand_in) for stand_in in stand_ins(model, certificate, clock))
+
+
+def stand_ins(model: Model, certificate: Certificate, clock: Clock) -> Iterator[StandIn]:
+    """Of one for a problem without stretches."""
+    match certificate:
+        case LadderCertificate(tube_horizon=horizon) | MeshCertificate(horizon=horizon):
+            yield TheReach(model, whole_reach(model, horizon))
+        case FrontCertificate(_, passes):
+            yield TheReach(model, whole_reach(model, passes[0].horizon))
+        case LinearCertificate(_, costates):
+            for horizon in {costate.horizon for costate in costates}:
+                yield TheReach(model, linear_reach(model, horizon))
+        case TrackCertificate(_, state, sign, rounds):
+            if (cells := cells_of(model, state, sign, rounds)) is not None:
+                yield TrackCells(model, state, sign, cells, is_swept=len(rounds) > 1)
+        case TubeCertificate(_, horizon, longer, track=track, is_simplified=is_simplified):
+            yield TheReach(model, whole_reach(model, longer))
+            if is_simplified:
+                yield MultipliedOut(model, shortened(model, longer), simplified_on(model, longer))
+            yield from stand_ins(model, track, clock) if track else ()
+            yield Corridors(horizon, functools.partial(certificate.leaves, model, clock))
+        case SquaresCertificate(_, horizon, longer, tube, tree):
+            yield TheReach(model, whole_reach(model, longer))
+            yield from stand_ins(model, tube, clock) if tube else ()
+            if (checker := certificate.checker(model, clock)) is not None:
+                yield from [PolynomialModel(checker.lifted)] if "lifted" in vars(checker) else ()
+                yield Corridors(
+                    horizon, functools.partial(checker.leaves, checker.root, tree, clock)
+                )
+        case BlockCertificate(block, inner):
+            yield TheBlock(model, block, own := block_model(model, block))
+            for stand_in in stand_ins(own, inner, clock):
+                yield Through(stand_in, functools.partial(in_block, model, block))
+        case _:
+            raise TypeError(f"the witness does not know a {type(certificate).__name__}")
+
+
+def _on_its_own_clock(begins: float | None, path: Path) -> Path:
+    return path.since(path.times[0] if begins is None else begins)
+
+
+def _of_joined(model: Model, certificate: JoinedCertificate, clock: Clock) -> Iterator[Premise]:
+    if (root := certificate.tree(model, clock)) is None:
+        return
+    horizon, chains = certificate.tube.horizon, [c for c in depth_first(root) if not c.children]
+    for k, own in enumerate(checker.model for checker in root.joint.checkers):
+        # A later stretch starts only where a path that is in time can, and counts its turns on.
+        view = functools.partial(_as_steady, own, horizon if k else np.inf)
+        yield k, Through(TheReach(own, whole_reach(own, horizon)), view)
+        leaves = [chain.corridors[k] for chain in chains]
+        corridors = Corridors(horizon, leaves.copy, np.r_[True, (own.periods == 0) | (k == 0)])
+        yield k, Through(corridors, functools.partial(_as_steady, own, horizon))
+
+
+def _as_steady(steady: Model, horizon: float, path: Path) -> Path | None:
+    """From time 0, and with the time as one more state if that model has it."""
+    if not path.whole_time * (1 + _IN_TIME) <= horizon:
+        return None
+    if steady.size > (size := len(path.error)):
+        points = np.insert(path.points, 1 + size, path.times, axis=0)
+        path = path._replace(points=points, error=np.r_[path.error, 1e-9 * path.times[-1]])
+    return path.since(path.times[0])
