@@ -84,8 +84,9 @@ def _blas() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-def compiler_options(device: devices.Device) -> dict[str, Any]:
-    return _options_for_a_cpu() if device.platform == "cpu" else _options_for_a_card()
+def compiler_options(device: devices.Device | None = None) -> dict[str, Any]:
+    is_cpu = (device or devices.host()).platform == "cpu"
+    return _options_for_a_cpu() if is_cpu else _options_for_a_card()
 
 
 @functools.cache
@@ -171,7 +172,7 @@ class Kernel:
         return lowered.compile(self._options())
 
     def _options(self) -> dict[str, Any]:
-        options = compiler_options(self.device or devices.host())
+        options = compiler_options(self.device)
         return options | {_LEVEL: 0} if _LEVEL in options and not self.optimise else options
 
     def __call__(self, *args: Any, **static: Any) -> Any:

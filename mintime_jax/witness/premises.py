@@ -83,8 +83,6 @@ def stand_ins(model: Model, certificate: Certificate, clock: Clock) -> Iterator[
             yield TheBlock(model, block, own := block_model(model, block))
             for stand_in in stand_ins(own, inner, clock):
                 yield Through(stand_in, functools.partial(in_block, model, block))
-        case _:
-            raise TypeError(f"the witness does not know a {type(certificate).__name__}")
 
 
 def _on_its_own_clock(begins: float | None, path: Path) -> Path:

@@ -48,13 +48,16 @@ def tolerance_of(model: Model, columns: Float[np.ndarray, "1+n+m points"]) -> To
     """For the path through the columns `(t, x, u)`."""
     xs = columns[1 : 1 + model.size]
     extent = np.minimum(np.ptp(xs, axis=1), np.where(model.periods > 0, model.periods, np.inf))
-    drift = _drift(model, columns, extent) if np.ptp(columns[0]) > 0 else np.zeros(model.size)
+    drift = _drift(model, columns, extent, ROUNDING)
     generous = COARSE_ROUNDING / ROUNDING * drift
     is_still = extent <= generous
+    rounding = np.where(is_still, generous, drift)
+    if np.any(is_still & (extent > drift)):  # an optimiser leaves more noise in the controls
+        drift = np.minimum(rounding, _drift(model, columns, extent, COARSE_ROUNDING))
     own = ROUNDING * abs(xs).max(axis=1) + _FLOOR
     if (outset := model.outset) is not None:
         extent, own = np.maximum(extent, outset.extent), own + outset.rounding
-    return Tolerance(extent, np.where(is_still, generous, drift) + own, drift + own)
+    return Tolerance(extent, rounding + own, drift + own)
 
 
 def magnitudes(model: Model, points: Float[np.ndarray, "1+n+m points"]) -> np.ndarray:
@@ -67,12 +70,14 @@ def magnitudes(model: Model, points: Float[np.ndarray, "1+n+m points"]) -> np.nd
     return sizes
 
 
-def _drift(model: Model, columns: np.ndarray, extent: States) -> States:
+def _drift(model: Model, columns: np.ndarray, extent: States, of_controls: float) -> States:
     """How far the rounding of the path's own numbers could move each state."""
-    duration = columns[0, -1] - columns[0, 0]
+    if (duration := columns[0, -1] - columns[0, 0]) == 0:
+        return np.zeros(model.size)
     times = columns[0, 0] + (np.arange(_SAMPLES) + 0.5) * duration / _SAMPLES
     points = columns[:, np.searchsorted(columns[0], times)]
     errors, has_passed_on = ROUNDING * magnitudes(model, points), np.zeros(model.size, bool)
+    errors[1 + model.size :] *= of_controls / ROUNDING
     own, pushes = (np.arange(model.size), 1 + np.arange(model.size)), None
     while True:
         changes = _effects(model, points, errors)
