@@ -15,6 +15,7 @@ from mintime_jax.certify import models, taylor
 from mintime_jax.certify.ladder.branch_and_bound import TaylorCertifier
 from mintime_jax.certify.ladder.claims import path_claims
 from mintime_jax.certify.ladder.proof import LadderCertificate, check, make_certifier, start_value
+from mintime_jax.certify.memory import Memory
 from mintime_jax.certify.models import Batched
 from mintime_jax.certify.reach import plain_reach
 from mintime_jax.expression.calculus import variables
@@ -107,7 +108,9 @@ def certifiers(degree: int, tolerance: float) -> Row:
 
         def run(certifier: Any, limit: float = math.inf) -> tuple[Any, float]:
             return timed(
-                lambda: check(model, certificate, tube, certifier, Clock.start(limit), math.inf)
+                lambda: check(
+                    Memory(model), certificate, tube, certifier, Clock.start(limit), math.inf
+                )
             )
 
         first, (outcome, ours) = run(compiled)[1], run(compiled)

@@ -15,6 +15,7 @@ import scipy.sparse
 
 import mintime_jax as mt
 from mintime_jax.certify.algebra.polynomial import Monomial, joined
+from mintime_jax.certify.memory import Memory
 from mintime_jax.certify.squares.costate import end_of, slabs_of, slopes_matrix
 from mintime_jax.certify.squares.proof import SquaresCertificate
 from mintime_jax.certify.squares.tree import Tree
@@ -41,7 +42,7 @@ TIMES = BEST | {"spin-flip": 3.4577}
 def _first_program(name: str) -> tuple[Posed, Corridor]:
     problem, horizon = spin_flip() if name == "spin-flip" else mt.problems.get(name), TIMES[name]
     heading = SquaresCertificate(0.0, horizon, horizon, None, Tree())
-    checker = heading.checker(build_model(problem), Clock.endless())
+    checker = heading.checker(Memory(build_model(problem)), Clock.endless())
     level = (levels := Levels(checker.lifted)).first()
     times, rng = np.linspace(0, horizon, level.slabs + 1), np.random.default_rng(0)
     return Posed(levels.space(level.degrees), checker.root, times, rng), checker.root

@@ -9,6 +9,7 @@ from .certify.bracket import are_crossed
 from .certify.certificate import prove_again
 from .certify.fitness import require_fit_devices
 from .certify.ladder.proof import CERTIFIERS
+from .certify.memory import Memory
 from .certify.path.proof import THOROUGH
 from .certify.path.whole import proved, replay_again, shortfall
 from .errors import InputError, unknown
@@ -112,8 +113,8 @@ def verify_model(model: Model, solution: Solution, certifier: str, clock: Clock)
         else:
             faults.append("The stored control does not reach the target within the horizon.")
     if solution._certificate is not None:
-        lower, fault = prove_again(model, solution._certificate, certifier, clock)
-        if fault := fault or Witness(model, clock).objection(solution._certificate, best):
+        lower, fault = prove_again(memory := Memory(model), solution._certificate, certifier, clock)
+        if fault := fault or Witness(memory, clock).objection(solution._certificate, best):
             lower = 0.0
             faults.append(fault)
     if are_crossed(lower, upper):

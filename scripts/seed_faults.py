@@ -3,7 +3,7 @@
 
     scripts/seed_faults.py [--only NUMBER ...] [PYTEST ARGUMENTS]
 
-By default it runs tests/certify. It exits with 1 if a fault goes unnoticed.
+By default it runs tests/witness and tests/certify. It exits with 1 if a fault goes unnoticed.
 """
 
 import argparse
@@ -82,7 +82,7 @@ def main() -> int:
     arguments, words = parser.parse_known_args()
     missed = 0
     for k in arguments.only:
-        missed += not (caught := is_caught(FAULTS[k], words or ["tests/certify"]))
+        missed += not (caught := is_caught(FAULTS[k], words or ["tests/witness", "tests/certify"]))
         print(k, "caught" if caught else "MISSED", *FAULTS[k][:2], flush=True)
     return int(missed > 0)
 

@@ -12,6 +12,7 @@ from alone import solve_with
 from numpy import inf, pi
 
 import mintime_jax as mt
+from mintime_jax.certify.memory import Memory
 from mintime_jax.certify.path.whole import replay_again
 from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
@@ -47,7 +48,9 @@ def test_no_method_rules_out_a_known_path(method, seeds):
         path = replay_again(model, mt.Trajectory(ts, np.array([problem.start] * 4), us, 0.0))
         assert path.ok
         if solution._certificate is not None:
-            assert Witness(model, Clock.endless()).objection(solution._certificate, path) == ""
+            assert (
+                Witness(Memory(model), Clock.endless()).objection(solution._certificate, path) == ""
+            )
 
 
 @pytest.mark.slow

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.blocks import Block, restricted
-from ..model.model import Model
 from ..runtime.clock import Clock
 from ..value.encoding import encode_value
 from .certificate import Certificate
 from .ladder.proof import LadderCertificate
+from .memory import Memory, remembered
 from .regularity import everywhere_until, require_premises
 
 
@@ -25,8 +25,8 @@ class BlockCertificate(NamedTuple):
     def lower_bound(self) -> float:
         return self.inner.lower_bound
 
-    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
-        own = block_model(model, self.block)
+    def check(self, memory: Memory, certifier: str, clock: Clock) -> float | None:
+        model, own = memory.model, memory_of_block(memory, self.block)
         if not 0 < self.lower_bound < np.inf:
             return None
         # It is the formula that says which states a block reads.
@@ -47,7 +47,6 @@ def encode_inner(inner: Certificate) -> tuple[dict[str, Any], Mapping[str, np.nd
     return {"inner": data, "basis": basis}, {"coefficients": coefficients}
 
 
-def block_model(model: Model, block: Block) -> Model:
-    if (key := ("block", block)) not in model.established:
-        model.established[key] = restricted(model, block)
-    return model.established[key]
+@remembered
+def memory_of_block(memory: Memory, block: Block) -> Memory:
+    return Memory(restricted(memory.model, block))

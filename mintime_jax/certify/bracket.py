@@ -14,6 +14,7 @@ import math
 from ..model.model import Model
 from ..runtime.clock import Clock
 from .certificate import Certificate, prove_again
+from .memory import Memory
 from .path.proof import BRIEF, needs_more_budget
 from .path.replay import Replay
 from .path.tolerance import POINT
@@ -54,22 +55,24 @@ class Bracket:
 
     def narrowed(
         self,
-        model: Model,
+        memory: Memory,
         path: Replay | None,
         certificate: Certificate | None,
         clock: Clock,
         certifier: str = "taylor",
     ) -> "Bracket":
         """With the better path and the better certificate, as far as they stand."""
-        new, path = self, self.judged(model, path)
+        new, path = self, self.judged(memory.model, path)
         if path is not None and path.ok and path.time < self.upper_bound:
             slower = (*self.slower, self.path) if self.path and needs_more_budget(path) else ()
             new = dataclasses.replace(new, path=path, slower=slower)
         if certificate is not None and (claim := certificate.lower_bound) > self._proved:
             is_disputed = are_crossed(claim, new.upper_bound)  # then it is checked below
-            if is_disputed or prove_again(model, certificate, certifier, clock)[0] >= claim:
+            if is_disputed or prove_again(memory, certificate, certifier, clock)[0] >= claim:
                 new = dataclasses.replace(new, certificate=certificate)
-        return new._sifted(model, clock) if are_crossed(new._proved, new.upper_bound) else new
+        return (
+            new._sifted(memory.model, clock) if are_crossed(new._proved, new.upper_bound) else new
+        )
 
     def revised(self, verdict: Replay) -> "Bracket":
         """With the outcome of a longer attempt to prove the present path."""
@@ -82,7 +85,7 @@ class Bracket:
         """Check both ends again, the path more strictly, and keep only what then stands."""
         assert self.path is not None and self.certificate is not None
         path_stands = replay_again(model, self.path.trajectory, strictly=True).ok
-        bound, fault = prove_again(dataclasses.replace(model), self.certificate, "taylor", clock)
+        bound, fault = prove_again(Memory(model), self.certificate, "taylor", clock)
         proof_stands = not fault and bound >= self._proved
         outcome = {
             (True, False): "the proof did not hold, so only the path is reported",

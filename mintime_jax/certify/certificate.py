@@ -12,9 +12,9 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from ..errors import InputError, UnsupportedError
-from ..model.model import Model
 from ..runtime.clock import Clock
-from .memory import with_plain_reach
+from .chosen_reach import with_plain_reach
+from .memory import Memory
 
 
 class Certificate(Protocol):
@@ -22,8 +22,8 @@ class Certificate(Protocol):
     def lower_bound(self) -> float:
         """What it claims."""
 
-    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
-        """The bound that it proves for `model`; `None` if it is false, or time ran out."""
+    def check(self, memory: Memory, certifier: str, clock: Clock) -> float | None:
+        """The bound that it proves for `memory.model`; `None` if it is false, or time ran out."""
 
     def encode(self) -> tuple[dict[str, Any], Mapping[str, np.ndarray]]:
         """JSON with its `"kind"`, and any large arrays."""
@@ -38,17 +38,17 @@ class OfStretches(Protocol):
 
 
 def prove_again(
-    model: Model, certificate: Certificate, certifier: str, clock: Clock
+    memory: Memory, certificate: Certificate, certifier: str, clock: Clock
 ) -> tuple[float, str]:
     """The bound that was proved; or 0, and what went wrong."""
     # The fields of a model with stretches leave those out, so no other kind of proof may read it.
-    if bool(model.stretches) != isinstance(certificate, OfStretches):
+    if bool(memory.model.stretches) != isinstance(certificate, OfStretches):
         return 0.0, "The stored certificate is about a problem with another `via` or `cyclic`."
     try:
-        bound = certificate.check(model, certifier, clock)
+        bound = certificate.check(memory, certifier, clock)
     except (UnsupportedError, InputError) as error:
         return 0.0, f"The problem cannot be bounded: {error}."
-    if bound is None and (plain := with_plain_reach(model)) is not None:
+    if bound is None and (plain := with_plain_reach(memory)) is not None:
         with contextlib.suppress(UnsupportedError, InputError):
             bound = certificate.check(plain, certifier, clock)
     if bound is not None:

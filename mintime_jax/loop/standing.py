@@ -36,7 +36,7 @@ class Standing:
         misses = [one for one in (self.attempt, path, found.verdict) if one and not one.ok]
         is_blocked = path is not None and path.arrives and not (path.ok or path.parts)
         informed = self.ground.informed_by(path) if path and is_blocked else None
-        bracket = bracket.narrowed(task.model, path, found.certificate, task.clock, certifier)
+        bracket = bracket.narrowed(task.memory, path, found.certificate, task.clock, certifier)
         # Without a path the witness would have to wait for the integrator, so it looks at the end.
         if bracket is not self.bracket and bracket.path is not None:
             bracket = task.witness.sifted(bracket, self.bracket.certificate)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..certify.chosen_reach import reach, regular_reach
 from ..certify.linear.states import linear_part
-from ..certify.memory import reach, regular_reach
+from ..certify.memory import Memory
 from ..errors import UnsupportedError
 from ..expression.calculus import inputs_read
 from ..expression.formula import Formula
@@ -41,13 +42,17 @@ class Region(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    model: Model
+    memory: Memory  # the model, and what the checkers have established about it
     options: Options
     clock: Clock
     features: Formula | None = None
     guess: Guess | None = None
     earlier_records: int = 0  # a resumed run must not repeat the random choices that came before
     _regions: dict[float, Region] = dataclasses.field(default_factory=dict, init=False)
+
+    @property
+    def model(self) -> Model:
+        return self.memory.model
 
     def random(self, purpose: str) -> np.random.Generator:
         """A stream of its own for each purpose, so that one strategy does not disturb another."""
@@ -83,7 +88,7 @@ class Task:
 
     @functools.cached_property
     def witness(self) -> Witness:
-        return Witness(self.model, self.clock)
+        return Witness(self.memory, self.clock)
 
     @functools.cached_property
     def ground(self) -> Ground:
@@ -101,7 +106,7 @@ class Task:
     def trial_horizons(self) -> list[float]:
         """The survey's time needs no kernel. On a map it is a good guess."""
         survey, layout = self.model.survey, self.layout
-        if self.model.is_large or (self.model.is_linear and linear_part(self.model).is_whole):
+        if self.model.is_large or (self.model.is_linear and linear_part(self.memory).is_whole):
             return np.unique(np.minimum(_MANY_HORIZONS * survey.time, self.model.horizon)).tolist()
         is_map = layout is not None and layout.is_map and self.model.size == 2
         if is_map and self.model.horizon <= _SHORT * survey.time:
@@ -124,9 +129,9 @@ class Task:
         check_domain(model, horizon if has_path else 0.0)
         tube = Boxes(np.r_[0, system.lower][None], np.r_[horizon, system.upper][None])
         try:
-            tube = reach(model, horizon)
+            tube = reach(self.memory, horizon)
             if self.options.certifier is not None:
-                regular_reach(model, horizon, self.clock)
+                regular_reach(self.memory, horizon, self.clock)
         except UnsupportedError as error:
             obstacle = "" if self.options.certifier is None else str(error)
         return self._regions.setdefault(horizon, Region(tube, obstacle))

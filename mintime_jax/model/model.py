@@ -3,8 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -93,11 +92,6 @@ class Model:
     @property
     def original(self) -> Traced:
         return self.functions["dynamics"]
-
-    @functools.cached_property
-    def established(self) -> dict[Hashable, Any]:
-        """For `certify.memory` and the checkers alone. A copy of the model begins with nothing."""
-        return {}
 
     @functools.cached_property
     def survey(self) -> scales.Survey:

@@ -43,11 +43,8 @@ def steady_stretches(model: Model) -> tuple[Model, ...]:
     stretches = model.stretches
     if all(stretch.is_steady for stretch in stretches):
         return stretches
-    if "steady stretches" not in model.established:
-        one = trace("running_cost", lambda t, x, u: 1.0, model.size, model.system.controls.size)
-        statements = [by_cost(stretch.problem, stretch.functions, one) for stretch in stretches]
-        model.established["steady stretches"] = build_stretches(statements)
-    return model.established["steady stretches"]
+    one = trace("running_cost", lambda t, x, u: 1.0, model.size, model.system.controls.size)
+    return build_stretches([by_cost(own.problem, own.functions, one) for own in stretches])
 
 
 def ending_near(stretch: Model, end: np.ndarray, room: np.ndarray) -> Model:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..certify.fitness import require_fit_devices
+from ..certify.memory import Memory
 from ..errors import InputError
 from ..feedback.controller import read_starts
 from ..loop.options import Options, read_options
@@ -127,7 +128,7 @@ class _Batch:
                 loans = self._nearest(model).loans if self.lenders else None
                 return run(make_task(model, self.options, clock), loans=loans)
             except Exception as error:
-                nothing = Standing(Task(model, self.options, clock))
+                nothing = Standing(Task(Memory(model), self.options, clock))
                 solution = make_solution(nothing, History(), Status.FAILED)
                 message = f"{solution.message} {type(error).__name__}: {error}"
                 return Outcome(dataclasses.replace(solution, message=message), {})

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..certify.block import BlockCertificate, block_model
+from ..certify.block import BlockCertificate, memory_of_block
 from ..certify.linear.states import linear_part
 from ..loop import loop
 from ..loop.findings import Findings
@@ -44,7 +44,7 @@ class Blocks(Strategy[list[Part]]):
         return (
             is_wanted
             and model.in_time is None
-            and not (model.is_linear and linear_part(model).is_whole)
+            and not (model.is_linear and linear_part(task.memory).is_whole)
         )
 
     def begin(self, task: Task) -> list[Part]:
@@ -74,7 +74,7 @@ class Blocks(Strategy[list[Part]]):
         options = dataclasses.replace(
             whole.options, gap=_NARROWER * whole.options.gap, features=None
         )
-        task = Task(block_model(whole.model, block), options, whole.clock)
+        task = Task(memory_of_block(whole.memory, block), options, whole.clock)
         if at_rest(task.model, task.model.system.start[None]):
             return iter(())
         workers = [loop.Worker(s, s.begin(task)) for s in self.strategies if s.applies(task)]

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..certify.bracket import Bracket
+from ..certify.memory import Memory
 from ..certify.path.whole import replay_again
 from ..errors import InputError
 from ..loop.loop import Worker
@@ -65,9 +66,9 @@ class Keeper:
         self.due_at = max(self.rested_at, began + _SECONDS_BETWEEN_SAVES)
 
 
-def read(model: Model, options: Options) -> Checkpoint | None:
+def read(memory: Memory, options: Options) -> Checkpoint | None:
     """The run's checkpoint, if there is one. Another problem's is left alone."""
-    path = options.checkpoint
+    model, path = memory.model, options.checkpoint
     if path is None or not Path(path).expanduser().exists():
         return None
     arrays = reading.read_arrays(path)
@@ -89,7 +90,7 @@ def read(model: Model, options: Options) -> Checkpoint | None:
     trajectory, certificate = stored.trajectory, stored._certificate
     checked = None if trajectory is None else replay_again(model, trajectory)
     certifier = "scip" if stored.options.get("certifier") == "scip" else "taylor"
-    bracket = Bracket().narrowed(model, checked, certificate, Clock.endless(), certifier)
+    bracket = Bracket().narrowed(memory, checked, certificate, Clock.endless(), certifier)
     is_false = bool(certificate and certificate.lower_bound > 0 and bracket.certificate is None)
     is_refuted = trajectory is not None and bracket.path is None
     # Another version of JAX may trace the same problem differently; then the checks decide.

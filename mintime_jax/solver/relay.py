@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..certify.memory import Memory
 from ..certify.path.replay import Replay
 from ..certify.path.whole import replay_again, replay_stretches
 from ..certify.stretches.sum import Share, SumCertificate, alone, ends, is_late
@@ -37,10 +38,10 @@ _PATIENT = ("front", "mesh", "track", "collocation", "shooting")  # no other's b
 
 class _Run:
     def __init__(
-        self, whole: Task, model: Model, gap: float, strategies: Sequence[Strategy[Any]]
+        self, whole: Task, memory: Memory, gap: float, strategies: Sequence[Strategy[Any]]
     ) -> None:
         options = dataclasses.replace(whole.options, gap=gap, initial_guess=None)
-        task = Task(model, options, whole.clock)
+        model, task = memory.model, Task(memory, options, whole.clock)
         chosen = [s for s in strategies if s.method in _PATIENT or not model.may_start_late]
         self.standing = Standing(task).after(
             Findings(0.0, path=at_rest(model, model.system.start[None]))
@@ -108,7 +109,10 @@ class Relay(Strategy[Baton]):
                 )
                 left = bracket.upper_bound - bracket.lower_bound
                 if k not in runs or begins > runs[k][0] + _STALE * min(left, begins):
-                    runs[k] = begins, _Run(task, alone(model, k, begins), gap, self.strategies)
+                    runs[k] = (
+                        begins,
+                        _Run(task, alone(task.memory, k, begins), gap, self.strategies),
+                    )
                 begins, run = runs[k]
                 for step in run.advance(turn):
                     yield self._bound(
@@ -163,7 +167,10 @@ class Relay(Strategy[Baton]):
                 return None
             start = np.clip(start, stretch.system.lower, stretch.system.upper)
             run = _Run(
-                task, delayed(stretch, float(ts[-1])).starting_at(start), gap, self.strategies
+                task,
+                Memory(delayed(stretch, float(ts[-1])).starting_at(start)),
+                gap,
+                self.strategies,
             )
             for step in run.advance(2 * turn):
                 yield Findings(step.found.effort + 1e-3)

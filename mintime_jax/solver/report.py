@@ -141,7 +141,7 @@ def _for_a_large_model(standing: Standing, status: Status) -> list[str]:
     )
     if isinstance(standing.bracket.certificate, BlockCertificate):
         return [first, "The bound is that of the slowest block of states alone."]
-    if model.is_linear and linear_part(model).is_whole:
+    if model.is_linear and linear_part(standing.task.memory).is_whole:
         if status is Status.TIME_LIMIT:
             return [first]
         return [

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..certify.ladder.claims import require_continuous
-from ..certify.memory import forgetting
+from ..certify.memory import Memory
 from ..certify.path.whole import replay_stretches
 from ..errors import InputError, UnsupportedError
 from ..expression.formula import Formula
@@ -46,9 +46,9 @@ def make_task(model: Model, options: Options, clock: Clock) -> Task:
     """Check the options that depend on the problem."""
     if model.stretches:
         _check_for_stretches(model, options)
-        return Task(model, options, clock)
+        return Task(Memory(model), options, clock)
     guess = None if options.initial_guess is None else read_guess(model, options.initial_guess)
-    task = Task(model, options, clock, _read_features(model, options), guess)
+    task = Task(Memory(model), options, clock, _read_features(model, options), guess)
     for strategy in STRATEGIES:
         strategy.check(task)
     return task
@@ -61,7 +61,7 @@ def run(
 ) -> Outcome:
     if strategies is None:
         strategies = FOR_STRETCHES if task.model.stretches else STRATEGIES
-    with forgetting(task.model), helper_thread(), dropping_lookaheads():
+    with helper_thread(), dropping_lookaheads():
         return _run(task, strategies, loans)
 
 
@@ -69,7 +69,7 @@ def _run(
     task: Task, strategies: Sequence[Strategy[Any]], loans: Mapping[type, Any] | None
 ) -> Outcome:
     model, options = task.model, task.options
-    earlier = checkpoint.read(model, options)
+    earlier = checkpoint.read(task.memory, options)
     history = History(earlier and earlier.solution)
     task = dataclasses.replace(task, earlier_records=len(history.records))
     workers = [loop.Worker(s, s.begin(task)) for s in strategies if s.applies(task)]

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..certify.block import BlockCertificate, block_model
+from ..certify.block import BlockCertificate, memory_of_block
 from ..certify.certificate import Certificate
+from ..certify.chosen_reach import whole_reach
 from ..certify.front.proof import FrontCertificate
 from ..certify.ladder.proof import LadderCertificate
 from ..certify.linear.proof import LinearCertificate
 from ..certify.linear.states import linear_reach
-from ..certify.memory import whole_reach
+from ..certify.memory import Memory
 from ..certify.mesh.proof import MeshCertificate
 from ..certify.squares.proof import SquaresCertificate
 from ..certify.stretches.joined import JoinedCertificate
@@ -33,54 +34,56 @@ _IN_TIME = 1e-3  # relative; a path that arrives exactly may take a little longe
 Premise = tuple[int, StandIn]  # and the stretch whose paths it must hold
 
 
-def premises(model: Model, certificate: Certificate, clock: Clock) -> Iterator[Premise]:
+def premises(memory: Memory, certificate: Certificate, clock: Clock) -> Iterator[Premise]:
+    model = memory.model
     match certificate:
         case SumCertificate(_, shares):
             for k, (begins, inner) in enumerate(shares):
                 view = functools.partial(_on_its_own_clock, begins if is_late(model, k) else None)
-                for stand_in in stand_ins(alone(model, k, begins), inner, clock) if inner else ():
+                for stand_in in stand_ins(alone(memory, k, begins), inner, clock) if inner else ():
                     yield k, Through(stand_in, view)
         case DurationsCertificate(_, horizon, _, covers):
             for cover in covers:
-                span = span_of(model, cover.first, cover.prices.shape[1] - 1, horizon)
+                span = span_of(memory, cover.first, cover.prices.shape[1] - 1, horizon)
                 cores = zip(span.stretches, span.rates, span.controls, strict=True)
                 for k, (stretch, rates, controls) in enumerate(cores, cover.first):
                     yield k, TheCore(stretch, span.is_followed, rates, controls)
         case JoinedCertificate():
-            yield from _of_joined(model, certificate, clock)
+            yield from _of_joined(memory, certificate, clock)
         case _:
-            yield from ((0, stand_in) for stand_in in stand_ins(model, certificate, clock))
+            yield from ((0, stand_in) for stand_in in stand_ins(memory, certificate, clock))
 
 
-def stand_ins(model: Model, certificate: Certificate, clock: Clock) -> Iterator[StandIn]:
+def stand_ins(memory: Memory, certificate: Certificate, clock: Clock) -> Iterator[StandIn]:
     """Of one for a problem without stretches."""
+    model = memory.model
     match certificate:
         case LadderCertificate(tube_horizon=horizon) | MeshCertificate(horizon=horizon):
-            yield TheReach(model, whole_reach(model, horizon))
+            yield TheReach(model, whole_reach(memory, horizon))
         case FrontCertificate(_, passes):
-            yield TheReach(model, whole_reach(model, passes[0].horizon))
+            yield TheReach(model, whole_reach(memory, passes[0].horizon))
         case LinearCertificate(_, costates):
             for horizon in {costate.horizon for costate in costates}:
-                yield TheReach(model, linear_reach(model, horizon))
+                yield TheReach(model, linear_reach(memory, horizon))
         case TrackCertificate(_, state, sign, rounds):
-            if (cells := cells_of(model, state, sign, rounds)) is not None:
+            if (cells := cells_of(memory, state, sign, rounds)) is not None:
                 yield TrackCells(model, state, sign, cells, is_swept=len(rounds) > 1)
         case TubeCertificate(_, horizon, longer, track=track, is_simplified=is_simplified):
-            yield TheReach(model, whole_reach(model, longer))
+            yield TheReach(model, whole_reach(memory, longer))
             if is_simplified:
-                yield MultipliedOut(model, shortened(model, longer), simplified_on(model, longer))
-            yield from stand_ins(model, track, clock) if track else ()
-            yield Corridors(horizon, functools.partial(certificate.leaves, model, clock))
+                yield MultipliedOut(model, shortened(memory, longer), simplified_on(memory, longer))
+            yield from stand_ins(memory, track, clock) if track else ()
+            yield Corridors(horizon, functools.partial(certificate.leaves, memory, clock))
         case SquaresCertificate(_, horizon, longer, tube, tree):
-            yield TheReach(model, whole_reach(model, longer))
-            yield from stand_ins(model, tube, clock) if tube else ()
-            if (checker := certificate.checker(model, clock)) is not None:
+            yield TheReach(model, whole_reach(memory, longer))
+            yield from stand_ins(memory, tube, clock) if tube else ()
+            if (checker := certificate.checker(memory, clock)) is not None:
                 yield from [PolynomialModel(checker.lifted)] if "lifted" in vars(checker) else ()
                 yield Corridors(
                     horizon, functools.partial(checker.leaves, checker.root, tree, clock)
                 )
         case BlockCertificate(block, inner):
-            yield TheBlock(model, block, own := block_model(model, block))
+            yield TheBlock(model, block, (own := memory_of_block(memory, block)).model)
             for stand_in in stand_ins(own, inner, clock):
                 yield Through(stand_in, functools.partial(in_block, model, block))
 
@@ -89,14 +92,15 @@ def _on_its_own_clock(begins: float | None, path: Path) -> Path:
     return path.since(path.times[0] if begins is None else begins)
 
 
-def _of_joined(model: Model, certificate: JoinedCertificate, clock: Clock) -> Iterator[Premise]:
-    if (root := certificate.tree(model, clock)) is None:
+def _of_joined(memory: Memory, certificate: JoinedCertificate, clock: Clock) -> Iterator[Premise]:
+    if (root := certificate.tree(memory, clock)) is None:
         return
     horizon, chains = certificate.tube.horizon, [c for c in depth_first(root) if not c.children]
-    for k, own in enumerate(checker.model for checker in root.joint.checkers):
+    for k, checker in enumerate(root.joint.checkers):
+        own = checker.model
         # A later stretch starts only where a path that is in time can, and counts its turns on.
         view = functools.partial(_as_steady, own, horizon if k else np.inf)
-        yield k, Through(TheReach(own, whole_reach(own, horizon)), view)
+        yield k, Through(TheReach(own, whole_reach(checker.memory, horizon)), view)
         leaves = [chain.corridors[k] for chain in chains]
         corridors = Corridors(horizon, leaves.copy, np.r_[True, (own.periods == 0) | (k == 0)])
         yield k, Through(corridors, functools.partial(_as_steady, own, horizon))

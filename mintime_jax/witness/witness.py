@@ -15,6 +15,7 @@ import numpy as np
 
 from ..certify.bracket import Bracket
 from ..certify.certificate import Certificate
+from ..certify.memory import Memory
 from ..certify.path.replay import Replay, replay
 from ..model.model import Model
 from ..paths.exactness import rests_on_the_tolerance
@@ -34,8 +35,8 @@ class _Evidence(NamedTuple):
 
 
 class Witness:
-    def __init__(self, model: Model, clock: Clock) -> None:
-        self.model, self.clock = model, clock
+    def __init__(self, memory: Memory, clock: Clock) -> None:
+        self.memory, self.model, self.clock = memory, memory.model, clock
         self._random: list[_Evidence] | None = None
 
     def objection(self, certificate: Certificate, best: Replay | None) -> str:
@@ -44,7 +45,7 @@ class Witness:
             return ""
         evidence = [*self._of_best(best), *self._random_paths(certificate, best)]
         with np.errstate(all="ignore"):
-            for stretch, stand_in in premises(self.model, certificate, self.clock):
+            for stretch, stand_in in premises(self.memory, certificate, self.clock):
                 if missed := _missed(stand_in, [e for e in evidence if e.stretch == stretch]):
                     return (
                         f"A proof of {certificate.lower_bound:.7g} was refused, as "

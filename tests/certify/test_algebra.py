@@ -11,6 +11,7 @@ from numpy import inf, pi
 import mintime_jax as mt
 from benchmarks.models import spin_flip
 from mintime_jax.certify.algebra.simplified import simplified
+from mintime_jax.certify.memory import Memory
 from mintime_jax.certify.squares.proof import SquaresCertificate
 from mintime_jax.certify.squares.tree import Tree
 from mintime_jax.errors import UnsupportedError
@@ -44,7 +45,7 @@ def test_what_cancels_is_no_longer_read():
 
 def lifted_of(problem, horizon):
     heading = SquaresCertificate(0.0, horizon, horizon, None, Tree())
-    return heading.checker(build_model(problem), Clock.endless()).lifted
+    return heading.checker(Memory(build_model(problem)), Clock.endless()).lifted
 
 
 def orbit(t, x, u):

@@ -13,6 +13,7 @@ from reference import assert_brackets, plane
 import mintime_jax as mt
 from mintime_jax.certify.front.fan import Fan
 from mintime_jax.certify.front.proof import FrontCertificate, Pass, result_of
+from mintime_jax.certify.memory import Memory
 from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 
@@ -63,7 +64,7 @@ def passes(horizon, size, readings=1, count=1):
 
 
 def holds(problem, certificate):
-    return certificate.check(build_model(problem), "taylor", Clock.start(60)) is not None
+    return certificate.check(Memory(build_model(problem)), "taylor", Clock.start(60)) is not None
 
 
 @pytest.mark.parametrize("case", [tabled_tide, round_a_wall])
@@ -91,7 +92,9 @@ def test_certificates_that_make_no_sense(float64):
     for sweeps in ((), (true, true), (short, short, true)):
         assert not holds(problem, FrontCertificate(1.0, sweeps))
     late = Clock.start(1e-9)
-    assert FrontCertificate(1.0, (true,)).check(build_model(problem), "taylor", late) is None
+    assert (
+        FrontCertificate(1.0, (true,)).check(Memory(build_model(problem)), "taylor", late) is None
+    )
 
 
 @pytest.mark.parametrize(
@@ -150,12 +153,14 @@ def test_no_path_outruns_a_sweep(seed, float64):
 
     times, *places = np.hstack(visits)
     assert np.max(np.abs(places)) < 2
-    spare = times - earliest(result_of(model, (sweep,), Clock.endless()), np.array(places))
+    spare = times - earliest(result_of(Memory(model), (sweep,), Clock.endless()), np.array(places))
     assert spare.min() >= 0 and spare[times > 1].min() < 0.25
     # Backward from where one of them ends, and forward again through that corridor.
     path = np.array(visits)[:, :, np.argmax(abs(xs[0]))].T
     model = build_model(dataclasses.replace(problem, target=mt.Ball(path[1:, -1], 0.003)))
-    backward, forward = (result_of(model, (sweep,) * count, Clock.endless()) for count in (2, 3))
+    backward, forward = (
+        result_of(Memory(model), (sweep,) * count, Clock.endless()) for count in (2, 3)
+    )
     assert np.all(earliest(backward, path[1:]) <= 1.5 - path[0])
     assert np.all(earliest(forward, path[1:]) <= path[0])
     assert forward.swept.arrival <= path[0, -1]

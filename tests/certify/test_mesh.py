@@ -15,6 +15,7 @@ from reference import assert_brackets, plane
 import mintime_jax as mt
 from benchmarks.models import discs
 from mintime_jax.certify.cells import barred
+from mintime_jax.certify.memory import Memory
 from mintime_jax.certify.mesh.proof import MeshCertificate
 from mintime_jax.certify.mesh.tiling import is_tiling
 from mintime_jax.expression.calculus import derivative
@@ -157,7 +158,7 @@ def ramp(slope, lower_bound, lag=0.0):
 
 
 def holds(problem, certificate):
-    return certificate.check(build_model(problem), "taylor", Clock.start(60)) is not None
+    return certificate.check(Memory(build_model(problem)), "taylor", Clock.start(60)) is not None
 
 
 def test_claims_that_are_just_false(float64):
@@ -181,7 +182,7 @@ def test_claims_that_are_just_false(float64):
         {"points": true.points * [1, 0.5]},
     ):
         assert not holds(plane(), true._replace(**change)), change
-    assert true.check(build_model(plane()), "taylor", Clock.start(1e-9)) is None
+    assert true.check(Memory(build_model(plane())), "taylor", Clock.start(1e-9)) is None
 
 
 def test_weather_counts_for_as_long_as_the_bound_trails(float64):

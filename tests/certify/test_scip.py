@@ -9,6 +9,7 @@ from reference import line
 
 import mintime_jax as mt
 from mintime_jax.certify.ladder import proof, scip
+from mintime_jax.certify.memory import Memory
 from mintime_jax.model.build import build_model
 from mintime_jax.model.domain import Boxes
 from mintime_jax.runtime.clock import Clock
@@ -37,7 +38,7 @@ def test_a_constant_term_does_not_narrow_a_range(speed, top):
     for deficit, holds in ((top - 1.01, False), (top + 0.01, True)):
         certificate = proof.LadderCertificate(value, 1.0, 1.0, 1 - 1e-9, deficit, 1e-5)
         certifier = proof.make_certifier("scip", model)
-        outcome = proof.check(model, certificate, tube, certifier, Clock.start(99), np.inf)
+        outcome = proof.check(Memory(model), certificate, tube, certifier, Clock.start(99), np.inf)
         assert outcome.holds is holds
 
 

@@ -12,6 +12,7 @@ from reference import assert_brackets, line, plane
 
 import mintime_jax as mt
 from mintime_jax.certify.ladder import proof
+from mintime_jax.certify.memory import Memory
 from mintime_jax.methods.ladder import levels as ladder
 from mintime_jax.model.build import build_model
 from mintime_jax.model.domain import Boxes
@@ -177,7 +178,12 @@ def test_certifiers_agree(speed, float64):
         ):
             certificate = proof.LadderCertificate(value, 1.0, 1.0, 1 - 1e-9, float(deficit), 1e-5)
             outcome = proof.check(
-                model, certificate, tube, proof.make_certifier(name, model), Clock.start(99), np.inf
+                Memory(model),
+                certificate,
+                tube,
+                proof.make_certifier(name, model),
+                Clock.start(99),
+                np.inf,
             )
             assert outcome.holds is expected, name
             assert (

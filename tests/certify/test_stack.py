@@ -8,9 +8,10 @@ import pytest
 from lowering import lowered_for_cuda
 
 from benchmarks.traffic import counting
+from mintime_jax.certify.chosen_reach import reach
 from mintime_jax.certify.ladder import branch_and_bound, stack
 from mintime_jax.certify.ladder.proof import check, claims_of, make_certifier
-from mintime_jax.certify.memory import reach
+from mintime_jax.certify.memory import Memory
 from mintime_jax.methods.ladder import proving
 from mintime_jax.methods.ladder.cutting_plane import Progress
 from mintime_jax.runtime import devices
@@ -27,14 +28,14 @@ def proof(solved, accelerator, float64, monkeypatch):
     for module in (branch_and_bound, stack):
         monkeypatch.setattr(module, "SMALLEST_BATCH", 8)
     model, certificate = solved._model, solved._certificate
-    return model, certificate, reach(model, certificate.tube_horizon)
+    return model, certificate, reach(Memory(model), certificate.tube_horizon)
 
 
 def outcome(model, certificate, tube, *, cards=1, budget=np.inf):
     certifier = make_certifier("taylor", model)
     certifier.cards, certifier.shares = certifier.cards[:1] * cards, cards
     with team_of(2):
-        return check(model, certificate, tube, certifier, Clock.endless(), budget)
+        return check(Memory(model), certificate, tube, certifier, Clock.endless(), budget)
 
 
 def test_it_judges_the_boxes_that_the_host_would(proof, monkeypatch):
@@ -94,7 +95,9 @@ def test_a_proof_is_begun_only_if_the_measured_speed_allows_it(proof, monkeypatc
     loss = certificate.deficit + certificate.excess / certificate.horizon
 
     def affordable(seconds=20):
-        prover = proving.Prover(model, candidate, make_certifier("taylor", model), Clock.endless())
+        prover = proving.Prover(
+            Memory(model), candidate, make_certifier("taylor", model), Clock.endless()
+        )
         prover.speed = 1.0  # nominal
         return bool(prover._affordable([2 * loss], seconds, False)), prover.is_timed
 

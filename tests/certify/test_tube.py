@@ -14,6 +14,7 @@ from reference import line, plane
 import mintime_jax as mt
 from benchmarks.known import BEST
 from mintime_jax.certify import models
+from mintime_jax.certify.memory import Memory
 from mintime_jax.certify.tube.proof import Checker, Op, TubeCertificate
 from mintime_jax.expression.formula import Formula
 from mintime_jax.loop.options import Options
@@ -36,7 +37,7 @@ def shrink(model, horizon, rounds, effort=8.0):
     A false claim has its slabs halved without end, so the effort is limited too.
     """
     heading = TubeCertificate(0.0, horizon, horizon, 12, 2, ())
-    root = Branch(Checker(model, 2).first(heading), np.r_[horizon, model.survey.size])
+    root = Branch(Checker(Memory(model), 2).first(heading), np.r_[horizon, model.survey.size])
     growth = Growth(root, Clock.endless())
     for _ in range(rounds):
         if growth.has_ended or (effort := effort - growth.advance(horizon)) < 0:
@@ -84,7 +85,7 @@ def test_hulls_hold_the_graph(is_compiled, monkeypatch):
     controls = mt.Product(mt.Ball([0.2, 0], 1), mt.Box(-1, 2), mt.Finite([-1, 0.5]))
     states = mt.Box([-np.pi, -2, -9], [np.pi, 2, 9])
     model = build_model(mt.Problem(dynamics, [0] * 3, states, controls, [1] * 3, periodic=[0]))
-    rng, checker = np.random.default_rng(0), Checker(model, 2)
+    rng, checker = np.random.default_rng(0), Checker(Memory(model), 2)
     assert checker.structure.bent == [0, 1, 2]
     boxes = np.sort(rng.uniform([0, -40, -2, -9], [3, 40, 2, 9], (2, 12, 4)), axis=0)
     boxes[1, :8, 1] = boxes[0, :8, 1] + rng.uniform(0, 4, 8)
@@ -109,7 +110,7 @@ def test_hulls_hold_the_graph(is_compiled, monkeypatch):
     ],
 )
 def test_structure_is_read_off_the_formula(name, bent, blocks):
-    structure = Checker(build_model(mt.problems.get(name)), 2).structure
+    structure = Checker(Memory(build_model(mt.problems.get(name))), 2).structure
     assert structure.bent == bent
     assert [(block.axes, block.groups) for block in structure.blocks] == blocks
 
@@ -125,7 +126,7 @@ def flown():
 def test_the_true_path_stays_in_the_tube_of_a_later_time(flown):
     model, path = flown._model, flown.trajectory
     heading = TubeCertificate(0.0, 1.14, 1.14, 12, 2, ())
-    root = Branch(Checker(model, 2).first(heading), np.r_[1.14, model.survey.size])
+    root = Branch(Checker(Memory(model), 2).first(heading), np.r_[1.14, model.survey.size])
     for _ in range(3):
         runs = runs_of(*root.open_round(Clock.endless()))
         root.claim_all(dual for run in runs for dual in tightened(*run, Clock.endless())[0])
@@ -162,6 +163,7 @@ def test_forged_certificates_are_refused(flown):
         max(i for i, s in enumerate(true.steps) if s.op is Op.SPLIT),
     )
     narrower = one.value - 1e-3 * (2 * one.side - 1)
+    memory = Memory(flown._model)
     for forged in (
         changed(true, lambda s: s is one, lambda s: s._replace(dual=0.9 * s.dual)),
         changed(true, lambda s: s is one, lambda s: s._replace(dual=np.nan * s.dual)),
@@ -177,9 +179,9 @@ def test_forged_certificates_are_refused(flown):
         true._replace(lower_bound=1.14, horizon=1.14, tube_horizon=1.14),
         true._replace(horizon=2 * true.tube_horizon),
     ):
-        assert forged.check(flown._model, "taylor", Clock.start(99)) is None
-    assert true.check(flown._model, "taylor", Clock.start(99)) == true.lower_bound
-    assert true.check(dataclasses.replace(flown._model), "taylor", Clock.start(0)) is None
+        assert forged.check(memory, "taylor", Clock.start(99)) is None
+    assert true.check(memory, "taylor", Clock.start(99)) == true.lower_bound
+    assert true.check(Memory(flown._model), "taylor", Clock.start(0)) is None
     stronger = dataclasses.replace(flown.problem, controls=mt.Box([1, -10], [21, 10]))
     assert mt.verify(stronger, flown).lower_bound == 0
 
@@ -206,7 +208,10 @@ def test_the_tube_goes_first_only_until_its_bound_can_be_judged():
     """The first rounds must narrow the first state, before the bound can rise."""
     sets = mt.Box([-5, -5], [5, 5]), mt.Box(-1, 1), mt.Box([-5, 0.004], [5, 5])
     problem = mt.Problem(lambda t, x, u: [u[0], u[0] * (0.1 - x[0])], [0, 0], *sets, horizon=1.0)
-    standing, tube = Standing(Task(build_model(problem), Options(), Clock.endless())), Tube()
+    standing, tube = (
+        Standing(Task(Memory(build_model(problem)), Options(), Clock.endless())),
+        Tube(),
+    )
     state, gains = tube.begin(standing.task), []
     for _ in range(4):
         state = tube.step(state, standing)[1]
@@ -217,7 +222,7 @@ def test_the_tube_goes_first_only_until_its_bound_can_be_judged():
 def test_a_program_ends_when_time_is_up_and_claims_nothing_false():
     model = build_model(mt.problems.get("quadrotor"))
     heading, unit = TubeCertificate(0.0, 1.2, 1.2, 48, 2, ()), np.r_[1.2, model.survey.size]
-    whole, cut = (Branch(Checker(model, 2).first(heading), unit) for _ in range(2))
+    whole, cut = (Branch(Checker(Memory(model), 2).first(heading), unit) for _ in range(2))
     effort = whole.open_round(Clock.endless())[0].effort
     assert cut.open_round(Clock.start(0))[0].effort < effort / 2
     assert cut.proof.earliest < whole.proof.earliest <= BEST["quadrotor"]

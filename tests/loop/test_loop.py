@@ -51,7 +51,7 @@ class Claimed(NamedTuple):
     lower_bound: float
     holds: bool = True
 
-    def check(self, model, certifier, clock):
+    def check(self, memory, certifier, clock):
         return self.lower_bound if self.holds else None
 
 

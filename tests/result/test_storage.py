@@ -13,6 +13,7 @@ from reference import line
 import mintime_jax as mt
 from benchmarks.vehicles import speed_profile
 from mintime_jax import limits
+from mintime_jax.certify.memory import Memory
 from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.runtime.kernel import numerics
@@ -215,7 +216,7 @@ def test_version_3_still_opens_and_verifies(kind, make):
     assert verified.ok
     assert verified.lower_bound == solution.lower_bound > 0.95 * solution.upper_bound
     with numerics():
-        assert list(premises(build_model(make()), solution._certificate, Clock.endless()))
+        assert list(premises(Memory(build_model(make())), solution._certificate, Clock.endless()))
 
 
 def test_version_2_costs_still_open_and_verify():

@@ -14,9 +14,10 @@ from alone import solve_with
 
 import mintime_jax as mt
 from benchmarks.known import BEST
+from mintime_jax.certify.chosen_reach import reach
 from mintime_jax.certify.ladder import branch_and_bound
 from mintime_jax.certify.ladder.proof import check, make_certifier
-from mintime_jax.certify.memory import reach
+from mintime_jax.certify.memory import Memory
 from mintime_jax.certify.tube.proof import Op, Step, TubeCertificate
 from mintime_jax.methods.collocation import early
 from mintime_jax.methods.collocation.descent import Descent, Manner
@@ -135,7 +136,9 @@ def test_what_a_worker_sends_is_checked(monkeypatch):
 
 @pytest.mark.usefixtures("float64")
 def test_a_round_joins_only_the_branch_that_it_began_from():
-    root = TubeCertificate(0.0, 1.1, 1.1, 12, 2, ()).root(build_model(mt.problems.get("quadrotor")))
+    root = TubeCertificate(0.0, 1.1, 1.1, 12, 2, ()).root(
+        Memory(build_model(mt.problems.get("quadrotor")))
+    )
     assert root.take(Step(Op.SPLIT, 6, 5, value=0.0))
     left, right = root.children
     with pytest.raises(ValueError, match="does not begin"):
@@ -184,7 +187,7 @@ def test_a_proof_in_wide_rounds_is_still_a_proof(solved, monkeypatch):
     monkeypatch.setattr(branch_and_bound.Inequality, "batch", 64)
     monkeypatch.setattr(branch_and_bound, "_NEARLY_FREE", 0)
     model, certificate, rounds = solved._model, solved._certificate, []
-    tube, dispatched = reach(model, certificate.tube_horizon), branch_and_bound.dispatched
+    tube, dispatched = reach(Memory(model), certificate.tube_horizon), branch_and_bound.dispatched
 
     def outcome(certificate, count, keep=slice(None)):
         def watched(*arguments):
@@ -194,7 +197,7 @@ def test_a_proof_in_wide_rounds_is_still_a_proof(solved, monkeypatch):
         monkeypatch.setattr(branch_and_bound, "dispatched", watched)
         with team_of(count):
             certifier = make_certifier("taylor", model)
-            return check(model, certificate, tube, certifier, Clock.endless(), np.inf)
+            return check(Memory(model), certificate, tube, certifier, Clock.endless(), np.inf)
 
     one, three = outcome(certificate, 1), outcome(certificate, 3)
     assert one.holds and three.holds and one.work == three.work

@@ -13,7 +13,7 @@ from numpy import inf
 
 import mintime_jax as mt
 from mintime_jax.certify.algebra.simplified import simplified
-from mintime_jax.certify.block import block_model
+from mintime_jax.certify.memory import Memory
 from mintime_jax.certify.path.replay import replay
 from mintime_jax.certify.reach import plain_reach
 from mintime_jax.certify.refined_reach import refined_reach
@@ -23,6 +23,7 @@ from mintime_jax.certify.stretches.core import core_of
 from mintime_jax.certify.track.proof import cells_of
 from mintime_jax.certify.tube.proof import TubeCertificate, shortened, simplified_on
 from mintime_jax.errors import UnsupportedError
+from mintime_jax.model.blocks import restricted
 from mintime_jax.model.build import build_model
 from mintime_jax.model.tracing import trace
 from mintime_jax.model.track import way_of
@@ -37,19 +38,20 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 def stand_ins(model, horizon):
     """All that can be made for this problem."""
+    memory = Memory(model)
 
     def squares():
         heading = SquaresCertificate(0.0, horizon, horizon, None, Tree())
-        checker = heading.checker(model, Clock.endless())
+        checker = heading.checker(memory, Clock.endless())
         yield Corridors(horizon, lambda: [checker.root])
         yield PolynomialModel(checker.lifted)
 
     def tubes():
         for is_simplified in (False, True):
             heading = TubeCertificate(0.0, horizon, horizon, 8, 2, (), None, is_simplified)
-            root = heading.root(model)
+            root = heading.root(memory)
             yield Corridors(horizon, lambda root=root: [root.corridor])
-        yield MultipliedOut(model, shortened(model, horizon), simplified_on(model, horizon))
+        yield MultipliedOut(model, shortened(memory, horizon), simplified_on(memory, horizon))
 
     def tracks():
         for state, sign in ((state, sign) for state in range(model.size) for sign in (1, -1)):
@@ -58,7 +60,7 @@ def stand_ins(model, horizon):
                 continue
             knots = np.r_[np.linspace(first, last, 16, endpoint=False), last]
             for rounds in ((knots,), (knots,) * 4):
-                if (cells := cells_of(model, state, sign, rounds)) is not None:
+                if (cells := cells_of(memory, state, sign, rounds)) is not None:
                     yield TrackCells(model, state, sign, cells, len(rounds) > 1)
 
     def plain():
@@ -197,9 +199,11 @@ def test_each_refuses_the_path_of_a_stronger_cart():
     lifted.model = stronger
     assert not PolynomialModel(lifted).holds(true)
     for other in (model, stronger):
-        short = MultipliedOut(other, shortened(model, 1.05), simplified_on(model, 1.05))
+        short = MultipliedOut(
+            other, shortened(Memory(model), 1.05), simplified_on(Memory(model), 1.05)
+        )
         assert short.holds(true) == short.holds_samples() == (other is model)
-        assert TheBlock(other, (2,), block_model(model, (2,))).holds(true)
+        assert TheBlock(other, (2,), restricted(model, (2,))).holds(true)
 
 
 def test_a_block_must_keep_the_rates_and_add_no_limit():
@@ -209,7 +213,7 @@ def test_a_block_must_keep_the_rates_and_add_no_limit():
 
     (path, *_), whole = paths_of(model(), [0, 1], [[1, 0]]), model()
     others = whole, model(1.01), model(constraint=lambda t, x, u: u[0] - 0.99)
-    verdicts = [TheBlock(whole, (0,), block_model(other, (0,))).holds(path) for other in others]
+    verdicts = [TheBlock(whole, (0,), restricted(other, (0,))).holds(path) for other in others]
     assert verdicts == [True, False, False]
 
 
@@ -221,7 +225,7 @@ def test_a_core_must_hold_all_that_it_leaves_over():
         sets = mt.Box([-9, -9, -4], [9, 9, 4]), mt.Box(-1, 1), mt.Box([2, 0, -inf], [3, 1, inf])
         return build_model(mt.Problem(rates, [0, 0, 0], *sets, via=[mt.Box([1, -1, -inf], inf)]))
 
-    is_followed, (rates, _), (controls, _), _ = core_of(model(1.0), 0, 2)
+    is_followed, (rates, _), (controls, _), _ = core_of(Memory(model(1.0)), 0, 2)
     for speed in (1.0, 1.01):
         stretch = model(speed).stretches[0]
         path = random_path(stretch, 1.0, np.random.default_rng(0)).path

@@ -17,7 +17,8 @@ from ...model.model import Model
 from ...model.plane import Plane, plane_of
 from ...runtime.clock import Clock
 from ..cells import barred, may_be_target
-from ..memory import bounded_reach, regular_reach
+from ..chosen_reach import bounded_reach, regular_reach
+from ..memory import Memory, Table
 from ..taylor import SLACK
 from .fan import Fan
 from .grid import RIM, Grid
@@ -64,17 +65,20 @@ class Result(NamedTuple):
         return self.grid.boxes(first[None] - 0.5, last[None] + 0.5)[:, 0]
 
 
+_RESULTS, _SPEEDS = Table[tuple[Pass, ...], Result](), Table[tuple[float, Pass], Speeds]()
+
+
 class FrontCertificate(NamedTuple):
     lower_bound: float
     passes: tuple[Pass, ...]  # the first and the last are forward
 
-    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+    def check(self, memory: Memory, certifier: str, clock: Clock) -> float | None:
         """The cells are too many for SCIP, so `certifier` plays no part."""
-        is_plane = model.size == 2 and not model.system.periodic
+        is_plane = memory.model.size == 2 and not memory.model.system.periodic
         if not (is_plane and len(self.passes) % 2 == 1 and all(p.is_valid for p in self.passes)):
             return None
         for count in range(1, 1 + len(self.passes)):
-            if (result := result_of(model, self.passes[:count], clock)) is None:
+            if (result := result_of(memory, self.passes[:count], clock)) is None:
                 return None
         assert result is not None
         is_proved = 0 <= self.lower_bound <= min(result.swept.arrival, result.horizon)
@@ -101,17 +105,17 @@ class FrontCertificate(NamedTuple):
         return cls(float(data["lower_bound"]), tuple(passes))
 
 
-def plane_until(model: Model, horizon: float, clock: Clock) -> Plane:
-    regular_reach(model, horizon, clock)
-    return plane_of(model, (0, 1), np.vstack(bounded_reach(model, horizon).hull()))
+def plane_until(memory: Memory, horizon: float, clock: Clock) -> Plane:
+    regular_reach(memory, horizon, clock)
+    return plane_of(memory.model, (0, 1), np.vstack(bounded_reach(memory, horizon).hull()))
 
 
-def result_of(model: Model, passes: tuple[Pass, ...], clock: Clock) -> Result | None:
+def result_of(memory: Memory, passes: tuple[Pass, ...], clock: Clock) -> Result | None:
     """Of the last pass. `None` if it failed, or if time ran out."""
-    if (key := ("front", passes)) in model.established:
-        return model.established[key]  # type: ignore[no-any-return]
-    own, plane = passes[-1], plane_until(model, passes[0].horizon, clock)
-    before = result_of(model, passes[:-1], clock) if passes[1:] else None
+    if passes in memory[_RESULTS]:
+        return memory[_RESULTS][passes]
+    model, own, plane = memory.model, passes[-1], plane_until(memory, passes[0].horizon, clock)
+    before = result_of(memory, passes[:-1], clock) if passes[1:] else None
     if passes[1:] and (before is None or own.horizon > before.horizon):
         return None
     window, size = plane.window, np.array([own.width, own.height])
@@ -125,15 +129,13 @@ def result_of(model: Model, passes: tuple[Pass, ...], clock: Clock) -> Result | 
     grid, is_forward = Grid.over(window, size), len(passes) % 2 == 1
     deadlines = _deadlines(model, plane, grid, own.horizon, before, is_forward)
     ends = _ends(model, plane, grid, deadlines)
-    if (kind := ("speeds", passes[0].horizon, own._replace(horizon=0))) not in model.established:
+    if (kind := (passes[0].horizon, own._replace(horizon=0))) not in memory[_SPEEDS]:
         fan = Fan(own.directions)
-        model.established[kind] = Speeds(model, plane, fan, size, own.cuts, own.pieces)
-    sweep = Sweep(
-        model.established[kind], grid, deadlines, ends, own.horizon, is_forward=is_forward
-    )
+        memory[_SPEEDS][kind] = Speeds(model, plane, fan, size, own.cuts, own.pieces)
+    sweep = Sweep(memory[_SPEEDS][kind], grid, deadlines, ends, own.horizon, is_forward=is_forward)
     if (swept := sweep.run(own.steps, clock)) is None:
         return None
-    model.established[key] = Result(grid, swept, own.horizon)
+    memory[_RESULTS][passes] = Result(grid, swept, own.horizon)
     return Result(grid, swept, own.horizon)
 
 

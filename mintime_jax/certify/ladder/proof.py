@@ -17,12 +17,15 @@ from ...model.domain import Boxes
 from ...model.model import Model
 from ...runtime.clock import Clock
 from ...value.function import ValueFunction
-from ..memory import regular_reach
+from ..chosen_reach import regular_reach
+from ..memory import Memory, Table
 from . import claims, pieces
 from .branch_and_bound import TaylorCertifier
 from .claims import Claim, Outcome
 
 CERTIFIERS = ("taylor", "scip")
+
+_LAST_PROVED = Table[None, tuple[ValueFunction, Boxes, tuple[Any, ...]]]()
 
 
 class LadderCertificate(NamedTuple):
@@ -44,16 +47,17 @@ class LadderCertificate(NamedTuple):
         exact = max(min(horizon, front - horizon * deficit - excess), Fraction(0))
         return float(exact) if float(exact) <= exact else math.nextafter(float(exact), 0)
 
-    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+    def check(self, memory: Memory, certifier: str, clock: Clock) -> float | None:
         if not 0 < self.horizon <= self.tube_horizon < math.inf:
             return None
+        model = memory.model
         # Another machine may round the value at the start differently.
         here = self._replace(front=min(start_value(model, self.value), self.front))
-        tube = regular_reach(model, self.tube_horizon, clock)
-        value, known_tube, content = model.established.get("band", (None, None, None))
+        tube = regular_reach(memory, self.tube_horizon, clock)
+        value, known_tube, content = memory[_LAST_PROVED].get(None, (None, None, None))
         if value is self.value and known_tube is tube and content == _content(here):
             return here.lower_bound
-        outcome = check(model, here, tube, make_certifier(certifier, model), clock, math.inf)
+        outcome = check(memory, here, tube, make_certifier(certifier, model), clock, math.inf)
         return here.lower_bound if outcome.holds else None
 
     def encode(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -101,7 +105,7 @@ def claims_of(
 
 
 def check(
-    model: Model,
+    memory: Memory,
     certificate: LadderCertificate,
     tube: Boxes,
     certifier: Certifier,
@@ -109,7 +113,7 @@ def check(
     budget: float,
 ) -> Outcome:
     """Whether the certificate's lower bound holds. `tube` encloses the paths of interest."""
-    value, horizon = certificate.value, certificate.horizon
+    model, value, horizon = memory.model, certificate.value, certificate.horizon
     nowhere = np.zeros((1 + model.size, 0))
     if not (
         all(map(math.isfinite, certificate[1:]))
@@ -125,7 +129,7 @@ def check(
         work += outcome.work
         if not outcome.holds:
             return outcome._replace(work=work, on_target=i < len(on_target))
-    model.established["band"] = value, tube, _content(certificate)
+    memory[_LAST_PROVED][None] = value, tube, _content(certificate)
     return Outcome(True, nowhere, work)
 
 

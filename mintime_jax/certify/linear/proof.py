@@ -12,25 +12,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...model.model import Model
 from ...runtime.clock import Clock
+from ..memory import Memory, Table
 from .margin import Costate, Spans, ruled_out
 from .states import linear_part, states_on
 
 _MOST_TERMS = 24
+
+_SPANS = Table[bytes, Spans]()  # by the costate
 
 
 class LinearCertificate(NamedTuple):
     lower_bound: float
     costates: tuple[Costate, ...]
 
-    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+    def check(self, memory: Memory, certifier: str, clock: Clock) -> float | None:
         """No program is solved, so `certifier` plays no part."""
         spans = []
         for costate in self.costates:
-            if _key(costate) not in model.established and clock.expired():
+            if _key(costate) not in memory[_SPANS] and clock.expired():
                 return None
-            spans.append(times_ruled_out(model, costate))
+            spans.append(times_ruled_out(memory, costate))
         return self.lower_bound if 0 <= self.lower_bound <= cover(spans)[0] else None
 
     def encode(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -56,15 +58,15 @@ class LinearCertificate(NamedTuple):
         return cls(float(data["lower_bound"]), tuple(costates))
 
 
-def times_ruled_out(model: Model, costate: Costate) -> Spans:
-    if (key := _key(costate)) not in model.established:
+def times_ruled_out(memory: Memory, costate: Costate) -> Spans:
+    if (key := _key(costate)) not in memory[_SPANS]:
         spans = np.zeros((0, 2))
-        if _is_sane(model, costate):
-            states = states_on(model, costate.horizon, costate.knots)
+        if _is_sane(memory, costate):
+            states = states_on(memory, costate.horizon, costate.knots)
             with np.errstate(all="ignore"):
-                spans = ruled_out(model, linear_part(model), costate, states)
-        model.established[key] = spans
-    return model.established[key]
+                spans = ruled_out(memory.model, linear_part(memory), costate, states)
+        memory[_SPANS][key] = spans
+    return memory[_SPANS][key]
 
 
 def cover(spans: Sequence[Spans]) -> tuple[float, list[int]]:
@@ -77,8 +79,9 @@ def cover(spans: Sequence[Spans]) -> tuple[float, list[int]]:
     return reached, sorted(needed)
 
 
-def _is_sane(model: Model, costate: Costate) -> bool:
-    (horizon, knots, series, prices, end_prices), linear = costate, linear_part(model)
+def _is_sane(memory: Memory, costate: Costate) -> bool:
+    model = memory.model
+    (horizon, knots, series, prices, end_prices), linear = costate, linear_part(memory)
     if model.system.periodic or series.ndim != 3 or not 2 <= series.shape[1] <= _MOST_TERMS:
         return False
     slabs, limits, ends = len(series), len(linear.limits.matrix), len(linear.ends.matrix)
@@ -95,8 +98,8 @@ def _is_sane(model: Model, costate: Costate) -> bool:
     )
 
 
-def _key(costate: Costate) -> tuple[str, bytes]:
+def _key(costate: Costate) -> bytes:
     digest = hashlib.sha256(repr([costate.horizon, *(a.shape for a in costate[1:])]).encode())
     for array in costate[1:]:
         digest.update(array.tobytes())
-    return "costate", digest.digest()
+    return digest.digest()

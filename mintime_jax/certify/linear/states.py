@@ -5,8 +5,8 @@ import numpy as np
 from ...expression.enclosure import Enclosure
 from ...model.domain import Boxes
 from ...model.linear import Linear, linear_of
-from ...model.model import Model
 from ..ellipsoid import furthest
+from ..memory import Memory, remembered
 from ..reach import Reach
 from ..refined_reach import refined_reach
 from ..regularity import require_premises
@@ -16,25 +16,23 @@ from .pairing import States
 _NEGLIGIBLE = 1e-150  # a push; all such together get a hundredth of the share that another has
 
 
-def linear_part(model: Model) -> Linear:
-    if "linear" not in model.established:
-        model.established["linear"] = linear_of(model)
-    return model.established["linear"]
+@remembered
+def linear_part(memory: Memory) -> Linear:
+    return linear_of(memory.model)
 
 
-def linear_reach(model: Model, horizon: float) -> Reach:
-    if (key := ("linear states", horizon)) not in model.established:
-        box = _by_ellipsoid(model, horizon)
-        reach = refined_reach(model, horizon) if box is None else Reach(box, box)
-        require_premises(model, reach.arriving)
-        model.established[key] = reach
-    return model.established[key]
+@remembered
+def linear_reach(memory: Memory, horizon: float) -> Reach:
+    box = _by_ellipsoid(memory, horizon)
+    reach = refined_reach(memory.model, horizon) if box is None else Reach(box, box)
+    require_premises(memory.model, reach.arriving)
+    return reach
 
 
-def states_on(model: Model, horizon: float, knots: np.ndarray) -> States:
+def states_on(memory: Memory, horizon: float, knots: np.ndarray) -> States:
     """A box for each slab. It holds every path that arrives within the horizon, until it does."""
-    lower, upper = linear_reach(model, horizon).arriving
-    boxes = np.full((2, len(knots) - 1, model.size), [[[np.inf]], [[-np.inf]]])
+    lower, upper = linear_reach(memory, horizon).arriving
+    boxes = np.full((2, len(knots) - 1, memory.model.size), [[[np.inf]], [[-np.inf]]])
     for low, high in zip(lower, upper, strict=True):
         meets = (low[0] < knots[1:]) & (knots[:-1] < high[0])
         boxes[:, meets] = (
@@ -44,12 +42,13 @@ def states_on(model: Model, horizon: float, knots: np.ndarray) -> States:
     return boxes
 
 
-def _by_ellipsoid(model: Model, horizon: float) -> Boxes | None:
+def _by_ellipsoid(memory: Memory, horizon: float) -> Boxes | None:
     """One generous box, where that will do: it must enter only through rounding errors."""
+    model = memory.model
     rates, system, size = model.rates, model.system, model.size
     is_enclosed = np.isfinite([system.target_lower, system.target_upper]).all()
     has_one_matrix = model.is_linear and np.all(rates.places[rates.width :] >= size)
-    if not (has_one_matrix and (is_enclosed or linear_part(model).is_steady)):
+    if not (has_one_matrix and (is_enclosed or linear_part(memory).is_steady)):
         return None
     # The distance from the start obeys `y' = A y + w`, where `w` is a rate at the start.
     sides = zip(

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...model.model import Model
 from ...model.plane import Plane, plane_of
 from ...runtime.clock import Clock
 from ..cells import barred
-from ..memory import bounded_reach, regular_reach
+from ..chosen_reach import bounded_reach, regular_reach
+from ..memory import Memory
 from . import places
 from .rates import Cells, Rates
 from .tiling import Points, Triangles, is_tiling
@@ -37,15 +37,16 @@ class MeshCertificate(NamedTuple):
     times: Float[np.ndarray, " points"]  # `A`
     paces: Float[np.ndarray, " bands"]  # each at least 1, in equal bands of `A` from 0 to `level`
 
-    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+    def check(self, memory: Memory, certifier: str, clock: Clock) -> float | None:
         """The cells are too many for SCIP, so `certifier` plays no part."""
+        model = memory.model
         numbers = np.r_[self.horizon, self.level, self.lag, self.paces - 1]
         is_sound = np.all((numbers >= 0) & (numbers < np.inf)) and np.isfinite(self.times).all()
         flat = set(range(model.size)) - set(model.system.periodic)
         if not (is_sound and len(self.paces) and len(flat.intersection(self.axes)) == 2):
             return None
-        regular_reach(model, self.horizon, clock)
-        tube = bounded_reach(model, self.horizon)
+        regular_reach(memory, self.horizon, clock)
+        tube = bounded_reach(memory, self.horizon)
         plane = plane_of(model, self.axes, np.vstack(tube.hull()))
         if not is_tiling(self.points, self.triangles, plane.window):
             return None
@@ -55,7 +56,7 @@ class MeshCertificate(NamedTuple):
         if len(starts) == 0 or np.any(starts > 0) or np.any(ends < self.level):
             return None
         allowed = self.allowed_rates(cells)
-        bound, asked = Rates(model, plane), Cells(self.points[cells], self.times[cells], allowed)
+        bound, asked = Rates(memory, plane), Cells(self.points[cells], self.times[cells], allowed)
         is_open = ~(bound.known(asked, self.window) <= allowed)
         asked = Cells(*(field[is_open] for field in asked))
         rates = bound(asked, self.window, clock, precision=-np.inf, remember=False)

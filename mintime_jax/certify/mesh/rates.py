@@ -21,6 +21,7 @@ from ...model.plane import Plane
 from ...runtime.clock import Clock
 from .. import taylor
 from ..constraints import control_constraints
+from ..memory import Memory, Table
 from ..staged import StagedModels
 from ..taylor import SLACK
 from .tiling import Corners, slopes_of
@@ -37,6 +38,9 @@ class Cells(NamedTuple):
     enough: Float[np.ndarray, " cells"]  # a rate that need not be improved on
 
 
+_RECENT = Table[None, collections.deque[tuple[tuple[object, ...], np.ndarray]]]()
+
+
 class _Ground(NamedTuple):
     """What the boxes of one cell share."""
 
@@ -48,9 +52,10 @@ class _Ground(NamedTuple):
 
 
 class Rates:
-    def __init__(self, model: Model, plane: Plane) -> None:
+    def __init__(self, memory: Memory, plane: Plane) -> None:
+        model = memory.model
         self.plane, self.models = plane, StagedModels(plane.formulas, [0, *plane.rows], plane.free)
-        self.established = model.established.setdefault("mesh", collections.deque(maxlen=2))
+        self.established = memory[_RECENT].setdefault(None, collections.deque(maxlen=2))
         self.round_controls = Enclosure(control_constraints(model))
         self.first, self.boxes = _first_boxes(model, plane), 0  # the latter counts the work
 

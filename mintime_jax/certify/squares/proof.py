@@ -15,11 +15,11 @@ import numpy as np
 from ...errors import UnsupportedError
 from ...expression.calculus import substitute
 from ...expression.node import ONE
-from ...model.model import Model
 from ...model.structure import structure_of
 from ...runtime.clock import Clock
 from ..algebra.symbols import within_floats
-from ..memory import regular_reach
+from ..chosen_reach import regular_reach
+from ..memory import Memory, Table
 from ..tube.corridor import Corridor, Propagator, first_corridor
 from ..tube.proof import TubeCertificate
 from .algebraic import algebraic
@@ -32,20 +32,22 @@ _MOST_DEGREE = 4  # in time
 _LARGEST = 512  # monomials in a basis, and its rank
 _MOST_POWER = 32
 
+_LAST_CHECKER = Table[None, tuple["SquaresCertificate", "Checker"]]()
+
 
 class Checker:
     """What stays the same for all corridors of one certificate."""
 
     def __init__(
         self,
-        model: Model,
+        memory: Memory,
         heading: "SquaresCertificate",
         leaves: list[Corridor] | None,
         clock: Clock,
     ) -> None:
-        if not model.has_one_start:
+        if not (model := memory.model).has_one_start:
             raise UnsupportedError("a polynomial costate needs one start")
-        reach = regular_reach(model, heading.tube_horizon, clock)
+        reach = regular_reach(memory, heading.tube_horizon, clock)
         root = first_corridor(model, reach, heading.horizon, SLABS)
         if leaves := [leaf for leaf in leaves or () if not leaf.is_empty]:
             root = root.within(_hull(leaves, root.times))
@@ -134,26 +136,26 @@ class SquaresCertificate(NamedTuple):
     tube: TubeCertificate | None
     tree: Tree
 
-    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+    def check(self, memory: Memory, certifier: str, clock: Clock) -> float | None:
         """No program is solved, so `certifier` plays no part."""
-        if (checker := self.checker(model, clock)) is None:
+        if (checker := self.checker(memory, clock)) is None:
             return None
         leaves = checker.leaves(checker.root, self.tree, clock)
         holds = leaves is not None and self.lower_bound <= min(leaf.earliest for leaf in leaves)
         return self.lower_bound if holds else None
 
-    def checker(self, model: Model, clock: Clock) -> Checker | None:
-        known, checker = model.established.get("squares", (None, None))
+    def checker(self, memory: Memory, clock: Clock) -> Checker | None:
+        known, checker = memory[_LAST_CHECKER].get(None, (None, None))
         if known is not None and known.tube is self.tube and known[1:3] == self[1:3]:
             return checker
         if not 0 < self.horizon <= self.tube_horizon < math.inf:
             return None
         leaves = None
         if self.tube is not None:
-            leaves = self.tube.leaves(model, clock)
+            leaves = self.tube.leaves(memory, clock)
             if leaves is None or self.tube.horizon != self.horizon:
                 return None
-        model.established["squares"] = self, (checker := Checker(model, self, leaves, clock))
+        memory[_LAST_CHECKER][None] = self, (checker := Checker(memory, self, leaves, clock))
         return checker
 
     def encode(self) -> tuple[dict[str, Any], Mapping[str, np.ndarray]]:

@@ -27,6 +27,7 @@ from ..algebra.polynomial import Ring, plus, symbols_in
 from ..algebra.reading import Reader
 from ..algebra.symbols import cells_of, within_floats
 from ..constraints import ball_constraints
+from ..memory import Memory, remembered
 from ..squares.invariants import Form, conserved_forms
 from ..taylor import SLACK
 from ..track.proof import whole_box
@@ -44,16 +45,16 @@ class Core(NamedTuple):
     jumps: list[Affine]  # between them
 
 
-def core_of(model: Model, first: int, count: int) -> Core:
+def core_of(memory: Memory, first: int, count: int) -> Core:
     """Linear stretches are their own."""
-    stretches, size = model.stretches[first : first + count], model.size
+    stretches, size = memory.model.stretches[first : first + count], memory.model.size
     jumps = [stretch.formulas.get("jump", stretch.state) for stretch in stretches[:-1]]
     if all(stretch.flow is not None for stretch in stretches):
         is_followed = np.ones(size, bool)
         parts = [(stretch.rates, stretch.system.controls) for stretch in stretches]
     else:
         is_followed = _followed(stretches, jumps)
-        parts = [_relaxed(model, k, is_followed) for k in range(first, first + count)]
+        parts = [_relaxed(memory, k, is_followed) for k in range(first, first + count)]
     kept = [
         affine_form([row if is_followed[i] else ZERO for i, row in enumerate(jump)], size)
         for jump in jumps
@@ -86,8 +87,8 @@ def _followed(stretches: Sequence[Model], jumps: list[list[Node]]) -> Bool[np.nd
     return is_followed
 
 
-def _relaxed(model: Model, k: int, is_followed: np.ndarray) -> tuple[Affine, Controls]:
-    stretch, size = model.stretches[k], model.size
+def _relaxed(memory: Memory, k: int, is_followed: np.ndarray) -> tuple[Affine, Controls]:
+    stretch, size = memory.model.stretches[k], memory.model.size
     rates, rows = stretch.rates, np.flatnonzero(is_followed)
     is_linear = np.isin(np.arange(len(rates.places)), [*rows, rates.width - 1])
     columns = [
@@ -104,7 +105,7 @@ def _relaxed(model: Model, k: int, is_followed: np.ndarray) -> tuple[Affine, Con
             doubts[i] = rates.radius[i, used][is_rounded] @ sizes.magnitude(np)[is_rounded, 0]
     groups = _groups(stretch, rests)
     sets = [
-        _holding(model, k, [rests[i] for i in group], sum(doubts[i] for i in group))
+        _holding(memory, k, [rests[i] for i in group], sum(doubts[i] for i in group))
         for group in groups
     ]
     driven = [i for group in groups for i in group]
@@ -132,9 +133,9 @@ def _groups(stretch: Model, rests: dict[int, Node]) -> list[list[int]]:
     return sorted(filter(None, groups))
 
 
-def _holding(model: Model, k: int, rests: list[Node], doubt: float) -> Box | Ball:
+def _holding(memory: Memory, k: int, rests: list[Node], doubt: float) -> Box | Ball:
     """The smaller of the two that hold these values, each of which may be off by `doubt`."""
-    stretch = model.stretches[k]
+    stretch = memory.model.stretches[k]
     cells = cells_of(whole_box(stretch), variables(rests), _CELLS)
     lower, upper, undefined = Enclosure(rests)(*cells)
     ends = np.stack([lower.min(axis=1) - doubt, upper.max(axis=1) + doubt])
@@ -143,21 +144,21 @@ def _holding(model: Model, k: int, rests: list[Node], doubt: float) -> Box | Bal
         raise UnsupportedError("a term of the dynamics has no bound on the state box")
     if (count := len(rests)) == 1:
         return Box(*ends)
-    radius = (_longest(model, k, rests) + doubt) * (1 + SLACK) + _THINNEST
+    radius = (_longest(memory, k, rests) + doubt) * (1 + SLACK) + _THINNEST
     side = radius * math.sqrt(math.pi) / math.gamma(count / 2 + 1) ** (1 / count)  # of equal volume
     is_smaller = side < np.exp(np.log(np.ptp(ends, axis=0) + _THINNEST).mean())
     return Ball(np.zeros(count), radius) if is_smaller else Box(*ends)
 
 
-def _longest(model: Model, k: int, rests: list[Node]) -> float:
+def _longest(memory: Memory, k: int, rests: list[Node]) -> float:
     """A bound on the length of that vector. Circles and conserved norms cancel in its square."""
-    stretch = model.stretches[k]
+    stretch = memory.model.stretches[k]
     domain = whole_box(stretch)
     try:
         with within_floats():
             reader = Reader(domain, rests)
             numerators, _, least = reader.quotients(rests)
-            rules = {form.pivot: form.rule for form in _kept_forms(model, k)}
+            rules = {form.pivot: form.rule for form in _kept_forms(memory, k)}
             ring = Ring(reader.ring.rules | rules, reader.ring.budget)
             square = plus(*(ring.times(row, row) for row in numerators))
             cells = cells_of(domain, reader.symbols.variables(square), _CELLS)
@@ -170,21 +171,19 @@ def _longest(model: Model, k: int, rests: list[Node]) -> float:
     return length if length < math.inf and reader.doubtful.isdisjoint(rests) else math.inf
 
 
-def _kept_forms(model: Model, k: int) -> list[Form]:
+@remembered
+def _kept_forms(memory: Memory, k: int) -> list[Form]:
     """The quadratic forms that have kept their first value, up to the end of this stretch."""
-    if (key := ("forms", k)) not in model.established:
-        stretch, first = model.stretches[k], model.stretches[0]
-        if k == 0:
-            states = {1 + i for i in np.flatnonzero(np.ptp(first.starts, axis=0) == 0).tolist()}
-            forms = [form for form in _conserved(first, first) if _states(form) <= states]
-        else:
-            before = model.stretches[k - 1]
-            jump = before.formulas.get("jump", before.state)
-            states = {1 + i for i, row in enumerate(jump) if row is before.state[i]}
-            forms = [form for form in _kept_forms(model, k - 1) if _states(form) <= states]
-            forms = [form for form in _conserved(stretch, first) if form in forms] if forms else []
-        model.established[key] = forms
-    return model.established[key]
+    stretches = memory.model.stretches
+    stretch, first = stretches[k], stretches[0]
+    if k == 0:
+        states = {1 + i for i in np.flatnonzero(np.ptp(first.starts, axis=0) == 0).tolist()}
+        return [form for form in _conserved(first, first) if _states(form) <= states]
+    before = stretches[k - 1]
+    jump = before.formulas.get("jump", before.state)
+    states = {1 + i for i, row in enumerate(jump) if row is before.state[i]}
+    forms = [form for form in _kept_forms(memory, k - 1) if _states(form) <= states]
+    return [form for form in _conserved(stretch, first) if form in forms] if forms else []
 
 
 def _conserved(stretch: Model, first: Model) -> list[Form]:

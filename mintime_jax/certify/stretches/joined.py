@@ -18,7 +18,8 @@ from ...model.restated import starting_in, steady_stretches
 from ...model.stretches import ends_of, next_starts
 from ...runtime.clock import Clock
 from ...value.relaxation import Links
-from ..memory import bounded_reach, regular_reach
+from ..chosen_reach import bounded_reach, regular_reach
+from ..memory import Memory, Table, remembered
 from ..taylor import SLACK
 from ..tube.corridor import Corridor, first_corridor
 from ..tube.duality import Judge
@@ -38,11 +39,20 @@ WHOLE = -1  # in place of a knot: the sum of all the durations
 _SWEEPS = 3
 
 
+_LAST_ROOT = Table[None, tuple[tuple[Any, ...], "Chain"]]()  # with its heading
+
+
+@remembered
+def steady_stretches_of(memory: Memory) -> tuple[Model, ...]:
+    return steady_stretches(memory.model)
+
+
 class Joint:
     """What stays the same for all corridors of one problem."""
 
-    def __init__(self, model: Model, heading: TubeCertificate, clock: Clock) -> None:
-        stretches, self.horizon = list(steady_stretches(model)), heading.horizon
+    def __init__(self, memory: Memory, heading: TubeCertificate, clock: Clock) -> None:
+        model = memory.model
+        stretches, self.horizon = steady_stretches_of(memory), heading.horizon
         self.jumps = [Jump(stretch) for stretch in stretches[:-1]]
         self.cyclic = [1 + i for i in model.problem.cyclic if not model.periods[i]]
         self.checkers: list[Checker] = []
@@ -52,16 +62,16 @@ class Joint:
                 before, last = stretches[k - 1], corridors[-1].knots[:, -1, 1:]
                 ends = np.where(before.periods > 0, ends_of(before), np.sort(last, axis=0))
                 stretch = starting_in(stretch, next_starts(before, ends, self.horizon))
-            regular_reach(stretch, self.horizon, clock)
+            regular_reach(own := Memory(stretch), self.horizon, clock)
             corridor = first_corridor(
-                stretch, bounded_reach(stretch, self.horizon), self.horizon, heading.slabs
+                stretch, bounded_reach(own, self.horizon), self.horizon, heading.slabs
             )
             if k > 0:  # its turns are counted on from the last stretch's
                 turning = np.r_[False, stretch.periods > 0]
                 corridor.knots[:, 0, turning] = self.jumps[k - 1].image(corridors[-1].knots[:, -1])[
                     :, turning
                 ]
-            self.checkers.append(Checker(stretch, heading.degree))
+            self.checkers.append(Checker(own, heading.degree))
             corridors.append(self.checkers[-1].propagate(corridor))
         self.root = Chain(self, tuple(corridors), 0.0)
         self.root.corridors = self.settled(self.root.corridors, 0.0)
@@ -250,23 +260,27 @@ class JoinedCertificate(NamedTuple):
     def lower_bound(self) -> float:
         return self.tube.lower_bound
 
-    def root(self, model: Model, clock: Clock) -> Chain:
-        root = Joint(model, self.tube, clock).root
-        model.established["joined"] = self.tube.heading, root
+    def root(self, memory: Memory, clock: Clock) -> Chain:
+        root = Joint(memory, self.tube, clock).root
+        memory[_LAST_ROOT][None] = self.tube.heading, root
         return root
 
-    def tree(self, model: Model, clock: Clock) -> Chain | None:
+    def tree(self, memory: Memory, clock: Clock) -> Chain | None:
         """The root, after it has taken all the steps; `None` if one fails."""
-        if not (self.tube.is_sane and self.stretch_count == len(model.stretches)):
+        if not (self.tube.is_sane and self.stretch_count == len(memory.model.stretches)):
             return None
-        heading, root = model.established.get("joined", (None, None))
-        if heading == self.tube.heading and are_same(list(root.all_steps()), self.tube.steps):
+        heading, root = memory[_LAST_ROOT].get(None, (None, None))
+        if (
+            root
+            and heading == self.tube.heading
+            and are_same(list(root.all_steps()), self.tube.steps)
+        ):
             return root
-        return replayed(self.root(model, clock), self.tube.steps, clock)
+        return replayed(self.root(memory, clock), self.tube.steps, clock)
 
-    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+    def check(self, memory: Memory, certifier: str, clock: Clock) -> float | None:
         """No program is solved, so `certifier` plays no part."""
-        if (root := self.tree(model, clock)) is None:
+        if (root := self.tree(memory, clock)) is None:
             return None
         earliest = min(chain.earliest for chain in depth_first(root) if not chain.children)
         return self.lower_bound if self.lower_bound <= earliest else None

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from ...model.model import Model
 from ...runtime.clock import Clock
+from ..memory import Memory
 from ..taylor import SLACK
 from .span import MOST_JOINED, STEPS, Boxes, Prices, may_begin, may_go_on, span_of
 
@@ -41,9 +41,9 @@ class DurationsCertificate(NamedTuple):
     stretch_count: int
     covers: tuple[Cover, ...]  # of spans that share no stretch, so that their bounds add up
 
-    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+    def check(self, memory: Memory, certifier: str, clock: Clock) -> float | None:
         """No program is solved, so `certifier` plays no part."""
-        total, free = 0.0, 0
+        model, total, free = memory.model, 0.0, 0
         if not (self.stretch_count == len(model.stretches) and 0 < self.horizon < math.inf):
             return None
         for cover in self.covers:
@@ -62,7 +62,7 @@ class DurationsCertificate(NamedTuple):
                 return None
             if (boxes := cover.leaves()) is None or clock.is_overdue():
                 return None
-            span, free = span_of(model, cover.first, count, self.horizon), cover.first + count
+            span, free = span_of(memory, cover.first, count, self.horizon), cover.first + count
             total += span.bounds(boxes, cover.prices.astype(float)).min()
         return (
             self.lower_bound if self.lower_bound <= min(total * (1 - SLACK), self.horizon) else None

@@ -21,6 +21,7 @@ from ...model.model import Model
 from ...model.sets import Ball, counted_axes
 from ...model.stretches import ends_of
 from ..linear.margin import most_of
+from ..memory import Memory, remembered
 from ..regularity import everywhere_until, require_premises
 from ..taylor import SLACK, times
 from .core import core_of
@@ -52,7 +53,8 @@ def may_go_on(stretch: Model) -> bool:
 class Span:
     """Some consecutive stretches, from anywhere that the first may start."""
 
-    def __init__(self, model: Model, first: int, count: int, horizon: float) -> None:
+    def __init__(self, memory: Memory, first: int, count: int, horizon: float) -> None:
+        model = memory.model
         self.stretches, self.step = model.stretches[first : first + count], horizon / STEPS
         self.horizon, size = horizon, model.size
         self._known: dict[bytes, float] = {}  # so that the gate repeats no work
@@ -65,12 +67,10 @@ class Span:
             first_one.starts,
         )
         # Its starts, and the norms that they keep, rest on the formulas of the stretches before.
-        for stretch in model.stretches[: first + count]:
-            if (key := ("premises", horizon)) not in stretch.established:
-                require_premises(stretch, everywhere_until(stretch, horizon))
-                stretch.established[key] = True
+        for k in range(first + count):
+            _require_premises(memory, k, horizon)
         with np.errstate(all="ignore"):
-            self.is_followed, self.rates, self.controls, self.jumps = core_of(model, first, count)
+            self.is_followed, self.rates, self.controls, self.jumps = core_of(memory, first, count)
             self.flows = [
                 exponentials(r.matrix[:, :size], r.radius[:, :size], self.step, DOUBLINGS)
                 for r in self.rates
@@ -229,7 +229,12 @@ def _least(stretch: Model, prices: np.ndarray) -> np.ndarray:
     return -_support(box, -prices) - (1 + SLACK) * radius * np.linalg.norm(prices[:, axes], axis=1)
 
 
-def span_of(model: Model, first: int, count: int, horizon: float) -> Span:
-    if (key := ("span", first, count, horizon)) not in model.established:
-        model.established[key] = Span(model, first, count, horizon)
-    return model.established[key]
+@remembered
+def _require_premises(memory: Memory, k: int, horizon: float) -> None:
+    stretch = memory.model.stretches[k]
+    require_premises(stretch, everywhere_until(stretch, horizon))
+
+
+@remembered
+def span_of(memory: Memory, first: int, count: int, horizon: float) -> Span:
+    return Span(memory, first, count, horizon)

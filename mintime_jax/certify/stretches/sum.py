@@ -19,6 +19,7 @@ from ...runtime.clock import Clock
 from ..block import encode_inner
 from ..certificate import Certificate, prove_again
 from ..front.proof import FrontCertificate
+from ..memory import Memory, remembered
 from ..mesh.proof import MeshCertificate
 from ..regularity import everywhere_until, require_premises
 from ..track.proof import TrackCertificate
@@ -39,7 +40,8 @@ class SumCertificate(NamedTuple):
     def stretch_count(self) -> int:
         return len(self.shares)
 
-    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+    def check(self, memory: Memory, certifier: str, clock: Clock) -> float | None:
+        model = memory.model
         if self.stretch_count != len(model.stretches) or not self.lower_bound < math.inf:
             return None
         for k, ((begins, inner), before) in enumerate(
@@ -52,7 +54,10 @@ class SumCertificate(NamedTuple):
                 continue
             if is_late(model, k) and not (0 <= begins <= before and isinstance(inner, PATIENT)):
                 return None
-            if prove_again(alone(model, k, begins), inner, certifier, clock)[0] < inner.lower_bound:
+            if (
+                prove_again(alone(memory, k, begins), inner, certifier, clock)[0]
+                < inner.lower_bound
+            ):
                 return None
         return self.lower_bound if self.lower_bound <= ends(model, self.shares)[-1] else None
 
@@ -70,12 +75,12 @@ def is_late(model: Model, k: int) -> bool:
     return k > 0 and not model.stretches[k].is_steady
 
 
-def alone(model: Model, k: int, begins: float) -> Model:
-    """The problem that a share is about."""
-    if (key := ("alone", k, begins)) not in model.established:
-        own = delayed(model.stretches[k], begins * is_late(model, k))
-        model.established[key] = dataclasses.replace(own, may_start_late=is_late(model, k))
-    return model.established[key]
+@remembered
+def alone(memory: Memory, k: int, begins: float) -> Memory:
+    """Of the problem that a share is about."""
+    model = memory.model
+    own = delayed(model.stretches[k], begins * is_late(model, k))
+    return Memory(dataclasses.replace(own, may_start_late=is_late(model, k)))
 
 
 def ends(model: Model, shares: tuple[Share, ...]) -> list[float]:

@@ -18,6 +18,7 @@ from ...model.domain import Boxes
 from ...model.model import Model
 from ...model.track import way_of
 from ...runtime.clock import Clock
+from ..memory import Memory, Table
 from ..regularity import everywhere_until, require_premises
 from .slabs import Limits, Slabs, rates_on
 from .sweep import highest, levels_in, slopes_of
@@ -35,41 +36,45 @@ class Cells(NamedTuple):
         return float(np.sum(self.times) * (1 - 1e-9))
 
 
+_CELLS = Table[tuple[Any, ...], Cells | None]()
+
+
 class TrackCertificate(NamedTuple):
     lower_bound: float
     state: int
     sign: int
     rounds: tuple[np.ndarray, ...]  # the knots; each after the first is one more pair of sweeps
 
-    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+    def check(self, memory: Memory, certifier: str, clock: Clock) -> float | None:
         cells = None
         for count in range(1, 1 + len(self.rounds)):
             key = _key(self.state, self.sign, self.rounds[:count])
-            if key not in model.established and count > 1 and clock.expired():
+            if key not in memory[_CELLS] and count > 1 and clock.expired():
                 return None
-            if (cells := cells_of(model, self.state, self.sign, self.rounds[:count])) is None:
+            if (cells := cells_of(memory, self.state, self.sign, self.rounds[:count])) is None:
                 return None
         if cells is None or not 0 <= self.lower_bound <= cells.lower_bound:
             return None
-        require_premises(model, everywhere_until(model, self.lower_bound))
+        require_premises(memory.model, everywhere_until(memory.model, self.lower_bound))
         return self.lower_bound
 
     @property
     def key(self) -> tuple[Any, ...]:
         return _key(self.state, self.sign, self.rounds)
 
-    def confinement(self, model: Model, horizon: float) -> Boxes | None:
+    def confinement(self, memory: Memory, horizon: float) -> Boxes | None:
         """Boxes that hold every path that arrives by `horizon`, if the sweeps give any.
 
         A path is in a cell no sooner than those before it take, and leaves time for those after.
         """
-        cells = cells_of(model, self.state, self.sign, self.rounds) if self.rounds[1:] else None
+        cells = cells_of(memory, self.state, self.sign, self.rounds) if self.rounds[1:] else None
         if cells is None or not cells.times.sum() < horizon:
             return None
         before = np.r_[0, np.cumsum(cells.times)] * (1 - 1e-9)
         after = np.r_[np.cumsum(cells.times[::-1])[::-1], 0] * (1 - 1e-9)
         latest = horizon * (1 + 1e-12) - after
         # Short of the first knot, and from the last one on, the other states may be anything.
+        model = memory.model
         whole = whole_box(model)[..., None]
         boxes = np.concatenate([whole, cells.boxes, whole], axis=2)[:, : 1 + model.size]
         boxes[:, 0] = np.r_[0, before], np.minimum(np.r_[latest, horizon], horizon)
@@ -91,15 +96,15 @@ class TrackCertificate(NamedTuple):
         return cls(float(data["lower_bound"]), int(data["state"]), int(data["sign"]), rounds)
 
 
-def cells_of(model: Model, state: int, sign: int, rounds: tuple[np.ndarray, ...]) -> Cells | None:
+def cells_of(memory: Memory, state: int, sign: int, rounds: tuple[np.ndarray, ...]) -> Cells | None:
     """`None` if the knots are not along the way, or if a swept state may turn back."""
-    if (key := _key(state, sign, rounds)) not in model.established:
-        cells = None
+    if (key := _key(state, sign, rounds)) not in memory[_CELLS]:
+        cells, model = None, memory.model
         if 0 <= state < model.size and abs(sign) == 1 and state not in model.system.periodic:
             with np.errstate(all="ignore"):
-                cells = _Track(model, state, sign).cells(rounds)
-        model.established[key] = cells
-    return model.established[key]
+                cells = _Track(memory, state, sign).cells(rounds)
+        memory[_CELLS][key] = cells
+    return memory[_CELLS][key]
 
 
 def whole_box(model: Model) -> Float[np.ndarray, "2 1+n+m"]:
@@ -110,17 +115,18 @@ def whole_box(model: Model) -> Float[np.ndarray, "2 1+n+m"]:
 
 def _key(state: int, sign: int, rounds: tuple[np.ndarray, ...]) -> tuple[Any, ...]:
     digests = (hashlib.sha256(knots.tobytes()).digest() for knots in rounds)
-    return "track", state, sign, *digests
+    return state, sign, *digests
 
 
 class _Track:
-    def __init__(self, model: Model, state: int, sign: int) -> None:
+    def __init__(self, memory: Memory, state: int, sign: int) -> None:
+        self.memory, model = memory, memory.model
         self.model, self.state, self.sign, self.limits = model, state, sign, Limits(model)
         self.pace = model.dynamics[state] if sign > 0 else -model.dynamics[state]
         self.whole, self.way = whole_box(model), way_of(model, state, sign)
 
     def cells(self, rounds: tuple[np.ndarray, ...]) -> Cells | None:
-        model, knots = self.model, rounds[-1]
+        memory, knots = self.memory, rounds[-1]
         if knots.ndim != 1 or len(knots) < 2 or not np.all(np.diff(knots) > 0):
             return None
         if (knots[0], knots[-1]) != self.way or not np.isfinite(knots).all():
@@ -128,7 +134,7 @@ class _Track:
         if len(rounds) == 1:
             boxes = self._on(knots, np.repeat(self.whole[..., None], len(knots) - 1, axis=2))
         else:
-            before = cells_of(model, self.state, self.sign, rounds[:-1])
+            before = cells_of(memory, self.state, self.sign, rounds[:-1])
             if before is None or not (np.isin(before.knots, knots).all() and self._rises(knots)):
                 return None
             owners = np.searchsorted(before.knots, knots[:-1], "right") - 1

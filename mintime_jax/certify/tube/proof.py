@@ -22,8 +22,9 @@ from ...model.structure import structure_of
 from ...runtime.clock import Clock
 from ...value.relaxation import Relaxation
 from ..algebra.simplified import Simplified, simplified
+from ..chosen_reach import bounded_reach, regular_reach
 from ..constraints import control_constraints, path_constraints
-from ..memory import bounded_reach, regular_reach
+from ..memory import Memory, Table, remembered
 from ..track.proof import TrackCertificate
 from .corridor import Corridor, Propagator, first_corridor
 from .duality import Judge
@@ -54,12 +55,15 @@ class Step(NamedTuple):
 
 
 _LEAF = Step(Op.LEAF)
+_LAST_ROOT = Table[None, tuple[tuple[Any, ...], "Cursor"]]()  # with its heading
+_LAST_LEAVES = Table[None, tuple["TubeCertificate", list[Corridor]]]()
 
 
 class Checker:
     """What stays the same for all corridors of one problem."""
 
-    def __init__(self, model: Model, degree: int, short: Simplified | None = None) -> None:
+    def __init__(self, memory: Memory, degree: int, short: Simplified | None = None) -> None:
+        self.memory, model = memory, memory.model
         self.model, self.degree, system = model, degree, model.system
         rates, errors = short or (model.dynamics, np.zeros(model.size))
         mixed = [
@@ -76,15 +80,15 @@ class Checker:
         self.propagate = Propagator(model, self.structure, short)
 
     def first(self, certificate: "TubeCertificate") -> "Cursor":
-        tube = bounded_reach(self.model, certificate.tube_horizon)
+        tube = bounded_reach(self.memory, certificate.tube_horizon)
         horizon, track = certificate.horizon, certificate.track
         corridor = first_corridor(self.model, tube, horizon, certificate.slabs)
-        if track is not None and (cells := track.confinement(self.model, horizon)) is not None:
+        if track is not None and (cells := track.confinement(self.memory, horizon)) is not None:
             corridor = corridor.within(
                 first_corridor(self.model, cells, horizon, certificate.slabs)
             )
         root = Cursor(self, self.propagate(corridor))
-        self.model.established["tube"] = certificate._replace(degree=self.degree).heading, root
+        self.memory[_LAST_ROOT][None] = certificate._replace(degree=self.degree).heading, root
         return root
 
     def relax(self, corridor: Corridor) -> Relaxation:
@@ -97,17 +101,16 @@ class Checker:
         )
 
 
-def shortened(model: Model, horizon: float) -> Simplified:
+@remembered
+def shortened(memory: Memory, horizon: float) -> Simplified:
     """The rates, multiplied out on the reach."""
-    if (key := ("simplified", horizon)) not in model.established:
-        model.established[key] = simplified(model.dynamics, simplified_on(model, horizon))
-    return model.established[key]
+    return simplified(memory.model.dynamics, simplified_on(memory, horizon))
 
 
-def simplified_on(model: Model, horizon: float) -> np.ndarray:
+def simplified_on(memory: Memory, horizon: float) -> np.ndarray:
     """The box of `(t, x, u)` on which those hold."""
-    controls, hull = model.system.controls, np.vstack(bounded_reach(model, horizon).hull())
-    return np.hstack([hull, [controls.lower, controls.upper]])
+    controls, hull = memory.model.system.controls, bounded_reach(memory, horizon).hull()
+    return np.hstack([np.vstack(hull), [controls.lower, controls.upper]])
 
 
 def _target_levels(model: Model) -> list[Node]:
@@ -220,38 +223,42 @@ class TubeCertificate(NamedTuple):
     track: TrackCertificate | None = None  # whose cells narrow its first boxes
     is_simplified: bool = False  # whether its hulls are of the formula multiplied out
 
-    def check(self, model: Model, certifier: str, clock: Clock) -> float | None:
+    def check(self, memory: Memory, certifier: str, clock: Clock) -> float | None:
         """No program is solved, so `certifier` plays no part."""
-        leaves = self.leaves(model, clock)
+        leaves = self.leaves(memory, clock)
         if leaves is None or not self.lower_bound <= min(leaf.earliest for leaf in leaves):
             return None
         return self.lower_bound
 
-    def leaves(self, model: Model, clock: Clock) -> list[Corridor] | None:
+    def leaves(self, memory: Memory, clock: Clock) -> list[Corridor] | None:
         """They hold every path that arrives by the horizon. `None` if a step fails."""
-        known, leaves = model.established.get("leaves", (None, None))
+        known, leaves = memory[_LAST_LEAVES].get(None, (None, None))
         if known is self:  # its tree may have grown since
             return leaves
-        if (root := self.tree(model, clock)) is None:
+        if (root := self.tree(memory, clock)) is None:
             return None
         leaves = [cursor.corridor for cursor in depth_first(root) if not cursor.children]
-        model.established["leaves"] = self, leaves
+        memory[_LAST_LEAVES][None] = self, leaves
         return leaves
 
-    def root(self, model: Model) -> Cursor:
+    def root(self, memory: Memory) -> Cursor:
         """Its first corridor, before any step."""
-        short = shortened(model, self.tube_horizon) if self.is_simplified else None
-        return Checker(model, self.degree, short).first(self)
+        short = shortened(memory, self.tube_horizon) if self.is_simplified else None
+        return Checker(memory, self.degree, short).first(self)
 
-    def tree(self, model: Model, clock: Clock) -> Cursor | None:
+    def tree(self, memory: Memory, clock: Clock) -> Cursor | None:
         """The first corridor, after it has taken all the steps; `None` if one fails."""
         if not self.is_sane:
             return None
-        regular_reach(model, self.tube_horizon, clock)
-        heading, root = model.established.get("tube", (None, None))
-        if heading == self.heading and are_same(list(root.all_steps()), self.steps):
+        regular_reach(memory, self.tube_horizon, clock)
+        heading, root = memory[_LAST_ROOT].get(None, (None, None))
+        if (
+            root is not None
+            and heading == self.heading
+            and are_same(list(root.all_steps()), self.steps)
+        ):
             return root
-        return replayed(self.root(model), self.steps, clock)
+        return replayed(self.root(memory), self.steps, clock)
 
     @property
     def is_sane(self) -> bool:

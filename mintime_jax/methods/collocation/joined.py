@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...certify.path.replay import Replay
+from ...certify.stretches.joined import steady_stretches_of
 from ...loop.findings import Findings, Lead
 from ...loop.standing import Standing
 from ...loop.strategy import Offer, Strategy
@@ -56,7 +57,7 @@ class JoinedCollocation(Strategy[Starts]):
 
     def step(self, state: Starts, standing: Standing) -> tuple[Findings, Starts]:
         task, to_beat, path = standing.task, standing.bracket.upper_bound, None
-        grounds = state.grounds or grounds_of(task.model)
+        grounds = state.grounds or grounds_of(steady_stretches_of(task.memory))
         joint = Joint(task.model, grounds, task.clock.share(SETTINGS.clock_share))
         state = replace(state, grounds=grounds)
         if state.rough is not None:

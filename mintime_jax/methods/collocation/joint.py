@@ -12,7 +12,6 @@ import scipy.sparse
 from ...expression.node import ZERO
 from ...model.model import Model
 from ...model.periodic import nearest_images
-from ...model.restated import steady_stretches
 from ...paths.ground import Ground
 from ...paths.motion import NODES, Motion
 from ...runtime.clock import Clock
@@ -25,10 +24,10 @@ from .settings import DESCENT as SETTINGS
 from .transcription import Adjustments, Transcription
 
 
-def grounds_of(model: Model) -> list[Ground]:
+def grounds_of(stretches: Sequence[Model]) -> list[Ground]:
     """A state that keeps still in a stretch needs no bounds there. They might leave no interior."""
     grounds = []
-    for stretch in steady_stretches(model):
+    for stretch in stretches:
         system = stretch.system
         is_still = np.array([rate is ZERO for rate in stretch.dynamics]) & (stretch.periods == 0)
         room = is_still * np.minimum(stretch.survey.size, system.width)

@@ -47,7 +47,7 @@ class Collocation(Strategy[Descents]):
         """On the largest models a Newton step takes seconds. Only curved limits are worth that."""
         if task.model.size <= limits.STATES:
             return True
-        return task.couplings <= SETTINGS.most_couplings and not linear_part(task.model).is_whole
+        return task.couplings <= SETTINGS.most_couplings and not linear_part(task.memory).is_whole
 
     def begin(self, task: Task) -> Descents:
         return Descents(task.random(self.method), EarlyStarts(task.clock))

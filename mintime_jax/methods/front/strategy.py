@@ -93,7 +93,7 @@ def _resumed(state: Progress, standing: Standing) -> Progress:
         return state
     passes = tuple(one for one in stored.passes if one.horizon >= standing.goal)
     task, state = standing.task, replace(state, stored=None)
-    if not passes or (last := result_of(task.model, passes, task.clock)) is None:
+    if not passes or (last := result_of(task.memory, passes, task.clock)) is None:
         return state
     cells = passes[-1].steps / SETTINGS.least_steps
     return replace(
@@ -108,7 +108,7 @@ def _resumed(state: Progress, standing: Standing) -> Progress:
 
 
 def _resolver(task: Task, horizon: float) -> Resolver:
-    plane = plane_until(task.model, horizon, task.clock)
+    plane = plane_until(task.memory, horizon, task.clock)
     return Resolver(task.model, plane, typical_speeds(task.model, plane.axes, horizon))
 
 
@@ -128,7 +128,7 @@ def _sweep(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
     else:
         planned = state.passes[-1]._replace(horizon=_horizon(state, standing))
     passes = (*state.passes, planned)
-    if (result := result_of(task.model, passes, task.clock)) is None:
+    if (result := result_of(task.memory, passes, task.clock)) is None:
         return Findings(state.effort), replace(state, is_stuck=True)
     swept = result.swept
     effort = SETTINGS.seconds_per_step * swept.steps + SETTINGS.seconds_per_box * swept.boxes

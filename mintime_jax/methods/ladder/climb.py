@@ -232,7 +232,7 @@ def _prove(
     task, known = standing.task, standing.bracket.lower_bound
     try:
         certifier = state.certifier or make_certifier(str(task.options.certifier), task.model)
-        prover = Prover(task.model, candidate, certifier, task.clock)
+        prover = Prover(task.memory, candidate, certifier, task.clock)
         seconds, frugal = allowed_seconds(task, share), task.options.degree is None
         certificate = prover.prove(known, standing.goal, seconds, persist=persist, frugal=frugal)
     except UnsupportedError as error:

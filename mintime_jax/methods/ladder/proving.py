@@ -12,6 +12,7 @@ import numpy as np
 from ...certify.ladder.branch_and_bound import TaylorCertifier
 from ...certify.ladder.claims import Outcome, coordinates
 from ...certify.ladder.proof import Certifier, LadderCertificate, check, claims_of, start_value
+from ...certify.memory import Memory
 from ...loop.task import Task
 from ...model.domain import Boxes
 from ...model.model import Model
@@ -58,8 +59,9 @@ class Prover:
     """Claims for one candidate. A loss is what a claim gives away, relative to the horizon."""
 
     def __init__(
-        self, model: Model, candidate: Candidate, certifier: Certifier, clock: Clock
+        self, memory: Memory, candidate: Candidate, certifier: Certifier, clock: Clock
     ) -> None:
+        self.memory, model = memory, memory.model
         self.model, self.candidate, self.certifier, self.clock = model, candidate, certifier, clock
         self.front = start_value(model, candidate.value)
         self.least = SETTINGS.safety * candidate.progress.violation + 1e-8
@@ -133,7 +135,7 @@ class Prover:
     def _check(self, loss: float, budget: float) -> LadderCertificate | None:
         certificate = self._certificate(float(loss))
         outcome = check(
-            self.model, certificate, self.candidate.tube, self.certifier, self.clock, budget
+            self.memory, certificate, self.candidate.tube, self.certifier, self.clock, budget
         )
         self.boxes += outcome.work
         self.refuted = outcome if outcome.witnesses.size else self.refuted

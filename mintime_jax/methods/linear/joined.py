@@ -97,7 +97,7 @@ def _begun(standing: Standing) -> Searches:
     while pending:
         first, count = pending.pop(0)
         try:
-            span = span_of(model, first, count, horizon)
+            span = span_of(standing.task.memory, first, count, horizon)
             spans.append(Durations(first, span, windows[first : first + count + 1]))
         except UnsupportedError:  # a part of it may do, and so may the other strategies
             pending[:0] = _parted(model, first, count)

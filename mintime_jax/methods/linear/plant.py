@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from ...certify.linear.pairing import factors_on
 from ...certify.linear.states import linear_part, states_on
+from ...certify.memory import Memory
 from ...expression.formula import Formula
 from ...model.affine import Affine
 from ...model.model import Model
@@ -37,8 +38,9 @@ class Inputs(NamedTuple):
 
 
 class Plant:
-    def __init__(self, model: Model) -> None:
-        self.model, self.size, self.linear = model, model.size, linear_part(model)
+    def __init__(self, memory: Memory) -> None:
+        self.memory, model = memory, memory.model
+        self.model, self.size, self.linear = model, model.size, linear_part(memory)
         self.inputs, rates = _inputs(model), self.linear.rates
         self.count = len(self.inputs.steer)
         self.has_one_matrix = bool(np.all(rates.places[rates.width :] >= self.size))
@@ -64,7 +66,7 @@ class Plant:
         factors = _factors(rates, knots[:-1] / 2 + knots[1:] / 2)
         spread = np.zeros((len(knots) - 1, 0))
         if rates.is_bent.any():
-            states = states_on(self.model, horizon_for(knots[-1]), knots)
+            states = states_on(self.memory, horizon_for(knots[-1]), knots)
             with np.errstate(all="ignore"):
                 middle, *_, radius = factors_on(self.model, rates, knots, states)[
                     ..., rates.is_bent

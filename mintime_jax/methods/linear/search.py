@@ -145,7 +145,7 @@ class Search:
                 break
         if self.proves and (is_needed or optimum.scale > SETTINGS.worth_proving):
             self.costates.append(costate)
-            self.spans.append(times_ruled_out(self.plant.model, costate))
+            self.spans.append(times_ruled_out(self.plant.memory, costate))
         if (
             self.guide is None
             or optimum.time > self.guide[0].time

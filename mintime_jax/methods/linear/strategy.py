@@ -44,7 +44,9 @@ class Linear(Strategy[Progress]):
         if state.is_done:
             return None
         model = standing.task.model
-        is_promising = model.is_large or (not model.obstacles and linear_part(model).is_whole)
+        is_promising = model.is_large or (
+            not model.obstacles and linear_part(standing.task.memory).is_whole
+        )
         # Without a path, the trial horizons are no reason to stop.
         is_owed = is_promising and standing.bracket.path is None
         if not model.is_linear:  # then it has no path to offer, and the reach is dear
@@ -59,7 +61,7 @@ class Linear(Strategy[Progress]):
             widest = SETTINGS.widest[task.model.is_large]
             precision = float(np.clip(task.options.gap / 2, SETTINGS.narrowest, widest))
             search = Search(
-                Plant(task.model), task.clock, precision, proves=task.options.certifier is not None
+                Plant(task.memory), task.clock, precision, proves=task.options.certifier is not None
             )
             state = Progress(search, _work(search, standing))
         assert state.search is not None and state.work is not None

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...certify.cells import barred, boxes_of, off_the_plane
+from ...certify.memory import Memory
 from ...certify.mesh import places
 from ...certify.mesh.proof import MeshCertificate
 from ...certify.mesh.rates import Cells, Rates
 from ...certify.mesh.tiling import is_tiling
-from ...model.model import Model
 from ...model.plane import Plane
 from ...runtime.clock import Clock
 from . import interior_point
@@ -44,9 +44,10 @@ class Round(NamedTuple):
 class Fitter:
     """What stays the same for all meshes on one plane."""
 
-    def __init__(self, model: Model, plane: Plane, unit: Float[np.ndarray, " 2"]) -> None:
+    def __init__(self, memory: Memory, plane: Plane, unit: Float[np.ndarray, " 2"]) -> None:
+        model = memory.model
         self.model, self.plane, self.unit, self.horizon = model, plane, unit, plane.box[1, 0]
-        self.sampler, self.rates = Sampler(model, plane, unit), Rates(model, plane)
+        self.sampler, self.rates = Sampler(model, plane, unit), Rates(memory, plane)
 
     def begin(self, mesh: Mesh, times: np.ndarray | None = None) -> Draft:
         is_barred = barred(self.model, self.plane, mesh.corners)

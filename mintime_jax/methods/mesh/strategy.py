@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...certify.memory import bounded_reach
+from ...certify.chosen_reach import bounded_reach
 from ...certify.mesh.proof import MeshCertificate
 from ...errors import UnsupportedError
 from ...loop.findings import Estimate, Findings, Lead
@@ -119,10 +119,9 @@ def _plant(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
     if obstacle:
         return Findings(0.0, obstacle=obstacle), Progress(None)
     try:
-        plane = plane_of(
-            model, state.layout.axes, np.vstack(bounded_reach(model, tube.upper[-1, 0]).hull())
-        )
-        fitter = Fitter(model, plane, horizon * typical_speeds(model, plane.axes, horizon))
+        reach = bounded_reach(task.memory, tube.upper[-1, 0])
+        plane = plane_of(model, state.layout.axes, np.vstack(reach.hull()))
+        fitter = Fitter(task.memory, plane, horizon * typical_speeds(model, plane.axes, horizon))
         if stored and is_resumed:
             draft = fitter.begin(triangles.Mesh(stored.points, stored.triangles), stored.times)
             draft = replace(draft, level=stored.level)

@@ -153,7 +153,7 @@ def _planted(state: Progress, standing: Standing) -> tuple[Findings, Progress]:
     heading = SquaresCertificate(0.0, horizons[0], max(horizons), tube, Tree())
     spent = Findings(SETTINGS.planting_effort), replace(state, is_spent=True)
     try:
-        if obstacle or (checker := heading.checker(task.model, task.clock)) is None:
+        if obstacle or (checker := heading.checker(task.memory, task.clock)) is None:
             return spent
         if checker.root.is_empty:  # its intervals alone leave no path
             certificate = heading._replace(lower_bound=heading.horizon)

@@ -29,7 +29,7 @@ class Track(Strategy[Sweeps]):
     def applies(self, task: Task) -> bool:
         model, options = task.model, task.options
         is_wanted = options.degree is None and options.features is None
-        is_linear = model.is_linear and linear_part(model).is_whole
+        is_linear = model.is_linear and linear_part(task.memory).is_whole
         is_formula = is_expressed([*model.expressions, *model.mixed])
         return is_wanted and options.certifier == "taylor" and is_formula and not is_linear
 
@@ -74,7 +74,7 @@ def _first(state: Sweeps, standing: Standing) -> tuple[Findings, Sweeps]:
 def _sweep(state: Sweeps, standing: Standing) -> tuple[Findings, Sweeps]:
     assert state.certificate is not None
     task, (known, along, sign, rounds) = standing.task, state.certificate
-    if (before := cells_of(task.model, along, sign, rounds)) is None:
+    if (before := cells_of(task.memory, along, sign, rounds)) is None:
         return Findings(0.0), Sweeps(has_begun=True)
     count = SETTINGS.cells[min(len(rounds), len(SETTINGS.cells)) - 1]
     knots = _split(before.knots, before.times, count if len(rounds) > 1 else 0)
@@ -96,7 +96,7 @@ def _certified(
     standing: Standing, state: int, sign: int, rounds: tuple[np.ndarray, ...]
 ) -> tuple[TrackCertificate, Cells] | None:
     model = standing.task.model
-    if (cells := cells_of(model, state, sign, rounds)) is None:
+    if (cells := cells_of(standing.task.memory, state, sign, rounds)) is None:
         return None
     longest = min(model.horizon, SETTINGS.longest * model.survey.time)
     claim = min((1 - SETTINGS.spare) * cells.lower_bound, longest)

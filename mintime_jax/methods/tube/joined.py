@@ -93,9 +93,9 @@ def _planted(state: Tree, standing: Standing) -> Tree:
     try:
         if state.stored is not None and _fits(state.stored, standing):
             stored = heading._replace(tube=state.stored)
-            if (chain := stored.tree(task.model, task.clock)) is not None:
+            if (chain := stored.tree(task.memory, task.clock)) is not None:
                 heading = stored
-        chain = chain or heading.root(task.model, task.clock)
+        chain = chain or heading.root(task.memory, task.clock)
     except UnsupportedError:  # the separate bounds may still do
         return Tree(heading)
     unit = np.max([checker.model.survey.size for checker in chain.joint.checkers], axis=0)

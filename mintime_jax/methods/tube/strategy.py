@@ -129,11 +129,11 @@ def _plant(state: Tree, standing: Standing, share: float) -> tuple[Findings, Tre
         unit[1:] = np.maximum(unit[1:], np.ptp(path.points[1:], axis=(1, 2)))
     try:
         stored = None if _is_outdated(Tree(heading=state.stored), standing) else state.stored
-        if stored is not None and (cursor := stored.tree(task.model, task.clock)) is not None:
+        if stored is not None and (cursor := stored.tree(task.memory, task.clock)) is not None:
             state = Tree(Growth(Branch(cursor, unit), task.clock), stored._replace(steps=()))
             return _findings(state, standing, SETTINGS.effort_per_step), state
         heading = heading._replace(is_simplified=_is_worth_simplifying(task, heading.tube_horizon))
-        cursor = heading.root(task.model)
+        cursor = heading.root(task.memory)
     except UnsupportedError:  # the other strategies may still do
         return Findings(0.0), stuck
     slabs = cursor.corridor.slabs
@@ -147,7 +147,7 @@ def _plant(state: Tree, standing: Standing, share: float) -> tuple[Findings, Tre
 
 def _is_worth_simplifying(task: Task, horizon: float) -> bool:
     try:
-        rates = shortened(task.model, horizon).rates
+        rates = shortened(task.memory, horizon).rates
     except UnsupportedError:
         return False
     is_shorter = operations(rates) < SETTINGS.simpler * operations(task.model.dynamics)

@@ -4,6 +4,7 @@ import pytest
 from reference import line
 
 import mintime_jax as mt
+from mintime_jax.certify.memory import Memory
 from mintime_jax.loop.loop import Worker
 from mintime_jax.loop.options import Options
 from mintime_jax.loop.standing import Standing
@@ -77,7 +78,7 @@ def test_the_warm_up_compiles_what_the_solver_calls(float64, caplog):
             name for name in ("_oracle", "solve_master", "hold", "steepest") if name in str(lines)
         }
 
-    task = Task(build_model(problem), Options(), Clock.start(99))
+    task = Task(Memory(build_model(problem)), Options(), Clock.start(99))
     stages = warm_up.calls([Worker(s, s.begin(task)) for s in STRATEGIES], Standing(task))
     assert compiled(lambda: [stage() for stage in stages]) >= {"_oracle", "hold", "steepest"}
     assert compiled(lambda: mt.solve(problem, cores=1)) == set()

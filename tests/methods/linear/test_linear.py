@@ -14,6 +14,7 @@ from reference import assert_brackets, plane
 
 import mintime_jax as mt
 from mintime_jax.certify.linear.proof import LinearCertificate, times_ruled_out
+from mintime_jax.certify.memory import Memory
 from mintime_jax.model.build import build_model
 from mintime_jax.runtime.clock import Clock
 
@@ -96,7 +97,7 @@ def swing():
 
 
 def proves(problem, certificate):
-    return certificate.check(build_model(problem), "taylor", Clock.endless()) is not None
+    return certificate.check(Memory(build_model(problem)), "taylor", Clock.endless()) is not None
 
 
 @pytest.mark.usefixtures("float64")
@@ -130,7 +131,7 @@ def test_no_time_may_be_left_uncovered():
     series = np.zeros_like(early.series)
     series[:, 0, 0] = -1
     late = early._replace(horizon=9.0, knots=early.knots / early.knots[-1] * 9, series=series)
-    assert times_ruled_out(model, late).max() == pytest.approx(9)
+    assert times_ruled_out(Memory(model), late).max() == pytest.approx(9)
     assert certificate.lower_bound == pytest.approx(2 / 3, rel=1e-3)
     assert not proves(problem, LinearCertificate(8.0, (*certificate.costates, late)))
 

@@ -17,6 +17,7 @@ import mintime_jax as mt
 from benchmarks.known import BEST
 from benchmarks.models import spin_flip
 from benchmarks.traffic import counting
+from mintime_jax.certify.memory import Memory
 from mintime_jax.certify.squares.proof import SLABS, SquaresCertificate
 from mintime_jax.certify.squares.tree import Bound, Tree
 from mintime_jax.methods.squares import interior_point
@@ -48,13 +49,13 @@ def tumbler(growth=0.0):
 
 def planted(problem, horizon):
     heading = SquaresCertificate(0.0, horizon, horizon, None, Tree())
-    checker = heading.checker(build_model(problem), Clock.endless())
+    checker = heading.checker(Memory(build_model(problem)), Clock.endless())
     rng = np.random.default_rng(0)
     return heading, Branch(checker, Levels(checker.lifted), checker.root, rng, Clock.endless())
 
 
 def proves(problem, certificate):
-    return certificate.check(build_model(problem), "taylor", Clock.endless()) is not None
+    return certificate.check(Memory(build_model(problem)), "taylor", Clock.endless()) is not None
 
 
 @pytest.fixture(scope="module")

@@ -11,6 +11,7 @@ from reference import line
 
 import mintime_jax as mt
 from benchmarks.vehicles import racing_line, speed_profile
+from mintime_jax.certify.memory import Memory
 from mintime_jax.certify.track.proof import TrackCertificate, cells_of
 from mintime_jax.certify.track.sweep import highest
 from mintime_jax.certify.tube.proof import Checker, Op, Step, TubeCertificate
@@ -54,7 +55,7 @@ def test_false_certificates_are_refused():
 
     def proves(certificate, **changes):
         model = build_model(dataclasses.replace(problem, **changes))
-        return certificate.check(model, "taylor", Clock.endless()) is not None
+        return certificate.check(Memory(model), "taylor", Clock.endless()) is not None
 
     assert proves(certificate)
     assert not proves(certificate._replace(lower_bound=1.0001 * time))
@@ -73,8 +74,8 @@ def test_the_tube_begins_with_the_cells(sign):
     solution, model = solve_with(["track", "collocation"], problem, gap=0.02), build_model(problem)
     path, horizon = solution.trajectory, 1.01 * solution.upper_bound
     heading = TubeCertificate(0, horizon, horizon, 32, 2, (Step(Op.LEAF),), solution._certificate)
-    plain = Checker(model, 2).first(heading._replace(track=None)).corridor
-    narrow = Checker(model, 2).first(heading).corridor
+    plain = Checker(Memory(model), 2).first(heading._replace(track=None)).corridor
+    narrow = Checker(Memory(model), 2).first(heading).corridor
     assert (
         np.ptp(narrow.slabs[..., 1], axis=0).mean() < np.ptp(plain.slabs[..., 1], axis=0).mean() / 4
     )
@@ -82,9 +83,9 @@ def test_the_tube_begins_with_the_cells(sign):
     assert np.all((boxes[0] - 1e-6 <= path.xs) & (path.xs <= boxes[1] + 1e-6))
     assert plain.earliest < 0.9 * time < narrow.earliest <= time
     stored = TubeCertificate.decode(*heading._replace(lower_bound=narrow.earliest).encode())
-    assert stored.check(build_model(problem), "taylor", Clock.endless()) == narrow.earliest
+    assert stored.check(Memory(build_model(problem)), "taylor", Clock.endless()) == narrow.earliest
     easier = dataclasses.replace(problem, constraint=lambda t, x, u: abs(u) - 2)
-    assert stored.check(build_model(easier), "taylor", Clock.endless()) is None
+    assert stored.check(Memory(build_model(easier)), "taylor", Clock.endless()) is None
 
 
 def test_the_envelope():
@@ -100,8 +101,11 @@ def test_the_envelope():
 def test_a_fast_stretch_too_thin_to_sample_is_felt():
     problem = line(lambda t, x, u: u * jnp.where(abs(x - 0.4321) < 1e-9, 1e6, 1.0))
     model, knots = build_model(problem), np.linspace(0, 1, 5)
-    assert cells_of(model, 0, 1, (knots,)).lower_bound == pytest.approx(0.75, rel=1e-5)
-    assert TrackCertificate(0.76, 0, 1, (knots,)).check(model, "taylor", Clock.endless()) is None
+    assert cells_of(Memory(model), 0, 1, (knots,)).lower_bound == pytest.approx(0.75, rel=1e-5)
+    assert (
+        TrackCertificate(0.76, 0, 1, (knots,)).check(Memory(model), "taylor", Clock.endless())
+        is None
+    )
 
 
 def test_a_speed_limit_gives_a_bound_at_once():

@@ -1,7 +1,5 @@
 """The bounds that span several stretches, each by itself and against claims that are just false."""
 
-import dataclasses
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,6 +8,7 @@ import stretch_cases as cases
 from alone import solve_with
 
 import mintime_jax as mt
+from mintime_jax.certify.memory import Memory
 from mintime_jax.certify.stretches.exponentials import exponentials
 from mintime_jax.certify.stretches.span import STEPS, Span
 from mintime_jax.certify.stretches.sum import Share, SumCertificate
@@ -48,7 +47,7 @@ def test_no_prices_rule_out_a_true_path():
         widths = 2 ** rng.integers(0, 11, (2, 2000, 2)) - 1
         boxes = (steps + widths * [[[-1]], [[1]]]).clip(0, STEPS)
         prices = rng.normal(size=(2000, 3, 2)) * 10 ** rng.uniform(-2, 2, (2000, 1, 1))
-        bounds = Span(build_model(problem), 0, 2, horizon).bounds(boxes, prices)
+        bounds = Span(Memory(build_model(problem)), 0, 2, horizon).bounds(boxes, prices)
         assert 0.99 < bounds.max() / (steps.sum() * horizon / STEPS) <= 1
 
 
@@ -83,4 +82,4 @@ def test_a_later_departure_may_be_the_faster():
     model = build_model(problem)
     for shares in ((first, second._replace(begins=1.01)), (first, Share(second.begins, None))):
         forged = SumCertificate(solution.lower_bound, shares)
-        assert forged.check(dataclasses.replace(model), "taylor", Clock.endless()) is None
+        assert forged.check(Memory(model), "taylor", Clock.endless()) is None

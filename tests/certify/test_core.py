@@ -9,6 +9,7 @@ from alone import solve_with
 from numpy import inf, pi
 
 import mintime_jax as mt
+from mintime_jax.certify.memory import Memory
 from mintime_jax.certify.stretches.core import core_of
 from mintime_jax.certify.stretches.span import STEPS, Span
 from mintime_jax.errors import UnsupportedError
@@ -31,7 +32,7 @@ def through_a_gate(leak=0.0, **phase):
 
 
 def test_the_core_of_a_drone_is_a_point_mass():
-    core = core_of(build_model(through_a_gate()), 0, 2)
+    core = core_of(Memory(build_model(through_a_gate())), 0, 2)
     assert core.is_followed.tolist() == [True] * 6 + [False] * 4
     for rates, controls in zip(core.rates, core.controls, strict=True):
         assert 20 <= controls.radii.item() < 20 * (1 + 1e-9)
@@ -46,7 +47,7 @@ def test_the_core_of_a_drone_is_a_point_mass():
     ],
 )
 def test_a_norm_counts_only_while_it_is_kept(problem, is_kept):
-    core = core_of(build_model(problem), 0, 2)
+    core = core_of(Memory(build_model(problem)), 0, 2)
     assert [controls.upper.max() < 21 for controls in core.controls] == is_kept
 
 
@@ -66,7 +67,7 @@ def test_every_rate_is_one_of_the_core(push, controls):
     states, gate = mt.Box([-2] * 4 + [-pi], [2] * 4 + [pi]), mt.Ball([1, 1], 0.1, axes=[0, 1])
     problem = mt.Problem(dynamics, [0] * 5, states, controls, [1, 0, 0, 0, 0], via=[gate])
     model = build_model(problem)
-    core, points = core_of(model, 0, 2), sample_domain(model.system, 9.0, 4000)
+    core, points = core_of(Memory(model), 0, 2), sample_domain(model.system, 9.0, 4000)
     matrix, rows = core.rates[0].matrix, core.is_followed
     linear = matrix[:, :5] @ points[1:6] + matrix[:, -1:]
     rests = (model.original.on_host(points) - linear)[rows]
@@ -99,7 +100,7 @@ def test_just_past_the_best_time_of_the_core_it_fails(monkeypatch):
 def test_a_price_on_a_state_outside_the_core_proves_nothing():
     """The core leaves the heading where it was, so such a price would rule out any turn."""
     turned = mt.Box([-inf, -inf, 1], [9, 9, 1])
-    span = Span(build_model(steered(via=[turned])), 0, 2, 10.0)
+    span = Span(Memory(build_model(steered(via=[turned]))), 0, 2, 10.0)
     prices = np.zeros((1, 3, 3))
     prices[0, 0, 2] = 100
     assert span.bounds(np.array([0, STEPS])[:, None, None] * np.ones((1, 2), int), prices) == 0
@@ -109,4 +110,4 @@ def test_a_term_without_a_bound_leaves_no_core():
     sets = mt.Box([-inf, -inf], inf), mt.Box(-1, 1), [1, 0]
     problem = mt.Problem(lambda t, x, u: [x[1], u[0] + x[1] ** 2], [0, 0], *sets, via=[[2, 0]])
     with pytest.raises(UnsupportedError, match="no bound"):
-        core_of(build_model(problem), 0, 2)
+        core_of(Memory(build_model(problem)), 0, 2)
