@@ -79,10 +79,8 @@ def test_hard_cases_with_each_method_alone(name):
 
 
 @pytest.mark.parametrize("name", LOWER + UPPER)
-def test_wrong_brackets_of_version_3_load_but_do_not_stand(name, tmp_path):
-    (problem, time), path = getattr(cases, name)(), tmp_path / "run.npz"
-    path.write_bytes((DATA / f"version-3-wrong-{name}.npz").read_bytes())
-    stored = mt.load(path)
+def test_wrong_brackets_of_version_3_load_but_do_not_stand(name):
+    (problem, time), stored = getattr(cases, name)(), mt.load(DATA / f"version-3-wrong-{name}.npz")
     assert not stored.lower_bound <= time <= stored.upper_bound
     verified = mt.verify(problem, stored)
     assert not verified.ok

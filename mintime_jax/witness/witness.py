@@ -78,7 +78,9 @@ class Witness:
 
     def _random_paths(self, certificate: Certificate, best: Replay | None) -> list[_Evidence]:
         """Of the first stretch. They are made once, and not after the time is up."""
-        if self._random is None and not (self.clock.is_overdue() or self.clock.stopped()):
+        # Without a path, the integrator may have yet to be compiled.
+        is_late = self.clock.is_overdue() if best else self.clock.remaining == 0
+        if self._random is None and not (is_late or self.clock.stopped()):
             model, rng = (self.model.stretches or [self.model])[0], np.random.default_rng(0)
             duration = (best.parts or [best])[0].time if best else certificate.lower_bound
             count = _RANDOM_PATHS * (0 < duration < math.inf)

@@ -107,8 +107,11 @@ tell(mt.solve(problem, gap=0.002, cores=1))
 
 
 @pytest.mark.slow
-def test_the_second_takes_part_in_a_ladders_proof(cluster):
-    code = 'tell(mt.solve(mt.problems.get("brockett6"), degree=4, cores=1, time_limit=200))'
+@pytest.mark.parametrize("on_cards", ["0", "1"])
+def test_the_second_takes_part_in_a_ladders_proof(cluster, on_cards, monkeypatch):
+    monkeypatch.setenv("MINTIME_ACCELERATOR", on_cards)
+    code = 'problem = mt.problems.get("brockett6")\n'
+    code += "tell(mt.solve(problem, degree=4, samples=2**19, cores=1, time_limit=200))"
     first, second = map(told, cluster("-c", JOIN + code))
     assert 0.99 * BEST["brockett6"] < first[1] == second[1] <= BEST["brockett6"]
     assert second[3] and all(second[3])
