@@ -23,6 +23,7 @@ from mintime_jax.certify.stretches.core import core_of
 from mintime_jax.certify.track.proof import cells_of
 from mintime_jax.certify.tube.proof import TubeCertificate, shortened, simplified_on
 from mintime_jax.errors import UnsupportedError
+from mintime_jax.expression.formula import Formula
 from mintime_jax.model.blocks import restricted
 from mintime_jax.model.build import build_model
 from mintime_jax.model.tracing import trace
@@ -164,9 +165,11 @@ def test_generated_formulas(seeds):
         with contextlib.suppress(UnsupportedError):  # it is too long to be multiplied out
             short = simplified(rates := random_formula(seed), BOX)
             faults += [seed] * (not agree(rates, short, points))
+            wanted, found = (Formula.of(nodes).on_host(points) for nodes in (rates, short.rates))
+            assert np.isfinite(found[np.isfinite(wanted)]).all(), seed
             changed += sum(a is not b for a, b in zip(rates, short.rates, strict=True))
     assert faults == []
-    assert changed > len(seeds) / 4
+    assert changed > len(seeds) / 2
 
 
 def cart(push=1.0, **more):

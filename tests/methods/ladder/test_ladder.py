@@ -74,9 +74,7 @@ def test_the_warm_up_compiles_what_the_solver_calls(float64, caplog):
         with jax.log_compiles():
             work()
         lines = [record.message for record in caplog.records if "Compiling" in record.message]
-        return {
-            name for name in ("_oracle", "solve_master", "hold", "steepest") if name in str(lines)
-        }
+        return {name for name in ("_oracle", "_master", "hold", "steepest") if name in str(lines)}
 
     task = Task(Memory(build_model(problem)), Options(), Clock.start(99))
     stages = warm_up.calls([Worker(s, s.begin(task)) for s in STRATEGIES], Standing(task))
