@@ -46,7 +46,6 @@ FAULTS = [
         "in exits(tube, *value.basis.box)]",
         "in exits(tube, *value.basis.box)[1:]]",
     ),
-    # And four that were once released.
     ("algebra/reading.py", "for t in terms for f in factors", "for t in terms for f in common"),
     ("reach.py", "(overall < 0) & (self.model.periods == 0)", "overall < 0"),
     ("refined_reach.py", "np.clip(self._fed(box), *known)", "np.clip(box, *known)"),

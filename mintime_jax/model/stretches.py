@@ -55,6 +55,12 @@ def _allows(problem: Statement, ends: np.ndarray, i: int, value: float) -> bool:
     return bool(ends[0] <= place <= ends[1])
 
 
+def handed_on(stretch: Model) -> np.ndarray:
+    """Which states its jump leaves as they are."""
+    jump = stretch.formulas.get("jump", stretch.state)
+    return np.array([node is own for node, own in zip(jump, stretch.state, strict=True)])
+
+
 def name_of(stretch: int, count: int) -> str:
     return f"via[{stretch}]" if stretch < count - 1 else "the target"
 

@@ -15,7 +15,7 @@ from ...expression.calculus import is_expressed
 from ...model import periodic
 from ...model.model import Model, Outset
 from ...model.sets import assign
-from ...model.stretches import name_of
+from ...model.stretches import handed_on, name_of
 from ...model.trajectory import Trajectory
 from ...runtime.clock import Clock
 from ..taylor import SLACK, coordinates
@@ -119,16 +119,10 @@ def _proved_in_turn(
 def _continued(stretch: Model, before: Model, part: Replay, radius: np.ndarray) -> Model:
     """A copy that takes over from `part`, and keeps what has been worked out about it."""
     assert part.tolerance is not None
-    _, shift = stretch.survey, _handed_on(before) * (0.0 if part.shift is None else part.shift)
+    _, shift = stretch.survey, handed_on(before) * (0.0 if part.shift is None else part.shift)
     outset = Outset(part.tolerance.extent, part.tolerance.rounding, radius, shift)
     assign(own := copy.copy(stretch), outset=outset)
     return own
-
-
-def _handed_on(stretch: Model) -> np.ndarray:
-    """Which states its jump leaves as they are."""
-    jump = stretch.formulas.get("jump", stretch.state)
-    return np.array([node is own for node, own in zip(jump, stretch.state, strict=True)])
 
 
 def _end_of(part: Replay) -> np.ndarray:
@@ -157,7 +151,7 @@ def _enclosed_jump(stretch: Model, part: Replay) -> tuple[np.ndarray, np.ndarray
         field[:, 0] for field in on_boxes(stretch.system, jump, box[..., None])
     )
     # A state that it hands on as it is keeps its enclosure, and its turns.
-    middle, spread = np.where(_handed_on(stretch), [end, radius], coordinates(np, lower, upper))
+    middle, spread = np.where(handed_on(stretch), [end, radius], coordinates(np, lower, upper))
     return (middle, spread) if np.isfinite(spread).all() and not undefined.any() else None
 
 

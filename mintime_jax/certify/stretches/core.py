@@ -22,6 +22,7 @@ from ...model.affine import Affine, affine_form
 from ...model.controls import Controls, control_set
 from ...model.model import Model
 from ...model.sets import Ball, Box, Product, bounds
+from ...model.stretches import handed_on
 from ...model.structure import components
 from ..algebra.polynomial import Ring, plus, symbols_in
 from ..algebra.reading import Reader
@@ -179,9 +180,7 @@ def _kept_forms(memory: Memory, k: int) -> list[Form]:
     if k == 0:
         states = {1 + i for i in np.flatnonzero(np.ptp(first.starts, axis=0) == 0).tolist()}
         return [form for form in _conserved(first, first) if _states(form) <= states]
-    before = stretches[k - 1]
-    jump = before.formulas.get("jump", before.state)
-    states = {1 + i for i, row in enumerate(jump) if row is before.state[i]}
+    states = {1 + i for i in np.flatnonzero(handed_on(stretches[k - 1])).tolist()}
     forms = [form for form in _kept_forms(memory, k - 1) if _states(form) <= states]
     return [form for form in _conserved(stretch, first) if form in forms] if forms else []
 

@@ -64,9 +64,7 @@ class LadderSettings:
     cheap_boxes: int = 15_000  # about what a forecast costs
     boxes_per_second: float = 150_000  # times their dimension; nominal, to share out the time
     worth_timing: float = 10.0  # seconds for a proof, as that compiles a card's widest kernel
-    measured_share: float = (
-        0.3  # of a card's measured speed, as a proof may need twice its forecast
-    )
+    measured_share: float = 0.3  # of a card's measured speed; a proof may need twice its forecast
     reserve: tuple[float, float] = (0.12, 0.25)  # of the time, for the last proof: small, large
     closing_share: float = 0.5  # of the time limit, for a proof that would end the run
     interim_share: float = 0.1  # for one that only narrows the gap
