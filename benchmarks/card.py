@@ -67,7 +67,6 @@ def kernels_table() -> Iterator[Row]:
     yield part.compared("the oracle, float64", "s", *oracle, "float64")
     yield part.compared("the oracle, float32", "s", *oracle, "float32")
     yield part.compared("a step of the squares", "s", squares.one_step, "satellite")
-    yield part.compared("Taylor models", "kernel s", kernels.enclosures, "cart-pole", 2**18)
 
 
 def solves_table() -> Iterator[Row]:

@@ -1,7 +1,6 @@
 """Compiled functions, and the settings that they run under."""
 
 import contextlib
-import contextvars
 import functools
 import importlib
 import inspect
@@ -13,11 +12,6 @@ import jax
 import threadpoolctl
 
 from . import devices, interrupts
-
-# Set in the threads of `solve_batch`, which gathers their calls into one.
-gatherer: contextvars.ContextVar[Callable[..., Any] | None]
-gatherer = contextvars.ContextVar("gatherer", default=None)
-
 
 # In the place of `jax.jit`, if compiled kernels are kept on disk. Only the command sets it.
 store: Callable[..., Any] | None = None
@@ -131,11 +125,10 @@ class Kernel:
         self,
         function: Callable[..., Any],
         *,
-        batchable: bool = False,
         optimise: bool = True,
         device: devices.Device | None = None,
     ) -> None:
-        self.function, self.batchable, self.optimise = function, batchable, optimise
+        self.function, self.optimise = function, optimise
         self.device = device
         self._jitted: dict[Any, Any] = {}
         self._placed = {device: self}
@@ -179,19 +172,9 @@ class Kernel:
         return options | {_LEVEL: 0} if _LEVEL in options and not self.optimise else options
 
     def __call__(self, *args: Any, **static: Any) -> Any:
-        gather = gatherer.get()
-        if gather is not None:
-            return gather(self, args, static)
-        return self.on_host(*args, **static)
-
-    def on_host(self, *args: Any, **static: Any) -> Any:
         return devices.fetched(self.on_device(*args, **static))
 
     def on_device(self, *args: Any, **static: Any) -> Any:
         """For a result that only another kernel reads."""
         with jax.default_device(self.device or devices.host()):
             return self.jitted(**static)(*args)
-
-
-def batchable_kernel(function: Callable[..., Any]) -> Kernel:
-    return Kernel(function, batchable=True)

@@ -1,9 +1,11 @@
 """Many starts of one problem."""
 
+import contextvars
 import copy
 import dataclasses
-import functools
+import itertools
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -24,16 +26,18 @@ from ..model.sets import assign
 from ..result.contents import as_solved
 from ..result.records import Status
 from ..result.solution import Solution
+from ..runtime import devices
 from ..runtime.clock import Clock
 from ..runtime.cluster import process_count
-from ..runtime.gather import concurrency, run_together
 from ..runtime.kernel import as_a_guest, numerics
 from ..runtime.parallel.team import team_of
+from ..runtime.sharing import current
 from .hosts import shared_out
 from .report import History, make_solution
 from .run import Outcome, make_task, run
 
 _MOST_LENDERS = 128  # each keeps its cuts in memory
+_SIDE_BY_SIDE = 2  # starts for each device: one holds the GIL while the other waits for a kernel
 
 
 def solve_batch(
@@ -41,8 +45,7 @@ def solve_batch(
 ) -> list[Solution]:
     """One `Solution` per row of `starts`, computed together.
 
-    Each borrows the route, the cuts and the basis of the nearest start that is solved already. On
-    an accelerator their oracles and master problems run as batches. A
+    Each borrows the route, the cuts and the basis of the nearest start that is solved already. A
     start that cannot be solved gets the status `failed`, and harms no other.
 
     Args:
@@ -87,24 +90,38 @@ class _Batch:
         self.options, self.ended = options, threading.Event()
         asked = options.should_stop or bool
         self.clock = Clock.start(seconds, lambda: self.ended.is_set() or asked())
-        self.count, self.threads = count, concurrency(count)[0]
+        self.count, self.threads = count, max(min(count - 1, _SIDE_BY_SIDE * len(devices.own())), 1)
         self.lenders: list[Outcome] = []
 
     def solve(self, models: list[Model]) -> list[Solution]:
         """In growing waves. Only earlier waves lend, so no result depends on who ends first."""
         solutions: list[Solution] = []
-        threads = concurrency(self.count - 1)[0]
+        threads = self.threads
         while (done := len(solutions)) < self.count:
             self.ended.clear()
             wave = models[done : done + (threads * max(done // threads, 1) if done else 1)]
-            tasks = [functools.partial(self._one, m, done + i) for i, m in enumerate(wave)]
-            total = self.count - 1 if done else 1
-            for outcome in run_together(tasks, self.ended.set, total):
+            for outcome in self._side_by_side(wave, done):
                 solutions.append(solution := outcome.solution)
                 if solution.trajectory is not None and solution.status is not Status.FAILED:
                     self.lenders.append(outcome)
             del self.lenders[_MOST_LENDERS:]
         return solutions
+
+    def _side_by_side(self, wave: list[Model], done: int) -> list[Outcome]:
+        team = current.get()
+
+        def confined(model: Model, index: int, device: devices.Device) -> Outcome:
+            current.set(team)
+            devices.confined_to.set(device)
+            return self._one(model, index)
+
+        with ThreadPoolExecutor(self.threads) as pool:
+            placed = zip(wave, itertools.count(done), itertools.cycle(devices.own()))
+            futures = [pool.submit(contextvars.Context().run, confined, *own) for own in placed]
+            try:
+                return [future.result() for future in futures]
+            finally:
+                self.ended.set()  # after Ctrl-C, the others must return soon
 
     def _nearest(self, model: Model) -> Outcome:
         starts = [as_solved(lender.solution)._scene.start for lender in self.lenders]

@@ -17,11 +17,8 @@ from reference import line
 
 import mintime_jax as mt
 from benchmarks.traffic import counting
-from mintime_jax.arithmetic import taylor
-from mintime_jax.certify import models
 from mintime_jax.certify.ladder import branch_and_bound
 from mintime_jax.command.cli import main
-from mintime_jax.expression.node import apply, variable
 from mintime_jax.methods.ladder import master
 from mintime_jax.methods.ladder.oracle import block_side, default_samples
 from mintime_jax.runtime import devices, kernel
@@ -69,28 +66,15 @@ def test_the_policy_lowers_for_a_users_card(solved):
 
 
 @pytest.mark.usefixtures("accelerator", "general_methods")
-def test_a_batch_gathers_its_small_calls_for_the_card():
+def test_a_batch_keeps_its_small_calls_off_the_card():
     starts = [0.0, 0.5, -0.5, 0.25]
     with counting() as counts:
         solutions = mt.solve_batch(line(), starts)
-    assert counts["together"] > 0 == counts["_oracle"] == counts["hold"]
+    assert 0 == counts["_oracle"] == counts["_master"] == counts["hold"]
     for start, solution in zip(starts, solutions, strict=True):
         assert (
             0.99 * (1 - start) <= solution.lower_bound <= 1 - start <= solution.upper_bound + 1e-9
         )
-
-
-@pytest.mark.usefixtures("accelerator", "float64")
-def test_a_card_gets_only_whole_batches_of_taylor_models(monkeypatch):
-    monkeypatch.setattr(models, "_WORTH_COMPILING", 200)
-    monkeypatch.setattr(models, "_ON_A_CARD", 128)
-    x, lower = variable(0), np.linspace(0, 1, 300)[None]
-    batched = models.Batched([apply("sin", x) * x], [x], 1)
-    inputs = taylor.variables(np, lower, lower + 0.1)
-    with counting() as counts:
-        found = batched(inputs)
-    assert counts["_models"] == 2
-    np.testing.assert_allclose(found, batched._by_numpy(inputs), 1e-9, 1e-15)
 
 
 @pytest.mark.usefixtures("float64")
@@ -149,16 +133,17 @@ def spy(kernel, *args, **static):
 Kernel.on_device = spy
 solutions = [mt.solve(problem, samples=2**17)]
 found = {{name: sorted(ids) for name, ids in places.items()}}
-solutions += mt.solve_batch(problem, [0] * 5)
+places.clear()
+solutions += mt.solve_batch(problem, [0] * 5, samples=2**17)
 brackets = [[s.lower_bound, s.upper_bound] for s in solutions]
-print(json.dumps([solutions[0].environment["device"], brackets, found, sorted(places["together"])]))
+print(json.dumps([solutions[0].environment["device"], brackets, found, sorted(places["_oracle"])]))
 """
     settings = {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu", devices.FORCED: "1"}
-    device, brackets, places, together = python(code, **settings)
+    device, brackets, places, in_a_batch = python(code, **settings)
     assert device.startswith("2 x")
     assert all(0.99 * EXACT <= lower <= EXACT <= upper + 1e-9 for lower, upper in brackets)
     assert (places["hold"], places["_master"], places["_oracle"]) == ([0], [0], [1, 2])
-    assert (places["streams"], together) == ([16], [1, 2])
+    assert (places["streams"], in_a_batch) == ([16], [1, 2])
 
 
 @pytest.mark.slow
@@ -175,7 +160,11 @@ def test_a_batch_on_several_cpu_devices():
     [
         ("zermelo", {"gap": 1e-3, "samples": 2**20}, "_oracle"),
         ("regatta", {"gap": 1e-3, "samples": 2**20}, "_oracle"),
-        ("brockett6", {"gap": 1e-3, "samples": 2**19}, "_search"),
+        (
+            "brockett6",
+            {"gap": 1e-3, "samples": 2**19, "methods": ["collocation", "ladder"]},
+            "_search",
+        ),
         ("drone", {"gap": 0.03}, "_whole_step"),
     ],
 )

@@ -11,7 +11,6 @@ from reference import assert_brackets, line, plane
 
 import mintime_jax as mt
 from benchmarks.known import BEST
-from mintime_jax.runtime import gather
 from mintime_jax.solver import batch
 from mintime_jax.solver.given import Given
 
@@ -187,11 +186,8 @@ def test_features_of_ones_own(tmp_path):
     assert mt.verify(problem, loaded).ok
 
 
-@pytest.mark.parametrize("width", [1, 2])
 @pytest.mark.usefixtures("general_methods")
-def test_batch_with_a_failing_start(width, monkeypatch):
-    monkeypatch.setattr(gather, "concurrency", lambda tasks: (tasks, width))
-    gather.batched.cache_clear()
+def test_batch_with_a_failing_start():
     starts = [0.0, 0.5, 7.0, -0.5, 1.0]
     solutions = mt.solve_batch(line(), starts)
     assert solutions[2].status is mt.Status.FAILED
@@ -199,7 +195,6 @@ def test_batch_with_a_failing_start(width, monkeypatch):
     assert solutions[4].upper_bound == 0
     for i in (0, 1, 3):
         assert_brackets(solutions[i].problem, solutions[i], 1 - starts[i], gap=0.01)
-    assert gather.batched.cache_info().currsize == (2 if width > 1 else 0)  # oracle and master
     assert mt.solve_batch(line(), []) == []
 
 
@@ -211,7 +206,7 @@ def test_a_borrowed_route_that_is_the_wrong_one_is_given_up():
 
 
 def test_each_start_borrows_from_the_nearest_of_an_earlier_wave(monkeypatch):
-    monkeypatch.setattr(batch, "concurrency", lambda tasks: (2, 1))  # waves of 1, 2 and 2
+    """On one device the waves have 1, 2 and 2 starts."""
     run, lenders = batch.run, {}
 
     def spy(task, loans):

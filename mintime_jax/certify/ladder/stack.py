@@ -130,7 +130,7 @@ class OnACard:
     def pending(self) -> list[Chunk]:
         if self.count == 0:
             return []
-        few = _resized.on(self.card).on_host(self.boxes, height=_power_of_two(self.count))
+        few = _resized.on(self.card)(self.boxes, height=_power_of_two(self.count))
         return [few[..., : self.count]]
 
 

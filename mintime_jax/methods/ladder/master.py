@@ -15,7 +15,7 @@ from jax.scipy.linalg import cho_solve
 
 from ...arithmetic.backend import Array
 from ...runtime import devices, flow
-from ...runtime.kernel import batchable_kernel, library
+from ...runtime.kernel import Kernel, library
 
 _MOST_STEPS = 40
 _WORTH_SYMMETRY = 2**19  # entries of a block
@@ -132,7 +132,7 @@ def solve_master(hessian: Array, gradient: Array, rows: Rows, guess: Array, gap:
     return _master.on(devices.place_for(operations))(hessian, gradient, rows, guess, gap)
 
 
-@batchable_kernel
+@Kernel
 @flow.inlined
 def _master(hessian: Array, gradient: Array, rows: Rows, guess: Array, gap: Array) -> Outcome:
     pdip = library("qpax.explicit.pdip")

@@ -16,7 +16,7 @@ from ...arithmetic.backend import Array
 from ...model.domain import Boxes
 from ...model.system import System
 from ...runtime import devices, flow
-from ...runtime.kernel import batchable_kernel
+from ...runtime.kernel import Kernel
 from ...runtime.sharing import divided
 from ...value.function import ValueFunction
 from ...value.hamiltonian import explicit_minimum, pairing
@@ -129,7 +129,7 @@ def _around(question: Question, z: Array, u: Sequence[Array]) -> tuple[Array, Ar
     return on_path, values, jnp.concatenate([centre, best[0]])
 
 
-@batchable_kernel
+@Kernel
 @flow.inlined
 def _oracle(question: Question, streams: Streams, blocks: Array, **screening: Any) -> Array:
     system, controls, value = question.system, question.system.controls, question.value
