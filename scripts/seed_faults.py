@@ -80,9 +80,15 @@ FAULTS = [
         "step = Magnitude.between(end, begin) / _STEPS",
         "step = Magnitude.of(1e-3)",
     ),
-    ("paid.py", "sum_below(time, -last)", "time"),
-    ("closing.py", "variable(0) + cost - until", "variable(0) + 1.1 * cost - until"),
+    ("mayer.py", "sum_below(time, -last)", "time"),
+    ("compact.py", "variable(0) + cost - until", "variable(0) + 1.1 * cost - until"),
     ("core_cost.py", "floor + weight * term", "floor + 1.1 * weight * term"),
+    ("guessed_box.py", "clock)[0] >= self.lower_bound", "clock)[0] > 0"),
+    (
+        "guessed_box.py",
+        "target[:, face.state] = face.value",
+        "target[:, face.state] = faces[0].value",
+    ),
 ]
 
 

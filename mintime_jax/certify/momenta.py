@@ -18,7 +18,7 @@ import numpy as np
 
 from ..arithmetic.magnitude import Magnitude
 from ..arithmetic.midrad import MidRad
-from ..arithmetic.polynomial import Polynomial, number, plus, scaled, symbol, symbols_in
+from ..arithmetic.polynomial import Polynomial, number, plus, scaled, symbol
 from ..errors import UnsupportedError
 from ..expression.node import ONE, ZERO, Node, combination, mul, total, variable
 from ..model.build import build_model
@@ -49,7 +49,14 @@ def momenta(memory: Memory, until: float) -> Image:
     with within_floats():
         reader = Reader(whole_box(model), model.dynamics)
         inputs = [*(symbol(1 + model.size + i) for i in steering), number(1)]
-        basis, exact, traces = _linear_span(reader, model.dynamics, model.system.periodic, inputs)
+        numerators, denominator, least = reader.quotients(model.dynamics)
+        # A periodic state jumps at its seam, and by a little its circle does too.
+        exact_rates = {
+            1 + i: numerator
+            for i, numerator in enumerate(numerators)
+            if not model.periods[i] and model.dynamics[i] not in reader.doubtful
+        }
+        basis, exact, traces = _linear_span(reader.symbols, exact_rates, denominator, inputs)
         starts, ends = (
             _ranges(reader.symbols, basis, box)
             for box in (model.starts, arrivals(model, until)[:, 1:])
@@ -60,9 +67,7 @@ def momenta(memory: Memory, until: float) -> Image:
         doubts = Magnitude.of(np.zeros(len(basis)))
         if any(traces):
             hull = np.vstack(reach(memory, until).hull())[:, 1:]
-            doubts = Magnitude.of(_ranges(reader.symbols, traces, hull)).max(0) / _least(
-                reader, model.dynamics
-            )
+            doubts = Magnitude.of(_ranges(reader.symbols, traces, hull)).max(0) / least
     matrix = np.array(exact, float)
     rates = MidRad(
         matrix, np.where(np.array(exact, object) == matrix, 0, MidRad.rounded(matrix).radius)
@@ -103,23 +108,13 @@ def momenta(memory: Memory, until: float) -> Image:
 
 
 def _linear_span(
-    reader: Reader, dynamics: list[Node], periodic: tuple[int, ...], inputs: list[Polynomial]
+    symbols: Symbols,
+    rates: dict[int, Polynomial],
+    denominator: Polynomial,
+    inputs: list[Polynomial],
 ) -> tuple[list[Polynomial], list[list[Fraction]], list[Polynomial]]:
     """A basis; each one's rate in it and in the `inputs`; and the numerator of what that leaves."""
-    numerators, denominator, _ = reader.quotients(dynamics)
-    ring = reader.ring
-    # A periodic state jumps at its seam, and by a little its circle does too.
-    rates = {
-        1 + i: numerator
-        for i, numerator in enumerate(numerators)
-        if i not in periodic and dynamics[i] not in reader.doubtful
-    }
-    states = set(rates)
-    for cosine, sine, angle, _ in reader.symbols.circles:
-        if symbols_in([angle]) <= states:
-            turning = ring.along(angle, rates)
-            rates[cosine] = ring.times(symbol(sine), turning, number(-1))
-            rates[sine] = ring.times(symbol(cosine), turning)
+    ring, rates = symbols.ring, symbols.with_circles(rates)
     degree = next((d for d in _DEGREES if math.comb(len(rates) + d, d) <= _MOST_MONOMIALS), 1)
     monomials = (
         m
@@ -176,10 +171,6 @@ def _extend(span: dict[Hashable, Vector], rest: Vector) -> bool:
     pivot = max(keys, key=lambda key: (len(key[1]), key))
     span[pivot] = scaled(rest, 1 / rest[pivot])
     return True
-
-
-def _least(reader: Reader, dynamics: list[Node]) -> float:
-    return reader.quotients(dynamics).least
 
 
 def _ranges(symbols: Symbols, polynomials: list[Polynomial], states: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from ..model.relaxation import Relaxation, is_late
 from ..model.restated import delayed, without_costs
 from ..runtime.clock import Clock
 from .certificate import Certificate, prove_again
-from .closing import closed
+from .compact import compactified
 from .core import core_problem
 from .core_cost import core_with_a_cost
 from .costs import least_at_the_end, least_rate, timed
@@ -28,7 +28,7 @@ from .front.proof import FrontCertificate
 from .memory import Memory, remembered
 from .mesh.proof import MeshCertificate
 from .momenta import momenta
-from .paid import cost_paid, paid_in_time
+from .mayer import cost_by_time, in_mayer_phases
 from .regularity import everywhere_until, require_premises
 from .track.proof import TrackCertificate
 
@@ -87,12 +87,12 @@ def relaxed(memory: Memory, relaxation: Relaxation) -> Relaxed:
         return Relaxed(Memory(own))
     if kind == "time":
         return Relaxed(Memory(without_costs(timed(memory).model)), is_in_time=True)
-    if kind == "closed":
-        return _of(closed(memory, until, scales))
+    if kind == "compact":
+        return _of(compactified(memory, until, scales))
     if model.linked or (model.has_open_sets and kind != "block"):
         raise UnsupportedError("it has no relaxation of this kind")
-    if kind == "paid":
-        return _of(paid_in_time(memory, until))
+    if kind == "mayer":
+        return _of(in_mayer_phases(memory, until))
     if kind == "core" and model.in_time is not None:
         return _of(core_with_a_cost(memory, until))._replace(is_in_time=True)
     horizon = float(sum_above(until, -least_at_the_end(memory)))
@@ -103,10 +103,10 @@ def relaxed(memory: Memory, relaxation: Relaxation) -> Relaxed:
 
 def cost_of(memory: Memory, relaxation: Relaxation, time: float) -> float:
     """Of the whole, at least, if that of a relaxation is this. No terminal cost is counted."""
-    if relaxation.kind == "closed" and time > memory.model.horizon:
+    if relaxation.kind == "compact" and time > memory.model.horizon:
         return math.inf  # no path is as cheap as `until`
-    if relaxation.kind == "paid":
-        return cost_paid(memory, relaxation.until, time)
+    if relaxation.kind == "mayer":
+        return cost_by_time(memory, relaxation.until, time)
     pace = pace_of(memory, relaxation)
     return float(down(pace * time).clip(0)) if pace != 1 and time < math.inf else time
 

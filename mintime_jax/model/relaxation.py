@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 from .model import Model
 from .projection import Block
 
-Kind = Literal["phase", "block", "core", "momenta", "time", "closed", "paid"]
+Kind = Literal["phase", "block", "core", "momenta", "time", "compact", "mayer"]
 
 
 class Relaxation(NamedTuple):
@@ -18,8 +18,8 @@ class Relaxation(NamedTuple):
     | `core` | The linear core, with a convex bound on any running cost |
     | `momenta` | The functions of the state that move linearly |
     | `time` | All but the costs |
-    | `closed` | All, with finite sets, and a terminal cost as a condition of the target |
-    | `paid` | All, with the cost as a state that a second phase pays off in time |
+    | `compact` | All, with finite sets, and a terminal cost as a condition of the target |
+    | `mayer` | All, with the cost as a state that a second phase pays off in time |
 
     Attributes:
         kind: As above.
@@ -27,7 +27,7 @@ class Relaxation(NamedTuple):
         begins: If that changes with time, its clock starts here, which is before any path does.
         block: The states that are kept.
         until: If positive, it is about the paths that cost no more.
-        scales: Of each control whose infinite sides are to be closed; 0 for the others.
+        scales: Of each control whose infinite sides are to be made finite; 0 for the others.
     """
 
     kind: Kind = "phase"

@@ -10,6 +10,7 @@ from ..certify.certificate import Certificate
 from ..certify.corridors.tree import Op, Step
 from ..certify.durations.proof import Cover, DurationsCertificate
 from ..certify.front.proof import FrontCertificate, Pass
+from ..certify.guessed_box import Face, GuessedBoxCertificate
 from ..certify.ladder.proof import LadderCertificate
 from ..certify.linear import margin
 from ..certify.linear.cost import LinearCostCertificate
@@ -39,7 +40,7 @@ def decoded(data: Data, arrays: Arrays, value: ValueFunction | None = None) -> C
         case "band" if value is not None:
             numbers = {name: float(number) for name, number in data.items() if name != "kind"}
             return LadderCertificate(value, **numbers)
-        case "block" | "core" | "momenta" | "time" | "closed" | "paid":
+        case "block" | "core" | "momenta" | "time" | "compact" | "mayer":
             relaxation = Relaxation(
                 kind,
                 block=tuple(map(int, data.get("block", ()))),
@@ -58,6 +59,16 @@ def decoded(data: Data, arrays: Arrays, value: ValueFunction | None = None) -> C
                 for k, own in enumerate(data["shares"])
             )
             return RelaxationCertificate(float(data["lower_bound"]), tuple(parts))
+        case "guessed-box":
+            return GuessedBoxCertificate(
+                float(data["lower_bound"]),
+                float(data["horizon"]),
+                tuple(Face(int(side), int(i), float(at)) for side, i, at in data["faces"]),
+                tuple(
+                    _inner(own, under(f"part_{k}_", arrays), value)
+                    for k, own in enumerate(data["inner"])
+                ),
+            )
     if kind not in _PLAIN:
         raise ValueError(f"no proof is of kind {kind!r}")
     return _PLAIN[kind](data, arrays)

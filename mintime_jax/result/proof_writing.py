@@ -9,6 +9,7 @@ from ..certify.certificate import Certificate
 from ..certify.corridors.tree import Op, Step
 from ..certify.durations.proof import DurationsCertificate
 from ..certify.front.proof import FrontCertificate
+from ..certify.guessed_box import GuessedBoxCertificate
 from ..certify.ladder.proof import LadderCertificate
 from ..certify.linear.cost import LinearCostCertificate
 from ..certify.linear.proof import LinearCertificate
@@ -113,6 +114,14 @@ def _relaxation(own: RelaxationCertificate) -> Encoded:
     return {"lower_bound": own.lower_bound, "shares": shares}, arrays
 
 
+def _guessed_box(own: GuessedBoxCertificate) -> Encoded:
+    parts = [*map(_inner, own.inner)]
+    arrays = {
+        f"part_{k}_{name}": a for k, (_, some) in enumerate(parts) for name, a in some.items()
+    }
+    return own._asdict() | {"inner": [data for data, _ in parts]}, arrays
+
+
 def _inner(inner: Certificate) -> Encoded:
     """A ladder's comes with its value function, which is not the solution's."""
     data, arrays = encoded(inner)
@@ -146,5 +155,6 @@ _KINDS: dict[type, tuple[str, Any]] = {
     LinearCostCertificate: ("linear-cost", _linear),
     TrackCertificate: ("track", _track),
     RelaxationCertificate: ("sum", _relaxation),
+    GuessedBoxCertificate: ("guessed-box", _guessed_box),
     DurationsCertificate: ("durations", _durations),
 }

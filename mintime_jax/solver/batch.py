@@ -1,6 +1,5 @@
 """Many starts of one problem."""
 
-import contextvars
 import copy
 import dataclasses
 import itertools
@@ -116,8 +115,12 @@ class _Batch:
             return self._one(model, index)
 
         with ThreadPoolExecutor(self.threads) as pool:
-            placed = zip(wave, itertools.count(done), itertools.cycle(devices.own()))
-            futures = [pool.submit(contextvars.Context().run, confined, *own) for own in placed]
+            futures = [
+                pool.submit(confined, model, index, device)
+                for index, (model, device) in enumerate(
+                    zip(wave, itertools.cycle(devices.own())), done
+                )
+            ]
             try:
                 return [future.result() for future in futures]
             finally:

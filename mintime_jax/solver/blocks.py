@@ -29,13 +29,13 @@ class Blocks(Relaxing):
 
     def candidates(self, task: Task) -> list[Candidate]:
         """The blocks of a linear problem need no help: they are blocks of its program."""
-        model, found = task.model, _closings(task)
+        model, found = task.model, _compactifications(task)
         plain, is_formula = model.in_time or model, is_expressed(model.dynamics)
         in_time = [Candidate(Relaxation("time"))] * (model.has_cost and not model.has_open_sets)
         if model.linked or model.has_open_sets or (plain.is_linear and linear_of(plain).is_whole):
             return found + in_time
         if model.has_cost and is_formula and _has_a_fixed_time(task):
-            found, in_time = [], [Candidate(Relaxation("paid"), short=_shorts(task)[-1])]
+            found, in_time = [], [Candidate(Relaxation("mayer"), short=_shorts(task)[-1])]
         if is_formula and not plain.is_linear and is_worth_having(plain):
             found.append(Candidate(Relaxation("core"), short=0.0))
         if model.has_cost or not is_formula:  # the others come after the time alone
@@ -51,9 +51,9 @@ class Blocks(Relaxing):
             return None
         is_early = sum(own.effort for own in state.candidates) < 2 * TURN
         model, kinds = solver.task.model, {own.relaxation.kind for own in candidates}
-        is_early &= model.size >= MANY or not kinds.isdisjoint(("block", "momenta", "closed"))
+        is_early &= model.size >= MANY or not kinds.isdisjoint(("block", "momenta", "compact"))
         is_early |= any(own.short and own.effort < 2 * TURN for own in candidates)
-        is_early |= "paid" in kinds  # no other method gets far
+        is_early |= "mayer" in kinds  # no other method gets far
         is_promising = solver.bracket.path and (is_early or critical(candidates, solver))
         return Offer(1.0, Priority.expecting(is_promising))
 
@@ -69,7 +69,7 @@ class Blocks(Relaxing):
         return float(np.diff(path.trajectory.ts) @ lengths)
 
 
-def _closings(task: Task) -> list[Candidate]:
+def _compactifications(task: Task) -> list[Candidate]:
     model, plain = task.model, task.model.in_time or task.model
     controls = (
         at_their_scale(plain.system, plain.functions) if model.in_time else model.system.controls
@@ -77,7 +77,7 @@ def _closings(task: Task) -> list[Candidate]:
     is_narrowed = np.any(controls.usual != [controls.lower, controls.upper], axis=0)
     if model.linked or not (is_narrowed.any() or model.has_open_sets or model.terminal_cost):
         return []
-    relaxation = Relaxation("closed", scales=tuple((controls.half * is_narrowed).tolist()))
+    relaxation = Relaxation("compact", scales=tuple((controls.half * is_narrowed).tolist()))
     shorts = _shorts(task) if model.terminal_cost else [0.0]
     return [Candidate(relaxation, short=short) for short in shorts]
 

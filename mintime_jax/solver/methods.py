@@ -20,6 +20,7 @@ from ..methods.track.strategy import Track
 from ..methods.tube.strategy import Tube
 from .blocks import Blocks
 from .given import Given
+from .guessed_box import GuessedBox
 from .relay import Relay
 from .thorough import Thorough
 
@@ -56,7 +57,7 @@ ORDER = (
     Rank([Blocks(_for_a_relaxation), linear.Linear(), MultiPhaseLinear()]),
     Rank([ladder.Ladder()], ladder.is_decisive, is_decisive=True),
     Rank([ladder.Ladder(), Mesh(), Search()]),
-    Rank([Squares(), Tube(), Thorough()]),
+    Rank([Squares(), Tube(), GuessedBox(_for_a_relaxation), Thorough()]),
 )
 
 

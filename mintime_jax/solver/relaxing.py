@@ -37,7 +37,7 @@ _NARROWER = 0.85  # of the gap, as the whole path may be a little slower than th
 _CRITICAL = 0.99  # of the whole path's time: a relaxation this slow is the one to prove
 _NEARLY = 0.005  # the widest gap at which a relaxation has given all that it can
 # These have no faster path than the whole. With a budget, they should have none.
-_FUTILE = {"closed": ("shooting", "collocation"), "paid": ("collocation", "relay")}
+_FUTILE = {"compact": ("shooting", "collocation"), "mayer": ("collocation", "relay")}
 _ALL = 1 - 1e-9
 _STALE = 0.3  # of the gap: a gain before a phase, for which that one's run begins anew
 
@@ -107,7 +107,7 @@ class Relaxing(Strategy[Progress]):
         except (UnsupportedError, InputError) as error:  # the other strategies may still do
             state.candidates = [other for other in state.candidates if other is not own]
             is_needed = model.has_open_sets or bool(model.terminal_cost)
-            is_needed &= own.relaxation.kind in ("closed", "phase")
+            is_needed &= own.relaxation.kind in ("compact", "phase")
             return Findings(0.0, limit=str(error) * is_needed), state
         outlook = max(
             bound,
@@ -163,7 +163,7 @@ def open_candidates(state: Progress, solver: SolverState) -> list[Candidate]:
 
     # While a budget stands, no higher one can be ruled out.
     found = [*filter(is_open, state.candidates)]
-    budgets = [id(own) for own in found if own.relaxation.kind == "closed"]
+    budgets = [id(own) for own in found if own.relaxation.kind == "compact"]
     return [own for own in found if id(own) not in budgets[1:]]
 
 

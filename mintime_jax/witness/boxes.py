@@ -19,7 +19,7 @@ from .stand_in import StandIn
 _PACE = 1e-3  # of a state's greatest rate, by which it may exceed a cell's
 
 
-def _within(points: np.ndarray, corners: Any, slack: np.ndarray) -> np.ndarray:
+def _within(points: np.ndarray, corners: Any, slack: Any) -> np.ndarray:
     """Along the last axis. A side that is NaN holds nothing."""
     return np.all((corners[0] - slack <= points) & (points <= corners[1] + slack), axis=-1)
 
@@ -39,6 +39,27 @@ class TheReach(StandIn):
 
         return is_in(self.reach.onward) and (
             not path.arrives_by(horizon) or is_in(self.reach.arriving)
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class TheGuessedBox(StandIn):
+    name = "a guessed box"
+    model: Model
+    corners: Float[np.ndarray, "2 n"]
+    until: float
+
+    def holds(self, path: Path) -> bool:
+        states = path.wrapped(self.model)[1 : 1 + self.model.size, path.times < self.until]
+        return bool(_within(states.T, self.corners, path.slack[1:]).all())
+
+    def inside(self, path: Path, *, may_arrive: bool) -> Path | None:
+        """Until it leaves."""
+        is_within = _within(path.wrapped(self.model)[1 : 1 + self.model.size].T, self.corners, 0)
+        is_kept = np.logical_and.accumulate(is_within)
+        arrives = may_arrive and path.arrives and bool(is_kept.all())
+        return (
+            path._replace(points=path.points[:, is_kept], arrives=arrives) if is_kept[0] else None
         )
 
 

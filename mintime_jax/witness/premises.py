@@ -12,6 +12,7 @@ from ..certify.corridors.proof import leaves_of
 from ..certify.durations.proof import DurationsCertificate
 from ..certify.durations.span import span_of
 from ..certify.front.proof import FrontCertificate
+from ..certify.guessed_box import GuessedBoxCertificate, boxed, corners
 from ..certify.ladder.proof import LadderCertificate
 from ..certify.linear.cost import LinearCostCertificate, cost_reach, costed_part
 from ..certify.linear.proof import LinearCertificate
@@ -25,7 +26,7 @@ from ..certify.tube.proof import TubeCertificate, shortened, simplified_on
 from ..model.model import Model
 from ..model.relaxation import Relaxation, is_late
 from ..runtime.clock import Clock
-from .boxes import Corridors, TheReach, TrackCells
+from .boxes import Corridors, TheGuessedBox, TheReach, TrackCells
 from .costs import TheConvexCost
 from .formulas import MultipliedOut, PolynomialModel
 from .paths import Path
@@ -55,6 +56,11 @@ def premises(memory: Memory, certificate: Certificate, clock: Clock) -> Iterator
                             held, functools.partial(_relaxed_path, model, relaxation, smaller, k)
                         ),
                     )
+        case GuessedBoxCertificate(bound, horizon, faces, inners):
+            yield 0, (box := TheGuessedBox(model, corners(model, faces), bound))
+            for k, own in enumerate(boxed(memory, faces, horizon)):
+                view = functools.partial(box.inside, may_arrive=k == len(faces))
+                yield from ((0, Through(held, view)) for _, held in premises(own, inners[k], clock))
         case DurationsCertificate(_, horizon, _, covers):
             for cover in covers:
                 span = span_of(memory, cover.first, cover.multipliers.shape[1] - 1, horizon)
@@ -108,16 +114,16 @@ def _relaxed_path(
     phase, own = model.phases[k], smaller.memory.model
     if relaxation.kind == "phase":
         return path.since(relaxation.begins if is_late(model, k) else path.times[0])
-    # A closed problem has only the starts, and the time, of the paths that are cheap enough.
+    # A compact problem has only the starts, and the time, of the paths that are cheap enough.
     cost = path.times[-1] + phase.terminal_values(path.points[:, -1:])[0]
     is_cheap = path.arrives and cost * (1 + _IN_TIME) <= (relaxation.until or np.inf)
-    if relaxation.kind == "paid":  # only its first phase is seen, as far as the cost allows
+    if relaxation.kind == "mayer":  # only its first phase is seen, as far as the cost allows
         if not (
             is_early := path.times * (1 + _IN_TIME) <= relaxation.until - cost + path.times[-1]
         ).any():
             return None
         path = Path(path.points[:, is_early], path.error, arrives=False)
-    if relaxation.kind == "closed" and not is_cheap:
+    if relaxation.kind == "compact" and not is_cheap:
         if not own.has_one_start or model.in_time is not None:
             return None
         path = path._replace(arrives=False)

@@ -193,14 +193,14 @@ def test_a_cost_is_paid_in_time(end, tmp_path):
     assert solution.status == "certified"
     solution.save(tmp_path / "paid", feedback=False)
     loaded = mt.load(tmp_path / "paid")
-    assert loaded._by_cost._certificate.parts[0].relaxation.kind == "paid"
+    assert loaded._by_cost._certificate.parts[0].relaxation.kind == "mayer"
     assert mt.verify(problem, loaded).ok
     assert mt.verify(dataclasses.replace(swing(0.95), terminal_cost=end), loaded).lower_bound == 0
 
 
 def test_no_more_is_paid_than_a_path_costs():
     best = mt.solve(swing(), methods=["collocation"]).upper_bound
-    memory, generous = Memory(build_model(swing())), Relaxation("paid", until=1.5 * best)
+    memory, generous = Memory(build_model(swing())), Relaxation("mayer", until=1.5 * best)
     smaller = relaxed(memory, generous)
     task = make_task(smaller.memory.model, Options(methods=("tube",)), Clock.start(3))
     assert 0 < cost_of(memory, generous, run(task).solution.lower_bound) <= best

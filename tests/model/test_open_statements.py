@@ -78,7 +78,7 @@ def test_half_an_angle_is_no_angle():
     """One turn of the control would be only half a turn of the heading."""
     problem = mt.Problem(lambda t, x, u: jnp.cos(u / 2), [0], free(1), mt.Box(-inf, inf), [-1])
     with numerics(), pytest.raises(UnsupportedError, match="unbounded"):
-        relaxed(Memory(build_model(problem)), Relaxation("closed", until=2.0, scales=(1.0,)))
+        relaxed(Memory(build_model(problem)), Relaxation("compact", until=2.0, scales=(1.0,)))
 
 
 @pytest.mark.parametrize(
@@ -188,5 +188,5 @@ def test_a_budget_holds_the_paths_that_keep_to_it(make):
     path = path_of(model, simulate_again(model, (solved._by_cost or solved).trajectory))
     scales = (0.0 if model.system.controls.is_bounded else 2.0,)
     for until in (1.001 * best, 0.95 * best)[: 1 + len(model.terminal_cost)]:
-        closed = relaxed(Memory(model), Relaxation("closed", until=until, scales=scales))
+        closed = relaxed(Memory(model), Relaxation("compact", until=until, scales=scales))
         assert TheRelaxation(model, closed).holds(path) == (until > best)

@@ -67,6 +67,16 @@ class Symbols:
         self.nodes.append(node)
         return len(self.nodes) - 1
 
+    def with_circles(self, rates: Mapping[int, Polynomial]) -> dict[int, Polynomial]:
+        """These rates of some symbols, and those of each circle whose angle reads no others."""
+        found = dict(rates)
+        for cosine, sine, angle, _ in self.circles:
+            if symbols_in([angle]) <= rates.keys():
+                turning = self.ring.along(angle, found)
+                found[cosine] = self.ring.times(symbol(sine), turning, number(-1))
+                found[sine] = self.ring.times(symbol(cosine), turning)
+        return found
+
     def variables(self, polynomial: Polynomial) -> set[int]:
         """Those of `(t, x, u)` that it depends on."""
         return set().union(

@@ -19,7 +19,7 @@ from ...arithmetic.definite import is_positive
 from ...arithmetic.interval import Interval
 from ...arithmetic.magnitude import Magnitude
 from ...arithmetic.midrad import MidRad
-from ...arithmetic.polynomial import Monomial, Polynomial, number, symbol, symbols_in
+from ...arithmetic.polynomial import Monomial, Polynomial, symbols_in
 from ...arithmetic.rounding import down
 from ...errors import UnsupportedError
 from ...model.links import whole_box, whole_starts
@@ -69,15 +69,10 @@ def _with_circles(
     """A periodic state jumps at its seam, so no form may read it."""
     rates = {1 + i: own for i, own in enumerate(numerators) if not model.periods[i]}
     fast = symbols_in(numerators) & ({*rates} - symbols_in([denominator]))
-    states, angular = {*rates}, list[int]()
-    for cosine, sine, angle, _ in symbols.circles:
-        if symbols_in([angle]) <= states:
-            turning, angular = symbols.ring.along(angle, rates), [*angular, cosine, sine]
-            rates[cosine] = symbols.ring.times(symbol(sine), turning, number(-1))
-            rates[sine] = symbols.ring.times(symbol(cosine), turning)
+    turned = symbols.with_circles(rates)
     sizes = {i: 2.0 ** round(math.log2(model.survey.size[i - 1])) for i in fast}
     controls = {*range(1 + model.size, symbols.domain.shape[1])}
-    return rates, Variables(sizes, angular, controls)
+    return turned, Variables(sizes, [i for i in turned if i not in rates], controls)
 
 
 class _Cells:

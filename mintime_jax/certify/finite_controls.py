@@ -1,25 +1,21 @@
-"""The same problem with finite sets, for the paths that cost no more than a given amount.
+"""Infinite controls, written as functions of finite ones:
 
-- A terminal cost becomes one more row of the target: `clock + terminal cost <= that amount`.
-- The starts are cut down to those from which the target is within reach.
-- An infinite control is `anchor + scale * v / w`, with `|v| <= 1` and `w = 1 - |v|**2`. If the cost
-  grows with it as fast as the rates do, then `w` cancels from every denominator.
-  One that is only an angle needs just one turn.
+    u = anchor + scale * v / w,    |v| <= 1,    w = 1 - |v|**2
+
+If the cost is the clock, and grows with `u` as fast as the rates do, then `w` cancels from every
+denominator. A control that is only an angle needs just one turn.
 """
 
-import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arithmetic.rounding import sum_above
 from ..errors import UnsupportedError
 from ..expression.calculus import (
     derivative,
     is_affine,
     is_expressed,
-    require_expressed,
     substitute,
     variables,
     written_out,
@@ -37,25 +33,16 @@ from ..expression.node import (
     ordered,
     variable,
 )
-from ..model.build import build_model
 from ..model.controls import control_set
 from ..model.derived import Derived
-from ..model.links import whole_box, whole_starts, whole_states
+from ..model.links import whole_box
 from ..model.model import Model
-from ..model.projection import Image
-from ..model.sets import Ball, Box, Product, assign
-from ..model.shaving import cut_down
+from ..model.sets import Box, Product
 from .algebra.symbols import cells_of
-from .costs import arrivals, latest, least_at_the_end
-from .memory import Memory
-from .sweep import Sweep
 
 _CELLS = 2**12
-_STEPS = 64
 _TURN = 6.2832  # a little more than one
-_BEYOND = 1.001  # of the horizon. Only a bound past that shows that no path arrives at all
 _NO_CONTROLS = "the controls are unbounded, and no running cost holds them back; bound them"
-_NO_STARTS = "the starts are unbounded, and the target gives them no bound; bound them"
 
 
 class Ratio(NamedTuple):
@@ -65,59 +52,7 @@ class Ratio(NamedTuple):
     degree: int
 
 
-def closed(memory: Memory, until: float, scales: Sequence[float]) -> Image:
-    model = memory.model
-    if model.linked or not 0 < until < np.inf or len(scales) != model.system.controls.size:
-        raise UnsupportedError("it cannot be closed in this way")
-    require_expressed([*model.dynamics, *model.terminal_cost])
-    horizon = min(float(sum_above(until, -least_at_the_end(memory))), _BEYOND * model.horizon)
-    if not horizon > 0:
-        raise UnsupportedError("its terminal cost alone is higher")
-    rows = [row for row in model.target_function if is_expressed([row])]
-    rows += [variable(0) + cost - until for cost in model.terminal_cost]
-    rows += [variable(0) - model.horizon] * (horizon > model.horizon)
-    rows += model.target_levels * isinstance(model.target, Ball)
-    states = whole_states(model)
-    if model.in_time is not None:
-        states[1, -1] = latest(memory, until)
-    ends = cut_down(rows, arrivals(model, horizon).clip(*np.c_[[0, horizon], states]))[:, 1:]
-    fields, controls = _with_finite_controls(model, np.array(scales), states)
-    problem = copy.copy(model.problem)
-    assign(
-        problem,
-        start=model.system.start if model.has_one_start else Box(*whole_starts(model)),
-        states=Box(*states),
-        target=Derived(rows) if rows else problem.target if model.target else Box(*ends),
-        ends=Box(*on_circles(model, ends)),
-        horizon=horizon,
-        terminal_cost=None,
-        usual_controls=None,
-        **fields,
-    )
-    if not model.has_one_start:
-        assign(problem, start=Box(*_starts_in_reach(build_model(problem))))
-    return Image(build_model(problem), [variable(0), *model.state, *controls])
-
-
-def on_circles(model: Model, ends: np.ndarray) -> np.ndarray:
-    """A periodic state keeps the target's own interval, which may lie across the seam."""
-    given = model.system.target_lower, model.system.target_upper
-    return np.where(model.periods > 0, given, ends)
-
-
-def _starts_in_reach(model: Model) -> np.ndarray:
-    whole, times = whole_states(model), np.linspace(0, model.horizon, _STEPS + 1)
-    target = np.clip([model.system.target_lower, model.system.target_upper], *whole)
-    with np.errstate(all="ignore"):
-        sweep = Sweep(model, times, -1, np.where(model.periods > 0, whole, target), is_refined=True)
-        first = sweep(np.tile(whole, (_STEPS, 1, 1)))[0]
-    box = cut_down(model.constraint, np.c_[[0, 0], np.clip(first, *whole_starts(model))])[:, 1:]
-    if not np.isfinite(box).all():
-        raise UnsupportedError(_NO_STARTS)
-    return box
-
-
-def _with_finite_controls(
+def with_finite_controls(
     model: Model, scales: np.ndarray, states: np.ndarray
 ) -> tuple[dict[str, Any], list[Node]]:
     """Fields of the problem; and its controls, as functions of the given ones."""
@@ -128,7 +63,7 @@ def _with_finite_controls(
     )
     box = np.stack([controls.lower, controls.upper])
     if not set(axes) <= set(controls.continuous).difference(*controls.balls):
-        raise UnsupportedError("only a box of controls can be closed")
+        raise UnsupportedError("only a box of controls can be made finite")
     rows = [*model.dynamics, *model.mixed]
     angles = [i for i in axes if np.isinf(box[:, i]).all() and _is_an_angle(rows, us[i])]
     axes, box[:, angles] = [i for i in axes if i not in angles], [[-_TURN / 2], [_TURN / 2]]

@@ -19,14 +19,14 @@ from ..model.links import whole_states
 from ..model.phase import Phase
 from ..model.projection import Image
 from ..model.sets import Box, assign
-from .closing import on_circles
+from .compact import on_circles
 from .costs import arrivals, latest, least_at_the_end, timed, window
 from .memory import Memory
 
 _SHARE = 0.1  # of the time: what it takes to pay the most that a path may cost
 
 
-def paid_in_time(memory: Memory, until: float) -> Image:
+def in_mayer_phases(memory: Memory, until: float) -> Image:
     """For the paths that cost no more. Its last two states are the time and the cost so far."""
     plain, (last, most, rate) = timed(memory).model, _terms(memory, until)
     size, running = plain.size, plain.formulas.get("cost", [ONE])
@@ -72,7 +72,7 @@ def paid_in_time(memory: Memory, until: float) -> Image:
     return Image(build_model(problem), [time, *plain.state, time, variable(0), *controls])
 
 
-def cost_paid(memory: Memory, until: float, time: float) -> float:
+def cost_by_time(memory: Memory, until: float, time: float) -> float:
     """The least, beyond the least terminal cost, of a path that takes this long to pay."""
     last, _, rate = _terms(memory, until)
     return float(down(sum_below(time, -last) * rate).clip(0))
