@@ -13,7 +13,7 @@ from typing import Any
 
 from mintime_jax.runtime.devices import FORCED
 
-from . import gallery, kernels, speed, squares, traffic
+from . import gallery, kernels, planner, speed, squares, traffic
 from .harness import Row, fresh
 
 _PART = 450.0  # seconds
@@ -78,6 +78,22 @@ def solves_table() -> Iterator[Row]:
 
 def batch_table() -> Iterator[Row]:
     yield _Part().compared("32 starts, for each", "batch, s per start", speed.batch, 32)
+
+
+def planner_table() -> Iterator[Row]:
+    """A CPU takes the rows in turn on one core, so a small batch tells its rate."""
+    part = _Part()
+    for name in ("dubins", "quadrotor", "cart-pole"):
+        here = part.run(planner.batch, name, 2**15)
+        there = part.run(planner.batch, name, 2**9, environment=_ON_THE_CPU)
+        row = {
+            "work": f"10,000 plans of {name}",
+            "device s": here.get("s"),
+            "CPU s": there.get("s"),
+        }
+        if "s" in here and "s" in there:
+            row |= {"speed-up": there["s"] / here["s"], "converged %": here["converged %"]}
+        yield row
 
 
 def proofs_table() -> Iterator[Row]:

@@ -21,6 +21,7 @@ if _typing.TYPE_CHECKING:
     from .model.sets import Product as Product
     from .model.table import Table as Table
     from .model.trajectory import Trajectory as Trajectory
+    from .planner.plan import Plan as Plan
     from .result.reading import load as load
     from .result.records import Record as Record
     from .result.records import Status as Status
@@ -38,6 +39,7 @@ _HOMES = {
     "Finite": "model.sets",
     "InputError": "errors",
     "Phase": "model.phase",
+    "Plan": "planner.plan",
     "Problem": "model.problem",
     "Product": "model.sets",
     "Record": "result.records",

@@ -17,7 +17,7 @@ from .model.model import Model
 from .model.problem import Problem, require_problem
 from .model.trajectory import Trajectory
 from .paths.replay import SAME, replayed
-from .result.contents import as_solved, fits, has_same_costs
+from .result.contents import as_solved, fits, has_same_costs, has_same_parameters
 from .result.cost import timed
 from .result.records import Status
 from .result.solution import Solution
@@ -134,6 +134,8 @@ def verify_model(model: Model, solution: Solution, certifier: str, clock: Clock)
         faults.append("The solution states a narrower bracket than its contents support.")
     if not faults and (fault := _against_status(model, shown, lower)):
         faults.append(f"The status is {shown.status.value!r}, but {fault}.")
+    if faults and not has_same_parameters(shown, model):
+        faults.append("The solution is for other `parameters`.")
     return Verification(
         min(lower, upper), upper, not faults, " ".join(faults) or verdict, is_proved
     )

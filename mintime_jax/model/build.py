@@ -19,6 +19,7 @@ from .cost import by_cost
 from .derived import Derived
 from .links import ends_of, naming, next_start, next_starts, phases_of
 from .model import WITH_CONTROL, Model
+from .parameters import bound
 from .sets import Ball, Box, assign, bounds
 from .shaving import shaved
 from .statement import Statement
@@ -72,7 +73,8 @@ def build_phases(statements: Sequence[Statement]) -> tuple[Model, ...]:
 def _build(problem: Statement, near: np.ndarray | None = None) -> Model:
     size, controls = problem.states.lower.size, control_set(problem.controls).size
     functions, formulas = dict[str, Function](), dict[str, list[Node]]()
-    is_mixed = problem.constraint is not None and _takes_control(problem.constraint)
+    stated = bound(problem)
+    is_mixed = stated.constraint is not None and _takes_control(stated.constraint)
     for name, argument, outputs in (
         ("dynamics", "dynamics", size),
         ("mixed" if is_mixed else "constraint", "constraint", None),
@@ -81,7 +83,7 @@ def _build(problem: Statement, near: np.ndarray | None = None) -> Model:
         ("cost", "running_cost", 1),
         ("terminal", "terminal_cost", 1),
     ):
-        if isinstance(given := getattr(problem, argument), Derived):
+        if isinstance(given := getattr(stated, argument), Derived):
             functions[name], formulas[name] = Formula.of(given.rows), list(given.rows)
         elif callable(given):
             given = _with_time(given) if name in ("target", "terminal") else given

@@ -86,6 +86,7 @@ def _extended(model: Model, read: Reading, bounds: Box, name: str) -> Statement:
         obstacles=tuple(map(widened, problem.obstacles)),
         constraint=mixed if "mixed" in functions else of_state("constraint"),
         running_cost=None,
+        parameters=None,
         terminal_cost=of_state("terminal"),
         ends=problem.ends and widened(problem.ends),
         jump=jump if "jump" in functions else None,

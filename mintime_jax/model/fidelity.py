@@ -30,10 +30,14 @@ def is_faithful(traced: Function, nodes: Sequence[Node], near: np.ndarray, far: 
     return bool(np.all(np.where(is_finite, is_inside, is_foreseen | ~is_near)))
 
 
+def argument(name: str) -> str:
+    """Of `Problem`, by which that function of a model was given."""
+    names = {"mixed": "constraint", "cost": "running_cost", "terminal": "terminal_cost"}
+    return names.get(name, name)
+
+
 def complaint(name: str) -> str:
-    name = {"mixed": "constraint", "cost": "running_cost", "terminal": "terminal_cost"}.get(
-        name, name
-    )
+    name = argument(name)
     return f"`{name}` cannot be bounded: its operations, read as real arithmetic, give other values"
 
 

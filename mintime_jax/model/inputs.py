@@ -4,6 +4,7 @@ import operator
 from numbers import Integral
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..errors import InputError
@@ -11,6 +12,12 @@ from ..errors import InputError
 
 def numbers(name: str, value: Any) -> np.ndarray:
     """A read-only float64 copy, so that later changes by the caller cannot reach a proof."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        raise InputError(
+            f"{name} is being traced, but a problem is stated and solved outside `jit`, `vmap` and "
+            "`grad`. Solve it once, and transform `solution.planner()`, which takes a start and "
+            "`parameters`."
+        )
     try:
         array = np.asarray(value)
         if array.dtype.kind == "c":

@@ -14,6 +14,7 @@ from .checks import check_cost, check_problem, check_terminal_cost
 from .course_checks import check_phases
 from .inputs import indices, scalar, show, vector
 from .links import naming, phases_of
+from .parameters import read_parameters
 from .phase import Phase, read_controls, read_target
 from .sets import Ball, Box, Finite, Product, assign
 from .statement import Statement
@@ -44,6 +45,8 @@ class Problem(Statement):
         cyclic: Indices of the states that must end as they began.
         terminal_cost: A function of `(t, x)` that is never negative. Its value at the end is added
             to the time, or to the running cost. Both bounds are then on the sum.
+        parameters: Any pytree. Each function then takes it as its last argument. Its floats are
+            traced, so new values compile nothing, and a planner can vary them.
     """
 
     def __init__(
@@ -64,6 +67,7 @@ class Problem(Statement):
         via: Any = (),
         cyclic: Any = (),
         terminal_cost: Callable[..., Any] | None = None,
+        parameters: Any = None,
     ) -> None:
         assign(
             self,
@@ -71,6 +75,7 @@ class Problem(Statement):
             start=start if isinstance(start, Box) else vector("start", start),
             running_cost=running_cost,
             terminal_cost=terminal_cost,
+            parameters=read_parameters(parameters),
             states=states,
             controls=read_controls(controls),
             target=read_target("target", target),

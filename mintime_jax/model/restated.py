@@ -14,6 +14,7 @@ from ..expression.formula import Function
 from .build import build_model, build_phases
 from .cost import by_cost
 from .model import Model
+from .parameters import bound
 from .sets import Ball, Box, assign, counted_axes
 
 
@@ -93,7 +94,7 @@ def ending_near(phase: Model, end: np.ndarray, room: np.ndarray) -> Model:
 
 
 def _rebuilt(phase: Model, **fields: Any) -> Model:
-    problem = copy.copy(phase.problem)
+    problem = copy.copy(bound(phase.problem))
     assign(problem, running_cost=None, terminal_cost=None, **fields)
     built = build_model(problem, near=phase.system.start)
     return dataclasses.replace(starting_in(built, Box(*phase.starts)), in_time=phase.in_time)

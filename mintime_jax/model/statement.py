@@ -27,6 +27,7 @@ class Statement:
     via: tuple[Phase, ...]
     cyclic: tuple[int, ...]
     terminal_cost: Callable[..., Any] | None = None
+    parameters: Any = None
 
     # These are no fields, as no user gives them.
     jump = None  # a phase may have one at its end

@@ -4,9 +4,12 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
 from ..certify.certificate import Certificate
 from ..feedback.controller import Feedback
 from ..model.model import Model
+from ..model.parameters import floats_of
 from ..model.trajectory import Trajectory
 from ..value.function import ValueFunction
 from .records import Record, Status, relative_gap
@@ -35,6 +38,7 @@ class Contents:
     _feedback: Feedback = dataclasses.field(default_factory=Feedback)
     _by_cost: "Contents | None" = None  # for a running cost, the solution as it was solved
     _has_terminal_cost: bool = False
+    _parameters: np.ndarray | None = None  # the floats of the problem's, if it has any
 
     @property
     def _objective(self) -> str:
@@ -61,3 +65,13 @@ def has_same_costs(contents: Contents, model: Model) -> bool:
     """Whether both or neither have a running cost; and likewise a terminal one."""
     has_running = (contents._by_cost is None) == (model.in_time is None)
     return has_running and contents._has_terminal_cost == bool(model.terminal_cost)
+
+
+def has_same_parameters(contents: Contents, model: Model) -> bool:
+    """Without `parameters` on either side, the functions may hold the same values."""
+    theirs = floats_of((model.in_time or model).problem)
+    return (
+        contents._parameters is None
+        or theirs is None
+        or np.array_equal(contents._parameters, theirs)
+    )

@@ -24,7 +24,7 @@ from ..model.problem import Problem, require_problem
 from ..model.trajectory import Trajectory
 from ..runtime.kernel import numerics
 from ..value.encoding import decode_value
-from .contents import as_solved, fits, has_same_costs
+from .contents import as_solved, fits, has_same_costs, has_same_parameters
 from .cost import in_time
 from .proof_reading import decoded, under
 from .records import Record, Status
@@ -54,6 +54,8 @@ def with_problem(solution: Solution, problem: Problem, path: object = "The file"
             f"{path} minimises the {solution._objective}, but this problem has other costs. "
             "Pass the one that was solved."
         )
+    if not has_same_parameters(solution, model):
+        raise InputError(f"{path} is for other `parameters`. Pass the problem that was solved.")
     if not fits(solution, model.in_time or model):
         raise InputError(
             f"{path} solves a problem with {stored[0]} states and {stored[1]} controls, but this "
@@ -194,6 +196,7 @@ def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
             _scene=scene,
             _model=None,
             _has_terminal_cost=bool(metadata.get("has_terminal_cost")),
+            _parameters=arrays.get("parameters"),
             _feedback=Feedback(_verdict(metadata, trajectory)),
         )
         return in_time(solution) if metadata.get("objective") == "cost" else solution

@@ -14,6 +14,7 @@ from ..feedback import controller
 from ..feedback.builder import Builder, aimed, with_finite_controls
 from ..feedback.simulation import Simulation
 from ..model.problem import Problem
+from ..planner.planner import Planner, planner_of
 from ..runtime.cluster import is_writer
 from ..runtime.kernel import library
 from . import writing
@@ -109,6 +110,21 @@ class Solution(Contents):
         if starts is None and self.trajectory is not None:
             starts = self.trajectory.xs[0]
         return controller.simulate(law, starts, dynamics, duration, steps, tolerance)
+
+    def planner(self) -> Planner:
+        """A pure JAX function that plans from other starts, and with other parameters.
+
+        It is called as `planner(start=None, parameters=None, *, time=0.0, warm=None)`, and returns
+        a `Plan`. It works under `jit`, `vmap`, `grad`, `lax.scan` and `shard_map`.
+
+        Raises:
+            InputError: If there is no path, or the problem has something that it cannot take.
+        """
+        if self._model is None:
+            raise InputError(
+                "`planner` needs the dynamics, which no file holds. Use load(path, problem)."
+            )
+        return planner_of(self._model, self.trajectory, self.upper_bound)
 
     def plot(
         self, *, axes: Any = None, time: float | None = None, runs: Simulation | None = None

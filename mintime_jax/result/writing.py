@@ -53,6 +53,8 @@ def encode(solution: Contents, extra: Arrays | None = None) -> bytes:
     arrays |= {"format": FORMAT, "format_version": FORMAT_VERSION, "metadata": json.dumps(metadata)}
     arrays |= {"coefficients": solution._value.coefficients, **(extra or {})}
     arrays |= {f"proof_{name}": array for name, array in proof_arrays.items()}
+    if solution._parameters is not None:
+        arrays["parameters"] = solution._parameters
     for prefix, path in (("", trajectory), ("attempt_", solution.attempt)):
         names = ("ts", "xs", "us", "miss", "is_proved") if path is not None else ()
         arrays |= {prefix + name: getattr(path, name) for name in names}

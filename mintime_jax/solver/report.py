@@ -11,6 +11,7 @@ import numpy as np
 
 from ..loop.findings import Findings, Iterate
 from ..loop.state import SolverState
+from ..model.parameters import floats_of
 from ..model.trajectory import Trajectory
 from ..paths import miss
 from ..paths.exactness import RESTS_ON_THE_TOLERANCE, rests_on_the_tolerance
@@ -89,6 +90,7 @@ def make_solution(solver: SolverState, history: History, status: Status) -> Solu
         _scene=make_scene(task.model),
         _model=task.model,
         _has_terminal_cost=bool(task.model.terminal_cost),
+        _parameters=floats_of((task.model.in_time or task.model).problem),
     )
     if task.model.in_time is None:
         return solution

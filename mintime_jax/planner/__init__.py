@@ -1,0 +1,1 @@
+"""A local optimiser that is a pure JAX function. It proves nothing."""

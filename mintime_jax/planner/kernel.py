@@ -1,0 +1,100 @@
+"""The whole plan as one jitted function, with its rule for derivatives."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
+
+from ..arithmetic.backend import Array
+from .boundary import in_float64, varying_alike
+from .guesses import later, slower, starting_at
+from .interior_point import minimise
+from .plan import Path, Plan, path_of
+from .program import Given, Iterate
+from .sensitivity import pulled_back
+from .shooting import Shooting
+
+_ACCURATE = 3e-3  # of the path's extent: the errors of all steps, against steps of half the length
+_WARM, _COLD, _AFRESH = 1e-5, 1e-3, 1e-1  # the first barrier parameter
+# Of the guess, in each attempt. With too little time to arrive in, the steps jam at the limits.
+_SLOWER = (1.0, 2.0, 5.0)
+_HUGE = 1e30  # more would not fit a float32
+
+
+class Warm(NamedTuple):
+    iterate: Iterate
+    ts: Array
+    is_sound: Array  # if not, the plan begins from the route
+
+
+PlanKernel = Callable[[Given, Iterate, Warm], Plan]  # the second is the route
+
+
+def kernel_of(shooting: Shooting) -> PlanKernel:
+    finer = dataclasses.replace(shooting, substeps=2 * shooting.substeps).program
+    forward = in_float64(functools.partial(_planned, shooting, finer.evaluate))
+    backward = in_float64(functools.partial(_derivative, shooting))
+
+    @jax.custom_vjp
+    def plan(given: Given, route: Iterate, warm: Warm) -> Plan:
+        return forward(given, route, warm)
+
+    def with_residuals(*arguments: Any) -> tuple[Plan, tuple[Given, Iterate, Array]]:
+        given, *rest = custom_vjp_primal_tree_values(arguments)
+        found = forward(given, *rest)
+        return found, (given, found._iterate, found.converged)
+
+    def rule(residuals: tuple[Given, Iterate, Array], cotangent: Plan) -> tuple[Any, ...]:
+        parts = cotangent.cost, cotangent.ts, cotangent.xs, cotangent.us, cotangent.costates
+        are_zero = [isinstance(part, SymbolicZero) for part in parts]
+        cost, *path = (
+            jnp.zeros(part.shape, part.dtype) if is_zero else part
+            for part, is_zero in zip(parts, are_zero, strict=True)
+        )
+        return backward(*residuals, cost, None if all(are_zero[1:]) else Path(*path)), None, None
+
+    plan.defvjp(with_residuals, rule, symbolic_zeros=True)
+    # Within `shard_map`, this sums the derivatives by what all devices share.
+    return jax.jit(lambda *arguments: plan(*varying_alike(arguments)))
+
+
+def _planned(
+    shooting: Shooting,
+    finely: Callable[..., Any],
+    given: Given,
+    route: Iterate,
+    warm: Warm,
+) -> Plan:
+    program = shooting.program
+    left = later(shooting, warm.iterate, given.time - warm.ts[0])
+    guess = jax.tree.map(functools.partial(jnp.where, warm.is_sound), left, route)
+    guess, given = starting_at(shooting, guess, given)
+    barriers = jnp.full(len(_SLOWER), _AFRESH).at[0].set(jnp.where(warm.is_sound, _WARM, _COLD))
+
+    def attempt(state: tuple[Array, Iterate, Array]) -> tuple[Array, Iterate, Array]:
+        k = state[0]
+        outcome = minimise(
+            program, given, slower(shooting, guess, jnp.array(_SLOWER)[k]), barriers[k]
+        )
+        return k + 1, outcome.iterate, outcome.converged
+
+    _, iterate, converged = jax.lax.while_loop(
+        lambda state: (state[0] < len(_SLOWER)) & ~state[2], attempt, (0, guess, False)
+    )
+    values = finely(given, iterate.z)
+    # A plan that is much longer than the solved path may owe its arrival to the mesh.
+    is_accurate = abs(program.defects(values, iterate.z)).sum(axis=0).max() < _ACCURATE
+    parts = values.cost * shooting.cost_unit, path_of(shooting, given, iterate), iterate
+    cost, path, iterate = jax.tree.map(lambda part: jnp.where(abs(part) < _HUGE, part, 0), parts)
+    return Plan(cost, **path._asdict(), converged=converged & is_accurate, _iterate=iterate)
+
+
+def _derivative(
+    shooting: Shooting, given: Given, iterate: Iterate, converged: Array, *cotangents: Any
+) -> Given:
+    gradient = pulled_back(shooting, starting_at(shooting, iterate, given)[1], iterate, *cotangents)
+    return jax.tree.map(lambda part: jnp.where(converged, part, 0), gradient)
