@@ -1,4 +1,4 @@
-"""The planner: from starts near the solved one, and in large batches."""
+"""The planner: from starts near the solved one beside IPOPT, and in large batches."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -10,6 +10,7 @@ import mintime_jax as mt
 
 from .harness import Row, fresh, timed
 from .known import BEST
+from .same_program import by_ipopt
 
 _SPREAD = 0.1  # of the path's extent
 
@@ -27,20 +28,24 @@ def _planner_and_starts(name: str, count: int) -> tuple[Any, float, float, np.nd
 
 
 def nearby(name: str) -> Row:
-    planner, building, best, starts = _planner_and_starts(name, 100)
+    planner, building, best, starts = _planner_and_starts(name, 60)
     first = planner()
 
     def timing(*arguments: Any, **options: Any) -> tuple[Any, float]:
         return timed(lambda: jax.block_until_ready(planner(*arguments, **options)))
 
     plans, seconds = zip(*map(timing, starts), strict=True)
+    have_converged, theirs = np.transpose([*map(by_ipopt(planner), starts)])
+    converged = np.array([plan.converged for plan in plans])
     x, t = np.asarray(first.xs[1]), float(first.ts[1])
     return {
         "problem": name,
         "building s": building,
         "above the path %": round(100 * (float(first.cost) / best - 1), 3),
-        "converged %": 100 * np.mean([plan.converged for plan in plans]),
+        "IPOPT converges %": 100 * have_converged.mean(),
+        "of those, ours %": 100 * converged[have_converged > 0].mean(),
         "a plan, ms": 1e3 * np.median(seconds),
+        "IPOPT, ms": 1e3 * np.median(theirs),
         "a step later, ms": 1e3 * np.median([timing(x, time=t, warm=first)[1] for _ in range(9)]),
     }
 

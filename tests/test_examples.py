@@ -7,7 +7,12 @@ from pathlib import Path
 import pytest
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
-WORDS = {"degrees": ["zermelo", "3"], "brockett": ["5"], "sweep": ["0.2", "0.4", "0.6"]}
+WORDS = {
+    "degrees": ["zermelo", "3"],
+    "brockett": ["5"],
+    "sweep": ["0.2", "0.4", "0.6"],
+    "imitation": ["200"],
+}
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
@@ -16,7 +21,13 @@ def test_example(path, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [path.name, *WORDS.get(path.stem, [])])
     monkeypatch.setenv("SLURM_ARRAY_TASK_ID", "1")
     monkeypatch.setenv("SLURM_ARRAY_TASK_COUNT", "3")
-    solution = runpy.run_path(str(path))["solution"]
+    solution = (names := runpy.run_path(str(path)))["solution"]
     assert solution.gap < 0.04 if path.stem == "degrees" else solution.status == "certified"
+    if path.stem == "codesign":
+        assert solution.upper_bound < 5.26  # the first ratio takes 5.9
+    if path.stem == "closed_loop":
+        assert names["misses"].min() < 0.05
+    if path.stem == "imitation":
+        assert len(names["kept"].cost) > 190 and names["errors"][-100:].mean() < 0.01
     if path.stem == "sweep":
         assert [file.name for file in tmp_path.iterdir()] == ["current-0.4.npz"]

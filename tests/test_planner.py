@@ -203,6 +203,13 @@ def test_what_a_problem_can_state(kind):
     assert plan.cost == pytest.approx(float(exact), rel=1e-3)
 
 
+def test_it_goes_round_the_nearer_side():
+    planner = planner_for(walker(obstacles=[mt.Ball([0, 0], 1)]))
+    above, below = planner([-2, 0.3]), planner([-2, -0.3])
+    assert above.xs[16, 1] > 0.9 and below.xs[16, 1] < -0.9
+    assert float(above.cost) == pytest.approx(float(below.cost), rel=1e-4)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["cart-pole", "quadrotor", "regatta", "drone-race"])
 def test_a_plan_is_a_path(name):

@@ -25,10 +25,10 @@ from .core import core_problem
 from .core_cost import core_with_a_cost
 from .costs import least_at_the_end, least_rate, timed
 from .front.proof import FrontCertificate
+from .mayer import cost_by_time, in_mayer_phases
 from .memory import Memory, remembered
 from .mesh.proof import MeshCertificate
 from .momenta import momenta
-from .mayer import cost_by_time, in_mayer_phases
 from .regularity import everywhere_until, require_premises
 from .track.proof import TrackCertificate
 

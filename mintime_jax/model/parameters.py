@@ -73,6 +73,39 @@ def shaped_like(tree: Any, given: Any) -> Any:
     return jax.tree.map_with_path(read, tree, given)
 
 
+def rows_of(tree: Any, given: Any) -> list[Any]:
+    """`given` is like `tree`, with one more leading axis on each array."""
+    if tree is None:
+        raise InputError("The problem has no `parameters`. State it with some.")
+    # A list stands for an array where the problem has one.
+    try:
+        columns = jax.tree.map(
+            lambda own, column: np.asarray(column) if _is_array(own) else column, tree, given
+        )
+    except ValueError as error:
+        raise InputError(
+            f"parameters does not have the structure of the problem's: {error}"
+        ) from None
+    pairs = [*zip(jax.tree.leaves(tree), jax.tree.leaves(columns), strict=True)]
+    shapes = [(column.shape, own.shape) for own, column in pairs if _is_array(own)]
+    if len({shape[:1] for shape, _ in shapes}) != 1 or any(
+        a != (*a[:1], *b) or not a for a, b in shapes
+    ):
+        raise InputError(
+            f"parameters has arrays of the shapes {[shape for shape, _ in shapes]}. Give the "
+            f"problem's, {[shape for _, shape in shapes]}, each with the same leading axis."
+        )
+
+    def row(k: int) -> Any:
+        return jax.tree.map(
+            lambda own, column: column[k].astype(own.dtype) if _is_array(own) else column,
+            tree,
+            columns,
+        )
+
+    return [read_parameters(row(k)) for k in range(shapes[0][0][0])]
+
+
 def bound(problem: Statement) -> Statement:
     """The same problem, whose functions have their parameters already."""
     if problem.parameters is None:
@@ -92,9 +125,12 @@ def with_values(function: Traced, own: np.ndarray, values: Array) -> Traced:
     return dataclasses.replace(function, constants=constants)
 
 
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic | jax.Array)
+
+
 def _is_float(leaf: Any) -> bool:
-    is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array)
-    return jnp.issubdtype(leaf.dtype, jnp.floating) if is_array else isinstance(leaf, float)
+    return jnp.issubdtype(leaf.dtype, jnp.floating) if _is_array(leaf) else isinstance(leaf, float)
 
 
 def _bound(name: str, function: Callable[..., Any], tree: Any) -> Callable[..., Any]:

@@ -15,23 +15,36 @@ from .guesses import later, slower, starting_at
 from .interior_point import minimise
 from .plan import Path, Plan, path_of
 from .program import Given, Iterate
+from .routes import Routes
 from .sensitivity import pulled_back
 from .shooting import Shooting
 
-_ACCURATE = 3e-3  # of the path's extent: the errors of all steps, against steps of half the length
-_WARM, _COLD, _AFRESH = 1e-5, 1e-3, 1e-1  # the first barrier parameter
-# Of the guess, in each attempt. With too little time to arrive in, the steps jam at the limits.
-_SLOWER = (1.0, 2.0, 5.0)
 _HUGE = 1e30  # more would not fit a float32
+_ACCURATE = 3e-3  # of the path's extent: the errors of all steps, against steps of half the length
+
+
+class Attempt(NamedTuple):
+    is_warm: bool  # else it begins on a stored route
+    slower: float  # than that guess. With too little time to arrive in, the steps jam at the limits
+    barrier: float
+
+
+_ATTEMPTS = (
+    Attempt(True, 1, 1e-5),
+    Attempt(True, 3, 1e-1),
+    Attempt(False, 1, 1e-3),
+    Attempt(False, 2, 1e-1),
+    Attempt(False, 5, 1e-1),
+)
 
 
 class Warm(NamedTuple):
     iterate: Iterate
     ts: Array
-    is_sound: Array  # if not, the plan begins from the route
+    is_sound: Array  # if not, the plan begins on a stored route
 
 
-PlanKernel = Callable[[Given, Iterate, Warm], Plan]  # the second is the route
+PlanKernel = Callable[[Given, Routes, Warm], Plan]
 
 
 def kernel_of(shooting: Shooting) -> PlanKernel:
@@ -40,8 +53,8 @@ def kernel_of(shooting: Shooting) -> PlanKernel:
     backward = in_float64(functools.partial(_derivative, shooting))
 
     @jax.custom_vjp
-    def plan(given: Given, route: Iterate, warm: Warm) -> Plan:
-        return forward(given, route, warm)
+    def plan(given: Given, routes: Routes, warm: Warm) -> Plan:
+        return forward(given, routes, warm)
 
     def with_residuals(*arguments: Any) -> tuple[Plan, tuple[Given, Iterate, Array]]:
         given, *rest = custom_vjp_primal_tree_values(arguments)
@@ -66,25 +79,25 @@ def _planned(
     shooting: Shooting,
     finely: Callable[..., Any],
     given: Given,
-    route: Iterate,
+    routes: Routes,
     warm: Warm,
 ) -> Plan:
     program = shooting.program
     left = later(shooting, warm.iterate, given.time - warm.ts[0])
-    guess = jax.tree.map(functools.partial(jnp.where, warm.is_sound), left, route)
-    guess, given = starting_at(shooting, guess, given)
-    barriers = jnp.full(len(_SLOWER), _AFRESH).at[0].set(jnp.where(warm.is_sound, _WARM, _COLD))
+    route, table = routes.best_for(shooting, given), jnp.array(_ATTEMPTS, float)
 
     def attempt(state: tuple[Array, Iterate, Array]) -> tuple[Array, Iterate, Array]:
-        k = state[0]
-        outcome = minimise(
-            program, given, slower(shooting, guess, jnp.array(_SLOWER)[k]), barriers[k]
-        )
-        return k + 1, outcome.iterate, outcome.converged
+        is_warm, factor, barrier = table[state[0]]
+        guess = jax.tree.map(functools.partial(jnp.where, is_warm), left, route)
+        guess, own = starting_at(shooting, slower(shooting, guess, factor), given)
+        outcome = minimise(program, own, guess, barrier)
+        return state[0] + 1, outcome.iterate, outcome.converged
 
+    first = jnp.where(warm.is_sound, 0, sum(own.is_warm for own in _ATTEMPTS))
     _, iterate, converged = jax.lax.while_loop(
-        lambda state: (state[0] < len(_SLOWER)) & ~state[2], attempt, (0, guess, False)
+        lambda state: (state[0] < len(table)) & ~state[2], attempt, (first, route, False)
     )
+    given = starting_at(shooting, iterate, given)[1]
     values = finely(given, iterate.z)
     # A plan that is much longer than the solved path may owe its arrival to the mesh.
     is_accurate = abs(program.defects(values, iterate.z)).sum(axis=0).max() < _ACCURATE

@@ -21,6 +21,7 @@ from .kernel import PlanKernel, Warm, kernel_of
 from .plan import Plan
 from .program import Given, Iterate
 from .route import leg_of, substeps_for
+from .routes import Routes, gathered
 from .shooting import Shooting
 
 _MOST_OBSTACLES = 256
@@ -31,7 +32,7 @@ _STILL = 1e-3  # of its usual size: a state that moves less has that size as its
 class Planner:
     _shooting: Shooting
     _kernel: PlanKernel
-    _route: Iterate
+    _routes: Routes
 
     def __call__(
         self,
@@ -49,12 +50,13 @@ class Planner:
             time: On the problem's clock, at the start.
             warm: An earlier plan to begin from. What lies before `time` is dropped from it.
         """
-        given, route = self._given(start, parameters, time), self._route
+        given, routes = self._given(start, parameters, time), self._routes
+        route = Iterate(*(part[0] for part in routes.iterates))
         if warm is None:
-            return self._kernel(given, route, Warm(route, np.zeros(len(route.z) - 1), np.False_))
+            return self._kernel(given, routes, Warm(route, np.zeros(len(route.z) - 1), np.False_))
         if not isinstance(warm, Plan) or warm._iterate.z.shape != route.z.shape:
             raise InputError("`warm` must be one plan of this planner.")
-        return self._kernel(given, route, Warm(warm._iterate, warm.ts, warm.converged))
+        return self._kernel(given, routes, Warm(warm._iterate, warm.ts, warm.converged))
 
     def _given(self, start: Any, parameters: Any, time: Any) -> Given:
         stated, own = self._shooting.stated(), self._shooting.model.problem.parameters
@@ -78,14 +80,18 @@ def planner_of(model: Model, trajectory: Trajectory | None, cost: float) -> Plan
     with jax.core.eval_context():
         with as_a_guest():
             shooting = _shooting(model, trajectory, cost)
-            kernel, route = kernel_of(shooting), on_the_path(shooting)
-        first = Planner(shooting, kernel, route)()
+            kernel, path = kernel_of(shooting), on_the_path(shooting)
+
+        def plan(routes: Routes) -> Plan:
+            return Planner(shooting, kernel, routes)()
+
+        first = jax.tree.map(np.asarray, plan(Routes.of([path], [cost])))
         if not first.converged:
             raise InputError(
                 "The planner did not converge from the solved path. It needs dynamics, limits and "
                 "costs that are smooth along it."
             )
-        return Planner(shooting, kernel, jax.tree.map(np.asarray, first._iterate))
+        return Planner(shooting, kernel, gathered(shooting, first, path, plan))
 
 
 def _shooting(model: Model, trajectory: Trajectory | None, cost: float) -> Shooting:

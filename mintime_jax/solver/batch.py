@@ -1,4 +1,4 @@
-"""Many starts of one problem."""
+"""Many starts of one problem, or many values of its parameters."""
 
 import copy
 import dataclasses
@@ -20,6 +20,7 @@ from ..model import periodic
 from ..model.build import build_model
 from ..model.checks import check_start
 from ..model.model import Model
+from ..model.parameters import floats_of, rows_of
 from ..model.problem import Problem, require_problem
 from ..model.sets import assign
 from ..result.contents import as_solved
@@ -40,22 +41,26 @@ _SIDE_BY_SIDE = 2  # starts for each device: one holds the GIL while the other w
 
 
 def solve_batch(
-    problem: Problem, starts: Any, *, time_limit: float | None = None, **options: Any
+    problem: Problem,
+    starts: Any = None,
+    parameters: Any = None,
+    *,
+    time_limit: float | None = None,
+    **options: Any,
 ) -> list[Solution]:
-    """One `Solution` per row of `starts`, computed together.
+    """One `Solution` per row of `starts` and of `parameters`, computed together.
 
     Each borrows the route, the cuts and the basis of the nearest start that is solved already. A
     start that cannot be solved gets the status `failed`, and harms no other.
 
     Args:
-        problem: Its own `start` is not used. Each solution's `problem` has the right one.
+        problem: It gives what is left out. Each solution's `problem` has its own row.
         starts: One state per row.
+        parameters: Like the problem's, with one more leading axis on each array.
         time_limit: In seconds, for the whole batch. By default each start has that of `solve`.
         **options: As for `solve`, but for `checkpoint`.
     """
-    rows: Any = (
-        read_starts(starts, require_problem(problem).states.lower.size) if np.size(starts) else []
-    )
+    rows = _rows(require_problem(problem), starts, parameters)
     settings = read_options(options | ({} if time_limit is None else {"time_limit": time_limit}))
     if settings.checkpoint is not None:
         raise InputError("solve_batch takes no `checkpoint`. Save each solution, or use `solve`.")
@@ -63,7 +68,7 @@ def solve_batch(
     with as_a_guest(), team_of(settings.core_count):
         model = build_model(problem)
         make_task(model, settings, Clock.start(0))  # a bad option is no failure of one start
-        models = [_moved(model, row) for row in rows]
+        models = [_moved(model, *row) for row in rows]
 
         def solved(share: list[Model]) -> list[Solution]:
             seconds = settings.time_limit * (len(share) if time_limit is None else 1)
@@ -72,11 +77,24 @@ def solve_batch(
         return solved(models) if process_count() == 1 else shared_out(models, solved)
 
 
-def _moved(model: Model, start: np.ndarray) -> Model:
+def _rows(problem: Problem, starts: Any, parameters: Any) -> list[tuple[Any, Any]]:
+    """Each has a start and parameters, or `None` for the problem's own."""
+    if starts is None and parameters is None:
+        raise InputError("solve_batch needs `starts`, `parameters` or both.")
+    trees = None if parameters is None else rows_of(problem.parameters, parameters)
+    if starts is None:
+        return [(None, tree) for tree in trees or ()]
+    states = read_starts(starts, problem.states.lower.size) if np.size(starts) else np.zeros(0)
+    if trees is not None and len(trees) != len(states):
+        raise InputError(f"starts has {len(states)} rows, but parameters has {len(trees)}.")
+    return [*itertools.zip_longest(states, trees or ())]
+
+
+def _moved(model: Model, start: np.ndarray | None, parameters: Any) -> Model:
     plain = model.in_time or model
-    problem = copy.copy(plain.problem)
-    assign(problem, start=start)
-    if model.linked:
+    problem, fields = copy.copy(plain.problem), {"start": start, "parameters": parameters}
+    assign(problem, **{name: value for name, value in fields.items() if value is not None})
+    if model.linked or start is None or parameters is not None:
         return build_model(problem)
     plain = dataclasses.replace(plain.starting_at(start), problem=problem)
     if model.in_time is None:
@@ -131,7 +149,11 @@ class _Batch:
         offsets = periodic.nearest_images(
             np, np.array(starts) - model.system.start, 0, model.periods
         )
-        return self.lenders[np.linalg.norm(offsets / model.survey.size, axis=1).argmin()]
+        distances = np.linalg.norm(offsets / model.survey.size, axis=1)
+        if (own := floats_of((model.in_time or model).problem)) is not None:
+            theirs = np.array([lender.solution._parameters for lender in self.lenders])
+            distances += np.linalg.norm((theirs - own) / (abs(theirs) + abs(own) + 1e-300), axis=1)
+        return self.lenders[distances.argmin()]
 
     def _one(self, model: Model, index: int) -> Outcome:
         # The first start also pays for the compilation. The rest share the time by turns.

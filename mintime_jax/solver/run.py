@@ -110,7 +110,7 @@ def _take_up(
         strategy = worker.strategy
         if earlier is not None:
             worker.state = strategy.resume(worker.state, task, earlier.saved, earlier.solution)
-        elif type(strategy) in loans:
+        elif loans.get(type(strategy)) is not None:
             worker.state = strategy.borrow(worker.state, loans[type(strategy)])
     if earlier is None:
         return SolverState(task)

@@ -78,6 +78,30 @@ def test_a_solution_knows_its_values(tmp_path):
         mt.solve(runner(2.5), checkpoint=tmp_path / "so_far.npz")
 
 
+@pytest.mark.parametrize("starts", [None, [0, 1, -0.5]])
+def test_a_batch(starts):
+    speeds, goals = np.array([[1, 2], [1, 3], [1, 4]]), [1.0, 2.0, 1.5]
+    solutions = mt.solve_batch(runner(), starts, {"speeds": speeds, "gear": 1, "goal": goals})
+    for k, solution in enumerate(solutions):
+        start = starts[k] if starts else 0
+        assert brackets(solution, np.log((2 + goals[k]) / (2 + start)) / speeds[k, 1])
+        assert mt.verify(solution.problem, solution)
+
+
+@pytest.mark.parametrize(
+    ("starts", "parameters", "message"),
+    [
+        (None, None, "needs `starts`, `parameters` or both"),
+        (None, {"goal": [1.0]}, "structure"),
+        (None, runner().parameters, "the same leading axis"),
+        ([0, 1], {"speeds": [[1, 2]], "gear": 1, "goal": [1]}, "2 rows, but parameters has 1"),
+    ],
+)
+def test_a_bad_batch(starts, parameters, message):
+    with pytest.raises(mt.InputError, match=message):
+        mt.solve_batch(runner(), starts, parameters)
+
+
 def test_they_are_copied():
     speeds = np.array([0.5, 2.0])
     problem = runner(parameters={"speeds": speeds, "gear": 1, "goal": 1.0})

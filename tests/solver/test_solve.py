@@ -205,6 +205,23 @@ def test_a_borrowed_route_that_is_the_wrong_one_is_given_up():
     assert below.upper_bound == pytest.approx(above.upper_bound, rel=2e-3)
 
 
+def test_each_start_of_a_batch_gets_its_best_route():
+    """A Dubins car gets to a disc by a turn, and then a line or the opposite turn."""
+    states, disc = mt.Box([-6, -6, -np.pi], [6, 6, np.pi]), mt.Ball([0, 0], 0.3, axes=[0, 1])
+    problem = dataclasses.replace(mt.problems.get("dubins"), states=states, target=disc)
+    starts = np.random.default_rng(0).uniform([-3, -3, -np.pi], [3, 3, np.pi], (16, 3))[::2]
+    first, second = np.ogrid[0:6.3:1000j, 0:6.3:1000j]
+    solutions = mt.solve_batch(problem, starts, methods=["collocation", "shooting"])
+    for (x, y, heading), solution in zip(starts, solutions, strict=True):
+        best = np.inf
+        for turn in (1j, -1j):
+            ahead = np.exp(1j * heading + turn * first)
+            place = x + 1j * y + (ahead - np.exp(1j * heading)) / turn
+            for move in (second, (1 - np.exp(-turn * second)) / turn):
+                best = (first + second).min(where=abs(place + ahead * move) <= 0.3, initial=best)
+        assert solution.upper_bound == pytest.approx(best, abs=0.015)
+
+
 def test_each_start_borrows_from_the_nearest_of_an_earlier_wave(monkeypatch):
     """On one device the waves have 1, 2 and 2 starts."""
     run, lenders = batch.run, {}

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -99,10 +98,6 @@ class Search(Strategy[Searches]):
     def resume(
         self, state: Searches, task: Task, saved: Mapping[str, np.ndarray], stored: Solution
     ) -> Searches:
-        return dataclasses.replace(state, is_due=False)
-
-    def borrow(self, state: Searches, loan: Any) -> Searches:
-        """A neighbour's route, once mended, stands in for the first search."""
         return dataclasses.replace(state, is_due=False)
 
     def _times(self, count: int, solver: SolverState) -> tuple[float, float]:

@@ -1,0 +1,68 @@
+"""Other local optima from the solved start, such as the way round the other side of an obstacle.
+
+From another start, the plan begins on the one whose costate promises the least cost.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ..arithmetic.backend import Array
+from ..model.periodic import nearest_images
+from .plan import Plan
+from .program import Given, Iterate
+from .shooting import Shooting
+
+_ROUTES = 4
+_TRIALS = 12  # each is tried in both directions
+_WAVES = 2  # half periods along the path, of the bends in a trial
+_DEAREST = 1.5  # times the least cost
+_APART = 0.1  # of a unit: routes that are always nearer are one
+
+
+class Routes(NamedTuple):
+    iterates: Iterate  # with a leading axis
+    costs: Float[Array, " routes"]
+
+    @classmethod
+    def of(cls, iterates: list[Iterate], costs: list[float]) -> "Routes":
+        """Filled up with the first, so that all have one shape."""
+        chosen = np.where(np.arange(_ROUTES) < len(costs), np.arange(_ROUTES), 0)
+        stacked = jax.tree.map(lambda *leaves: np.array(leaves, float)[chosen], *iterates)
+        return cls(stacked, np.array(costs)[chosen])
+
+    def best_for(self, shooting: Shooting, given: Given) -> Iterate:
+        starts = jax.vmap(shooting.state_of, (None, 0))(given, self.iterates.z[:, 1]).x
+        changes = (
+            nearest_images(jnp, given.start - starts, 0, shooting.model.periods) / shooting.unit
+        )
+        slopes = shooting.cost_unit * self.iterates.costates[:, 0, : shooting.model.size]
+        best = jnp.argmin(self.costs + (slopes * changes).sum(axis=1))
+        return jax.tree.map(lambda leaf: leaf[best], self.iterates)
+
+
+def gathered(
+    shooting: Shooting, first: Plan, path: Iterate, plan: Callable[[Routes], Plan]
+) -> Routes:
+    """Each trial begins on the solved `path`, bent aside by about its own extent."""
+    rng, size = np.random.default_rng(0), shooting.model.size
+    states = slice(shooting.controls, shooting.controls + size)
+    times = np.concatenate([[0], *(leg.ts for leg in shooting.legs)]) / shooting.time_unit
+    waves = (
+        np.sin(np.pi * np.outer(times, np.arange(1, _WAVES + 1))) / np.arange(1, _WAVES + 1) ** 2
+    )
+    bends = [waves @ rng.normal(size=(_WAVES, size)) for _ in range(_TRIALS)]
+    found = [first]
+    for bend in (*bends, *(-bend for bend in bends)):
+        z = path.z.copy()
+        z[:, states] += bend
+        other = jax.tree.map(np.asarray, plan(Routes.of([path._replace(z=z)], [0.0])))
+        apart = min(abs(own._iterate.z - other._iterate.z)[:, states].max() for own in found)
+        if other.converged and other.cost < _DEAREST * first.cost and apart > _APART:
+            found.append(other)
+    found = [first, *sorted(found[1:], key=lambda own: float(own.cost))]
+    return Routes.of([own._iterate for own in found], [float(own.cost) for own in found])
