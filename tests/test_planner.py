@@ -60,13 +60,13 @@ def test_a_batch_has_the_least_times_and_a_bad_row_spoils_no_other(planner):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(plans))
     assert plans.cost.dtype == jnp.float32
     exact = least_time(STARTS.T, gains[:6])
-    assert np.all((exact * (1 - 1e-5) < plans.cost[:6]) & (plans.cost[:6] < exact * 1.002))
+    assert np.all((exact * (1 - 1e-5) < plans.cost[:6]) & (plans.cost[:6] < exact * 1.0001))
     np.testing.assert_allclose(plans.xs[:6, 0], STARTS, atol=1e-6)
     np.testing.assert_allclose(plans.xs[:6, -1], 0, atol=1e-5)
 
 
 def test_the_gradient_and_the_costates_are_the_closed_form(planner):
-    start, gain = jnp.array([-1.2, 0.0]), jnp.array(0.9)
+    start, gain = jnp.array([-1.2, 0.17]), jnp.array(0.9)
     found = jax.grad(lambda x, gain: planner(x, with_gain(gain)).cost, (0, 1))(start, gain)
     exact = jax.grad(least_time, (0, 1))(start, gain)
     np.testing.assert_allclose(np.hstack(found), np.hstack(exact), rtol=1e-3)

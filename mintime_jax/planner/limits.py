@@ -57,7 +57,7 @@ class Limits:
     @functools.cached_property
     def control_unit(self) -> np.ndarray:
         usual, used = self.model.system.controls.half, self.largest
-        half = np.where(usual > 0, usual, self.controls.half)
+        half: np.ndarray = np.where(usual > 0, usual, self.controls.half)
         return np.where(used > _NUDGE * half, np.minimum(used, half), half)
 
     def on_controls(self, u: Array) -> list[Array]:
@@ -72,7 +72,7 @@ class Limits:
     def on_state(self, call: Call, t: Array, x: Array) -> list[Array]:
         system = self.model.system
         corners = np.where(system.periods > 0, np.inf, [system.lower, system.upper])
-        return [within(x, corners, self.leg.xs[0], self.unit), *self._constraint(call, t, x)]
+        return [within(x, corners, self.leg.xs[0], self.unit), *self.constraint(call, t, x)]
 
     def on_both(
         self, call: Call, t: Array, x: Array, u: Array, is_given: Any = False
@@ -97,7 +97,7 @@ class Limits:
         near = np.array(system.near_target(np, list(end)))
         whole = np.where(system.periods > 0, [[-np.inf], [np.inf]], [system.lower, system.upper])
         corners = np.clip([system.target_lower, system.target_upper], *whole)
-        rows, there = Rows([], self._constraint(call, t, x)), x + (near - end)
+        rows, there = Rows([], self.constraint(call, t, x)), x + (near - end)
         if isinstance(ball := model.target, Ball) and ball.radius:
             (axes, centre), corners = counted_axes(ball, model.size), whole
             excess = jnp.sum((there[np.array(axes)] - centre) ** 2) - ball.radius**2
@@ -117,7 +117,7 @@ class Limits:
             rows.inequalities.append((levels - _WATCHED * pairs.any(axis=0))[~is_equality])
         return rows
 
-    def _constraint(self, call: Call, t: Array, x: Array) -> list[Array]:
+    def constraint(self, call: Call, t: Array, x: Array) -> list[Array]:
         return [self._scaled(call, "constraint", t, x)] if "constraint" in self._samples else []
 
     def _scaled(self, call: Call, name: str, *inputs: Array) -> Array:

@@ -25,6 +25,7 @@ from .routes import Routes, gathered
 from .shooting import Shooting
 
 _MOST_OBSTACLES = 256
+_NEAR = 1.05  # times the solved path's cost
 _STILL = 1e-3  # of its usual size: a state that moves less has that size as its unit
 
 
@@ -85,11 +86,15 @@ def planner_of(model: Model, trajectory: Trajectory | None, cost: float) -> Plan
         def plan(routes: Routes) -> Plan:
             return Planner(shooting, kernel, routes)()
 
-        first = jax.tree.map(np.asarray, plan(Routes.of([path], [cost])))
-        if not first.converged:
+        # A small barrier keeps nearer to the path, and a larger one is surer to converge.
+        alone, ts = Routes.of([path], [cost]), np.zeros(len(path.z) - 1)
+        near = kernel(shooting.stated(), alone, Warm(path, ts, np.True_))
+        tried = jax.tree.map(np.asarray, [near, plan(alone)])
+        first = min(tried, key=lambda own: (not own.converged, float(own.cost)))
+        if not (first.converged and first.cost < _NEAR * cost):
             raise InputError(
-                "The planner did not converge from the solved path. It needs dynamics, limits and "
-                "costs that are smooth along it."
+                "The planner did not converge near the solved path. That happens where the path "
+                "rests on a kink of the problem, or where many others are almost as good."
             )
         return Planner(shooting, kernel, gathered(shooting, first, path, plan))
 

@@ -120,16 +120,17 @@ class Program:
         )
 
 
-def _expansion(block: Block, given: Given) -> Callable[..., tuple[Array, Array, Array]]:
+def _expansion(block: Block, given: Given) -> Callable[..., tuple[Array, ...]]:
     """Of one stage: its outputs, their Jacobian, and the Hessian of their weighted sum."""
 
     def with_gradient(z: Array, data: Any, weights: Array) -> Any:
         outputs, pull_back = jax.vjp(lambda z: block.function(given, data, z), z)
         return (outputs, pull_back(weights)[0]), outputs
 
-    def expand(data: Any, z: Array, weights: Array) -> tuple[Array, Array, Array]:
+    def expand(data: Any, z: Array, weights: Array) -> tuple[Array, ...]:
         (jacobian, hessian), outputs = jax.jacfwd(with_gradient, has_aux=True)(z, data, weights)
-        return outputs, jacobian, hessian
+        # The tip of a norm has no slope.
+        return outputs, *(jnp.where(jnp.isfinite(part), part, 0) for part in (jacobian, hessian))
 
     return expand
 

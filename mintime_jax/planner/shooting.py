@@ -2,9 +2,10 @@
 
     start,  the steps of a phase,  its end,  the steps of the next,  its end,  ...
 
-A stage's state is `(x, time so far, the phase's duration, the start of each cyclic state)`. The
-start and each end choose the next duration, as their first control. Where controls are listed, each
-step keeps the path's value, and the first of each arc chooses that arc's duration instead.
+A stage's state is `(x, time so far, the arc's duration, the start of each cyclic state)`. An arc
+runs from one switch of the solved path to the next, and its first step chooses its duration. So a
+switch can move with its knot, and the cost has the exact problem's slope. A listed control keeps
+its value.
 """
 
 import dataclasses
@@ -25,6 +26,8 @@ from .limits import Call, Limits, Rows, within
 from .program import Block, Given, Program
 from .route import Leg, runge_kutta
 
+_SWITCH = 0.4  # of a control's range
+_BAND = 4.0  # that the ratio of two arcs may change by, so that no step shrinks to nothing
 _RELAXED = 1e-6  # of a unit, so that a target on a limit leaves an interior
 _ASIDE = 1e-10  # of a unit: functions are read this far off, as a norm has no slope at rest
 
@@ -39,8 +42,9 @@ class State(NamedTuple):
 class Mesh(NamedTuple):
     """For each step."""
 
-    share: Array  # of the phase's duration, or of its arc's
-    is_switch: Array  # whether an arc of listed controls begins
+    share: Array  # of its arc's duration
+    is_switch: Array  # whether an arc begins
+    ratio: Array  # of that arc to the one before, on the solved path; 0 if they are not tied
     u: Array  # the path's
     is_first: Array  # of all: its state is given, and may break a limit
 
@@ -85,13 +89,9 @@ class Shooting:
         """The states whose start may be chosen."""
         return np.flatnonzero(self.model.starts[0] < self.model.starts[1])
 
-    def is_listed(self, k: int) -> bool:
-        return bool(self.model.phases[k].system.controls.listed)
-
     @functools.cached_property
     def controls(self) -> int:
-        steps = (len(own.steered) + self.is_listed(k) for k, own in enumerate(self.limits))
-        return max(1 + len(self.free), *steps)
+        return max(len(self.free), *(len(own.steered) + 1 for own in self.limits))
 
     @functools.cached_property
     def program(self) -> Program:
@@ -112,15 +112,16 @@ class Shooting:
 
     def mesh(self, k: int) -> Mesh:
         ts, _, us = self.legs[k]
-        listed = us[:, list(self.model.phases[k].system.controls.listed)]
-        is_switch = np.r_[self.is_listed(k), np.diff(listed, axis=0).any(axis=1)]
-        arcs, lengths = np.cumsum(is_switch), np.diff(ts)
-        return Mesh(
-            lengths / np.bincount(arcs, lengths)[arcs],
-            is_switch,
-            us,
-            (np.arange(len(us)) == 0) & (k == 0),
-        )
+        controls = self.limits[k].controls
+        least = _SWITCH * 2 * self.limits[k].control_unit.clip(max=controls.half)
+        least[list(controls.listed)] = 0
+        is_switch = np.r_[True, np.any(abs(np.diff(us, axis=0)) > least, axis=1)]
+        arcs, lengths = np.cumsum(is_switch) - 1, np.diff(ts)
+        durations = np.bincount(arcs, lengths)
+        # An arc of listed controls may have to vanish.
+        ratios = np.r_[0, durations[1:] / durations[:-1]] * (not controls.listed)
+        is_first = (np.arange(len(us)) == 0) & (k == 0)
+        return Mesh(lengths / durations[arcs], is_switch, ratios[arcs] * is_switch, us, is_first)
 
     def stated(self) -> Given:
         values = packed(self.model.problem.parameters)
@@ -167,28 +168,21 @@ class Shooting:
 
         return call
 
-    def _duration(self, k: int, z: Array) -> tuple[Array, list[Array]]:
-        """Of that phase, and the rows that limit it."""
-        return self.time_unit * z[0], [-z[0]] * (not self.is_listed(k))
-
     def _start(self, given: Given, _: None, z: Array) -> Outputs:
         origin, free = self.legs[0].xs[0], self.free
-        chosen = origin[free] + self.unit[free] * z[1 : 1 + len(free)]
+        chosen = origin[free] + self.unit[free] * z[: len(free)]
         x = given.start.at[free].add(given.is_free * (chosen - given.start[free]))
-        duration, rows = self._duration(0, z)
-        rows.append(within(chosen, self.model.starts[:, free], origin[free], self.unit[free]))
-        state = State(x, given.time, duration, x[self.cyclic])
+        rows = [within(chosen, self.model.starts[:, free], origin[free], self.unit[free])]
+        state = State(x, given.time, jnp.zeros(()), x[self.cyclic])
         return Outputs(self.scaled(given, state), jnp.zeros(()), Rows([], rows))
 
     def _step(self, k: int, given: Given, mesh: Mesh, z: Array) -> Outputs:
         limits, call, now = self.limits[k], self._caller(k, given), self.state_of(given, z)
         rows = limits.on_controls(u := self.control_of(k, mesh.u, z))
-        if self.is_listed(k):
-            arc = z[len(limits.steered)]
-            now = now._replace(
-                duration=jnp.where(mesh.is_switch, self.time_unit * arc, now.duration)
-            )
-            rows.append(jnp.where(mesh.is_switch, -arc, -1))
+        arc, usual = z[self.controls - 1], mesh.ratio * now.duration / self.time_unit
+        rows.append(jnp.where(mesh.is_switch, usual / _BAND - arc, -1))
+        rows.append(jnp.where(mesh.ratio > 0, arc - usual * _BAND, -1))
+        now = now._replace(duration=jnp.where(mesh.is_switch, self.time_unit * arc, now.duration))
         length = mesh.share * now.duration
 
         def rates(t: Array, y: Array) -> Array:
@@ -204,6 +198,9 @@ class Shooting:
         after = now._replace(x=y[:-1], t=now.t + length)
         is_given = mesh.is_first & ((given.is_free == 0) | (len(self.free) == 0))
         rows += [jnp.where(is_given, -1, row) for row in limits.on_state(call, now.t, now.x)]
+        # Else a step would grow, to cut through the constraint between its knots.
+        middle = (3 * now.x + after.x + length * call("dynamics", now.t, now.x, u)) / 4
+        rows += limits.constraint(call, now.t + length / 2, middle)
         rows += limits.on_both(call, now.t, now.x, u, is_given)
         rows += limits.on_both(call, after.t, after.x, u) + limits.on_step(now.x, after.x)
         return Outputs(self.scaled(given, after), y[-1], Rows([], rows))
@@ -214,9 +211,8 @@ class Shooting:
         if k + 1 < len(self.legs):
             x = call("jump", now.t, now.x) if "jump" in phase.functions else now.x
             x = nearest_images(jnp, x, self.legs[k + 1].xs[0], phase.periods)
-            duration, more = self._duration(k + 1, z)
-            after = self.scaled(given, now._replace(x=x, duration=duration))
-            return Outputs(after, jnp.zeros(()), Rows(rows.equalities, rows.inequalities + more))
+            after = self.scaled(given, now._replace(x=x, duration=jnp.zeros(())))
+            return Outputs(after, jnp.zeros(()), rows)
         apart = nearest_images(jnp, now.x[self.cyclic] - now.first, 0, phase.periods[self.cyclic])
         rows.equalities.append(apart / self.unit[self.cyclic])
         latest, unit = np.array([[np.inf], [phase.horizon]]), np.array([self.time_unit])
