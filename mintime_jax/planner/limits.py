@@ -57,7 +57,7 @@ class Limits:
     @functools.cached_property
     def control_unit(self) -> np.ndarray:
         usual, used = self.model.system.controls.half, self.largest
-        half: np.ndarray = np.where(usual > 0, usual, self.controls.half)
+        half = usual + (usual == 0) * self.controls.half  # the constraint may pin one
         return np.where(used > _NUDGE * half, np.minimum(used, half), half)
 
     def on_controls(self, u: Array) -> list[Array]:
