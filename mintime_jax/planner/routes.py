@@ -56,12 +56,19 @@ def gathered(
         np.sin(np.pi * np.outer(times, np.arange(1, _WAVES + 1))) / np.arange(1, _WAVES + 1) ** 2
     )
     bends = [waves @ rng.normal(size=(_WAVES, size)) for _ in range(_TRIALS)]
+
+    def course(own: Plan) -> np.ndarray:
+        """At the same shares of its time, as its knots may have moved."""
+        z = own._iterate.z[1:]
+        clock = z[:, states.stop]
+        return np.array([np.interp(times * clock[-1], clock, x) for x in z[:, states].T])
+
     found = [first]
     for bend in (*bends, *(-bend for bend in bends)):
         z = path.z.copy()
         z[:, states] += bend
         other = jax.tree.map(np.asarray, plan(Routes.of([path._replace(z=z)], [0.0])))
-        apart = min(abs(own._iterate.z - other._iterate.z)[:, states].max() for own in found)
+        apart = min(abs(course(own) - course(other)).max() for own in found)
         if other.converged and other.cost < _DEAREST * first.cost and apart > _APART:
             found.append(other)
     found = [first, *sorted(found[1:], key=lambda own: float(own.cost))]

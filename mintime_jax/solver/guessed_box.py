@@ -41,7 +41,10 @@ class GuessedBox(Strategy[Guess]):
         model, options = task.model, task.options
         is_wanted = options.certifier == "taylor" and options.degree is None
         is_able = is_expressed(model.dynamics) and not (model.has_cost or model.is_large)
-        return is_wanted and is_able and not model.is_linear
+        if not (is_wanted and is_able) or model.is_linear:
+            return False
+        survey, system = model.survey, model.system
+        return bool(np.any((system.lower < survey.lower) | (system.upper > survey.upper)))
 
     def begin(self, task: Task) -> Guess:
         return Guess()
