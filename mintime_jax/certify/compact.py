@@ -12,13 +12,8 @@ import numpy as np
 
 from ..arithmetic.rounding import sum_above
 from ..errors import UnsupportedError
-from ..expression.calculus import (
-    is_expressed,
-    require_expressed,
-)
-from ..expression.node import (
-    variable,
-)
+from ..expression.calculus import is_expressed, require_expressed
+from ..expression.node import variable
 from ..model.build import build_model
 from ..model.derived import Derived
 from ..model.links import whole_starts, whole_states

@@ -19,7 +19,7 @@ from .cost import by_cost
 from .derived import Derived
 from .links import ends_of, naming, next_start, next_starts, phases_of
 from .model import WITH_CONTROL, Model
-from .parameters import bound
+from .parameters import bound, takes
 from .sets import Ball, Box, assign, bounds
 from .shaving import shaved
 from .statement import Statement
@@ -213,13 +213,7 @@ def _takes_control(constraint: Callable[..., Any]) -> bool:
     """Only if it must, as a third parameter with a default is usually a constant."""
     if isinstance(constraint, Derived):
         return constraint.takes_control
-    try:
-        inspect.signature(constraint).bind(None, None)
-    except TypeError:
-        return True
-    except ValueError:  # it has no signature
-        pass
-    return False
+    return not takes(constraint, 2)
 
 
 def _with_time(target: Callable[..., Any]) -> Callable[..., Any]:

@@ -12,12 +12,6 @@ from ..errors import InputError
 
 def numbers(name: str, value: Any) -> np.ndarray:
     """A read-only float64 copy, so that later changes by the caller cannot reach a proof."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        raise InputError(
-            f"{name} is being traced, but a problem is stated and solved outside `jit`, `vmap` and "
-            "`grad`. Solve it once, and transform `solution.planner()`, which takes a start and "
-            "`parameters`."
-        )
     try:
         array = np.asarray(value)
         if array.dtype.kind == "c":
@@ -30,6 +24,12 @@ def numbers(name: str, value: Any) -> np.ndarray:
         array = array.astype(float)
     except InputError:
         raise
+    except jax.errors.TracerArrayConversionError:
+        raise InputError(
+            f"{name} is being traced, but a problem is stated and solved outside `jit`, `vmap` and "
+            "`grad`. Solve it once, and transform `solution.planner()`, which takes a start and "
+            "`parameters`."
+        ) from None
     except (TypeError, ValueError):
         raise InputError(
             f"{name}={value!r} is not an array of real numbers. Write it like [0.0, 1.0]."

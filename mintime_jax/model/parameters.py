@@ -153,13 +153,14 @@ def _bound(name: str, function: Callable[..., Any], tree: Any) -> Callable[..., 
         "jump": ["t, x"],
     }.get(name, ["t, x, u"])
     for form in allowed:
-        if _takes(function, len(form.split()) + 1):
+        if takes(function, len(form.split()) + 1):
             return forms[form]
     wanted = " or ".join(f"({form}, parameters)" for form in allowed)
     raise InputError(f"The problem has `parameters`, so `{name}` must be a function of {wanted}.")
 
 
-def _takes(function: Callable[..., Any], count: int) -> bool:
+def takes(function: Callable[..., Any], count: int) -> bool:
+    """Whether it may be called with so many arguments."""
     try:
         inspect.signature(function).bind(*[None] * count)
     except TypeError:

@@ -15,7 +15,7 @@ from .newton import Residuals, Step, newton_step, pulled_back, stiffness_of
 from .program import Given, Iterate, Linearised, Program, Values
 from .riccati import applied
 
-LAST_BARRIER = 1e-6  # a stage costs about 1
+_LAST_BARRIER = 1e-6  # a stage costs about 1
 _FEASIBLE, _STATIONARY = 1e-6, 1e-4
 _MOST_STEPS = 50
 _CENTRED = 10.0  # times the barrier parameter: the error at which that falls
@@ -51,10 +51,12 @@ def minimise(program: Program, given: Given, guess: Iterate, barrier: Array) -> 
         infeasible, dual = _errors(program, model, state.iterate)
         products = state.iterate.slacks * state.iterate.multipliers
         is_done = (infeasible < _FEASIBLE) & (dual < _STATIONARY)
-        is_done &= products.max() < _CENTRED * LAST_BARRIER
+        is_done &= products.max() < _CENTRED * _LAST_BARRIER
         off_centre = abs(products - state.barrier).max(where=~is_equality, initial=0)
         is_centred = jnp.stack([infeasible, dual, off_centre]).max() < _CENTRED * state.barrier
-        lower = jnp.maximum(jnp.minimum(_FALL * state.barrier, state.barrier**_POWER), LAST_BARRIER)
+        lower = jnp.maximum(
+            jnp.minimum(_FALL * state.barrier, state.barrier**_POWER), _LAST_BARRIER
+        )
         state = state._replace(barrier=jnp.where(is_centred, lower, state.barrier))
         return jax.lax.cond(
             is_done,

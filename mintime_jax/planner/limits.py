@@ -16,7 +16,7 @@ from ..model.controls import Controls, control_set
 from ..model.geometry import Obstacle
 from ..model.model import Model
 from ..model.sets import Ball, counted_axes
-from .route import Leg
+from .legs import Leg
 
 Call = Callable[..., Array]  # `call(name, t, x)` or `call(name, t, x, u)`, of the user's functions
 

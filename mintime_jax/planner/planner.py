@@ -18,9 +18,9 @@ from ..paths.replay import replayed
 from ..runtime.kernel import as_a_guest
 from .guesses import on_the_path
 from .kernel import PlanKernel, Warm, kernel_of
+from .legs import leg_of, substeps_for
 from .plan import Plan
 from .program import Given, Iterate
-from .route import leg_of, substeps_for
 from .routes import Routes, gathered
 from .shooting import Shooting
 

@@ -22,9 +22,9 @@ from ..model.model import Model
 from ..model.parameters import packed, with_values
 from ..model.periodic import nearest_images
 from ..model.tracing import Traced
+from .legs import Leg, runge_kutta
 from .limits import Call, Limits, Rows, within
 from .program import Block, Given, Program
-from .route import Leg, runge_kutta
 
 _SWITCH = 0.4  # of a control's range
 _BAND = 4.0  # that the ratio of two arcs may change by, so that no step shrinks to nothing

@@ -113,10 +113,11 @@ class _Batch:
     def solve(self, models: list[Model]) -> list[Solution]:
         """In growing waves. Only earlier waves lend, so no result depends on who ends first."""
         solutions: list[Solution] = []
-        threads = self.threads
         while (done := len(solutions)) < self.count:
             self.ended.clear()
-            wave = models[done : done + (threads * max(done // threads, 1) if done else 1)]
+            wave = models[
+                done : done + (max(done - done % self.threads, self.threads) if done else 1)
+            ]
             for outcome in self._side_by_side(wave, done):
                 solutions.append(solution := outcome.solution)
                 if solution.trajectory is not None and solution.status is not Status.FAILED:
@@ -133,11 +134,10 @@ class _Batch:
             return self._one(model, index)
 
         with ThreadPoolExecutor(self.threads) as pool:
+            placed = zip(wave, itertools.cycle(devices.own()))
             futures = [
-                pool.submit(confined, model, index, device)
-                for index, (model, device) in enumerate(
-                    zip(wave, itertools.cycle(devices.own())), done
-                )
+                pool.submit(confined, model, done + k, device)
+                for k, (model, device) in enumerate(placed)
             ]
             try:
                 return [future.result() for future in futures]

@@ -25,7 +25,7 @@ _ROOM = 0.5  # of a state's range along the paths seen, on either side
 
 
 @dataclasses.dataclass(frozen=True)
-class Guess:
+class Confinement:
     horizon: float = 0.0
     faces: tuple[Face, ...] = ()
     runs: tuple[NestedRun, ...] = ()  # they change in place
@@ -33,7 +33,7 @@ class Guess:
 
 
 @dataclasses.dataclass(frozen=True)
-class GuessedBox(Strategy[Guess]):
+class GuessedBox(Strategy[Confinement]):
     hire: Hire
     method = "blocks"
 
@@ -46,20 +46,20 @@ class GuessedBox(Strategy[Guess]):
         survey, system = model.survey, model.system
         return bool(np.any((system.lower < survey.lower) | (system.upper > survey.upper)))
 
-    def begin(self, task: Task) -> Guess:
-        return Guess()
+    def begin(self, task: Task) -> Confinement:
+        return Confinement()
 
-    def offer(self, state: Guess, solver: SolverState) -> Offer | None:
+    def offer(self, state: Confinement, solver: SolverState) -> Offer | None:
         return Offer(1.0) if solver.has_aim and solver.can_prove and not state.is_spent else None
 
-    def step(self, state: Guess, solver: SolverState) -> tuple[Findings, Guess]:
+    def step(self, state: Confinement, solver: SolverState) -> tuple[Findings, Confinement]:
         try:
             if state.horizon <= solver.bracket.lower_bound:
                 return Findings(0.0), self._next_guess(solver)
             weakest = min(state.runs, key=_bound)
             found = weakest.step()
         except (UnsupportedError, InputError):  # the other strategies may still do
-            return Findings(0.0), Guess(is_spent=True)
+            return Findings(0.0), Confinement(is_spent=True)
         bound = min(state.horizon, *map(_bound, state.runs))
         if weakest.is_done and _bound(weakest) < state.horizon:
             state = dataclasses.replace(state, is_spent=True)
@@ -69,13 +69,13 @@ class GuessedBox(Strategy[Guess]):
         proof = GuessedBoxCertificate(bound, state.horizon, state.faces, inner)
         return Findings(found.effort, "proof", certificate=proof, outlook=bound), state
 
-    def _next_guess(self, solver: SolverState) -> Guess:
+    def _next_guess(self, solver: SolverState) -> Confinement:
         task, path = solver.task, solver.bracket.path
         model, survey = task.model, task.model.survey
         lower, upper = (end[0, 1:] for end in solver.region(solver.goal).tube.hull())
         is_far = np.stack([lower < survey.lower, upper > survey.upper]) & _may_blow_up(model)
         if not is_far.any():
-            return Guess(is_spent=True)
+            return Confinement(is_spent=True)
         horizon = _RISE * max(solver.bracket.lower_bound, survey.time)
         horizon = horizon if horizon * _RISE**0.5 < solver.goal else solver.goal
         nearest = np.clip(model.system.start, model.system.target_lower, model.system.target_upper)
@@ -86,13 +86,13 @@ class GuessedBox(Strategy[Guess]):
         faces = tuple(Face(k, i, float(box[k, i])) for k, i in np.argwhere(is_far).tolist())
         # If true paths run away, no box holds them.
         if not faces or np.any(is_far & ((box < survey.lower) | (box > survey.upper))):
-            return Guess(is_spent=True)
+            return Confinement(is_spent=True)
         *exits, within = boxed(task.memory, faces, horizon)
         gap, first = task.options.gap, path and image_of(model, Relaxed(within), path, task.clock)
         without = ("shooting", "collocation", "blocks")
         runs = [NestedRun(task, own, gap, self.hire, None, without, horizon) for own in exits]
         runs += [NestedRun(task, within, gap, self.hire, first, without, horizon)]
-        return Guess(horizon, faces, tuple(runs))
+        return Confinement(horizon, faces, tuple(runs))
 
 
 def _bound(run: NestedRun) -> float:
