@@ -23,6 +23,8 @@ SUITES = {
     "process": "speed.process_table",
     "batch": "speed.batch_table",
     "planner": "planner.table",
+    "planner-batch": "planner.batch_table",
+    "planner-loop": "planner.loop_table",
     "card-paper": "card.paper_table",
     "card-kernels": "card.kernels_table",
     "card-solves": "card.solves_table",

@@ -85,7 +85,7 @@ def planner_table() -> Iterator[Row]:
     part = _Part()
     for name in ("dubins", "quadrotor", "cart-pole"):
         here = part.run(planner.batch, name, 2**15)
-        there = part.run(planner.batch, name, 2**9, environment=_ON_THE_CPU)
+        there = part.run(planner.batch, name, 2**9, 32, environment=_ON_THE_CPU)
         row = {
             "work": f"10,000 plans of {name}",
             "device s": here.get("s"),
@@ -93,6 +93,7 @@ def planner_table() -> Iterator[Row]:
         }
         if "s" in here and "s" in there:
             row |= {"speed-up": there["s"] / here["s"], "converged %": here["converged %"]}
+            row["to IPOPT"] = there["IPOPT s"] / here["s"]
         yield row
 
 

@@ -47,54 +47,58 @@ def _symbolic(nodes: list[Node], inputs: casadi.SX) -> casadi.SX:
     return casadi.vertcat(*(found[node] for node in nodes))
 
 
-def _stages(block: Block, given: Given, start: casadi.SX, z: casadi.SX) -> casadi.SX:
+def _stages(block: Block, given: Given, moved: casadi.SX, z: casadi.SX) -> casadi.SX:
     """Their outputs, a column for each."""
     leaves, structure = jax.tree.flatten(block.data)
     columns = [leaf.reshape(len(leaf), -1) for leaf in leaves]
     table = np.hstack([np.zeros((len(block.stages), 0)), *columns])
-    sizes = [start.numel(), z.shape[0], *(own.shape[1] for own in columns)]
+    sizes = [moved.numel(), z.shape[0], *(own.shape[1] for own in columns)]
 
     def flat(inputs: jax.Array) -> jax.Array:
-        start, z, *parts = jax.numpy.split(inputs, np.cumsum(sizes)[:-1])
+        moved, z, *parts = jax.numpy.split(inputs, np.cumsum(sizes)[:-1])
         parts = [
             (part > 0.5 if leaf.dtype == bool else part).reshape(leaf.shape[1:])
             for part, leaf in zip(parts, leaves, strict=True)
         ]
-        return block.function(given._replace(start=start), structure.unflatten(parts), z)
+        start, parameters = jax.numpy.split(moved, [len(given.start)])
+        own = given._replace(start=start, parameters=parameters)
+        return block.function(own, structure.unflatten(parts), z)
 
     traced, symbols = jax.make_jaxpr(flat)(np.zeros(sum(sizes))), casadi.SX.sym("w", sum(sizes))
     nodes = walk(traced.jaxpr, traced.consts, [np.array([*map(variable, range(sum(sizes)))])])[0]
     stage = casadi.Function("stage", [symbols], [_symbolic(list(nodes), symbols)])
     pairs = zip(block.stages.tolist(), table, strict=True)
-    return casadi.horzcat(*(stage(casadi.vertcat(start, z[:, k], row)) for k, row in pairs))
+    return casadi.horzcat(*(stage(casadi.vertcat(moved, z[:, k], row)) for k, row in pairs))
 
 
-def by_ipopt(planner: Planner) -> Callable[[np.ndarray], tuple[bool, float]]:
-    """From a start to whether it converged, and its seconds."""
-    shooting, routes = planner._shooting, jax.tree.map(np.asarray, planner._routes)
+def by_ipopt(planner: Planner) -> Callable[[np.ndarray, Any], tuple[bool, float]]:
+    """From a start and parameters to whether it converged, and its seconds."""
+    shooting, routes = planner._shooting, jax.tree.map(np.array, planner._routes)
     program, given = shooting.program, shooting.stated()._replace(is_free=np.array(0.0))
     z = casadi.SX.sym("z", program.controls + program.states, int(shooting.firsts[-1]))
-    start, size = casadi.SX.sym("start", shooting.model.size), program.states
+    moved = casadi.SX.sym("moved", len(given.start) + len(given.parameters))
+    size = program.states
     with numerics():
-        outputs = [_stages(block, given, start, z) for block in program.blocks]
+        outputs = [_stages(block, given, moved, z) for block in program.blocks]
     order = np.argsort(np.concatenate([block.stages for block in program.blocks])).tolist()
     following = casadi.horzcat(*(own[:size, :] for own in outputs))[:, order[:-1]]
     defects = casadi.vec(following - z[program.controls :, 1:])
     rows = casadi.vertcat(defects, *(casadi.vec(own[size + 1 :, :]) for own in outputs))
     cost = sum(casadi.sum2(own[size, :]) for own in outputs)
-    stated = {"x": casadi.vec(z), "p": start, "f": cost, "g": rows}
+    stated = {"x": casadi.vec(z), "p": moved, "f": cost, "g": rows}
     solver = casadi.nlpsol("same", "ipopt", stated, {"ipopt": _IPOPT, "print_time": False})
     least = np.r_[np.zeros(defects.numel()), np.where(program.is_equality, 0, -np.inf)]
     room = np.where(casadi.which_depends(casadi.vertcat(cost, rows), stated["x"]), np.inf, 0)
 
-    def solve(point: np.ndarray) -> tuple[bool, float]:
+    def solve(start: np.ndarray, parameters: Any) -> tuple[bool, float]:
         with numerics():
-            own = given._replace(start=point)
+            own = planner._given(start, parameters, 0.0)
             guess = jax.tree.map(jax.numpy.asarray, routes).best_for(shooting, own)
             guess, own = jax.tree.map(np.asarray, starting_at(shooting, guess, own))
         first, multipliers = guess.z.ravel(), np.r_[guess.costates[:-1].ravel(), guess.multipliers]
         bounds = {"lbx": first - room, "ubx": first + room, "lbg": least, "ubg": 0}
-        seconds = timed(lambda: solver(x0=first, lam_g0=multipliers, p=own.start, **bounds))[1]
+        values = np.r_[own.start, own.parameters]
+        seconds = timed(lambda: solver(x0=first, lam_g0=multipliers, p=values, **bounds))[1]
         return solver.stats()["success"], seconds
 
     return solve

@@ -16,6 +16,7 @@ from numpy import inf, pi
 from scipy.integrate import solve_ivp
 
 import mintime_jax as mt
+from mintime_jax.solver import given
 
 FREE = mt.Box([-inf, -inf], inf)
 
@@ -252,3 +253,26 @@ def test_what_it_cannot_take_is_named(dynamics, size, message):
     solution = mt.solve(mt.Problem(dynamics, [0] * size, *sets), gap=0.99, time_limit=20)
     with pytest.raises(mt.InputError, match=message):
         solution.planner()
+
+
+def test_it_turns_the_shorter_way_round():
+    circle = mt.Box(-pi, pi)
+    problem = mt.Problem(lambda t, x, u: u, [2.9], circle, mt.Box(-1, 1), [0], periodic=[0])
+    plans = jax.vmap(planner_for(problem))(np.array([[2.5], [-2.5]]))
+    assert plans.converged.all()
+    np.testing.assert_allclose(plans.cost, 2.5, rtol=1e-3)
+
+
+@pytest.mark.parametrize("where", ["host", "card"])
+def test_a_batch_begins_from_its_plans(where, monkeypatch):
+    monkeypatch.setattr("mintime_jax.solver.batch._WORTH_A_PLANNER", 3)
+    monkeypatch.setattr("mintime_jax.planner.batch._FOR_A_CARD", 2)
+    monkeypatch.setenv("MINTIME_ACCELERATOR", str(int(where == "card")))
+    seen, course_found = [], given.course_found
+    monkeypatch.setattr(given, "course_found", lambda path: course_found(seen.append(path) or path))
+    gains, starts = np.array([1, 0.8, 1.3, 1]), np.array([[-1, 0], [-1, 0.2], [-2, 0], [-0.5, 0]])
+    problem = cart(running_cost=(lambda t, x, u, p: 2.0) if where == "host" else None)
+    solutions = mt.solve_batch(problem, starts, with_gain(gains), methods=["collocation"])
+    least = least_time(starts.T, gains) * (2 if where == "host" else 1)
+    np.testing.assert_allclose([own.upper_bound for own in solutions], least, rtol=1e-4)
+    np.testing.assert_allclose(sorted(path.time for path in seen), sorted(least[1:]), rtol=1e-3)

@@ -74,6 +74,5 @@ def starting_at(shooting: Shooting, iterate: Iterate, given: Given) -> tuple[Ite
     start = nearest_images(jnp, given.start, own, shooting.model.periods)
     is_chosen = given.is_free * np.isin(np.arange(size), shooting.free)
     change = (1 - is_chosen) * (start - own) / shooting.unit
-    times = np.concatenate([leg.ts for leg in shooting.legs]) / shooting.time_unit
-    z = iterate.z.at[1:, controls : controls + size].add((1 - times[:, None]) * change)
+    z = iterate.z.at[1:, controls : controls + size].add(jnp.outer(1 - shooting.shares[1:], change))
     return iterate._replace(z=z), given._replace(start=start)

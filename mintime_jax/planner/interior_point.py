@@ -18,11 +18,13 @@ from .riccati import applied
 _LAST_BARRIER = 1e-6  # a stage costs about 1
 _FEASIBLE, _STATIONARY = 1e-6, 1e-4
 _MOST_STEPS = 50
+_PATIENCE, _ACCEPTABLE = 20, 100.0  # after so many steps, so many times those errors will do
 _CENTRED = 10.0  # times the barrier parameter: the error at which that falls
 _FALL, _POWER = 0.2, 1.5
 _TO_THE_BOUNDARY = 0.99
 _LENGTHS = np.array([1, 0.5, 0.2, 0.05, 0.01])
 _SHORT, _MOST_DAMPING = 0.1, 1.0  # the length of a step that calls for damping
+_SOFTNESS = 1e-2  # of the rows, times the barrier parameter
 _MARGIN = 1e-5  # of the filter
 
 
@@ -50,10 +52,13 @@ def minimise(program: Program, given: Given, guess: Iterate, barrier: Array) -> 
         model = program.linearise(given, state.iterate)
         infeasible, dual = _errors(program, model, state.iterate)
         products = state.iterate.slacks * state.iterate.multipliers
-        is_done = (infeasible < _FEASIBLE) & (dual < _STATIONARY)
+        leeway = jnp.where(state.steps > _PATIENCE, _ACCEPTABLE, 1)
+        is_done = (infeasible < leeway * _FEASIBLE) & (dual < leeway * _STATIONARY)
         is_done &= products.max() < _CENTRED * _LAST_BARRIER
         off_centre = abs(products - state.barrier).max(where=~is_equality, initial=0)
-        is_centred = jnp.stack([infeasible, dual, off_centre]).max() < _CENTRED * state.barrier
+        is_centred = jnp.stack([infeasible, dual, off_centre]).max() < _CENTRED * jnp.maximum(
+            state.barrier, leeway * _FEASIBLE
+        )
         lower = jnp.maximum(
             jnp.minimum(_FALL * state.barrier, state.barrier**_POWER), _LAST_BARRIER
         )
@@ -81,12 +86,14 @@ def _errors(program: Program, model: Linearised, iterate: Iterate) -> tuple[Arra
 
 def _advanced(program: Program, given: Given, model: Linearised, state: Outcome) -> Outcome:
     now, barrier, is_equality = state.iterate, state.barrier, program.is_equality
-    stiffness, excess = stiffness_of(program, now), model.values.rows + now.slacks
-    offsets = jnp.where(is_equality, now.multipliers, barrier / (now.slacks + is_equality))
-    residuals = Residuals(
-        model.gradients, program.defects(model.values, now.z), offsets + stiffness * excess
-    )
-    damped = model._replace(hessians=model.hessians + state.damping * np.eye(now.z.shape[1]))
+    stiffness = stiffness_of(program, now, _SOFTNESS * barrier)
+    centred = jnp.where(is_equality, 0, barrier / now.multipliers)  # the slacks on the central path
+    offsets = now.multipliers + stiffness * (model.values.rows + centred)
+    residuals = Residuals(model.gradients, program.defects(model.values, now.z), offsets)
+    # Where many paths are almost as good, the steps would wander among them for ever.
+    lateness = jnp.clip((state.steps - _PATIENCE) / (_MOST_STEPS - _PATIENCE), 0)
+    damping = jnp.maximum(state.damping, _MOST_DAMPING * lateness**3)
+    damped = model._replace(hessians=model.hessians + damping * np.eye(now.z.shape[1]))
     step = newton_step(program, damped, stiffness, residuals, state.ridge)
     after, length = _searched(program, given, model.values, now, step, barrier)
     is_finite = jnp.stack([jnp.isfinite(part).all() for part in after]).all()
@@ -109,8 +116,10 @@ def _searched(
 ) -> tuple[Iterate, Array]:
     """The longest step that lowers the violation, or the cost with its barrier."""
     is_inequality = ~program.is_equality
-    d_slacks = -(values.rows + now.slacks + step.rows) * is_inequality
     d_multipliers = step.multipliers - now.multipliers
+    d_slacks = jnp.where(
+        is_inequality, (barrier - now.slacks * step.multipliers) / now.multipliers, 0
+    )
 
     def longest(positive: Array, change: Array) -> Array:
         fastest = (-change / (positive + ~is_inequality)).max(where=is_inequality, initial=0)

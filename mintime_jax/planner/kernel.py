@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
 from ..arithmetic.backend import Array
@@ -42,6 +43,10 @@ class Warm(NamedTuple):
     iterate: Iterate
     ts: Array
     is_sound: Array  # if not, the plan begins on a stored route
+
+    @classmethod
+    def none(cls, like: Iterate) -> "Warm":
+        return cls(like, np.zeros(len(like.z) - 1), np.False_)
 
 
 PlanKernel = Callable[[Given, Routes, Warm], Plan]

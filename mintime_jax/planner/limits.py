@@ -92,12 +92,13 @@ class Limits:
         return [jax.vmap(depth)(alike) for alike in self._obstacles]
 
     def at_the_end(self, call: Call, t: Array, x: Array) -> Rows:
-        """A periodic state must end on the image of the target that the path ends on."""
-        model, system, end = self.model, self.model.system, self.leg.xs[-1]
-        near = np.array(system.near_target(np, list(end)))
+        """A periodic state ends on whichever image of the target it is nearest."""
+        model, system = self.model, self.model.system
+        near = np.array(system.near_target(np, list(self.leg.xs[-1])))
+        there = jnp.stack(system.near_target(jnp, list(x)))
         whole = np.where(system.periods > 0, [[-np.inf], [np.inf]], [system.lower, system.upper])
         corners = np.clip([system.target_lower, system.target_upper], *whole)
-        rows, there = Rows([], self.constraint(call, t, x)), x + (near - end)
+        rows = Rows([], self.constraint(call, t, x))
         if isinstance(ball := model.target, Ball) and ball.radius:
             (axes, centre), corners = counted_axes(ball, model.size), whole
             excess = jnp.sum((there[np.array(axes)] - centre) ** 2) - ball.radius**2

@@ -1,8 +1,8 @@
 """A Newton step on the optimality conditions, with the rows eliminated stage by stage.
 
-Each row's next multiplier is `offset + stiffness * (its change)`. For an inequality the stiffness
-is multiplier over slack. For an equality it is large, which is a dual regularisation: so equalities
-may repeat one another, as those on a quaternion do.
+Each row's next multiplier is `offset + stiffness * (its change)`. The stiffness is the inverse of
+slack over multiplier plus a softness. That is a dual regularisation: so rows may repeat one
+another, as the equalities on a quaternion do, or a limit on which the target lies.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from . import riccati
 from .program import Iterate, Linearised, Program
 from .riccati import applied, product
 
-_EQUALITY = 1e9  # its stiffness
+_LEAST_SOFTNESS = 1e-9
 _LEAST_RIDGE = 1e-9  # so that a control which nothing reads stays put
 # Of the primal regularisation, as in IPOPT (Wächter and Biegler, 2006, algorithm IC).
 _FIRST_RIDGE, _MOST_RIDGE, _UP, _DOWN = 1e-4, 1e12, 8.0, 3.0
@@ -35,9 +35,9 @@ class Step(NamedTuple):
     ridge: Array  # that it took to make the problem convex
 
 
-def stiffness_of(program: Program, iterate: Iterate) -> Array:
-    is_equality = program.is_equality
-    return jnp.where(is_equality, _EQUALITY, iterate.multipliers / (iterate.slacks + is_equality))
+def stiffness_of(program: Program, iterate: Iterate, softness: Array | float = 0.0) -> Array:
+    compliance = iterate.slacks / jnp.where(program.is_equality, 1, iterate.multipliers)
+    return 1 / (compliance + softness + _LEAST_SOFTNESS)
 
 
 def pulled_back(program: Program, model: Linearised, weights: Array) -> Array:

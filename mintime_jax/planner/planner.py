@@ -51,13 +51,16 @@ class Planner:
             time: On the problem's clock, at the start.
             warm: An earlier plan to begin from. What lies before `time` is dropped from it.
         """
-        given, routes = self._given(start, parameters, time), self._routes
-        route = Iterate(*(part[0] for part in routes.iterates))
+        given = self._given(start, parameters, time)
         if warm is None:
-            return self._kernel(given, routes, Warm(route, np.zeros(len(route.z) - 1), np.False_))
-        if not isinstance(warm, Plan) or warm._iterate.z.shape != route.z.shape:
+            return self._cold(given)
+        if not isinstance(warm, Plan) or warm._iterate.z.shape != self._routes.iterates.z.shape[1:]:
             raise InputError("`warm` must be one plan of this planner.")
-        return self._kernel(given, routes, Warm(warm._iterate, warm.ts, warm.converged))
+        return self._kernel(given, self._routes, Warm(warm._iterate, warm.ts, warm.converged))
+
+    def _cold(self, given: Given) -> Plan:
+        route = Iterate(*(part[0] for part in self._routes.iterates))
+        return self._kernel(given, self._routes, Warm.none(route))
 
     def _given(self, start: Any, parameters: Any, time: Any) -> Given:
         stated, own = self._shooting.stated(), self._shooting.model.problem.parameters
@@ -87,8 +90,8 @@ def planner_of(model: Model, trajectory: Trajectory | None, cost: float) -> Plan
             return Planner(shooting, kernel, routes)()
 
         # A small barrier keeps nearer to the path, and a larger one is surer to converge.
-        alone, ts = Routes.of([path], [cost]), np.zeros(len(path.z) - 1)
-        near = kernel(shooting.stated(), alone, Warm(path, ts, np.True_))
+        alone = Routes.of([path], [cost])
+        near = kernel(shooting.stated(), alone, Warm.none(path)._replace(is_sound=np.True_))
         tried = jax.tree.map(np.asarray, [near, plan(alone)])
         first = min(tried, key=lambda own: (not own.converged, float(own.cost)))
         if not (first.converged and first.cost < _NEAR * cost):

@@ -3,7 +3,8 @@
 From another start, the plan begins on the one whose costate promises the least cost.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from .program import Given, Iterate
 from .shooting import Shooting
 
 _ROUTES = 4
-_TRIALS = 12  # each is tried in both directions
+_BENDS = 12  # each is tried in both directions
 _WAVES = 2  # half periods along the path, of the bends in a trial
 _DEAREST = 1.5  # times the least cost
 _APART = 0.1  # of a unit: routes that are always nearer are one
@@ -45,17 +46,27 @@ class Routes(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[best], self.iterates)
 
 
+def _trials(shooting: Shooting, path: Iterate) -> Iterator[Iterate]:
+    """The solved `path` with one turn more or less; and bent aside by about its own extent."""
+    rng, model, times = np.random.default_rng(0), shooting.model, shooting.shares
+    orders = np.arange(1, _WAVES + 1)
+    waves = np.sin(np.pi * np.outer(times, orders)) / orders**2
+    turns = np.diag(model.periods / shooting.unit)[model.periods > 0]
+    bends = [np.outer(times, turn) for turn in turns]
+    bends += [waves @ rng.normal(size=(_WAVES, model.size)) for _ in range(_BENDS)]
+    for bend, sign in itertools.product(bends, (1, -1)):
+        z = path.z.copy()
+        z[:, shooting.controls :][:, : model.size] += sign * bend
+        if bend[-1].round(6).any():  # its controls would turn the old way
+            z[1:, : shooting.controls - 1] = 0
+        yield path._replace(z=z)
+
+
 def gathered(
     shooting: Shooting, first: Plan, path: Iterate, plan: Callable[[Routes], Plan]
 ) -> Routes:
-    """Each trial begins on the solved `path`, bent aside by about its own extent."""
-    rng, size = np.random.default_rng(0), shooting.model.size
-    states = slice(shooting.controls, shooting.controls + size)
-    times = np.concatenate([[0], *(leg.ts for leg in shooting.legs)]) / shooting.time_unit
-    waves = (
-        np.sin(np.pi * np.outer(times, np.arange(1, _WAVES + 1))) / np.arange(1, _WAVES + 1) ** 2
-    )
-    bends = [waves @ rng.normal(size=(_WAVES, size)) for _ in range(_TRIALS)]
+    times = shooting.shares
+    states = slice(shooting.controls, shooting.controls + shooting.model.size)
 
     def course(own: Plan) -> np.ndarray:
         """At the same shares of its time, as its knots may have moved."""
@@ -64,10 +75,8 @@ def gathered(
         return np.array([np.interp(times * clock[-1], clock, x) for x in z[:, states].T])
 
     found = [first]
-    for bend in (*bends, *(-bend for bend in bends)):
-        z = path.z.copy()
-        z[:, states] += bend
-        other = jax.tree.map(np.asarray, plan(Routes.of([path._replace(z=z)], [0.0])))
+    for trial in _trials(shooting, path):
+        other = jax.tree.map(np.asarray, plan(Routes.of([trial], [0.0])))
         apart = min(abs(course(own) - course(other)).max() for own in found)
         if other.converged and other.cost < _DEAREST * first.cost and apart > _APART:
             found.append(other)

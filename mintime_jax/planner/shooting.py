@@ -81,6 +81,11 @@ class Shooting:
         return np.cumsum([1, *(len(leg.ts) for leg in self.legs)])
 
     @property
+    def shares(self) -> np.ndarray:
+        """Of the solved path's time, at each stage."""
+        return np.concatenate([[0], *(leg.ts for leg in self.legs)]) / self.time_unit
+
+    @property
     def cyclic(self) -> np.ndarray:
         return np.array(self.model.problem.cyclic, int)
 

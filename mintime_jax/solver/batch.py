@@ -32,11 +32,14 @@ from ..runtime.cluster import process_count
 from ..runtime.kernel import as_a_guest, numerics
 from ..runtime.parallel.team import team_of
 from ..runtime.sharing import current
+from .given import Given, Planned
 from .hosts import shared_out
+from .planned import planned
 from .report import History, make_solution
 from .run import Outcome, make_task, run
 
 _MOST_LENDERS = 128  # each keeps its cuts in memory
+_WORTH_A_PLANNER, _TIME_FOR_A_PLANNER = 32, 30.0  # rows and seconds, as it takes 10 s to build
 _SIDE_BY_SIDE = 2  # starts for each device: one holds the GIL while the other waits for a kernel
 
 
@@ -50,7 +53,8 @@ def solve_batch(
 ) -> list[Solution]:
     """One `Solution` per row of `starts` and of `parameters`, computed together.
 
-    Each borrows the route, the cuts and the basis of the nearest start that is solved already. A
+    Each begins from a plan, or in a small batch from a neighbour's route, and searches for itself
+    too. It borrows the cuts and the basis of the nearest row that is solved already. A
     start that cannot be solved gets the status `failed`, and harms no other.
 
     Args:
@@ -109,6 +113,7 @@ class _Batch:
         self.clock = Clock.start(seconds, lambda: self.ended.is_set() or asked())
         self.count, self.threads = count, max(min(count - 1, _SIDE_BY_SIDE * len(devices.own())), 1)
         self.lenders: list[Outcome] = []
+        self.plans: dict[int, Planned | None] = {}  # by row
 
     def solve(self, models: list[Model]) -> list[Solution]:
         """In growing waves. Only earlier waves lend, so no result depends on who ends first."""
@@ -118,12 +123,21 @@ class _Batch:
             wave = models[
                 done : done + (max(done - done % self.threads, self.threads) if done else 1)
             ]
+            if self.lenders and not self.plans and self._is_worth_planning(self.count - done):
+                found = planned(self.lenders[0].solution, models[done:])
+                self.plans = dict(enumerate(found, done))
             for outcome in self._side_by_side(wave, done):
                 solutions.append(solution := outcome.solution)
                 if solution.trajectory is not None and solution.status is not Status.FAILED:
                     self.lenders.append(outcome)
             del self.lenders[_MOST_LENDERS:]
         return solutions
+
+    def _is_worth_planning(self, rows: int) -> bool:
+        is_refined = "collocation" in (self.options.methods or ["collocation"])
+        return (
+            is_refined and rows >= _WORTH_A_PLANNER and self.clock.remaining > _TIME_FOR_A_PLANNER
+        )
 
     def _side_by_side(self, wave: list[Model], done: int) -> list[Outcome]:
         team = current.get()
@@ -167,7 +181,9 @@ class _Batch:
             try:
                 plain = model.in_time or model
                 check_start(plain.linked[0] if plain.linked else plain)
-                loans = self._nearest(model).loans if self.lenders else None
+                loans = dict(self._nearest(model).loans) if self.lenders else {}
+                if plan := self.plans.get(index):
+                    loans[Given] = plan
                 return run(make_task(model, self.options, clock), loans=loans)
             except Exception as error:
                 nothing = SolverState(Task(Memory(model), self.options, clock))

@@ -1,7 +1,7 @@
-"""The strategy that tries a path from outside the run: the user's guess, or a neighbour's."""
+"""The strategy that tries a path from outside the run: the user's guess, or a batch's."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,14 @@ from ..simulation.whole import simulate_again
 
 _EFFORT = 0.1
 
-Untried = Guess | Trajectory | None
+
+class Planned(NamedTuple):
+    """For a row of a batch. It is a local optimum already, on a coarse mesh."""
+
+    path: Trajectory
+
+
+Untried = Guess | Trajectory | Planned | None
 
 
 class Given(Strategy[Untried]):
@@ -36,6 +43,8 @@ class Given(Strategy[Untried]):
     def step(self, state: Untried, solver: SolverState) -> tuple[Findings, Untried]:
         assert state is not None
         task, model = solver.task, solver.task.model
+        if isinstance(state, Planned):
+            return course_found(simulate_again(model, state.path)), None
         if callable(state):
             plans = state(task.scales.units, task.clock)
         elif model.linked:

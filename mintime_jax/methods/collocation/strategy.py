@@ -15,7 +15,7 @@ import numpy as np
 from ... import limits
 from ...certify.costs import timed
 from ...certify.linear.states import linear_part
-from ...loop.findings import Findings
+from ...loop.findings import Findings, WarmStart
 from ...loop.state import NEAR, SolverState
 from ...loop.strategy import Offer, Priority, Strategy
 from ...loop.task import Task
@@ -80,7 +80,7 @@ class Collocation(Strategy[Descents]):
         if read := next_warm_start(state, solver):
             warm_start = solver.warm_starts[read - 1]
             is_on_track = warm_start.sketch is not None and solver.task.ground.track
-            if warm_start.motion or model.linked or is_on_track:
+            if warm_start.motion or warm_start.course or model.linked or is_on_track:
                 return Offer(cost, Priority.WARM, is_owed=bool(model.linked))
         if has_routes(state, solver):
             # However wide a gap will do, a faster route may be worth more than all polishing.
@@ -179,13 +179,10 @@ def _guess(state: Descents, solver: SolverState, descent: Descent) -> tuple[Star
     best, grounds = solver.bracket.path, descent.grounds
     track = grounds[0].track
     read = next_warm_start(state, solver)
-    if read and (
-        solver.warm_starts[read - 1].motion or track or descent.is_linked or not state.is_due
-    ):
-        warm_start, state = (
-            solver.warm_starts[read - 1],
-            replace(state, warm_starts_read=read, is_due=False),
-        )
+    warm_start = solver.warm_starts[read - 1] if read else WarmStart()
+    is_whole = warm_start.motion or warm_start.course
+    if read and (is_whole or track or descent.is_linked or not state.is_due):
+        state = replace(state, warm_starts_read=read, is_due=False)
         if warm_start.motion is not None:
             return ([motion_by_time(grounds[0], warm_start.motion)], NlpOptions()), state
         if warm_start.course is not None:
