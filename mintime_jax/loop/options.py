@@ -14,7 +14,9 @@ from ..runtime.files import require_writable
 from ..runtime.parallel.cores import given_cores
 from ..value.axis import POLYNOMIAL
 
-METHODS = "blocks collocation front ladder linear mesh relay shooting squares track tube".split()
+METHODS = (
+    "blocks collocation front ladder linear mesh relay shooting splines squares track tube".split()
+)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,13 +17,16 @@ from ..certify.linear.cost import LinearCostCertificate
 from ..certify.linear.proof import LinearCertificate
 from ..certify.mesh.proof import MeshCertificate
 from ..certify.relaxation import Part, RelaxationCertificate
+from ..certify.splines.cover import Fineness
+from ..certify.splines.proof import SplinesCertificate, Subsolution
 from ..certify.squares.barrier import BarrierFunction, Squares
 from ..certify.squares.proof import SquaresCertificate
 from ..certify.track.proof import TrackCertificate
 from ..certify.tube.proof import TubeCertificate
 from ..model.relaxation import Relaxation
-from ..value.encoding import decode_value
+from ..value.encoding import decode_axis, decode_value
 from ..value.function import ValueFunction
+from ..value.spline import Spline
 from .proof_writing import COSTATE_ARRAYS, MESH_ARRAYS
 
 Data = Mapping[str, Any]
@@ -181,6 +184,31 @@ def _track(data: Data, arrays: Arrays) -> TrackCertificate:
     return TrackCertificate(float(data["lower_bound"]), state, sign, rounds)
 
 
+def _splines(data: Data, arrays: Arrays) -> SplinesCertificate:
+    return SplinesCertificate(
+        float(data["lower_bound"]), float(data["horizon"]), layers_of(data, arrays)
+    )
+
+
+def layers_of(data: Data, arrays: Arrays) -> tuple[Subsolution, ...]:
+    layers = []
+    for k, own in enumerate(data["layers"]):
+        axes = tuple(
+            decode_axis(axis | {"breaks": arrays[f"knots_{k}_{j}"]})
+            for j, axis in enumerate(own["axes"])
+        )
+        spline = Spline(
+            axes, arrays[f"spline_{k}"].astype(float), tuple(map(int, own["variables"]))
+        )
+        if spline.coefficients.shape != tuple(axis.size for axis in axes) or len(axes) != len(
+            spline.variables
+        ):
+            raise ValueError("a spline's coefficients do not match its knots")
+        fineness = Fineness(int(own["pieces"]), int(own["arcs"]))
+        layers.append(Subsolution(spline, fineness, float(own["pace"]), float(own["excess"])))
+    return tuple(layers)
+
+
 def _durations(data: Data, arrays: Arrays) -> DurationsCertificate:
     covers = tuple(
         Cover(
@@ -203,5 +231,6 @@ _PLAIN: dict[str, Any] = {
     "linear": _linear,
     "linear-cost": _linear_cost,
     "track": _track,
+    "splines": _splines,
     "durations": _durations,
 }

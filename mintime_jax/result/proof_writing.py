@@ -1,6 +1,6 @@
 """A certificate as JSON with its `"kind"`, and large arrays. docs/file-format.md lists them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..certify.linear.cost import LinearCostCertificate
 from ..certify.linear.proof import LinearCertificate
 from ..certify.mesh.proof import MeshCertificate
 from ..certify.relaxation import RelaxationCertificate
+from ..certify.splines.proof import SplinesCertificate, Subsolution
 from ..certify.squares.proof import SquaresCertificate
 from ..certify.track.proof import TrackCertificate
 from ..certify.tube.proof import TubeCertificate
@@ -131,6 +132,22 @@ def _inner(inner: Certificate) -> Encoded:
     return {"inner": data, "basis": basis}, {"coefficients": coefficients}
 
 
+def _splines(own: SplinesCertificate) -> Encoded:
+    layers, arrays = encoded_layers(own.layers)
+    return own._asdict() | layers, arrays
+
+
+def encoded_layers(layers: Sequence[Subsolution]) -> Encoded:
+    data, arrays = [], {}
+    for k, (spline, fineness, pace, excess) in enumerate(layers):
+        axes = [{"kind": axis.kind, "degree": axis.degree} for axis in spline.axes]
+        numbers = {"variables": spline.variables, "pace": pace, "excess": excess}
+        data.append({"axes": axes} | numbers | fineness._asdict())
+        arrays |= {f"knots_{k}_{j}": axis.breaks for j, axis in enumerate(spline.axes)}
+        arrays[f"spline_{k}"] = spline.coefficients
+    return {"layers": data}, arrays
+
+
 def _durations(own: DurationsCertificate) -> Encoded:
     arrays = {
         f"{name}_{cover.first}": array
@@ -153,6 +170,7 @@ _KINDS: dict[type, tuple[str, Any]] = {
     FrontCertificate: ("front", _front),
     LinearCertificate: ("linear", _linear),
     LinearCostCertificate: ("linear-cost", _linear),
+    SplinesCertificate: ("splines", _splines),
     TrackCertificate: ("track", _track),
     RelaxationCertificate: ("sum", _relaxation),
     GuessedBoxCertificate: ("guessed-box", _guessed_box),

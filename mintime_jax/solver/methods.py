@@ -15,6 +15,7 @@ from ..methods.linear.multiphase import MultiPhaseLinear
 from ..methods.mesh.strategy import Mesh
 from ..methods.shooting.polish import Polish
 from ..methods.shooting.search import Search
+from ..methods.splines.strategy import Splines
 from ..methods.squares.strategy import Squares
 from ..methods.track.strategy import Track
 from ..methods.tube.strategy import Tube
@@ -57,7 +58,7 @@ ORDER = (
     Rank([Blocks(_for_a_relaxation), linear.Linear(), MultiPhaseLinear()]),
     Rank([ladder.Ladder()], ladder.is_decisive, is_decisive=True),
     Rank([ladder.Ladder(), Mesh(), Search()]),
-    Rank([Squares(), Tube(), GuessedBox(_for_a_relaxation), Thorough()]),
+    Rank([Squares(), Tube(), Splines(), GuessedBox(_for_a_relaxation), Thorough()]),
 )
 
 

@@ -42,6 +42,18 @@ class Axis(Tree):
     def cell(self, xp: Any, z: Array) -> Array:
         return xp.sum(z[..., None] >= self.breaks[1:-1], axis=-1)
 
+    def on_cells(self, xp: Any, cells: Array, beyond: Array) -> Array:
+        """A cell's own functions and their rates, as `(2, points, functions, cells)`.
+
+        The rows of `beyond` are distances from the beginning of each cell.
+        """
+        scale = 2 / xp.asarray(self.breaks[1:] - self.breaks[:-1], beyond.dtype)[cells]
+        y, table = (beyond * scale - 1)[:, None], xp.asarray(self.table, beyond.dtype)[cells].T
+        value, rate = table[-1] + 0 * y, 0.0
+        for coefficient in table[-2::-1]:
+            value, rate = value * y + coefficient, rate * y + value
+        return xp.stack([value, rate * scale])
+
     def functions(self, xp: Any, z: Array, picks: np.ndarray) -> Array:
         """The functions numbered `picks` at `z`, and their rates, as `(2, picks, points)`."""
         breaks = xp.asarray(self.breaks, z.dtype)

@@ -20,6 +20,7 @@ from ..certify.linear.states import linear_reach
 from ..certify.memory import Memory
 from ..certify.mesh.proof import MeshCertificate
 from ..certify.relaxation import RelaxationCertificate, Relaxed, relaxed
+from ..certify.splines.proof import Scope, SplinesCertificate
 from ..certify.squares.proof import SquaresCertificate
 from ..certify.track.proof import TrackCertificate, cells_of
 from ..certify.tube.proof import TubeCertificate, shortened, simplified_on
@@ -31,6 +32,7 @@ from .costs import TheConvexCost
 from .formulas import MultipliedOut, PolynomialModel
 from .paths import Path
 from .relaxations import TheCore, TheRelaxation, in_time, seen_as
+from .splines import TheSpline
 from .stand_in import StandIn, Through
 
 _IN_TIME = 1e-3  # relative; a path that arrives exactly may take a little longer
@@ -67,6 +69,11 @@ def premises(memory: Memory, certificate: Certificate, clock: Clock) -> Iterator
                 cores = zip(span.phases, span.rates, span.controls, strict=True)
                 for k, (phase, rates, controls) in enumerate(cores, cover.first):
                     yield k, TheCore(phase, span.is_followed, rates, controls)
+        case SplinesCertificate(_, horizon, layers):
+            if not model.linked:
+                yield 0, TheReach(model, whole_reach(memory, horizon))
+            for k, (phase, layer) in enumerate(zip(model.phases, layers, strict=True)):
+                yield k, TheSpline(phase, layer, Scope(horizon).domain(memory, k, clock))
         case TubeCertificate(phase_count=count) if count:
             yield from _of_linked(memory, certificate, clock)
         case _:

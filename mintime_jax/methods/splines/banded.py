@@ -1,0 +1,81 @@
+"""Cholesky's factorisation of a banded matrix, in dense blocks.
+
+The band is held as panels. Each has one block's columns, from the diagonal down.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from ...arithmetic.backend import Array
+from ...runtime import flow
+
+Panels = Float[Array, "blocks height size"]
+
+_BELOW = 4  # blocks under the diagonal. More would waste less, in products that are less efficient
+_LEAST = 48  # columns in a block
+
+
+class Band(NamedTuple):
+    blocks: int
+    size: int  # of each
+    below: int
+
+    @classmethod
+    def of(cls, unknowns: int, width: int) -> "Band":
+        below = min(max(width // _LEAST, 1), _BELOW)
+        size = 8 * -(-width // (8 * below))
+        return cls(-(-unknowns // size), size, below)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.blocks, (self.below + 1) * self.size, self.size
+
+    @property
+    def operations(self) -> float:
+        return self.blocks * self.size**3 * (4 / 3 + self.below * (self.below + 3))
+
+    def places(self, first: Array, second: Array) -> Array:
+        """Of the entries that join those unknowns, among all of the panels'."""
+        row, column, (_, height, size) = (
+            jnp.maximum(first, second),
+            jnp.minimum(first, second),
+            self.shape,
+        )
+        return (column // size * (height - size) + row) * size + column % size
+
+
+def factorised(panels: Panels) -> Panels:
+    """Each block on the diagonal is stored inverted, so that all else is matrix products."""
+    _, height, size = panels.shape
+
+    def step(earlier: tuple[Array, ...], panel: Array) -> tuple[tuple[Array, ...], Array]:
+        for own in earlier:
+            panel = panel.at[: len(own)].add(-own @ own[:size].T)
+        root = jax.lax.linalg.cholesky(panel[:size], symmetrize_input=False)
+        inverse = jax.lax.linalg.triangular_solve(root, jnp.eye(size), left_side=True, lower=True)
+        below = panel[size:] @ inverse.T
+        return (below, *(own[size:] for own in earlier[:-1])), jnp.vstack([inverse, below])
+
+    nothing = tuple(jnp.zeros((rows, size)) for rows in range(height - size, 0, -size))
+    return flow.scan(step, nothing, panels)[1]
+
+
+def solved(factor: Panels, vector: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
+    _, height, size = factor.shape
+
+    def forward(owed: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        panel, own = both
+        y = panel[:size] @ (own - owed[:size])
+        return jnp.pad(owed[size:], (0, size)) + panel[size:] @ y, y
+
+    def backward(later: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        panel, y = both
+        x = (y - later @ panel[size:]) @ panel[:size]
+        return jnp.concatenate([x, later[:-size]]), x
+
+    nothing = jnp.zeros(height - size)
+    ys = flow.scan(forward, nothing, (factor, vector.reshape(-1, size)))[1]
+    return flow.scan(backward, nothing, (factor, ys), reverse=True)[1].ravel()

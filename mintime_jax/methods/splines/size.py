@@ -1,0 +1,67 @@
+"""What a round will cost, before anything is built."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ...certify.splines.cover import MOST_PIECES, Cover
+from ...runtime import devices
+from .banded import Band
+from .rows import narrowest, row_degrees
+
+STEPS = 40  # of the interior-point method, as a rule
+_RATE = 6e10  # operations a second, of the factorisation on one core
+_PER_ENTRY, _PER_PRODUCT, _PER_ROW = 3e-9, 6e-11, 3e-8  # nominal seconds in each step
+_CARD = 40.0  # times as fast
+_HOST_MEMORY = 2e9  # bytes
+
+
+class Size(NamedTuple):
+    band: Band
+    pieces: float
+    rows: int  # of each piece
+    functions: int  # likewise
+
+    @classmethod
+    def of(cls, cover: Cover, cells: Sequence[int] | None = None) -> "Size":
+        """Or of a like cover with so many `cells` on each axis."""
+        axes, rows = cover.spline.axes, math.prod(n + 1 for n in row_degrees(cover).values())
+        degrees = [axis.degree for axis in axes]
+        pieces = math.prod(cells) * cover.choices.shape[2] if cells else cover.flow.size
+        cells = cells or [axis.cells for axis in axes]
+        sizes = [count + axis.size - axis.cells for count, axis in zip(cells, axes, strict=True)]
+        band = narrowest(sizes, degrees, [axis.kind == "periodic" for axis in axes])[1]
+        return cls(band, pieces, rows, math.prod(degree + 1 for degree in degrees))
+
+    @property
+    def card(self) -> devices.Device | None:
+        # Each block is a turn of a loop, and those of few columns leave a card idle.
+        return devices.place_for(self.band.operations / self.band.blocks / 4)
+
+    @property
+    def step(self) -> float:
+        """Its nominal seconds."""
+        per_row = _PER_ROW + self.functions * (_PER_ENTRY + _PER_PRODUCT * self.functions)
+        seconds = self.band.operations / _RATE + self.pieces * self.rows * per_row
+        return seconds / (_CARD if self.card else 1)
+
+    @property
+    def compilation(self) -> float:
+        return 6.0 if self.card else 1.5
+
+    @property
+    def seconds(self) -> float:
+        return STEPS * self.step
+
+    @property
+    def bytes(self) -> float:
+        return 8 * (
+            3 * math.prod(self.band.shape) + self.pieces * self.rows * (self.functions + 12)
+        )
+
+    def fits(self, times: float = 1) -> bool:
+        room = 16 * devices.block_bytes(self.card) if self.card else _HOST_MEMORY
+        is_indexed = (
+            times * math.prod(self.band.shape) < 2**31 and times * self.pieces < MOST_PIECES / 2
+        )
+        return is_indexed and times * self.bytes < room
