@@ -13,6 +13,7 @@ from ..certify.linear.states import linear_part
 from ..certify.memory import Memory
 from ..certify.mesh.proof import MeshCertificate
 from ..certify.relaxation import RelaxationCertificate, relaxed
+from ..certify.splines.proof import SplinesCertificate
 from ..certify.track.proof import TrackCertificate
 from ..expression.calculus import variables
 from ..loop.state import SolverState
@@ -104,7 +105,7 @@ def _left_out(memory: Memory, certificate: Certificate | None) -> Iterator[str]:
             yield f"all but how fast {_names(model, [state])} can move"
         case MeshCertificate(axes=axes) if model.size > len(axes):
             yield f"how any state moves but {_names(model, axes)}"
-        case MeshCertificate() | FrontCertificate():
+        case MeshCertificate() | FrontCertificate() | SplinesCertificate():
             pass
         case _ if len(model.few_obstacles) < len(model.obstacles):
             yield f"the obstacles, as there are more than {limits.OBSTACLES_IN_FORMULAS}"

@@ -25,7 +25,7 @@ def descent_step(
     point: Array,
     length: Array,
 ) -> tuple[Array, Array]:
-    """The best of the `options` from the point `(t, x)`, and where it leads, by the midpoint rule."""
+    """The best of the `options` from `(t, x)`, and where it leads by the midpoint rule."""
 
     def rates(points: Array) -> Array:
         own = system.dynamics.at(xp, points[0], *system.wrap(xp, list(points[1:])), *options.T)

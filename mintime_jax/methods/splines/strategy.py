@@ -5,26 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...certify.splines.proof import Scope, SplinesCertificate, Subsolution, at_the_start
+from ...certify.splines.proof import Scope, SplinesCertificate, at_the_start
 from ...errors import UnsupportedError
 from ...expression.calculus import is_expressed
 from ...loop.findings import Estimate, Findings, Iterate, WarmStart
 from ...loop.state import SolverState
 from ...loop.strategy import Offer, Strategy
 from ...loop.task import Task
-from ...model.model import Model
-from ...paths.motion import Motion
-from ...value.descent import descent_step, value_at
 from .axes import most_axes, needed
 from .rounds import FIRST, GROWTH, Rounds, legs_along
+from .routes import other_route
 from .shown import as_value_function
 
 _COMPILATION = 2.0  # nominal seconds
-_DEARER = 2.0  # the wait for a first round, with each axis beyond two
+_DEARER = 3.0  # with each axis beyond two, a first round tells less, and so waits longer
 _LARGEST = 0.2  # of the time limit, for the program of one round
 _AT_FULL_SIZE = 3  # rounds
 _TOLERANCE = (1e-5, 1e-2)
-_STEPS = 96  # of a descent
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +30,7 @@ class Progress:
     seconds: float = FIRST  # for the next
     bound: float = 0.0  # of the last
     left: int = _AT_FULL_SIZE
+    routes: tuple[np.ndarray, ...] = ()  # the points of those that it has suggested
 
 
 class Splines(Strategy[Progress]):
@@ -55,8 +53,7 @@ class Splines(Strategy[Progress]):
             return None
         model = solver.task.model
         wait = 1 if state.rounds else _DEARER ** max(len(needed(model)) - 2, 0)
-        compilation = _COMPILATION * len(model.phases)
-        return Offer(wait * (state.seconds + compilation) - compilation).compiling(compilation)
+        return Offer(wait * state.seconds).compiling(_COMPILATION * len(model.phases))
 
     def step(self, state: Progress, solver: SolverState) -> tuple[Findings, Progress]:
         task, model, horizon = solver.task, solver.task.model, solver.horizon
@@ -95,24 +92,8 @@ class Splines(Strategy[Progress]):
         if model.linked:
             return found, state
         estimate = Estimate(as_value_function(model, first, horizon), bound, solver.promise)
-        warm_start = _descent(model, first, bound) if bound < solver.goal else None
-        return found._replace(estimate=estimate, warm_start=warm_start), state
-
-
-def _descent(model: Model, layer: Subsolution, bound: float) -> WarmStart | None:
-    """If a faster route keeps the gap open, the spline knows of it."""
-    system, length = model.system, bound / _STEPS
-    options = system.controls.lattice(system.controls.continuous, 16)
-    points, us = [np.r_[0, system.start]], []
-    with np.errstate(all="ignore"):
-        for _ in range(3 * _STEPS // 2):
-            u, point = descent_step(np, system, layer.spline, options, points[-1], length)
-            if not np.isfinite(point).all():
-                return None
-            points.append(point)
-            us.append(u)
-    left = value_at(np, system, layer.spline, np.transpose(points))
-    if (count := int(np.argmax(left <= max(left.min(), layer.excess)))) == 0:
-        return None
-    path = np.transpose(points[: count + 1])
-    return WarmStart(motion=Motion.through(path, path[0], np.array(us[:count])))
+        found, known = found._replace(estimate=estimate), [legs[0].seen, *state.routes]
+        if bound >= solver.goal or (route := other_route(model, first, bound, known)) is None:
+            return found, state
+        state = replace(state, routes=(*state.routes, route.nodes[:, 0]))
+        return found._replace(warm_start=WarmStart(motion=route)), state
