@@ -13,7 +13,7 @@ from typing import Any
 
 from mintime_jax.runtime.devices import FORCED
 
-from . import gallery, kernels, planner, speed, squares, traffic
+from . import gallery, kernels, planner, speed, splines, squares, traffic
 from .harness import Row, fresh
 
 _PART = 450.0  # seconds
@@ -95,6 +95,13 @@ def planner_table() -> Iterator[Row]:
             row |= {"speed-up": there["s"] / here["s"], "converged %": here["converged %"]}
             row["to IPOPT"] = there["IPOPT s"] / here["s"]
         yield row
+
+
+def splines_table() -> Iterator[Row]:
+    """The last rounds are far beyond a CPU."""
+    part = _Part()
+    for name in ("acrobot", "pendulum"):
+        yield from part.run(splines.rounds, name, [0.6, 0.6, 2, 8]).get("rows", [{"problem": name}])
 
 
 def proofs_table() -> Iterator[Row]:

@@ -14,10 +14,14 @@ from typing import Any
 import hj_reachability as hj
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .harness import REPEATS, Row, by_median_ratio, fresh
+import mintime_jax as mt
+
+from .harness import REPEATS, Row, by_median_ratio, fresh, timed
 from .known import BEST
 from .speed import commands
+from .splines import region_of
 
 LONGEST = 300  # seconds; no finer grid is tried after a run that took this long
 
@@ -134,3 +138,68 @@ def table() -> Iterator[Row]:
                 break
         yield _beside_ours(row, REPEATS if row["process s"] < 30 else 1)
     yield fresh(largest_six_state_grid)
+
+
+def _map_by_grid(name: str, points: list[int], starts: np.ndarray, longest: float) -> np.ndarray:
+    """When each start enters the backward reachable tube of a ball of one cell round the target."""
+    problem, _ = region_of(name)
+    rate, turning = problem.dynamics, np.isin(range(len(points)), problem.periodic)
+    most = jnp.asarray(problem.controls.upper)
+
+    def drift(t: jax.Array, x: jax.Array) -> jax.Array:
+        return jnp.asarray(rate(t, x, 0 * most))
+
+    def gains(x: jax.Array) -> jax.Array:
+        return (jnp.asarray(rate(0.0, x, most)) - drift(0.0, x))[:, None]
+
+    box = hj.sets.Box(jnp.asarray(problem.states.lower), jnp.asarray(problem.states.upper))
+    grid = hj.Grid.from_lattice_parameters_and_boundary_conditions(
+        box, points, periodic_dims=problem.periodic
+    )
+    offsets = grid.states - np.asarray(getattr(problem.target, "lower", problem.target))
+    offsets = jnp.where(turning, (offsets + np.pi) % (2 * np.pi) - np.pi, offsets)
+    target = jnp.linalg.norm(offsets, axis=-1) - max(grid.spacings)
+    settings = hj.SolverSettings.with_accuracy(
+        "very_high", hamiltonian_postprocessor=hj.solver.backwards_reachable_tube
+    )
+    times = np.linspace(0, longest, 129)
+    values = hj.solve(settings, Affine(drift, gains, 1), grid, -times, target, progress_bar=False)
+    levels = np.array(
+        jax.vmap(lambda own: jax.vmap(grid.interpolate, (None, 0))(own, starts))(values)
+    )
+    return np.array(
+        [np.interp(0, -own, times, right=np.inf) for own in np.minimum.accumulate(levels).T]
+    )
+
+
+def maps(name: str, points: list[int]) -> Row:
+    """Against the best paths of a search, or of the region's feedback if those are much faster."""
+    problem, box = region_of(name)
+    found = mt.solve_region(problem, box, time_limit=30)
+    starts = np.random.default_rng(1).uniform(
+        found.region.lower, found.region.upper, (32, len(points))
+    )
+    solutions = mt.solve_batch(problem, starts, methods=["collocation", "shooting"], time_limit=50)
+    best, arrivals = (
+        np.array([own.upper_bound for own in solutions]),
+        found.simulate(starts).arrival_times,
+    )
+    best = np.where(arrivals < 0.9 * best, arrivals, best)
+    starts, best = starts[best < np.inf], best[best < np.inf]
+    theirs, seconds = timed(lambda: _map_by_grid(name, points, starts, 1.2 * best.max()))
+    row: Row = {"region": name, "its points": " x ".join(map(str, points))}
+    for whose, times, own in (
+        ("its", theirs, seconds),
+        ("our", np.array(found.lower_bound(starts)), found.seconds),
+    ):
+        row[f"{whose} s"], row[f"{whose} median error %"] = (
+            own,
+            100 * np.median(abs(times / best - 1)),
+        )
+        row[f"{whose} share above %"] = 100 * np.mean(times > best)
+    return row
+
+
+def map_table() -> Iterator[Row]:
+    grids = {"double-integrator": [301, 301], "pendulum": [201, 201], "dubins": [81, 49, 52]}
+    return (fresh(maps, *both) for both in grids.items())

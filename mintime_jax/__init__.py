@@ -25,10 +25,12 @@ if _typing.TYPE_CHECKING:
     from .result.reading import load as load
     from .result.records import Record as Record
     from .result.records import Status as Status
+    from .result.region import Region as Region
     from .result.solution import Solution as Solution
     from .routing.voyage import Voyage as Voyage
     from .routing.voyage import route as route
     from .solver.batch import solve_batch as solve_batch
+    from .solver.region import solve_region as solve_region
     from .solver.solve import solve as solve
     from .verification import Verification as Verification
     from .verification import verify as verify
@@ -43,6 +45,7 @@ _HOMES = {
     "Problem": "model.problem",
     "Product": "model.sets",
     "Record": "result.records",
+    "Region": "result.region",
     "Simulation": "feedback.simulation",
     "Solution": "result.solution",
     "Status": "result.records",
@@ -54,6 +57,7 @@ _HOMES = {
     "route": "routing.voyage",
     "solve": "solver.solve",
     "solve_batch": "solver.batch",
+    "solve_region": "solver.region",
     "verify": "verification",
 }
 __all__ = [*_HOMES, "problems"]

@@ -9,7 +9,8 @@ from .arithmetic.fitness import require_fit_devices
 from .certify.certificate import prove_again
 from .certify.ladder.proof import CERTIFIERS
 from .certify.memory import Memory
-from .errors import InputError, unknown
+from .certify.splines.proof import Scope
+from .errors import InputError, UnsupportedError, unknown
 from .gate import are_crossed
 from .model.build import build_model
 from .model.inputs import scalar
@@ -20,6 +21,7 @@ from .paths.replay import SAME, replayed
 from .result.contents import as_solved, fits, has_same_costs, has_same_parameters
 from .result.cost import timed
 from .result.records import Status
+from .result.region import Region
 from .result.solution import Solution
 from .runtime.clock import Clock
 from .runtime.kernel import as_a_guest
@@ -27,6 +29,7 @@ from .runtime.parallel.cores import given_cores
 from .runtime.parallel.team import team_of
 from .simulation.attempts import THOROUGH
 from .simulation.whole import proved, shortfall
+from .witness.region import is_contradicted
 from .witness.witness import Witness
 
 _ROUNDING = 1e-12  # relative: another machine may round the value at the start differently
@@ -55,19 +58,24 @@ class Verification:
 
 
 def verify(
-    problem: Problem, solution: Solution, *, certifier: str = "taylor", time_limit: float = 600.0
+    problem: Problem,
+    solution: Solution | Region,
+    *,
+    certifier: str = "taylor",
+    time_limit: float = 600.0,
 ) -> Verification:
     """Prove the stored path and check the stored certificate again, for `problem`.
 
     Args:
         problem: The problem that the bracket should hold for.
-        solution: From `solve` or `load`.
+        solution: From `solve`, `solve_region` or `load`. For a region the spline is proved again,
+            and the result's `lower_bound` is the least on its box.
         certifier: `"taylor"` or `"scip"`; it need not be the one that the solver used.
         time_limit: In seconds. A proof that does not finish is not ok.
     """
     if certifier not in CERTIFIERS:
         raise unknown("certifier", certifier, CERTIFIERS)
-    if not isinstance(solution, Solution):
+    if not isinstance(solution, Solution | Region):
         raise InputError(f"solution={solution!r} is not a Solution. For a file, use load(path).")
     if not scalar("time_limit", time_limit) > 0:
         raise InputError(
@@ -75,9 +83,30 @@ def verify(
         )
     require_fit_devices()
     with as_a_guest(), team_of(given_cores()):
-        return verify_model(
-            build_model(require_problem(problem)), solution, certifier, Clock.start(time_limit)
-        )
+        model, clock = build_model(require_problem(problem)), Clock.start(time_limit)
+        if isinstance(solution, Region):
+            return _verify_region(model, solution, clock)
+        return verify_model(model, solution, certifier, clock)
+
+
+def _verify_region(model: Model, region: Region, clock: Clock) -> Verification:
+    layers, scope = region._layers, Scope(region._horizon, is_from_anywhere=True)
+    if misfit := region._misfit(model):
+        return Verification(0.0, math.inf, False, f"The region is for a problem with {misfit}.")
+    if not layers:
+        return Verification(0.0, math.inf, True, "It claims no bound.")
+    try:
+        holds = scope.holds(Memory(model), layers, clock)
+    except UnsupportedError as error:
+        return Verification(0.0, math.inf, False, f"The problem cannot be bounded: {error}.")
+    if not holds or is_contradicted(model, layers[0], region._paths, scope.horizon):
+        late = "The proof did not finish. Raise `time_limit`."
+        fault = late if clock.expired() else "The stored spline is no lower bound for this problem."
+        return Verification(0.0, math.inf, False, fault)
+    box = np.zeros((2, 1 + model.size, 1))
+    box[:, 1 : 1 + len(region.region.lower), 0] = region.region.lower, region.region.upper
+    least = min(float(layers[0].least_on(model.phases[0], box)[0]), scope.horizon)
+    return Verification(least, math.inf, True, "The bound holds at every state.")
 
 
 def _agree(path: Trajectory, solution: Solution) -> bool:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError
+from ..expression.formula import Function
 from ..model.inputs import numbers, scalar, whole_number
 from ..model.model import Model
 from ..model.tracing import trace
@@ -101,7 +102,7 @@ def of_phase(controller: Controller, phase: Any) -> Controller:
     return Controller(leg.model, leg.builder, Feedback(leg.verdict), leg.schedule, leg.begins)
 
 
-def _own(tree: Any) -> Any:
+def own_copy(tree: Any) -> Any:
     """Copies. JAX remembers by identity how it converted an array, whatever the precision."""
     return jax.tree.map(_copy, tree)
 
@@ -114,7 +115,7 @@ def _copy(leaf: Any) -> np.ndarray:
     return np.where(np.isfinite(array), np.clip(array, -1e37, 1e37), array)
 
 
-def _columns(size: int, t: Any, x: Any) -> tuple[jax.Array, jax.Array, tuple[int, ...]]:
+def as_columns(size: int, t: Any, x: Any) -> tuple[jax.Array, jax.Array, tuple[int, ...]]:
     t, x = jnp.asarray(t, float), jnp.atleast_1d(jnp.asarray(x, float))
     if x.shape[-1] != size:
         raise InputError(f"x has shape {x.shape}. Its last axis must hold the {size} states.")
@@ -124,18 +125,18 @@ def _columns(size: int, t: Any, x: Any) -> tuple[jax.Array, jax.Array, tuple[int
 
 
 def value(function: ValueFunction, t: Any, x: Any) -> jax.Array:
-    t, x, shape = _columns(len(function.basis.axes) - 1, t, x)
+    t, x, shape = as_columns(len(function.basis.axes) - 1, t, x)
     with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-        return _value(_own(function), t, x)[0].reshape(shape)
+        return _value(own_copy(function), t, x)[0].reshape(shape)
 
 
 def policy(controller: Controller, t: Any, x: Any) -> jax.Array:
-    t, x, shape = _columns(controller.model.size, t, x)
+    t, x, shape = as_columns(controller.model.size, t, x)
     recipe = verdict_of(controller).recipe
     with building():
         parts = controller.builder.parts(recipe)
     if controller.schedule is not None:
-        t, x = jnp.interp(t, *_own(controller.schedule)), jnp.vstack([x, t])
+        t, x = jnp.interp(t, *own_copy(controller.schedule)), jnp.vstack([x, t])
     elif controller.begins:
         t = t - controller.begins
     with (
@@ -143,7 +144,7 @@ def policy(controller: Controller, t: Any, x: Any) -> jax.Array:
         jax.numpy_dtype_promotion("standard"),
         jax.default_matmul_precision("highest"),
     ):
-        return _control(_own(parts), t, x).T.reshape(*shape, -1)
+        return _control(own_copy(parts), t, x).T.reshape(*shape, -1)
 
 
 def nearby_starts(controller: Controller, count: Any, spread: Any) -> np.ndarray:
@@ -164,13 +165,44 @@ def simulate(
     tolerance: float,
 ) -> Simulation:
     model, builder = controller.model, controller.builder
-    starts = np.atleast_1d(numbers("starts", model.system.start if starts is None else starts))
-    single = starts.shape == (model.size,)
+    horizon = builder.horizon if controller.schedule is None else controller.schedule[0][-1]
+
+    def run(rows: np.ndarray, ts: np.ndarray, plant: Function | None) -> Simulation:
+        if model.linked:
+            laws = [_law(of_phase(controller, k)) for k in range(len(model.linked))]
+            return run_course(model, _legs(controller), laws, rows, ts, tolerance, plant)
+        law, unit, clock = _law(controller), builder.unit[: model.size], Clock.endless()
+        return tidy(
+            model, run_closed_loop(model, law, rows, ts, unit, clock, near=tolerance, plant=plant)
+        )
+
+    starts = model.system.start if starts is None else starts
+    return simulated(
+        model,
+        run,
+        starts,
+        dynamics,
+        3 * horizon if duration is None else duration,
+        steps,
+        tolerance,
+    )
+
+
+def simulated(
+    model: Model,
+    run: Callable[[np.ndarray, np.ndarray, Function | None], Simulation],
+    starts: Any,
+    dynamics: Callable[..., Any] | None,
+    duration: float,
+    steps: int,
+    tolerance: float,
+) -> Simulation:
+    """`run(starts, times, plant)`, for arguments as users give them."""
+    starts = np.atleast_1d(numbers("starts", starts))
     rows = read_starts(starts, model.size)
     if not np.isfinite(rows).all():
         raise InputError("starts holds NaN or infinite entries. Give finite states.")
-    horizon = builder.horizon if controller.schedule is None else controller.schedule[0][-1]
-    duration = 3 * horizon if duration is None else scalar("duration", duration)
+    duration = scalar("duration", duration)
     if not (0 < duration < np.inf and scalar("tolerance", tolerance) >= 0):
         raise InputError(f"duration={duration:g} and tolerance={tolerance} must both be positive.")
     ts = np.linspace(0, duration, whole_number("steps", steps, 1) + 1)
@@ -179,18 +211,12 @@ def simulate(
         plant = (
             None if dynamics is None else trace("dynamics", dynamics, *sizes, outputs=model.size)
         )
-        if model.linked:
-            laws = [_law(of_phase(controller, k)) for k in range(len(model.linked))]
-            run = run_course(model, _legs(controller), laws, rows, ts, tolerance, plant)
-        else:
-            law, unit, clock = _law(controller), builder.unit[: model.size], Clock.endless()
-            run = tidy(
-                model,
-                run_closed_loop(model, law, rows, ts, unit, clock, near=tolerance, plant=plant),
-            )
-    if single:
-        return Simulation(ts, run.xs[0], run.us[0], run.arrival_times[0], run.violation_times[0])
-    return run
+        runs = run(rows, ts, plant)
+    if starts.shape == (model.size,):
+        return Simulation(
+            ts, runs.xs[0], runs.us[0], runs.arrival_times[0], runs.violation_times[0]
+        )
+    return runs
 
 
 def _law(controller: Controller) -> Law:

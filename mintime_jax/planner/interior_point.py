@@ -17,8 +17,8 @@ from .riccati import applied
 
 _LAST_BARRIER = 1e-6  # a stage costs about 1
 _FEASIBLE, _STATIONARY = 1e-6, 1e-4
-_MOST_STEPS = 50
-_PATIENCE, _ACCEPTABLE = 20, 100.0  # after so many steps, so many times those errors will do
+_MOST_STEPS = 60
+_PATIENCE, _ACCEPTABLE = 30, 100.0  # after so many steps, so many times those errors will do
 _CENTRED = 10.0  # times the barrier parameter: the error at which that falls
 _FALL, _POWER = 0.2, 1.5
 _TO_THE_BOUNDARY = 0.99

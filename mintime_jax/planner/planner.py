@@ -103,7 +103,7 @@ def planner_of(model: Model, trajectory: Trajectory | None, cost: float) -> Plan
 
 
 def _shooting(model: Model, trajectory: Trajectory | None, cost: float) -> Shooting:
-    _require_plannable(model)
+    require_plannable(model)
     if trajectory is None:
         raise InputError("A planner starts from the solution's path, and there is none.")
     path = replayed(model, trajectory)
@@ -120,7 +120,7 @@ def _shooting(model: Model, trajectory: Trajectory | None, cost: float) -> Shoot
     return Shooting(model, legs, unit, cost / steps, max(filter(None, counts)))
 
 
-def _require_plannable(model: Model) -> None:
+def require_plannable(model: Model) -> None:
     advice = "Only `solve` takes more."
     limits.require_at_most("States for a planner", model.size, limits.FEW, advice)
     limits.require_at_most("Controls for a planner", model.system.controls.size, limits.FEW, advice)

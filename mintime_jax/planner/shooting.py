@@ -64,6 +64,7 @@ class Shooting:
     unit: np.ndarray  # of the state
     cost_unit: float  # of one stage
     substeps: int
+    penalty: float = 0.0  # if positive, the target's equalities only cost so many stages, squared
 
     @property
     def time_unit(self) -> float:
@@ -223,4 +224,7 @@ class Shooting:
         latest, unit = np.array([[np.inf], [phase.horizon]]), np.array([self.time_unit])
         rows.inequalities.append(within(now.t[None], latest, unit, unit))
         cost = call("terminal", now.t, now.x)[0] if phase.terminal_cost else jnp.zeros(())
+        if self.penalty:
+            cost += self.penalty * self.cost_unit * sum(jnp.sum(row**2) for row in rows.equalities)
+            rows.equalities.clear()
         return Outputs(0 * z[self.controls :], cost, rows)

@@ -67,8 +67,8 @@ def has_same_costs(contents: Contents, model: Model) -> bool:
     return has_running and contents._has_terminal_cost == bool(model.terminal_cost)
 
 
-def has_same_parameters(contents: Contents, model: Model) -> bool:
-    """Without `parameters` on either side, the functions may hold the same values."""
+def has_same_parameters(contents: Any, model: Model) -> bool:
+    """Of a solution or a region. Without `parameters` on one side, its functions may hold them."""
     theirs = floats_of((model.in_time or model).problem)
     return (
         contents._parameters is None

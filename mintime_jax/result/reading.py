@@ -1,5 +1,6 @@
 """Reading a solution of any release. Nothing in the file is taken to be well formed."""
 
+import contextlib
 import dataclasses
 import io
 import json
@@ -8,6 +9,7 @@ import os
 import types
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,25 +26,44 @@ from ..model.problem import Problem, require_problem
 from ..model.trajectory import Trajectory
 from ..runtime.kernel import numerics
 from ..value.encoding import decode_value
+from . import region_file
 from .contents import as_solved, fits, has_same_costs, has_same_parameters
 from .cost import in_time
 from .proof_reading import decoded, under
 from .records import Record, Status
+from .region import Region
 from .scene import Scene, decode_scene
 from .solution import Solution
 from .writing import FORMAT, FORMAT_VERSION, NUMBERS, Arrays
 
 
-def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Solution:
-    """Read a saved solution. With its `problem` it also has its policy.
+def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Any:
+    """Read a saved `Solution` or `Region`. With its `problem` it also has its policy.
 
     The bounds are those that the file states; `verify` proves them again.
 
     Raises:
         InputError: If the file is missing, damaged, foreign, too large, or from a later release.
     """
-    solution = decode(path, read_arrays(path))
+    if str((arrays := read_arrays(path))["format"]) == region_file.FORMAT:
+        return _region(path, arrays, problem)
+    solution = decode(path, arrays)
     return solution if problem is None else with_problem(solution, problem, path)
+
+
+def _region(path: str | os.PathLike[str], arrays: Arrays, problem: Problem | None) -> Region:
+    with _undamaged(path):
+        region = Region(**region_file.fields_of(arrays))
+    if problem is None:
+        return region
+    with numerics():
+        model = build_model(require_problem(problem))
+    misfit = region._misfit(model) or "other `parameters`" * (
+        not has_same_parameters(region, model)
+    )
+    if misfit:
+        raise InputError(f"{path} is for a problem with {misfit}. Pass the one that was solved.")
+    return dataclasses.replace(region, _model=model)
 
 
 def with_problem(solution: Solution, problem: Problem, path: object = "The file") -> Solution:
@@ -87,10 +108,8 @@ def read_arrays(path: str | os.PathLike[str]) -> Arrays:
             limits.require_at_most(
                 f"{path} is too large. Bytes unpacked", size, limits.FILE_BYTES, "No solution is."
             )
-            if (
-                "format.npy" not in archive.namelist()
-                or str(_read(archive, "format.npy")) != FORMAT
-            ):
+            kind = str(_read(archive, "format.npy")) if "format.npy" in archive.namelist() else ""
+            if kind not in (FORMAT, region_file.FORMAT):
                 raise foreign
             version = int(_read(archive, "format_version.npy"))
             if version > FORMAT_VERSION:
@@ -175,7 +194,7 @@ def _verdict(metadata: dict[str, Any], path: Trajectory | None) -> Verdict | Non
 
 
 def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
-    try:
+    with _undamaged(path):
         metadata = json.loads(str(arrays["metadata"]))
         scene = decode_scene(metadata["scene"])
         value = decode_value(
@@ -200,6 +219,12 @@ def decode(path: str | os.PathLike[str], arrays: Arrays) -> Solution:
             _feedback=Feedback(_verdict(metadata, trajectory)),
         )
         return in_time(solution) if metadata.get("objective") == "cost" else solution
+
+
+@contextlib.contextmanager
+def _undamaged(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
     except (
         LookupError,
         TypeError,

@@ -47,35 +47,42 @@ class Band(NamedTuple):
         return (column // size * (height - size) + row) * size + column % size
 
 
-def factorised(panels: Panels) -> Panels:
-    """Each block on the diagonal is stored inverted, so that all else is matrix products."""
+class Factor(NamedTuple):
+    inverses: Float[Array, "blocks size size"]  # of the diagonal's, so that all else is products
+    below: Float[Array, "blocks height-size size"]
+
+
+def factorised(panels: Panels) -> Factor:
     _, height, size = panels.shape
 
-    def step(earlier: tuple[Array, ...], panel: Array) -> tuple[tuple[Array, ...], Array]:
-        for own in earlier:
-            panel = panel.at[: len(own)].add(-own @ own[:size].T)
-        root = jax.lax.linalg.cholesky(panel[:size], symmetrize_input=False)
+    def step(earlier: tuple[Array, ...], panel: Array) -> tuple[tuple[Array, ...], Factor]:
+        # The diagonal block comes apart, so that one core inverts it while others do the rest.
+        diagonal = panel[:size] - sum(own[:size] @ own[:size].T for own in earlier)
+        root = jax.lax.linalg.cholesky(diagonal, symmetrize_input=False)
         inverse = jax.lax.linalg.triangular_solve(root, jnp.eye(size), left_side=True, lower=True)
-        below = panel[size:] @ inverse.T
-        return (below, *(own[size:] for own in earlier[:-1])), jnp.vstack([inverse, below])
+        updates = (own[size:] @ own[:size].T for own in earlier[:-1])
+        rest = panel[size:] - sum(
+            jnp.pad(own, [(0, height - size - len(own)), (0, 0)]) for own in updates
+        )
+        below = rest @ inverse.T
+        return (below, *(own[size:] for own in earlier[:-1])), Factor(inverse, below)
 
     nothing = tuple(jnp.zeros((rows, size)) for rows in range(height - size, 0, -size))
     return flow.scan(step, nothing, panels)[1]
 
 
-def solved(factor: Panels, vector: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
-    _, height, size = factor.shape
+def solved(factor: Factor, vector: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
+    _, rows, size = factor.below.shape
 
-    def forward(owed: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
-        panel, own = both
-        y = panel[:size] @ (own - owed[:size])
-        return jnp.pad(owed[size:], (0, size)) + panel[size:] @ y, y
+    def forward(owed: Array, both: tuple[Factor, Array]) -> tuple[Array, Array]:
+        (inverse, below), own = both
+        y = inverse @ (own - owed[:size])
+        return jnp.pad(owed[size:], (0, size)) + below @ y, y
 
-    def backward(later: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
-        panel, y = both
-        x = (y - later @ panel[size:]) @ panel[:size]
+    def backward(later: Array, both: tuple[Factor, Array]) -> tuple[Array, Array]:
+        (inverse, below), y = both
+        x = (y - later @ below) @ inverse
         return jnp.concatenate([x, later[:-size]]), x
 
-    nothing = jnp.zeros(height - size)
-    ys = flow.scan(forward, nothing, (factor, vector.reshape(-1, size)))[1]
-    return flow.scan(backward, nothing, (factor, ys), reverse=True)[1].ravel()
+    ys = flow.scan(forward, jnp.zeros(rows), (factor, vector.reshape(-1, size)))[1]
+    return flow.scan(backward, jnp.zeros(rows), (factor, ys), reverse=True)[1].ravel()

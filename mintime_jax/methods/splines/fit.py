@@ -19,7 +19,7 @@ from .rows import Numbering, pieces_for, program_of, row_degrees
 from .size import Size
 
 _MOST_STEPS = 80
-_BETWEEN_LOOKS = 0.3  # nominal seconds, at the clock
+_BETWEEN_LOOKS = 1.5  # nominal seconds, at the clock. Each call has to get its memory anew
 _FOR_THE_PROGRAM = 0.8  # of the time left
 _MARGIN = 1e-9  # on the proved numbers, as another machine rounds differently
 _PER_PIECE, _PER_OPERATION = 4e-6, 2e-7  # nominal seconds of the checker
@@ -28,7 +28,7 @@ _BLURRED = 0.3
 
 class Fit(NamedTuple):
     layer: Subsolution
-    promise: float  # the program's own mean at the aims
+    proved: float  # the mean of the bound at the aims
     errors: list[np.ndarray]  # for each axis, what the width of each slice of cells seems to cost
     leaks: np.ndarray  # the multipliers of each face, as `(2, axes)`
     effort: float
@@ -61,7 +61,7 @@ def fitted(
         and not clock.expired()
     ):
         now = advanced.on(card).on_device(
-            program, now, tolerance, steps + stride, band=numbering.band
+            program, now, tolerance, steps + stride, band=numbering.band, is_for_a_card=bool(card)
         )
     now, weights = devices.fetched((now, program.weights))
     del program
@@ -76,7 +76,7 @@ def fitted(
     excess = least_excess(cover, spline, pace, floors) + _MARGIN * unit
     return Fit(
         Subsolution(spline, cover.fineness, pace, excess),
-        unit * float(weights @ now.c),
+        (unit * float(weights @ now.c) - excess) / pace,
         _errors(cover, pieces, now),
         _leaks(cover, now),
         size.step * int(now.steps) + size.compilation + per_piece * work,

@@ -21,6 +21,7 @@ from .banded import Band, factorised, solved
 BATCH = 64  # pieces, whose rows then stay in the cache. It divides the size of each group
 _RANGE, _FIRST = 2.0, -0.5
 _TO_THE_BOUNDARY = 0.95
+_TURNS = 16
 _RIDGE = 1e-12  # of the diagonal
 
 
@@ -56,22 +57,28 @@ def first_iterate(program: Program) -> Iterate:
 
 @Kernel
 def advanced(
-    program: Program, now: Iterate, tolerance: Array, last: Array, *, band: Band
+    program: Program,
+    now: Iterate,
+    tolerance: Array,
+    last: Array,
+    *,
+    band: Band,
+    is_for_a_card: bool,
 ) -> Iterate:
     """Until the gap is within the `tolerance`, or until step `last`. A NaN ends it as it was."""
 
     def turn(now: Iterate) -> Iterate:
-        after = _stepped(program, now, band)
+        after = _stepped(program, now, band, is_for_a_card)
         kept = now._replace(gap=jnp.zeros(()))
         return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(after.gap), a, b), after, kept)
 
     return flow.while_loop(lambda own: (own.gap > tolerance) & (own.steps < last), turn, now)
 
 
-def _stepped(program: Program, now: Iterate, band: Band) -> Iterate:
+def _stepped(program: Program, now: Iterate, band: Band, is_for_a_card: bool) -> Iterate:
     slacks, multipliers, each = now.slacks, now.multipliers, jax.tree.map
     stiffness = each(jnp.divide, multipliers, slacks)
-    factor = factorised(_normal_matrix(program, stiffness, band))
+    factor = factorised(_normal_matrix(program, stiffness, band, is_for_a_card))
 
     def direction(wanted: Any, pull: Array) -> tuple[Array, Any, Any]:
         """To multipliers that are `wanted`, if the slacks kept still."""
@@ -124,7 +131,9 @@ def _pulled_back(program: Program, weights: tuple[Array, ...]) -> Array:
     return total
 
 
-def _normal_matrix(program: Program, stiffness: tuple[Array, ...], band: Band) -> Array:
+def _normal_matrix(
+    program: Program, stiffness: tuple[Array, ...], band: Band, is_for_a_card: bool
+) -> Array:
     every = jnp.arange(len(program.weights))
     diagonal, flat = band.places(every, every), jnp.zeros(math.prod(band.shape))
 
@@ -136,7 +145,9 @@ def _normal_matrix(program: Program, stiffness: tuple[Array, ...], band: Band) -
         return flat.at[places].add(products[:, first, second], mode="promise_in_bounds"), None
 
     for (entries, columns, _), own in zip(program.groups, stiffness, strict=False):
-        batches = tuple(a.reshape(-1, BATCH, *a.shape[1:]) for a in (entries, columns, own))
+        # A card takes each turn of a loop in about the same time, however little it holds.
+        count = math.gcd(len(own) // BATCH, _TURNS) if is_for_a_card else len(own) // BATCH
+        batches = tuple(a.reshape(count, -1, *a.shape[1:]) for a in (entries, columns, own))
         flat = flow.scan(added, flat, batches)[0]
     return (
         flat.at[diagonal]

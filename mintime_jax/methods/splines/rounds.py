@@ -21,7 +21,10 @@ from .size import Size
 
 Points = Float[np.ndarray, "points 1+n"]
 
-FIRST, GROWTH = 0.6, 2.2  # nominal seconds for the program of the first round, and its growth
+_FIRST, _GROWTH = 0.6, 2.2  # nominal seconds for the program of the first round, and its growth
+_LARGEST = 0.2  # of the time limit, for that of one round
+_AT_FULL_SIZE = 3  # rounds
+_TOLERANCE = (1e-5, 1e-2)
 _DIVIDED = 1.5  # pieces for each cell, where limits cut some
 _ARCS = (2, 12)
 _AIMS = 256  # in a box of starts
@@ -69,8 +72,12 @@ class Rounds:
     def layers(self) -> tuple[Subsolution, ...]:
         return tuple(fit.layer for fit in self.fits)
 
-    def after(self, seconds: float, tolerance: float, clock: Clock) -> "Rounds | None":
-        """One more round, of about so many nominal `seconds`. `None` if it proves nothing."""
+    def after(self, seconds: float, gap: float, wanted: float, clock: Clock) -> "Rounds | None":
+        """One more round, of about so many nominal `seconds`. `None` if it proves nothing.
+
+        Its tolerance is a small part of the `gap` so far, and of the one that is `wanted`.
+        """
+        tolerance = float(np.clip(max(wanted / 10, gap / 100), *_TOLERANCE))
         fits: list[Fit] = []
         for k, leg in reversed([*enumerate(self.legs)]):
             cover = self._cover(k, seconds / len(self.legs), tolerance, clock)
@@ -120,3 +127,16 @@ class Rounds:
         while is_affordable(size_at(_FINER * scale), seconds):
             scale *= _FINER
         return cover_of(counts_of(densities, scale), size_at(scale).pieces)
+
+
+class Schedule(NamedTuple):
+    """The rounds grow, until a few have had the full size."""
+
+    seconds: float = _FIRST  # for the next
+    left: int = _AT_FULL_SIZE
+
+    def after(self, rounds: Rounds, time_limit: float) -> "Schedule":
+        largest = max(_LARGEST * time_limit, _FIRST)
+        if self.seconds >= largest or any(fit.fills_memory for fit in rounds.fits):
+            return Schedule(self.seconds, self.left - 1)
+        return Schedule(min(_GROWTH * self.seconds, largest), self.left)

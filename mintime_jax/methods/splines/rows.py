@@ -114,7 +114,9 @@ def program_of(
     with np.errstate(invalid="ignore"):  # what the rates do not read may be infinite
         nodes = [a + share * (b - a) for share, a, b in zip(shares, lower, upper, strict=True)]
     factors = factors_on(spline, pieces, list(degrees.values()))
-    falls = _falls.on(card).on_device(formula, nodes, factors, unit, order=tuple(degrees))
+    falls = _falls.on(card).on_device(
+        formula, nodes, factors, unit, order=tuple(degrees), batch=BATCH * (64 if card else 1)
+    )
     groups = [Rows(falls, columns(pieces), np.ones((pieces.size, 1)))]
 
     ends, chosen = padded(Pieces.joined([cover.targets, cover.exits]))
@@ -150,7 +152,13 @@ def _values(factors: Factors) -> Float[np.ndarray, "pieces rows functions"]:
 
 @Kernel
 def _falls(
-    rates: Formula, nodes: list[Array], factors: Factors, unit: Array, *, order: tuple[int, ...]
+    rates: Formula,
+    nodes: list[Array],
+    factors: Factors,
+    unit: Array,
+    *,
+    order: tuple[int, ...],
+    batch: int,
 ) -> Float[Array, "pieces rows functions"]:
     """The grid's axes are the variables in that `order`."""
 
@@ -173,4 +181,4 @@ def _falls(
         return falls.reshape(-1, falls.shape[-1])
 
     by_piece = [z.T for z in nodes], [jnp.moveaxis(both, -1, 0) for both in factors]
-    return flow.map(of_a_piece, by_piece, batch_size=BATCH)
+    return flow.map(of_a_piece, by_piece, batch_size=batch)
