@@ -12,6 +12,7 @@ from .rows import narrowest, row_degrees
 STEPS = 40  # of the interior-point method, as a rule
 _RATE = 6e10  # operations a second, of the factorisation on one core
 _PER_ENTRY, _PER_PRODUCT, _PER_ROW = 3e-9, 6e-11, 3e-8  # nominal seconds in each step
+_ON_THE_HOST = 2e-5  # for each piece, to build it and to check it
 _CARD = 40.0  # times as fast
 _HOST_MEMORY = 2e9  # bytes
 
@@ -51,7 +52,7 @@ class Size(NamedTuple):
 
     @property
     def seconds(self) -> float:
-        return STEPS * self.step
+        return STEPS * self.step + _ON_THE_HOST * self.pieces
 
     @property
     def bytes(self) -> float:
