@@ -20,7 +20,7 @@ from mintime_jax.witness.witness import Witness
 
 DATA = Path(__file__).parent / "data"
 PROVERS = sorted({*METHODS} - {"collocation", "shooting", "relay"})
-JOINED_PROVERS = ["linear", "relay", "tube"]
+JOINED_PROVERS = ["linear", "relay", "splines", "tube"]
 LOWER = ["root_in_a_sum", "guarded_drag", "one_way_angle", "brief_tide", "kink_on_a_circle"]
 UPPER = ["flag_in_a_constraint", "flag_in_a_target", "far_from_the_origin", "wall_at_the_start"]
 
@@ -37,7 +37,7 @@ def proves_no_more(method, problem, time, seconds):
     return solution
 
 
-@pytest.mark.parametrize("method", ["tube", "squares", "track", "linear", "ladder"])
+@pytest.mark.parametrize("method", ["tube", "squares", "track", "linear", "ladder", "splines"])
 @pytest.mark.parametrize(
     "seeds", [[1], pytest.param(range(2, 14), marks=pytest.mark.slow)], ids=str
 )

@@ -14,12 +14,13 @@ _EXIT_CODES = """\
 exit codes:
   0         solve, route: a bracket was found, or the target proved unreachable; verify: it holds
   1         solve, route: no trajectory was found; verify: the bracket was not confirmed;
-            devices: one is not fit for proofs
+            region: nothing was proved; devices: one is not fit for proofs
   2         a mistake in the command, the problem or a file
   130, 143  stopped by Ctrl-C or SIGTERM, with the best bracket so far saved
 """
 _PROBLEM = "a name from `mintime list`, or a Python file that defines `problem`"
 _PLACES = {"--from": "start", "--to": "destination"}
+_CORNERS = ("--lower", "--upper")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -39,6 +40,13 @@ def _fraction(text: str) -> float:
         return float(text[:-1]) / 100 if text.endswith("%") else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number like 0.001 or 0.1%") from None
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list like -1,0.5") from None
 
 
 def _add_solver_flags(command: argparse.ArgumentParser) -> None:
@@ -82,11 +90,25 @@ def _add_voyage(command: argparse.ArgumentParser) -> None:
     add("--gpx", metavar="FILE.gpx", help="export the route for a chart plotter")
 
 
+def _add_region(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("problem", metavar="NAME_OR_FILE.py", help=_PROBLEM)
+    for flag in _CORNERS:
+        add(flag, type=_numbers, metavar="A,B,...", help="corner (default: that of the state box)")
+    add("--gap", type=_fraction, default=1e-2, help="the median gap to prove (default: 0.01)")
+    add("--time-limit", type=float, default=120.0, metavar="SECONDS", help="(default: 120)")
+    add("--seed", type=int, default=0)
+    add("--cores", type=int, help="the most to use (default: all that this process was given)")
+    add("--out", metavar="FILE.npz", help="save the region")
+    add("--plot", nargs="?", const="", metavar="FILE.png", help="save its map (default: NAME.png)")
+    add("--no-cache", action="store_true", help="do not keep compiled kernels on disk")
+
+
 def _with_places_joined(words: Sequence[str]) -> list[str]:
     """Else a southern latitude, like -33.9,151.3, would be taken for a flag."""
     joined: list[str] = []
     for word in words:
-        if joined and joined[-1] in (*_PLACES, "--via") and not word.startswith("--"):
+        if joined and joined[-1] in (*_PLACES, *_CORNERS, "--via") and not word.startswith("--"):
             joined[-1] += f"={word}"
         else:
             joined.append(word)
@@ -107,6 +129,9 @@ def _parser() -> _Parser:
     _add_voyage(route)
     _add_solver_flags(route)
 
+    region = commands.add_parser("region", help="bound the time from all starts in a box", **style)
+    _add_region(region)
+
     verify = commands.add_parser("verify", help="prove a saved bracket again", **style)
     verify.add_argument("problem", metavar="NAME_OR_FILE.py", help=_PROBLEM)
     verify.add_argument("solution", metavar="FILE.npz")
@@ -124,7 +149,7 @@ def _parser() -> _Parser:
 
     listing = commands.add_parser("list", help="show the gallery", **style)
     devices = commands.add_parser("devices", help="test and time what JAX sees", **style)
-    for command in (solve, route, verify, listing, devices):
+    for command in (solve, route, region, verify, listing, devices):
         command.add_argument("--json", action="store_true", help="print the result as JSON")
     return parser
 

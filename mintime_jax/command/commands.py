@@ -12,13 +12,14 @@ from pathlib import Path
 from .. import problems
 from ..problems._gallery import GALLERY
 from ..result.reading import load
+from ..result.region import Region
 from ..runtime import process
 from ..runtime.cluster import is_writer
 from ..verification import verify
 from .hardware import list_devices
 from .log import finite
 from .problem_file import find_problem
-from .solving import Answer, check_outputs, solve_problem, solve_route
+from .solving import Answer, bound_region, check_outputs, solve_problem, solve_route
 
 
 def dispatch(arguments: Namespace) -> int:
@@ -27,7 +28,8 @@ def dispatch(arguments: Namespace) -> int:
         process.join_cluster()
     if arguments.command not in ("list", "devices") and not getattr(arguments, "no_cache", False):
         process.keep_compilations()
-    commands = {"solve": solve_problem, "route": solve_route, "devices": list_devices}
+    commands = {"solve": solve_problem, "route": solve_route, "region": bound_region}
+    commands["devices"] = list_devices
     command = (commands | {"verify": _verify, "plot": _plot, "list": _list})[arguments.command]
     with _stdout_to_stderr():
         code, fields, text = command(arguments)
@@ -77,7 +79,8 @@ def _plot(arguments: Namespace) -> Answer:
     check_outputs({"--out": picture}, [path], picture)
     solution = load(path, None if name is None else find_problem(name))
     axes = arguments.axes and [int(axis) if axis.isdecimal() else axis for axis in arguments.axes]
-    save_picture(solution.plot(axes=axes, time=arguments.time), picture)
+    time = {"times" if isinstance(solution, Region) else "time": arguments.time}
+    save_picture(solution.plot(axes=axes, **time), picture)
     return Answer(0, None, f"wrote {picture}")
 
 

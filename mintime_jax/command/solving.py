@@ -1,4 +1,4 @@
-"""The commands that solve: `mintime solve` and `mintime route`."""
+"""The commands that solve: `mintime solve`, `mintime route` and `mintime region`."""
 
 import contextlib
 import functools
@@ -11,17 +11,20 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError
 from ..model.problem import Problem
+from ..model.sets import Box
 from ..result.records import Record, Status
+from ..result.region import Region
 from ..result.solution import Solution
 from ..runtime.cluster import is_writer
 from ..runtime.files import require_writable
 from ..runtime.kernel import library
+from ..solver.region import solve_region
 from ..solver.solve import solve
 from .log import Log, finite
 from .problem_file import find_problem
 from .progress import Progress, showing_progress
 
-Writer = Callable[[Solution, str], None]
+Writer = Callable[[Any, str], None]  # of a solution or a region
 
 _OPTIONS = ("degree", "gap", "time_limit", "seed", "samples", "checkpoint", "cores", "methods")
 _FIELDS = ("lower_bound", "upper_bound", "estimate", "gap", "status", "message")
@@ -72,6 +75,32 @@ def solve_route(arguments: Namespace) -> Answer:
         failed += _build_feedback(solution, arguments, progress, by_default=False)
     answer, summary = _answer(solution, caught, failed), summarise(voyage, solution)
     return Answer(answer.code, answer.fields | summary.fields, summary.text)
+
+
+def bound_region(arguments: Namespace) -> Answer:
+    problem, name = find_problem(arguments.problem), Path(arguments.problem).stem
+    picture = f"{name}.png" if arguments.plot == "" else arguments.plot
+    outputs = {
+        flag: path
+        for flag, path in [("--out", arguments.out), ("--plot", picture)]
+        if path is not None
+    }
+    check_outputs(outputs, [arguments.problem], picture)
+    box = Box(arguments.lower or problem.states.lower, arguments.upper or problem.states.upper)
+    options = {
+        option: getattr(arguments, option) for option in ("gap", "time_limit", "seed", "cores")
+    }
+    with _caught_signals() as caught:
+        region = solve_region(problem, box, should_stop=lambda: bool(caught), **options)
+    writers: dict[str, Writer] = {
+        "--out": Region.save,
+        "--plot": functools.partial(_save_picture, Region.plot),
+    }
+    are_written = [_is_written(writers[flag], region, path) for flag, path in outputs.items()]
+    code = 128 + caught[0] if caught else 2 if not all(are_written) else int(not region._layers)
+    return Answer(
+        code, {name: getattr(region, name) for name in ("gap", "message", "seconds")}, str(region)
+    )
 
 
 def check_outputs(outputs: Mapping[str, str], sources: Sequence[str], picture: str | None) -> None:
@@ -166,7 +195,7 @@ def _write(
     return failed
 
 
-def _is_written(writer: Writer, solution: Solution, path: str) -> bool:
+def _is_written(writer: Writer, solution: Solution | Region, path: str) -> bool:
     """Whatever goes wrong, the result is still to be printed, and the other files written."""
     try:
         writer(solution, path)
@@ -208,7 +237,7 @@ def _save_csv(solution: Solution, path: str) -> None:
     solution.trajectory.to_csv(path)
 
 
-def _save_picture(draw: Callable[[Solution], Any], solution: Solution, path: str) -> None:
+def _save_picture(draw: Callable[[Any], Any], solution: Solution | Region, path: str) -> None:
     library("mintime_jax.plot").save_picture(draw(solution), path)
 
 

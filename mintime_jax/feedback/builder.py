@@ -60,11 +60,16 @@ class Builder:
     model: Model
     value: ValueFunction
     path: Trajectory | None
+    is_value_a_map: bool = False  # whether it is a proved spline, which guides from afar too
     _timetables: dict[float, Timetable] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def has_path(self) -> bool:
         return self.path is not None and self.path.ts[-1] > 0
+
+    @property
+    def has_grid(self) -> bool:
+        return self.model.size <= field.MOST_STATES and self.model.in_time is None
 
     @property
     def room(self) -> np.ndarray:
@@ -126,6 +131,12 @@ class Builder:
         lasting = self.reference.lasting(ahead) if self.has_path else np.full(system.size, ahead)
         sight = Sight(ahead, lasting, self.unit, obstacle_tree)
         parts = Parts(system, selection_lattice(system), sight)
+        if recipe.funnel < np.inf:
+            parts = parts._replace(reference=self.reference, funnel=recipe.funnel)
+            by_the_grid = self.has_grid and recipe.near != "timetable"
+            parts = (
+                parts._replace(field=self.grid) if by_the_grid else parts._replace(map=self.value)
+            )
         if recipe.near == "timetable":
             model, parts = self.model, parts._replace(timetable=self.timetable(recipe.reserve))
             is_free = model.is_open.all() and not (
@@ -137,8 +148,6 @@ class Builder:
         if recipe.near == "path":
             tuning = tracker.Tuning(recipe.reserve, recipe.stiffness)
             parts = parts._replace(reference=self.reference, tables=self.tables, tuning=tuning)
-        if recipe.funnel < np.inf:
-            parts = parts._replace(reference=self.reference, field=self.grid, funnel=recipe.funnel)
         return parts
 
     def law(self, recipe: Recipe) -> Law:

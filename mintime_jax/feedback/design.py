@@ -7,7 +7,6 @@ import numpy as np
 
 from .. import limits
 from ..runtime.clock import Clock
-from . import field
 from .builder import Builder
 from .closed_loop import run_closed_loop
 from .guard import STEPS
@@ -60,13 +59,13 @@ def _candidates(builder: Builder) -> Iterator[Recipe]:
     if builder.model.size <= _MOST_TRACKED:
         yield from _by_the_state(builder)
     spare_times = _SPARE_TIMES[1::2] if builder.model.size > limits.STATES else _SPARE_TIMES
-    yield from (Recipe("timetable", reserve=reserve) for reserve in spare_times)
+    funnel = _FUNNEL if builder.is_value_a_map else np.inf
+    yield from (Recipe("timetable", funnel, reserve) for reserve in spare_times)
 
 
 def _by_the_state(builder: Builder) -> Iterator[Recipe]:
-    model = builder.model
-    has_grid = model.size <= field.MOST_STATES and model.in_time is None
-    funnel = _FUNNEL if has_grid else np.inf
+    has_grid = builder.has_grid
+    funnel = _FUNNEL if has_grid or builder.is_value_a_map else np.inf
     if builder.is_value_close:
         yield Recipe("value", funnel)
     for tuning in _TUNINGS:

@@ -14,7 +14,7 @@ from . import law
 from .field import Field, descend, is_barred
 from .guard import Sight, safe
 from .reference import Reference, position_of
-from .timetable import Timetable, keep_to
+from .timetable import Timetable, keep_to, off_schedule
 from .tracker import Tables, Tuning, track
 
 NEAR_LAWS = ("value", "path", "grid", "timetable")
@@ -25,7 +25,7 @@ class Recipe(NamedTuple):
     """All that a file holds of a feedback. The rest follows from the problem and the path."""
 
     near: str  # one of `NEAR_LAWS`
-    funnel: float = np.inf  # in units; further from the path, the grid takes over
+    funnel: float = np.inf  # in units; further from the path, the grid or the map takes over
     reserve: float = 0.0  # of the controls; for a timetable, of the time
     stiffness: float = 1.0
 
@@ -43,6 +43,7 @@ class Parts(NamedTuple):
     field: Field | None = None
     funnel: float = np.inf
     timetable: Timetable | None = None
+    map: ValueFunction | None = None  # a proved spline, to descend where there is no grid
 
 
 @flow.inlined
@@ -50,9 +51,11 @@ def control(parts: Parts, t: Array, x: Array) -> Array:
     """One for each column of `x`, at the times `t`."""
     system, reference = parts.system, parts.reference
     if parts.timetable is not None:
-        return safe(
-            system, parts.lattice, parts.sight, t, x, keep_to(system, parts.timetable, t, x)
-        )
+        u = keep_to(system, parts.timetable, t, x)
+        if parts.map is not None and reference is not None:
+            behind = off_schedule(system, parts.timetable, t, x)[1] / reference.unit[1:]
+            u = _or_by_the_map(parts, t, x, jnp.linalg.norm(behind, axis=1) < parts.funnel, u)
+        return safe(system, parts.lattice, parts.sight, t, x, u)
     if reference is None:
         assert parts.value is not None
         return law.feedback(system, parts.value, parts.lattice, t, x)
@@ -63,10 +66,12 @@ def control(parts: Parts, t: Array, x: Array) -> Array:
         weights = weights.at[0].set(1.0)
     elif parts.tables is not None and parts.tuning is not None:
         u = track(system.controls, parts.tables, parts.tuning, positions, u)
+    left = 1 - reference.nodes[positions.step, 0] / reference.unit[0]
+    radius = parts.funnel * jnp.minimum(_AT_THE_END + 3 * left, 1)
+    is_near = jnp.linalg.norm(positions.offset * weights, axis=1) < radius
+    if parts.map is not None:
+        u = _or_by_the_map(parts, t, x, is_near, u)
     if parts.field is not None:
-        left = 1 - reference.nodes[positions.step, 0] / reference.unit[0]
-        radius = parts.funnel * jnp.minimum(_AT_THE_END + 3 * left, 1)
-        is_near = jnp.linalg.norm(positions.offset * weights, axis=1) < radius
         # Behind a wall, the path's nearness means nothing.
         is_near &= ~is_barred(system, parts.field, t, x, -(positions.offset * reference.unit).T[1:])
         near, field = u, parts.field
@@ -76,3 +81,8 @@ def control(parts: Parts, t: Array, x: Array) -> Array:
             lambda: jnp.where(is_near, near, descend(system, field, t, x)),
         )
     return safe(system, parts.lattice, parts.sight, t, x, u)
+
+
+def _or_by_the_map(parts: Parts, t: Array, x: Array, is_near: Array, u: Array) -> Array:
+    assert parts.map is not None
+    return jnp.where(is_near, u, law.steepest(parts.system, parts.map, t, x).controls)

@@ -24,14 +24,19 @@ class Timetable(NamedTuple):
     gains: Float[np.ndarray, "steps m n"]
 
 
-def keep_to(system: System, table: Timetable, t: Array, x: Array) -> Array:
-    """One control for each column of `x`. Past its end, it keeps to the last state."""
+def off_schedule(system: System, table: Timetable, t: Array, x: Array) -> tuple[Array, Array]:
+    """The step, and a row for each column of `x`. Past its end, the last state counts."""
     steps, samples, _ = table.states.shape
     step = jnp.clip(jnp.floor(t / table.length + _EARLY), 0, steps - 1).astype(int)
     place = jnp.clip(t / table.length - step, 0, 1) * (samples - 1)
     weights = jnp.maximum(1 - abs(place[:, None] - np.arange(samples)), 0)
     planned = jnp.einsum("ks,ksn->kn", weights, table.states[step])
-    offsets = nearest_images(jnp, x.T - planned, 0.0, system.periods)
+    return step, nearest_images(jnp, x.T - planned, 0.0, system.periods)
+
+
+def keep_to(system: System, table: Timetable, t: Array, x: Array) -> Array:
+    """One control for each column of `x`."""
+    step, offsets = off_schedule(system, table, t, x)
     u = table.controls[step] + jnp.einsum("kmn,kn->km", table.gains[step], offsets)
     listed, points = np.array(system.controls.listed, int), system.controls.points
     nearest = jnp.sum((u[:, None, listed] - points) ** 2, axis=2).argmin(axis=1)

@@ -1,6 +1,7 @@
 """The plans of many rows, over this process's cores or cards."""
 
 import itertools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,8 +36,8 @@ def _on_cards(planner: Planner, givens: list[Given]) -> list[Plan]:
         return planned(devices.sent(jax.tree.map(lambda leaf: leaf[chosen], whole), card))
 
     shares = [*map(launched, range(0, len(givens), _FOR_A_CARD), itertools.cycle(devices.own()))]
-    leaves, structure = jax.tree.flatten(jax.tree.map(lambda *a: np.concatenate(a), *shares))
-    return [structure.unflatten(leaf[row] for leaf in leaves) for row in range(len(givens))]
+    plans = jax.tree.map(lambda *parts: np.concatenate(parts), *shares)
+    return [jax.tree.map(operator.itemgetter(row), plans) for row in range(len(givens))]
 
 
 def _path_of(planner: Planner, plan: Plan) -> Trajectory:

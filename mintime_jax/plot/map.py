@@ -13,7 +13,7 @@ from ..model.inputs import scalar
 from ..model.model import Model
 from ..result.contents import Contents
 from .names import drawable
-from .path import draw_runs
+from .path import draw_runs, periods_of
 from .sets import OBSTACLE, TARGET, draw_obstacles, draw_set, draw_via, is_round
 
 _MOST_PLACES = 15  # in a title
@@ -31,7 +31,7 @@ def draw_map(
 ) -> None:
     """Rows of `path` and of the grid are `(t, x)`; with one state, the map is over time."""
     scene, (lower, upper) = solution._scene, solution._value.basis.box
-    shown = _chosen_rows(scene.state_names, axes)
+    shown = chosen_rows(scene.state_names, axes)
     path_known = path[:, np.isfinite(path).all(axis=0)]
     moment = path_known[0, -1] / 2 if time is None else scalar("time", time)
     anchor = np.r_[moment, [np.interp(moment, path_known[0], row) for row in path_known[1:]]]
@@ -57,13 +57,13 @@ def draw_map(
         label = "estimated time to go, near the path"
         panel.figure.colorbar(filled, ax=panel, label=label, format="%.3g", shrink=0.8)
     if solution._model is not None:
-        _draw_functions(panel, solution._model, grid, shown)
+        draw_functions(panel, solution._model, grid, shown)
     draw_obstacles(panel, scene.obstacles, shown, view, anchor)
     if scene.target is not None:
         draw_set(panel, scene.target, shown, view, None, label="target", **TARGET)
     draw_via(panel, solution, shown, view)
     if runs is not None:
-        draw_runs(panel, solution, runs, shown)
+        draw_runs(panel, runs, periods_of(solution), shown)
     style, label = ("C3-", "path") if solution.attempt is None else ("C3--", "nearest attempt")
     panel.plot(*path[shown], style, linewidth=2.2, zorder=5, label=label)
     panel.plot(
@@ -120,7 +120,7 @@ def _squarer(view: np.ndarray, shown: list[int]) -> np.ndarray:
     return view
 
 
-def _chosen_rows(names: tuple[str, ...], axes: Any) -> list[int]:
+def chosen_rows(names: tuple[str, ...], axes: Any) -> list[int]:
     if axes is None:
         return [1, 2] if len(names) > 1 else [0, 1]
     if not isinstance(axes, list | tuple | np.ndarray) or len(axes) != 2:
@@ -145,7 +145,7 @@ def _view(solution: Contents, path: np.ndarray) -> np.ndarray:
     )
 
 
-def _draw_functions(panel: Axes, model: Model, grid: np.ndarray, shown: list[int]) -> None:
+def draw_functions(panel: Axes, model: Model, grid: np.ndarray, shown: list[int]) -> None:
     system = model.system
     for function, style, label, inside in (
         (system.constraint, OBSTACLE, "constraint", [1e-300, np.inf]),

@@ -138,7 +138,7 @@ def _splines(own: SplinesCertificate) -> Encoded:
 
 
 def encoded_layers(layers: Sequence[Subsolution]) -> Encoded:
-    data, arrays = [], {}
+    data, arrays = [], dict[str, np.ndarray]()
     for k, (spline, fineness, pace, excess) in enumerate(layers):
         axes = [{"kind": axis.kind, "degree": axis.degree} for axis in spline.axes]
         numbers = {"variables": spline.variables, "pace": pace, "excess": excess}

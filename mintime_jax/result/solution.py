@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .. import limits
+from ..certify.splines.proof import SplinesCertificate
 from ..errors import InputError
 from ..feedback import controller
 from ..feedback.builder import Builder, aimed, with_finite_controls
@@ -178,7 +179,8 @@ class Solution(Contents):
                     aimed(solved._model, solved.trajectory), solved.trajectory
                 )
                 feedback.model = aimed(self._model, self.trajectory)
-            feedback.builder = Builder(own, solved._value, solved.trajectory)
+            is_a_map = isinstance(solved._certificate, SplinesCertificate)
+            feedback.builder = Builder(own, solved._value, solved.trajectory, is_a_map)
         costs = None if solved is self else schedule(solved)
         return controller.Controller(feedback.model, feedback.builder, feedback, costs)
 

@@ -22,7 +22,7 @@ def planned(solved: Solution, models: Sequence[Model]) -> list[Planned | None]:
         (own.system.start if own.has_one_start else None, own.problem.parameters) for own in stated
     ]
     return [
-        path and Planned(_as_solved(model, path))
+        None if path is None else Planned(_as_solved(model, path))
         for model, path in zip(models, paths_for(planner, rows), strict=True)
     ]
 

@@ -162,9 +162,15 @@ class _Search:
             if own._model
         ]
         each = [legs_along(model, path, rng) for path in paths] or [legs_along(model, None, rng)]
-        legs = [Leg(*map(np.vstack, zip(*own, strict=True))) for own in zip(*each, strict=True)]
+        legs = [
+            Leg(*map(np.concatenate, zip(*own, strict=True))) for own in zip(*each, strict=True)
+        ]
+        legs = [leg._replace(weights=leg.weights / len(each)) for leg in legs]
         seen = [self.aims, *(np.c_[path.ts, path.xs] for path in self.paths)]
-        return [Leg(np.vstack(seen), self.aims), *legs[1:]]
+        return [
+            Leg(np.vstack(seen), self.aims, np.full(len(self.aims), 1 / len(self.aims))),
+            *legs[1:],
+        ]
 
     def _gap(self, first: Subsolution) -> float:
         gaps = [

@@ -113,7 +113,7 @@ class Cover:
             if self._controls(tuple(axes)) in self._balls:
                 factors.append((axes, np.stack([_round(controls.center[axes], radius, arcs)] * 2)))
         for i in (i for i, order in self.orders.items() if i >= size and order == 2):
-            knots = np.linspace(*self.domain[:, i], 2 * arcs + 1)
+            knots = np.linspace(self.domain[0, i], self.domain[1, i], 2 * arcs + 1)
             factors.append(([i - size], np.stack([knots[:-1], knots[1:]])[:, None]))
         boxes = self.domain[:, size:, None]
         for axes, parts in factors:

@@ -7,6 +7,7 @@
 Then `W = max(V - excess, 0) / pace` bounds what is left, at every point. docs/proof.md has more.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -99,7 +100,7 @@ class Scope(NamedTuple):
                 return False
             known, bound = memory[_LAST_PACE].get(k, (None, math.inf))
             if known != _content(cover, spline):
-                aim = _Aim(pace, 0.0)
+                aim = functools.partial(_until_refuted, pace)
                 bound = fastest_fall(cover, spline, aim, _BUDGET, clock)[0]
             if not bound <= pace:
                 return False
@@ -152,23 +153,18 @@ def least_excess(cover: Cover, spline: Spline, pace: float, floors: np.ndarray) 
     return float(most)
 
 
-class _Aim(NamedTuple):
-    """Without a `tolerance`, a rate above the `pace` ends the search, as the claim is false."""
-
-    pace: float
-    tolerance: float
-
-    def __call__(self, seen: float) -> float:
-        if not self.tolerance:
-            return self.pace if seen <= self.pace else math.inf
-        return (1 + self.tolerance) * max(self.pace, seen)
+def _until_refuted(pace: float, seen: float) -> float:
+    """Once a higher rate has been seen, nothing is worth halving."""
+    return pace if seen <= pace else math.inf
 
 
 def proved_pace(
     memory: Memory, phase: int, cover: Cover, spline: Spline, tolerance: float, budget: int
 ) -> tuple[float, int]:
     """For a spline that was fitted to a pace of 1; and the pieces that it took."""
-    bound, work = fastest_fall(cover, spline, _Aim(1.0, tolerance), budget, cover.clock)
+    bound, work = fastest_fall(
+        cover, spline, lambda seen: (1 + tolerance) * max(seen, 1), budget, cover.clock
+    )
     memory[_LAST_PACE][phase] = _content(cover, spline), bound
     return bound, work
 

@@ -27,8 +27,10 @@ _AT_FULL_SIZE = 3  # rounds
 _TOLERANCE = (1e-5, 1e-2)
 _DIVIDED = 1.5  # pieces for each cell, where limits cut some
 _ARCS = (2, 12)
+_ELSEWHERE = 0.03  # the weight of the surroundings, so that the value means something there too
 _AIMS = 256  # in a box of starts
 _THIN = 1e-6  # of a state's size: one with less room needs no axis
+_MOST_CELLS = 800  # on one axis
 _FINER = 1.03
 
 
@@ -37,6 +39,7 @@ class Leg(NamedTuple):
 
     seen: Points  # where good paths go
     aims: Points  # the mean of the bound at these is to be high
+    weights: np.ndarray  # of those
 
 
 def legs_along(model: Model, path: SimulatedPath | None, rng: np.random.Generator) -> list[Leg]:
@@ -53,9 +56,20 @@ def legs_along(model: Model, path: SimulatedPath | None, rng: np.random.Generato
             [-1, 1], np.maximum(np.ptp(seen[:, 1:], 0), phase.survey.size)
         )
         box = np.where(np.isfinite(whole_starts(phase)), phase.starts, near.clip(*phase.starts))
-        drawn = np.c_[np.full(_AIMS, seen[0, 0]), rng.uniform(*box, (_AIMS, model.size))]
+        drawn = np.c_[np.full(_AIMS, seen[0, 0]), rng.uniform(box[0], box[1], (_AIMS, model.size))]
         drawn[:, 1:] = system.confined(np, drawn[:, 1:].T).T
-        legs.append(Leg(np.vstack([seen, drawn]), np.vstack([seen[[0] * _AIMS], drawn])))
+        room = np.ptp(seen, axis=0) + np.r_[0, phase.survey.size / 2]
+        whole = np.c_[[0, seen[-1, 0]], [system.lower, system.upper]]
+        corners = (seen.mean(axis=0) + np.outer([-1, 1], room)).clip(*whole)
+        around = rng.uniform(corners[0], corners[1], (4 * _AIMS, 1 + model.size))
+        weights = np.repeat([0.5 / _AIMS, 0.5, _ELSEWHERE / len(around)], [_AIMS, 1, len(around)])
+        legs.append(
+            Leg(
+                np.vstack([seen, drawn]),
+                np.vstack([drawn, seen[0], around]),
+                weights / weights.sum(),
+            )
+        )
     return legs
 
 
@@ -81,7 +95,10 @@ class Rounds:
         fits: list[Fit] = []
         for k, leg in reversed([*enumerate(self.legs)]):
             cover = self._cover(k, seconds / len(self.legs), tolerance, clock)
-            aims, later = leg.aims[:, cover.spline.variables].T, [fit.layer for fit in fits]
+            aims, later = (
+                np.c_[leg.aims[:, cover.spline.variables], leg.weights].T,
+                [fit.layer for fit in fits],
+            )
             if not (fit := fitted(self.memory, k, cover, aims, later, self.unit, tolerance)):
                 return None
             fits.insert(0, fit)
@@ -124,7 +141,8 @@ class Rounds:
         )
         if not is_affordable(size_at(0), 10 * seconds):
             raise UnsupportedError("even the coarsest spline is too dear")
-        while is_affordable(size_at(_FINER * scale), seconds):
+        finest = _MOST_CELLS * scale
+        while scale < finest and is_affordable(size_at(_FINER * scale), seconds):
             scale *= _FINER
         return cover_of(counts_of(densities, scale), size_at(scale).pieces)
 

@@ -98,11 +98,11 @@ def program_of(
     pieces: Pieces,
     numbering: Numbering,
     floors: np.ndarray,
-    aims: Float[np.ndarray, "axes points"],
+    aims: Float[np.ndarray, "axes+1 points"],
     unit: float,
     card: devices.Device | None,
 ) -> Program:
-    """It maximises the mean of `V` at the `aims`, in that `unit` of time."""
+    """It maximises the mean of `V / unit` at the `aims`, whose last row has their weights."""
     spline, degrees = cover.spline, row_degrees(cover)
     own_degrees = [axis.degree for axis in spline.axes]
 
@@ -124,13 +124,13 @@ def program_of(
     groups.append(Rows(_values(factors_on(spline, ends, own_degrees)), columns(ends), limits))
 
     boxes = np.zeros((2, len(lower), aims.shape[1]))
-    boxes[:, list(spline.variables)] = aims.clip(*spline.box[..., None])
+    boxes[:, list(spline.variables)] = aims[:-1].clip(*spline.box[..., None])
     points, weights = (
         Pieces.of(spline, boxes),
         np.zeros(numbering.band.blocks * numbering.band.size),
     )
-    at_points = _values(factors_on(spline, points, [0] * len(aims)))[:, 0]
-    np.add.at(weights, columns(points), at_points / points.size)
+    at_points = _values(factors_on(spline, points, [0] * len(spline.axes)))[:, 0]
+    np.add.at(weights, columns(points), at_points * aims[-1, points.owners, None])
     return devices.sent(Program(weights, tuple(groups)), card)
 
 
@@ -168,7 +168,7 @@ def _falls(
             zip(order, jnp.meshgrid(*(nodes[i] for i in order), indexing="ij"), strict=True)
         )
         shape = grid[order[0]].shape
-        total = 0.0
+        total: Array = 0.0
         for i, rate in enumerate(
             rates.components([grid.get(i, z[0]) for i, z in enumerate(nodes)])
         ):
