@@ -25,6 +25,7 @@ from ..chosen_reach import regular_reach
 from ..costs import least_at_the_end
 from ..memory import Memory, Table
 from ..regularity import everywhere_until, require_premises
+from ..sweep import OUTWARD
 from .bounds import fastest_fall, range_on
 from .cover import MOST_PIECES, Cover, Fineness
 from .pieces import Corners, Pieces
@@ -73,11 +74,11 @@ class Scope(NamedTuple):
             require_premises(model, everywhere_until(model, latest))
             return box
         hull = np.vstack(regular_reach(memory, self.horizon, clock).hull())
-        # A side on a far face stands for none.
-        is_kept = np.c_[
-            [0, 0], (model.periods == 0) & (hull[:, 1:] != [model.system.lower, model.system.upper])
-        ]
-        box[:, :size] = np.where(is_kept, hull.clip(*box[:, :size]), box[:, :size])
+        # A side on a far face stands for none, and so does a NaN.
+        is_kept = (model.periods == 0) & (
+            OUTWARD * (hull[:, 1:] - [model.system.lower, model.system.upper]) < 0
+        )
+        box[:, 1:size] = np.where(is_kept, hull[:, 1:], box[:, 1:size])
         return box
 
     def cover(

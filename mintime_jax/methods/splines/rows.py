@@ -28,6 +28,7 @@ from .banded import Band
 from .interior_point import BATCH, Program, Rows
 
 _PASSES, _ROUGHEST = 8, 0.05  # each halves at most this share of the pieces
+_AT_ONCE = 2**15  # pieces
 _ROUGH = 0.3  # the remainder of a rate, if the spline fell by all of the time within one cell
 
 
@@ -75,7 +76,12 @@ def pieces_for(cover: Cover, unit: float) -> Pieces:
     """The checker's, with the roughest halved. The program would exploit a poor interpolation."""
     spline, models = cover.spline, RateModels(cover)
 
-    def judged(pieces: Pieces) -> tuple[np.ndarray, np.ndarray]:
+    def judged(pieces: Pieces) -> list[np.ndarray]:
+        parts = np.array_split(np.arange(pieces.size), 1 + pieces.size // _AT_ONCE)
+        found = [at_once(pieces.taken(part)) for part in parts]
+        return [*map(np.concatenate, zip(*found, strict=True))]
+
+    def at_once(pieces: Pieces) -> tuple[np.ndarray, np.ndarray]:
         model = models(pieces)[1]
         pairs = zip(spline.axes, pieces.cells, strict=True)
         slopes = unit / np.array([np.diff(axis.breaks)[cells] for axis, cells in pairs])
