@@ -47,6 +47,12 @@ PROBLEMS = {
         mt.Finite([[1, 0], [0, 1], [-1, -2]]),
     ),
     "a squared ball": lambda: plane(lambda t, x, u: [u[0] * u[1], u[1]], mt.Ball([0, 0], 1)),
+    "a cost": lambda: plane(
+        lambda t, x, u: [x[1], u[0] - jnp.sin(x[0])],
+        mt.Box(-2, 2),
+        running_cost=lambda t, x, u: 0.05 + (x[0] - 0.3) ** 2 + jnp.cos(x[1]) ** 2 * u[0] ** 2,
+        horizon=1,
+    ),
     "limits": lambda: plane(
         lambda t, x, u: [x[1], u[0] * jnp.exp(x[0] / 2)],
         mt.Box(-9, 9),

@@ -1,22 +1,25 @@
 """Bounds on a spline `V`, and on the rate at which it falls, piece by piece:
 
-    -grad V . f <= the greatest Bernstein coefficient of -grad V . F  +  sum of |dV/dy_i| r_i
+    -grad V . f / L <= the greatest ratio of the Bernstein coefficients of
+                       -grad V . F + sum of |dV/dy_i| r_i   and   F_L - r_L
 
-Here `f_i` is within `r_i` of its Taylor model `F_i`. The spline itself enters exactly.
+Here `f_i` is within `r_i` of its Taylor model `F_i`, and `L` is the rate of the clock: 1, or a
+running cost. The spline itself enters exactly.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from ...arithmetic import bernstein, taylor
 from ...arithmetic.backend import Array
-from ...arithmetic.rounding import above, down, up
+from ...arithmetic.rounding import down, up
 from ...runtime import devices
 from ...runtime.clock import Clock
 from ...runtime.kernel import Kernel
@@ -28,6 +31,7 @@ from .rates import RateModels, order_of
 
 _COEFFICIENTS = 2**17  # in one call of the kernel; they then stay in a CPU's cache
 _AT_ONCE = 2**15  # pieces
+_SETTLED = 1e-10  # a bound that is so near the rate gains nothing by halving
 
 
 class Rates(NamedTuple):
@@ -50,11 +54,11 @@ def range_on(spline: Spline, pieces: Pieces) -> Float[np.ndarray, "2 pieces"]:
 
 
 def degrees_of(cover: Cover) -> dict[int, int]:
-    """Of `grad V . F` in each variable, with the spline's first."""
+    """Of `grad V . F` and `F_L` in each variable, with the spline's first."""
     spline, degrees = cover.spline, {}
     for j, (axis, i) in enumerate(zip(spline.axes, spline.variables, strict=True)):
-        orders = [order_of(rate, i) - (k == j) for k, rate in enumerate(cover.rates)]
-        degrees[i] = max(axis.degree + max(orders), 1)
+        orders = [order_of(rate, i) - (k == j) for k, rate in enumerate(cover.rates[:-1])]
+        degrees[i] = max(axis.degree + max(orders), order_of(cover.rates[-1], i), 1)
     return degrees | {i: order for i, order in cover.orders.items() if i not in degrees}
 
 
@@ -99,7 +103,8 @@ class _Judge:
             for i, n in degrees_of(cover).items()
             if i in (*spline.variables, *self.models.varied)
         }
-        self.degrees = list(degrees.values())
+        self.variables, self.degrees = np.array([*degrees]), list(degrees.values())
+        self.rows = [list(degrees).index(i) for i in self.models.varied]
         grid = dict(
             zip(
                 degrees,
@@ -114,30 +119,28 @@ class _Judge:
     def __call__(self, pieces: Pieces) -> Rates:
         terms, model = self.models(pieces)
         local, factors, size = _local(self.spline, pieces, self.degrees)
-        most, at_nodes, slopes = self._polynomials(local, factors, terms)
         pairs = zip(self.spline.axes, pieces.cells, strict=True)
         steepness = [2 * axis.degree / np.diff(axis.breaks)[cells] for axis, cells in pairs]
-        sizes = size * np.sum(steepness * (model.size + model.remainder), axis=0)
+        extents = model.size + model.remainder
+        sizes = np.stack([size * np.sum(steepness * extents[:-1], axis=0), extents[-1]])
         rounding = bernstein.allowance(self.degrees, sizes)
-        charge = np.sum(slopes * model.remainder, axis=0)
-        bound = above(most + charge + rounding, abs(most) + charge + rounding)
-        is_exact = np.isfinite(bound) & (charge <= rounding)
-        return Rates(
-            np.fmin(bound, np.inf),
-            np.nan_to_num(at_nodes - charge - rounding, posinf=0),
-            np.where(is_exact, -1, self.models.culprits(model, slopes)),
+        most, seen, slopes, bends = self._polynomials(
+            local, factors, terms, model.remainder, rounding
         )
+        bound, seen = np.fmin(up(most), np.inf), np.nan_to_num(seen, posinf=0)
+        blame = bends / 4
+        blame[self.rows] += self.models.blame(model, np.vstack([slopes, np.maximum(seen, 1)]))
+        culprit = self.variables[np.nan_to_num(blame).argmax(axis=0)]
+        return Rates(bound, seen, np.where(bound - seen < _SETTLED, -1, culprit))
 
-    def _polynomials(
-        self, local: np.ndarray, factors: Factors, terms: np.ndarray
-    ) -> list[np.ndarray]:
+    def _polynomials(self, local: np.ndarray, *others: Any) -> list[np.ndarray]:
         count, nodes = local.shape[-1], math.prod(self.monomials.shape[:-1])
         cards = devices.cards_for(nodes * local.size)
         size = _AT_ONCE // 4 if cards else max(_COEFFICIENTS // nodes, 64)
 
         def share(both: tuple[int, devices.Device]) -> Sequence[np.ndarray]:
             chosen = np.arange(both[0], both[0] + size).clip(max=count - 1)
-            own = local[..., chosen], [f[..., chosen] for f in factors], terms[..., chosen]
+            own = jax.tree.map(lambda array: array[..., chosen], (local, *others))
             return _polynomials.on(both[1])(self.monomials, *own)
 
         shares = divided(share, zip(range(0, count, size), itertools.cycle(cards or [None])))
@@ -149,20 +152,36 @@ def _polynomials(
     monomials: Float[Array, "*nodes terms"],
     local: Float[Array, "*functions pieces"],
     factors: Factors,
-    terms: Float[Array, "axes terms pieces"],
-) -> tuple[Array, Array, Array]:
-    """Of `-grad V . F`, a bound and the most at the nodes; and a bound on each slope of `V`."""
-    gradient = [on_grid(jnp, local, factors, j) for j in range(len(factors))]
-    others = tuple(range(len(factors), monomials.ndim - 1))
-    pairs = zip(gradient, terms, strict=True)
-    falls = -sum(jnp.expand_dims(slope, others) * (monomials @ own) for slope, own in pairs)
+    terms: Float[Array, "axes+1 terms pieces"],
+    remainders: Float[Array, "axes+1 pieces"],
+    rounding: Float[Array, "2 pieces"],
+) -> tuple[Array, ...]:
+    """The bound; a rate that is attained; the steepest slopes; and the bends along each axis."""
 
     def most(array: Array) -> Array:
         flat = array.reshape(-1, array.shape[-1])
         return flat.max(axis=0) + 0 * flat.sum(axis=0)  # a maximum may pass over a NaN
 
-    slopes = [most(abs(bernstein.coefficients(jnp, slope))) for slope in gradient]
-    return most(bernstein.coefficients(jnp, falls)), most(falls), jnp.stack(slopes)
+    gradient = [on_grid(jnp, local, factors, j) for j in range(len(factors))]
+    slopes = jnp.stack([most(abs(bernstein.coefficients(jnp, slope))) for slope in gradient])
+    others, (*rates, clock) = (
+        tuple(range(len(factors), monomials.ndim - 1)),
+        (monomials @ own for own in terms),
+    )
+    falls = -sum(
+        jnp.expand_dims(slope, others) * rate for slope, rate in zip(gradient, rates, strict=True)
+    )
+    more, less = (slopes * remainders[:-1]).sum(axis=0) + rounding[0], remainders[-1] + rounding[1]
+
+    fall, pace = bernstein.coefficients(jnp, falls), bernstein.coefficients(jnp, clock)
+    ratios = jnp.maximum(fall + more, 0) / (pace - less)
+    bound = jnp.where(most(less - pace) < 0, most(ratios), jnp.inf)
+    seen = most((falls - more) / (abs(clock) + less))
+    bends = [
+        most(abs(jnp.diff(fall - pace, 2, axis))) if size > 2 else 0 * seen
+        for axis, size in enumerate(fall.shape[:-1])
+    ]
+    return bound, seen, slopes, jnp.stack(bends)
 
 
 def factors_on(spline: Spline, pieces: Pieces, degrees: Sequence[int]) -> list[np.ndarray]:

@@ -39,7 +39,18 @@ class Cover:
 
     @functools.cached_property
     def rates(self) -> list[Node]:
-        return rates_of(self.model, self.spline.variables)
+        """Of the spline's variables, and last that of the clock. Only their ratios count.
+
+        Where a running cost is the clock, all are divided by it. Without that they are smoother.
+        """
+        rates, inverse = rates_of(self.model, self.spline.variables), self.model.dynamics[-1]
+        is_divided = all(
+            own is inverse or (own.op == "mul" and inverse in own.args) for own in rates
+        )
+        if not (self.model.in_time and inverse.op == "reciprocal" and is_divided):
+            return [*rates, ONE]
+        others = (ONE if own is inverse else own.args[own.args[0] is inverse] for own in rates)
+        return [*others, inverse.args[0]]
 
     @functools.cached_property
     def orders(self) -> dict[int, int]:

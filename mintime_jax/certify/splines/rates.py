@@ -30,7 +30,7 @@ class RateModels:
 
     def __call__(
         self, pieces: Pieces
-    ) -> tuple[Float[np.ndarray, "axes terms pieces"], taylor.Taylor]:
+    ) -> tuple[Float[np.ndarray, "axes+1 terms pieces"], taylor.Taylor]:
         """The coefficients of `powers`, and the whole models."""
         varied = taylor.variables(np, *pieces.boxes[:, self.varied])
         fixed = np.zeros((len(self.fixed), *varied.shape[1:]))
@@ -44,9 +44,8 @@ class RateModels:
         remainder = model.remainder + abs(terms * ~self.is_kept).sum(axis=1)
         return terms * self.is_kept, model._replace(remainder=remainder)
 
-    def culprits(
-        self, model: taylor.Taylor, weights: Float[np.ndarray, "axes pieces"]
+    def blame(
+        self, model: taylor.Taylor, weights: Float[np.ndarray, "axes+1 pieces"]
     ) -> np.ndarray:
-        """The variable that is most to blame for the weighted remainders."""
-        blame = np.sum((model.blame + 1e-30 * model.influence) * weights, axis=1)
-        return np.array(self.varied)[np.nan_to_num(blame).argmax(axis=0)]
+        """Of each variable that is `varied`, for the weighted remainders."""
+        return np.nan_to_num(np.sum((model.blame + 1e-30 * model.influence) * weights, axis=1))

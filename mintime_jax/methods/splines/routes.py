@@ -10,7 +10,7 @@ from ...model.periodic import nearest_images
 from ...paths.motion import Motion
 from ...value.descent import descent_step, value_at
 
-_STEPS, _MOST_STEPS = 96, 128  # in the time of the bound, and in all
+_STEPS, _MOST_STEPS = 96, 160  # in the time of the bound, and in all
 _ARRIVED = 0.05  # of the bound
 _APART = 0.15  # of the path's extent: a route that is always nearer to another is the same
 

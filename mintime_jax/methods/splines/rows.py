@@ -29,6 +29,7 @@ from .interior_point import BATCH, Program, Rows
 
 _PASSES, _ROUGHEST = 8, 0.05  # each halves at most this share of the pieces
 _AT_ONCE = 2**15  # pieces
+_LEAST_PACE = 0.5  # of the least cost on a piece, for a coefficient that falls below that
 _ROUGH = 0.3  # the remainder of a rate, if the spline fell by all of the time within one cell
 
 
@@ -85,7 +86,9 @@ def pieces_for(cover: Cover, unit: float) -> Pieces:
         model = models(pieces)[1]
         pairs = zip(spline.axes, pieces.cells, strict=True)
         slopes = unit / np.array([np.diff(axis.breaks)[cells] for axis, cells in pairs])
-        return np.sum(slopes * model.remainder, axis=0), models.culprits(model, slopes)
+        weights = np.vstack([slopes, np.ones(pieces.size)]) / abs(model.constant[-1])
+        culprits = np.array(models.varied)[models.blame(model, weights).argmax(axis=0)]
+        return np.nan_to_num(np.sum(weights * model.remainder, axis=0)), culprits
 
     pieces = cover.flow
     errors, culprits = judged(pieces)
@@ -174,16 +177,20 @@ def _falls(
             zip(order, jnp.meshgrid(*(nodes[i] for i in order), indexing="ij"), strict=True)
         )
         shape = grid[order[0]].shape
+        found = rates.components([grid.get(i, z[0]) for i, z in enumerate(nodes)])
+        *moves, clock = (
+            jnp.broadcast_to(jnp.where(jnp.isfinite(own), own, 0), shape) for own in found
+        )
         total: Array = 0.0
-        for i, rate in enumerate(
-            rates.components([grid.get(i, z[0]) for i, z in enumerate(nodes)])
-        ):
+        for i, rate in enumerate(moves):
             slopes = functools.reduce(
                 jnp.kron, [both[int(i == j)] for j, both in enumerate(factors)]
             )
-            rate = jnp.broadcast_to(jnp.where(jnp.isfinite(rate), rate, 0), shape)
             total -= unit * rate.reshape(len(slopes), -1, 1) * slopes[:, None]
-        falls = bernstein.coefficients(jnp, total.reshape(*shape, -1))
+        pace = bernstein.coefficients(jnp, clock[..., None]).clip(_LEAST_PACE * clock.min())
+        falls = bernstein.coefficients(jnp, total.reshape(*shape, -1)) / jnp.where(
+            pace > 0, pace, 1
+        )
         return falls.reshape(-1, falls.shape[-1])
 
     by_piece = [z.T for z in nodes], [jnp.moveaxis(both, -1, 0) for both in factors]

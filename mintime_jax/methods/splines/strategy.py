@@ -17,7 +17,7 @@ from .rounds import Rounds, Schedule, legs_along
 from .routes import other_route
 from .shown import as_value_function
 
-_COMPILATION = 2.0  # nominal seconds
+_COMPILATION, _WITHOUT_AIM = 2.0, 4.0  # nominal seconds
 _DEARER = 3.0  # with each axis beyond two, a first round tells less, and so waits longer
 
 
@@ -48,7 +48,9 @@ class Splines(Strategy[Progress]):
         return Progress()
 
     def offer(self, state: Progress, solver: SolverState) -> Offer | None:
-        if not (state.schedule.left and solver.has_aim and solver.can_prove):
+        # Without a path or a horizon, a few rounds are one more way to look for a route.
+        is_lost = solver.attempt is not None and state.schedule.seconds < _WITHOUT_AIM
+        if not (state.schedule.left and (solver.has_aim or is_lost) and solver.can_prove):
             return None
         model = solver.task.model
         wait = 1 if state.rounds else _DEARER ** max(len(needed(model)) - 2, 0)
@@ -63,7 +65,9 @@ class Splines(Strategy[Progress]):
             horizon = float(tube.upper[-1, 0])
         legs = legs_along(model, solver.bracket.path, task.random(self.method))
         fits = state.rounds.fits if state.rounds else ()
-        before = Rounds(task.memory, (*sorted(needed(model)),), Scope(horizon), legs, horizon, fits)
+        # A horizon that is only a guess may be far too long to serve as the unit.
+        unit = min(horizon, 2 * state.bound) if state.bound and not solver.bracket.path else horizon
+        before = Rounds(task.memory, (*sorted(needed(model)),), Scope(horizon), legs, unit, fits)
         seconds, gap = state.schedule.seconds, 1 - state.bound / solver.horizon
         try:
             rounds = before.after(seconds, gap, task.options.gap, task.clock)

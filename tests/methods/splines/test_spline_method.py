@@ -101,6 +101,17 @@ def test_its_descent_finds_a_route_that_the_search_missed():
     assert solution.status is mt.Status.CERTIFIED and solution.upper_bound < 3.79
 
 
+@pytest.mark.slow
+def test_and_one_where_the_search_found_none():
+    def double_well(t, x, u):
+        return [x[1], x[0] - x[0] ** 3 - 0.05 * x[1] + u[0]]
+
+    problem = mt.Problem(
+        double_well, [-1, 0], mt.Box([-inf, -inf], inf), mt.Box(-0.12, 0.12), [1, 0]
+    )
+    assert mt.solve(problem, methods=METHODS).status is mt.Status.CERTIFIED
+
+
 @pytest.mark.parametrize(("unknowns", "width"), [(40, 3), (500, 110), (900, 300)])
 @pytest.mark.usefixtures("float64")
 def test_a_band_is_solved_as_a_dense_matrix_is(unknowns, width):
