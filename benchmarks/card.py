@@ -100,8 +100,8 @@ def planner_table() -> Iterator[Row]:
 def splines_table() -> Iterator[Row]:
     """The last rounds are far beyond a CPU."""
     part = _Part()
-    for name in ("acrobot", "pendulum"):
-        yield from part.run(splines.rounds, name, [0.6, 0.6, 2, 8]).get("rows", [{"problem": name}])
+    for name in ("acrobot", "pendulum", "dubins"):
+        yield from part.run(splines.rounds, name, [0.6, 2, 8, 24]).get("rows", [{"problem": name}])
 
 
 def proofs_table() -> Iterator[Row]:

@@ -140,7 +140,13 @@ def rounds(name: str, sizes: list[float]) -> Row:
             pieces, rows, functions = program.groups[0].entries.shape
             operations = static["band"].operations + 2 * pieces * rows * functions**2
             steps.append(
-                (seconds / max(int(after.steps - now.steps), 1), operations, int(after.steps))
+                (
+                    seconds / max(int(after.steps - now.steps), 1),
+                    operations,
+                    int(after.steps),
+                    static["band"].blocks,
+                    static["is_for_a_card"],
+                )
             )
             return after
 
@@ -156,7 +162,7 @@ def rounds(name: str, sizes: list[float]) -> Row:
                 lambda own=own, size=size, gap=gap: own.after(size, gap, 1e-3, Clock.endless())
             )
             gap = 1 - at_the_start(model, own.layers[0], best) / best
-            step, operations, _ = min(steps)
+            step, operations, *_ = min(steps)
             cells = " x ".join(str(axis.cells) for axis in own.layers[0].spline.axes)
             rows.append(
                 {
@@ -167,7 +173,7 @@ def rounds(name: str, sizes: list[float]) -> Row:
                     "steps": steps[-1][2],
                 }
             )
-            rows[-1] |= {
+            rows[-1] |= {"blocks": steps[-1][3], "on a card": steps[-1][4]} | {
                 "step s": step,
                 "of the matrix rate %": 100 * operations / step / rate,
                 "GB": _peak(),

@@ -13,7 +13,8 @@ STEPS = 40  # of the interior-point method, as a rule
 _RATE = 6e10  # operations a second, of the factorisation on one core
 _PER_ENTRY, _PER_PRODUCT, _PER_ROW = 3e-9, 6e-11, 3e-8  # nominal seconds in each step
 _ON_THE_HOST = 2e-5  # for each piece, to build it and to check it
-_CARD = 40.0  # times as fast
+_CARD, _PER_BLOCK = 100.0, 4e-4  # it is so many times as fast, but waits so long for each block
+_COMPILATION = (1.5, 4.0)  # nominal seconds: for a CPU, and for a card
 _HOST_MEMORY = 2e9  # bytes
 
 
@@ -36,19 +37,25 @@ class Size(NamedTuple):
 
     @property
     def card(self) -> devices.Device | None:
-        # Each block is a turn of a loop, and those of few columns leave a card idle.
-        return devices.place_for(self.band.operations / self.band.blocks / 4)
+        is_sooner = (
+            STEPS * (self._step(on_a_card=False) - self._step(on_a_card=True))
+            > _COMPILATION[1] - _COMPILATION[0]
+        )
+        return devices.place_for(math.inf) if is_sooner else None
 
     @property
     def step(self) -> float:
         """Its nominal seconds."""
+        return self._step(on_a_card=bool(self.card))
+
+    def _step(self, *, on_a_card: bool) -> float:
         per_row = _PER_ROW + self.functions * (_PER_ENTRY + _PER_PRODUCT * self.functions)
         seconds = self.band.operations / _RATE + self.pieces * self.rows * per_row
-        return seconds / (_CARD if self.card else 1)
+        return seconds / _CARD + _PER_BLOCK * self.band.blocks if on_a_card else seconds
 
     @property
     def compilation(self) -> float:
-        return 6.0 if self.card else 1.5
+        return _COMPILATION[bool(self.card)]
 
     @property
     def seconds(self) -> float:
