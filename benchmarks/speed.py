@@ -87,3 +87,4 @@ def batch(count: int) -> Row:
 
 def batch_table() -> Iterator[Row]:
     yield by_median_ratio([fresh(batch, 32) for _ in range(3)])
+    yield fresh(batch, 160)  # enough for a planner

@@ -36,7 +36,7 @@ FAULTS = [
     ),
     ("corridors/tree.py", "best <= step.value if step.side else", "True if step.side else"),
     ("track/proof.py", " and self._rises(knots)", ""),
-    ("splines/bounds.py", "np.sum(slopes * model.remainder, axis=0)", "0 * slopes[0]"),
+    ("splines/bounds.py", "(slopes * remainders[:-1]).sum(axis=0) + ", ""),
     ("splines/bounds.py", "new = new.ends(i)", "pass"),
     ("splines/pieces.py", "np.all(beyond < 0, axis=1)", "np.all(beyond <= 0, axis=1)"),
     ("splines/proof.py", ", range_on(spline, cover.exits)[1]]", "]"),

@@ -97,7 +97,7 @@ def planner_of(model: Model, trajectory: Trajectory | None, cost: float) -> Plan
         if not (first.converged and first.cost < _NEAR * cost):
             raise InputError(
                 "The planner did not converge near the solved path. That happens where the path "
-                "rests on a kink of the problem, or where many others are almost as good."
+                "rests on a kink of the problem."
             )
         return Planner(shooting, kernel, gathered(shooting, first, path, plan))
 

@@ -39,7 +39,7 @@ from .report import History, make_solution
 from .run import Outcome, make_task, run
 
 _MOST_LENDERS = 128  # each keeps its cuts in memory
-_WORTH_A_PLANNER, _TIME_FOR_A_PLANNER = 32, 30.0  # rows and seconds, as it takes 10 s to build
+_WORTH_A_PLANNER, _TIME_FOR_A_PLANNER = 128, 30.0  # rows and seconds, as it takes 10 s to build
 _SIDE_BY_SIDE = 2  # starts for each device: one holds the GIL while the other waits for a kernel
 
 
