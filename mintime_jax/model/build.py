@@ -66,11 +66,12 @@ def build_phases(statements: Sequence[Statement]) -> tuple[Model, ...]:
                 before, statement = models[-1], copy.copy(statement)
                 assign(statement, start=next_starts(before, ends_of(before), before.horizon))
                 near = next_start(before)
-            models.append(_build(statement, near))
+            alike = (own for own in models if own.problem.dynamics is statement.dynamics)
+            models.append(_build(statement, near, next(alike, None)))
     return tuple(models)
 
 
-def _build(problem: Statement, near: np.ndarray | None = None) -> Model:
+def _build(problem: Statement, near: np.ndarray | None = None, alike: Model | None = None) -> Model:
     size, controls = problem.states.lower.size, control_set(problem.controls).size
     functions, formulas = dict[str, Function](), dict[str, list[Node]]()
     stated = bound(problem)
@@ -91,10 +92,10 @@ def _build(problem: Statement, near: np.ndarray | None = None) -> Model:
                 argument, given, size, controls if name in WITH_CONTROL else None, outputs
             )
             functions[name], formulas[name] = traced, traced.expressions()
-    model = _assemble(problem, functions, formulas, near)
+    model = dataclasses.replace(_assemble(problem, functions, formulas, near), alike=alike)
     # The horizon is only a guess here. Every proof compares them again, on its own.
-    horizon = problem.horizon or _LIKELY_HORIZON * model.survey.time
-    refused = model.unfaithful(horizon, (model.survey.lower, model.survey.upper))
+    horizon = problem.horizon or _LIKELY_HORIZON * (alike or model).survey.time
+    refused = model.unfaithful(horizon, model.surroundings)
     for name in refused:
         inputs = 1 + size + controls * (name in WITH_CONTROL)
         formulas[name] = fidelity.unexpressed(name, len(formulas[name]), inputs)

@@ -130,7 +130,7 @@ def check_domain(model: Model, horizon: float) -> None:
     if np.any(is_free := model.is_free(whole)):
         check_tables(model, model.dynamics, whole[:, is_free])
     # In the far corners of a generous box any function may overflow, and no path goes there.
-    points = sample_domain(model.system, horizon, 1024, (model.survey.lower, model.survey.upper))
+    points = sample_domain(model.system, horizon, 1024, model.surroundings)
     points[: 1 + model.size, :8] = np.r_[0, model.system.start][:, None]
     z = points[: 1 + model.size]
     levels = model.path_levels(z)

@@ -97,7 +97,7 @@ class Controls(Tree):
 
     def candidates(self) -> np.ndarray:
         """To try where the Hamiltonian has no explicit minimum."""
-        return self.lattice(self.sampled, 16 * len(self.sampled) ** 2)
+        return self.lattice(self.sampled, 16 * min(len(self.sampled), limits.FEW) ** 2)
 
     def lattice(self, axes: Sequence[int], count: int) -> np.ndarray:
         """About `count` values of `axes` for each listed value, one control per row."""

@@ -62,6 +62,7 @@ class Model:
     linked: "tuple[Model, ...]" = ()
     outset: Outset | None = None  # if a path is to be followed from any time and state
     may_start_late: bool = False  # then only bounds that let a path wait hold for it
+    alike: "Model | None" = None  # an earlier phase with the same dynamics
 
     @property
     def phases(self) -> "tuple[Model, ...]":
@@ -119,6 +120,16 @@ class Model:
     @functools.cached_property
     def survey(self) -> scales.Survey:
         return scales.survey(self.system)
+
+    @property
+    def surroundings(self) -> tuple[np.ndarray, np.ndarray]:
+        """A box to probe its functions in. A survey may be dear, so the one `alike` lends it."""
+        system, lender = self.system, self.alike or self
+        shift = np.where(self.periods > 0, 0, system.start - lender.system.start)
+        lower, upper = np.clip(
+            [lender.survey.lower, lender.survey.upper] + shift, system.lower, system.upper
+        )
+        return lower, upper
 
     @functools.cached_property
     def expressions(self) -> list[Node]:

@@ -35,7 +35,7 @@ def unkept_equality(model: Model, attempt: SimulatedPath | None) -> str:
     """If the constraint has two opposite rows; unless the attempt has kept them."""
     if attempt is not None and attempt.violation_time == np.inf:
         return ""
-    for phase in model.phases:
+    for phase in (own for own in model.phases if own.mixed or own.constraint):
         survey = phase.survey
         probes = sample_domain(phase.system, survey.time, _PROBES, (survey.lower, survey.upper))
         values = (phase.mixed_values if phase.mixed else phase.constraint_values)(probes)

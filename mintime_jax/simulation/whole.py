@@ -51,7 +51,7 @@ def simulate_phases(
     for k, (phase, leg) in enumerate(zip(model.linked, legs, strict=True)):
         if parts:
             before, last = model.linked[k - 1], parts[-1]
-            if last.tolerance is None:
+            if last.tolerance is None or (clock is not None and clock.is_overdue()):
                 break
             start = _jumped(before, last)
             shift = 0 * start if last.shift is None else last.shift

@@ -124,6 +124,8 @@ def _stand_still(solver: SolverState) -> list[loop.Step]:
     """The first step of a run that starts in its target. For any other, none."""
     model, starts = solver.task.model, solver.task.model.system.start[None]
     if model.linked:
+        if at_rest(model.linked[0], starts) is None:  # there is then no need to try each phase
+            return []
         none, times = np.zeros((0, model.system.controls.size)), np.zeros(len(model.linked))
         path = simulate_phases(model, times[:1], none, starts[0], times[1:])
         found = Findings(0.0, "search", path=path)

@@ -194,6 +194,11 @@ def test_a_true_claim_stands():
         ({}, 1.9, [TRUE._replace(pace=0.99)]),
         ({}, 1.9, [ramp([-1, 2, 9], [3, 0, 7])]),  # a path may leave its box
         ({}, 1.9, [ramp([1, 2, 9], [0, 0, 7])]),  # or begin outside
+        (
+            {"speed": lambda x: 1 + x**3 / 100, "states": mt.Box(-2, 2)},
+            1.9,
+            [ramp([-2, 2], [4, 0])],
+        ),
         ({"speed": spike}, 1.9, [TRUE]),
         ({"speed": lambda x: 1.01}, 1.9, [TRUE]),
         ({"start": mt.Box(0, 0.5)}, 1.9, [TRUE]),

@@ -13,7 +13,11 @@ from numpy import inf
 
 import mintime_jax as mt
 from mintime_jax.command.cli import main
+from mintime_jax.model.build import build_model
+from mintime_jax.model.course_checks import check_phases
 from mintime_jax.result.proof_writing import encoded
+from mintime_jax.runtime.clock import Clock
+from mintime_jax.simulation.whole import simulate_phases
 
 QUICK = (
     cases.rebounding,
@@ -212,3 +216,22 @@ def test_the_command_gives_the_times_of_passing(tmp_path, capfd):
 def test_mistakes_name_the_phase(change, complaint):
     with pytest.raises(mt.InputError, match=complaint):
         mt.Problem(cases.sliding, [0, 0], cases.PLANE, mt.Box(-1, 1), cases.at(3), **change)
+
+
+@pytest.mark.usefixtures("float64")
+def test_phases_with_the_same_dynamics_are_stated_on_one_survey():
+    via = [mt.Box(k / 9, np.inf) for k in range(1, 9)]
+    problem = mt.Problem(lambda t, x, u: u - x, [0], mt.Box(-9, 9), mt.Box(-2, 2), [1], via=via)
+    check_phases(model := build_model(problem))
+    assert ["survey" in vars(phase) for phase in model.linked] == [True] + [False] * 8
+
+
+@pytest.mark.usefixtures("float64")
+def test_an_overdue_simulation_stops_between_phases_and_does_not_arrive():
+    problem = mt.Problem(
+        lambda t, x, u: u, [0], mt.Box(-9, 9), mt.Box(-1, 1), [2], via=[mt.Box(1, 1)]
+    )
+    arguments = build_model(problem), np.arange(3.0), np.ones((2, 1)), np.zeros(1), np.ones(1)
+    assert simulate_phases(*arguments, clock=Clock.endless()).arrives
+    late = simulate_phases(*arguments, clock=Clock.start(-9))
+    assert len(late.parts) == 1 and not late.arrives
