@@ -22,7 +22,7 @@ def test_examples_run(name, tmp_path, monkeypatch):
     namespace = {}
     for block in re.findall(r"```python\n(.*?)```", TEXT[name], re.DOTALL):
         exec(block, namespace)
-    assert 0 < namespace["solution"].lower_bound <= namespace["solution"].upper_bound < float("inf")
+    assert 0 <= (namespace.get("region") or namespace["solution"]).gap < 1
 
 
 def test_commands_parse():

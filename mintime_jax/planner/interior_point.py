@@ -24,7 +24,6 @@ _FALL, _POWER = 0.2, 1.5
 _TO_THE_BOUNDARY = 0.99
 _LENGTHS = np.array([1, 0.5, 0.2, 0.05, 0.01])
 _SHORT, _MOST_DAMPING = 0.1, 1.0  # the length of a step that calls for damping
-_SOFTNESS = 1e-2  # of the rows, times the barrier parameter
 _MARGIN = 1e-5  # of the filter
 
 
@@ -86,7 +85,7 @@ def _errors(program: Program, model: Linearised, iterate: Iterate) -> tuple[Arra
 
 def _advanced(program: Program, given: Given, model: Linearised, state: Outcome) -> Outcome:
     now, barrier, is_equality = state.iterate, state.barrier, program.is_equality
-    stiffness = stiffness_of(program, now, _SOFTNESS * barrier)
+    stiffness = stiffness_of(program, now)
     centred = jnp.where(is_equality, 0, barrier / now.multipliers)  # the slacks on the central path
     offsets = now.multipliers + stiffness * (model.values.rows + centred)
     residuals = Residuals(model.gradients, program.defects(model.values, now.z), offsets)

@@ -15,7 +15,7 @@ from . import riccati
 from .program import Iterate, Linearised, Program
 from .riccati import applied, product
 
-_LEAST_SOFTNESS = 1e-9
+_SOFTNESS = 1e-9  # with more, a plan that has overshot its target would not turn back
 _LEAST_RIDGE = 1e-9  # so that a control which nothing reads stays put
 # Of the primal regularisation, as in IPOPT (Wächter and Biegler, 2006, algorithm IC).
 _FIRST_RIDGE, _MOST_RIDGE, _UP, _DOWN = 1e-4, 1e12, 8.0, 3.0
@@ -35,9 +35,9 @@ class Step(NamedTuple):
     ridge: Array  # that it took to make the problem convex
 
 
-def stiffness_of(program: Program, iterate: Iterate, softness: Array | float = 0.0) -> Array:
+def stiffness_of(program: Program, iterate: Iterate) -> Array:
     compliance = iterate.slacks / jnp.where(program.is_equality, 1, iterate.multipliers)
-    return 1 / (compliance + softness + _LEAST_SOFTNESS)
+    return 1 / (compliance + _SOFTNESS)
 
 
 def pulled_back(program: Program, model: Linearised, weights: Array) -> Array:

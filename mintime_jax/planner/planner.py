@@ -56,11 +56,15 @@ class Planner:
             return self._cold(given)
         if not isinstance(warm, Plan) or warm._iterate.z.shape != self._routes.iterates.z.shape[1:]:
             raise InputError("`warm` must be one plan of this planner.")
-        return self._kernel(given, self._routes, Warm(warm._iterate, warm.ts, warm.converged))
+        return self._kernel(given, self._own_routes(), Warm(warm._iterate, warm.ts, warm.converged))
 
     def _cold(self, given: Given) -> Plan:
         route = Iterate(*(part[0] for part in self._routes.iterates))
-        return self._kernel(given, self._routes, Warm.none(route))
+        return self._kernel(given, self._own_routes(), Warm.none(route))
+
+    def _own_routes(self) -> Routes:
+        """A copy. JAX remembers by identity how it converted an array, whatever the precision."""
+        return jax.tree.map(np.array, self._routes)
 
     def _given(self, start: Any, parameters: Any, time: Any) -> Given:
         stated, own = self._shooting.stated(), self._shooting.model.problem.parameters
@@ -97,7 +101,7 @@ def planner_of(model: Model, trajectory: Trajectory | None, cost: float) -> Plan
         if not (first.converged and first.cost < _NEAR * cost):
             raise InputError(
                 "The planner did not converge near the solved path. That happens where the path "
-                "rests on a kink of the problem."
+                "rests on a kink of the problem, or comes to rest on a limit."
             )
         return Planner(shooting, kernel, gathered(shooting, first, path, plan))
 

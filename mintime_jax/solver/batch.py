@@ -181,9 +181,9 @@ class _Batch:
             try:
                 plain = model.in_time or model
                 check_start(plain.linked[0] if plain.linked else plain)
-                loans = dict(self._nearest(model).loans) if self.lenders else {}
-                if plan := self.plans.get(index):
-                    loans[Given] = plan
+                loans = self._nearest(model).loans if self.lenders else None
+                if loans and (plan := self.plans.get(index)):
+                    loans = {**loans, Given: plan}
                 return run(make_task(model, self.options, clock), loans=loans)
             except Exception as error:
                 nothing = SolverState(Task(Memory(model), self.options, clock))
