@@ -23,7 +23,7 @@ _BETWEEN_LOOKS = 1.5  # nominal seconds, at the clock. Each call has to get its 
 _FOR_THE_PROGRAM = 0.8  # of the time left
 _MARGIN = 1e-9  # on the proved numbers, as another machine rounds differently
 _PER_PIECE, _PER_OPERATION = 4e-6, 2e-7  # nominal seconds of the checker
-_BLURRED = 0.3
+_BLURRED = 0.3  # what a limit that cuts a piece counts for, beside a bend of 1
 
 
 class Fit(NamedTuple):

@@ -13,7 +13,7 @@ STEPS = 40  # of the interior-point method, as a rule
 _RATE = 6e10  # operations a second, of the factorisation on one core
 _PER_ENTRY, _PER_PRODUCT, _PER_ROW = 3e-9, 6e-11, 3e-8  # nominal seconds in each step
 _ON_THE_HOST = 2e-5  # for each piece, to build it and to check it
-_CARD, _PER_BLOCK = 100.0, 4e-4  # it is so many times as fast, but waits so long for each block
+_CARD, _PER_BLOCK = 80.0, 8e-4  # it is so many times as fast, but waits so long for each block
 _COMPILATION = (1.5, 4.0)  # nominal seconds: for a CPU, and for a card
 _HOST_MEMORY = 2e9  # bytes
 
@@ -37,11 +37,8 @@ class Size(NamedTuple):
 
     @property
     def card(self) -> devices.Device | None:
-        is_sooner = (
-            STEPS * (self._step(on_a_card=False) - self._step(on_a_card=True))
-            > _COMPILATION[1] - _COMPILATION[0]
-        )
-        return devices.place_for(math.inf) if is_sooner else None
+        saved = STEPS * (self._step(on_a_card=False) - self._step(on_a_card=True))
+        return devices.place_for(math.inf) if saved > _COMPILATION[1] - _COMPILATION[0] else None
 
     @property
     def step(self) -> float:
@@ -63,13 +60,14 @@ class Size(NamedTuple):
 
     @property
     def bytes(self) -> float:
-        return 8 * (
-            3 * math.prod(self.band.shape) + self.pieces * self.rows * (self.functions + 12)
-        )
+        in_rows = self.pieces * self.rows * (self.functions + 12)  # with the solver's vectors
+        return 8 * (3 * math.prod(self.band.shape) + in_rows)
 
     def fits(self, times: float = 1) -> bool:
         room = 16 * devices.block_bytes(self.card) if self.card else _HOST_MEMORY
-        is_indexed = (
-            times * math.prod(self.band.shape) < 2**31 and times * self.pieces < MOST_PIECES / 2
+        shares = (
+            self.bytes / room,
+            math.prod(self.band.shape) / 2**31,
+            2 * self.pieces / MOST_PIECES,
         )
-        return is_indexed and times * self.bytes < room
+        return times * max(shares) < 1
