@@ -91,24 +91,24 @@ def _planned(
     left = later(shooting, warm.iterate, given.time - warm.ts[0])
     route, table = routes.best_for(shooting, given), jnp.array(_ATTEMPTS, float)
 
-    def attempt(state: tuple[Array, Iterate, Array]) -> tuple[Array, Iterate, Array]:
+    def attempt(state: tuple[Array, Iterate, Array, Array]) -> tuple[Array, Iterate, Array, Array]:
         is_warm, factor, barrier = table[state[0]]
         guess = jax.tree.map(functools.partial(jnp.where, is_warm), left, route)
         guess, own = starting_at(shooting, slower(shooting, guess, factor), given)
         outcome = minimise(program, own, guess, barrier)
-        return state[0] + 1, outcome.iterate, outcome.converged
+        values = finely(own, z := outcome.iterate.z)
+        # A plan with much longer steps than the solved path's may owe its arrival to the mesh.
+        is_accurate = abs(program.defects(values, z)).sum(axis=0).max() < _ACCURATE
+        return state[0] + 1, outcome.iterate, outcome.converged & is_accurate, values.cost
 
     first = jnp.where(warm.is_sound, 0, sum(own.is_warm for own in _ATTEMPTS))
-    _, iterate, converged = jax.lax.while_loop(
-        lambda state: (state[0] < len(table)) & ~state[2], attempt, (first, route, False)
+    _, iterate, converged, cost = jax.lax.while_loop(
+        lambda state: (state[0] < len(table)) & ~state[2], attempt, (first, route, False, 0.0)
     )
     given = starting_at(shooting, iterate, given)[1]
-    values = finely(given, iterate.z)
-    # A plan that is much longer than the solved path may owe its arrival to the mesh.
-    is_accurate = abs(program.defects(values, iterate.z)).sum(axis=0).max() < _ACCURATE
-    parts = values.cost * shooting.cost_unit, path_of(shooting, given, iterate), iterate
+    parts = cost * shooting.cost_unit, path_of(shooting, given, iterate), iterate
     cost, path, iterate = jax.tree.map(lambda part: jnp.where(abs(part) < _HUGE, part, 0), parts)
-    return Plan(cost, **path._asdict(), converged=converged & is_accurate, _iterate=iterate)
+    return Plan(cost, **path._asdict(), converged=converged, _iterate=iterate)
 
 
 def _derivative(

@@ -101,8 +101,12 @@ def _options_for_a_cpu() -> dict[str, Any]:
 
 @functools.cache
 def _options_for_a_card() -> dict[str, Any]:
-    """Autotuning picks among algorithms by the clock, so one seed could round in several ways."""
+    """Autotuning picks among algorithms by the clock, and a scatter adds in any order.
+
+    With either, one seed could round in several ways.
+    """
     options: dict[str, Any] = {"xla_gpu_autotune_level": 0}
+    options = _first_known(options | {"xla_gpu_exclude_nondeterministic_ops": True}, options)
     # Untuned, XLA's own matrix products cannot be expected to match cuBLAS.
     return _first_known(options | {"xla_gpu_enable_triton_gemm": False}, options)
 

@@ -73,6 +73,7 @@ def row_degrees(cover: Cover) -> dict[int, int]:
     return {i: min(n, most.get(i, n)) for i, n in degrees_of(cover).items()}
 
 
+@np.errstate(all="ignore")  # a rate may have a pole
 def pieces_for(cover: Cover, unit: float) -> Pieces:
     """The checker's, with the roughest halved. The program would exploit a poor interpolation."""
     spline, models = cover.spline, RateModels(cover)

@@ -13,7 +13,7 @@ STEPS = 40  # of the interior-point method, as a rule
 _RATE = 6e10  # operations a second, of the factorisation on one core
 _PER_ENTRY, _PER_PRODUCT, _PER_ROW = 3e-9, 6e-11, 3e-8  # nominal seconds in each step
 _ON_THE_HOST = 2e-5  # for each piece, to build it and to check it
-_CARD, _PER_BLOCK = 80.0, 8e-4  # it is so many times as fast, but waits so long for each block
+_CARD, _PER_BLOCK = 80.0, 3e-4  # it is so many times as fast, but waits so long for each block
 _COMPILATION = (1.5, 4.0)  # nominal seconds: for a CPU, and for a card
 _HOST_MEMORY = 2e9  # bytes
 
