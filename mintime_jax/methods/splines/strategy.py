@@ -18,7 +18,7 @@ from .routes import other_route
 from .shown import as_value_function
 
 _COMPILATION, _WITHOUT_AIM = 2.0, 4.0  # nominal seconds
-_DEARER = 3.0  # with each axis beyond two, a first round tells less, and so waits longer
+_DEARER = 3.0  # with each axis beyond two, a round waits longer, unless the last one leads
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +53,8 @@ class Splines(Strategy[Progress]):
         if not (state.schedule.left and (solver.has_aim or is_lost) and solver.can_prove):
             return None
         model = solver.task.model
-        wait = 1 if state.rounds else _DEARER ** max(len(needed(model)) - 2, 0)
+        is_leading = state.rounds is not None and state.bound >= solver.bracket.lower_bound
+        wait = 1 if is_leading else _DEARER ** max(len(needed(model)) - 2, 0)
         return Offer(wait * state.schedule.seconds).compiling(_COMPILATION * len(model.phases))
 
     def step(self, state: Progress, solver: SolverState) -> tuple[Findings, Progress]:
@@ -81,7 +82,8 @@ class Splines(Strategy[Progress]):
             rounds, state.schedule.after(rounds, task.options.time_limit), bound, state.routes
         )
         if bound <= solver.bracket.lower_bound:
-            return Findings(effort, outlook=bound), state
+            # With four axes, the gains of coarse grids promise more than finer ones can afford.
+            return Findings(effort, outlook=bound * (len(first.spline.axes) < 4)), state
         proof = SplinesCertificate(bound, horizon, rounds.layers)
         iterate = Iterate(first.spline.axes[0].degree, first.spline.coefficients.size, bound)
         found = Findings(effort, "proof", certificate=proof, iterate=iterate, outlook=bound)
