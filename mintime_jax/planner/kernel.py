@@ -103,7 +103,9 @@ def _planned(
 
     first = jnp.where(warm.is_sound, 0, sum(own.is_warm for own in _ATTEMPTS))
     _, iterate, converged, cost = jax.lax.while_loop(
-        lambda state: (state[0] < len(table)) & ~state[2], attempt, (first, route, False, 0.0)
+        lambda state: (state[0] < len(table)) & ~state[2],
+        attempt,
+        (first, route, jnp.array(False), jnp.zeros(())),
     )
     given = starting_at(shooting, iterate, given)[1]
     parts = cost * shooting.cost_unit, path_of(shooting, given, iterate), iterate
