@@ -2,7 +2,7 @@
 
 Each row's next multiplier is `offset + stiffness * (its change)`. The stiffness is the inverse of
 slack over multiplier plus a softness. That is a dual regularisation: so rows may repeat one
-another, as the equalities on a quaternion do, or a limit on which the target lies.
+another, as the equalities on a quaternion do.
 """
 
 from typing import NamedTuple

@@ -75,7 +75,7 @@ class Cover:
         pieces.boxes[:, size:] = np.tile(choices, cells.size)
         rims = ball_constraints(model)
         rows = [row for axes, row in rims.items() if self._controls(axes) not in self._balls]
-        on_both = Limits(model, [*model.mixed, *rows] if model.mixed or rows else [])
+        on_both = Limits(model, [*model.mixed, *rows])
         controls = [i for i in sorted(on_both.reads) if i >= size]
         if not controls:
             return pieces
