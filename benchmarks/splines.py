@@ -145,7 +145,7 @@ def rounds(name: str, sizes: list[float]) -> Row:
                     operations,
                     int(after.steps),
                     static["band"].blocks,
-                    static["is_for_a_card"],
+                    len(static["cards"].members),
                 )
             )
             return after
@@ -173,7 +173,7 @@ def rounds(name: str, sizes: list[float]) -> Row:
                     "steps": steps[-1][2],
                 }
             )
-            rows[-1] |= {"blocks": steps[-1][3], "on a card": steps[-1][4]} | {
+            rows[-1] |= {"blocks": steps[-1][3], "cards": steps[-1][4]} | {
                 "step s": step,
                 "of the matrix rate %": 100 * operations / step / rate,
                 "GB": _peak(),

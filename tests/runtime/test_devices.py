@@ -16,6 +16,7 @@ from lowering import lowered_for_cuda
 from reference import line
 
 import mintime_jax as mt
+from benchmarks.known import BEST
 from benchmarks.traffic import counting
 from mintime_jax.certify.ladder import branch_and_bound
 from mintime_jax.command.cli import main
@@ -144,6 +145,38 @@ print(json.dumps([solutions[0].environment["device"], brackets, found, sorted(pl
     assert all(0.99 * EXACT <= lower <= EXACT <= upper + 1e-9 for lower, upper in brackets)
     assert (places["hold"], places["_master"], places["_oracle"]) == ([0], [0], [1, 2])
     assert (places["streams"], in_a_batch) == ([16], [1, 2])
+
+
+def test_a_round_of_splines_on_four_cards_proves_what_it_does_on_one():
+    code = """
+import json, numpy as np, mintime_jax as mt
+from mintime_jax.certify.memory import Memory
+from mintime_jax.certify.splines.proof import Scope, at_the_start
+from mintime_jax.methods.splines import fit, rounds, size
+from mintime_jax.model.build import build_model
+from mintime_jax.runtime import cards, clock, kernel
+every, program_of, found = cards.Cards.for_large_kernels(), fit.program_of, []
+def spy(*arguments):
+    program = program_of(*arguments)
+    rows = program.groups[0].entries
+    found.append(len(rows) // len(rows.addressable_shards[0].data))
+    return program
+fit.program_of, size.Size.step = spy, 0.01
+size.Size.seconds = property(lambda own: own.pieces / 3000)
+with kernel.as_a_guest():
+    model = build_model(mt.problems.get("double-integrator"))
+    legs = rounds.legs_along(model, None, np.random.default_rng(0))
+    for size.Size.cards in (cards.Cards(every.members[:1]), every):
+        first = rounds.Rounds(Memory(model), (1, 2), Scope(4.0), legs, 4.0)
+        layer = first.after(1.0, 1e-3, 1e-3, clock.Clock.endless()).layers[0]
+        found.append(at_the_start(model, layer, 4.0))
+print(json.dumps(found))
+"""
+    settings = {"JAX_NUM_CPU_DEVICES": "6", "JAX_PLATFORMS": "cpu", devices.FORCED: "1"}
+    one, alone, four, together = python(code, **settings)
+    assert (one, four) == (1, 4)
+    assert 0.7 * BEST["double-integrator"] < together <= BEST["double-integrator"]
+    assert together == pytest.approx(alone, rel=1e-4)
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from ...arithmetic.backend import Array
 from ...runtime import flow
+from ...runtime.cards import MOST, Cards
 
 Panels = Float[Array, "blocks height size"]
 
@@ -26,7 +27,7 @@ class Band(NamedTuple):
     @classmethod
     def of(cls, unknowns: int, width: int) -> "Band":
         below = min(max(width // _LEAST, 1), _BELOW)
-        size = 8 * -(-width // (8 * below))
+        size = MOST * -(-width // (MOST * below))
         return cls(-(-unknowns // size), size, below)
 
     @property
@@ -52,19 +53,19 @@ class Factor(NamedTuple):
     below: Float[Array, "blocks height-size size"]
 
 
-def factorised(panels: Panels) -> Factor:
+def factorised(panels: Panels, cards: Cards) -> Factor:
     _, height, size = panels.shape
 
     def step(earlier: tuple[Array, ...], panel: Array) -> tuple[tuple[Array, ...], Factor]:
         # The diagonal block comes apart, so that one core inverts it while others do the rest.
-        diagonal = panel[:size] - sum(own[:size] @ own[:size].T for own in earlier)
+        diagonal = panel[:size] - sum(cards.product(own[:size], own[:size].T) for own in earlier)
         root = jax.lax.linalg.cholesky(diagonal, symmetrize_input=False)
         inverse = jax.lax.linalg.triangular_solve(root, jnp.eye(size), left_side=True, lower=True)
-        updates = (own[size:] @ own[:size].T for own in earlier[:-1])
+        updates = (cards.product(own[size:], own[:size].T) for own in earlier[:-1])
         rest = panel[size:] - sum(
             jnp.pad(own, [(0, height - size - len(own)), (0, 0)]) for own in updates
         )
-        below = rest @ inverse.T
+        below = cards.product(rest, inverse.T)
         return (below, *(own[size:] for own in earlier[:-1])), Factor(inverse, below)
 
     nothing = tuple(jnp.zeros((rows, size)) for rows in range(height - size, 0, -size))

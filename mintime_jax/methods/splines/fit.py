@@ -51,17 +51,20 @@ def fitted(
         raise UnsupportedError("no path can move or end")
     numbering, floors = Numbering.of(cover.spline), floors_of(memory, phase, cover, later)
     size = Size.of(cover)
-    card, clock = size.card, cover.clock.share(_FOR_THE_PROGRAM)
+    cards, clock = size.cards, cover.clock.share(_FOR_THE_PROGRAM)
     pieces = pieces_for(cover, unit)
-    program = program_of(cover, pieces, numbering, floors, aims, unit, card)
-    now, stride = first_iterate.on(card).on_device(program), math.ceil(_BETWEEN_LOOKS / size.step)
+    program = program_of(cover, pieces, numbering, floors, aims, unit, cards)
+    now, stride = (
+        first_iterate.on(cards.first).on_device(program),
+        math.ceil(_BETWEEN_LOOKS / size.step),
+    )
     while (
         float(now.gap) > tolerance
         and (steps := int(now.steps)) < _MOST_STEPS
         and not clock.expired()
     ):
-        now = advanced.on(card).on_device(
-            program, now, tolerance, steps + stride, band=numbering.band, is_for_a_card=bool(card)
+        now = advanced.on(cards.first).on_device(
+            program, now, tolerance, steps + stride, band=numbering.band, cards=cards
         )
     now, weights = devices.fetched((now, program.weights))
     del program

@@ -2,7 +2,8 @@
 
     maximise  weights . c   where   rows c <= limits   and   |c| <= 2
 
-It starts strictly inside and stays there, so every iterate gives a bound.
+It starts strictly inside and stays there, so every iterate gives a bound. Each card holds a share
+of the rows, and all of the band.
 """
 
 import math
@@ -15,13 +16,14 @@ from jaxtyping import Float, Int
 
 from ...arithmetic.backend import Array
 from ...runtime import flow
+from ...runtime.cards import DIVIDED, WHOLE, Cards
 from ...runtime.kernel import Kernel
 from .banded import Band, factorised, solved
 
 BATCH = 64  # pieces, whose rows then stay in the cache. It divides the size of each group
 _RANGE, _FIRST = 2.0, -0.5
 _TO_THE_BOUNDARY = 0.95
-_TURNS = 16
+_TURNS = 16  # of the loop that sums the normal matrix, on a card
 _RIDGE = 1e-12  # of the diagonal
 
 
@@ -46,6 +48,9 @@ class Iterate(NamedTuple):
     steps: Array
 
 
+PROGRAM_LAYOUT = Program(WHOLE, DIVIDED)  # type: ignore[arg-type]
+
+
 @Kernel
 def first_iterate(program: Program) -> Iterate:
     c = jnp.full_like(program.weights, _FIRST)
@@ -63,22 +68,27 @@ def advanced(
     last: Array,
     *,
     band: Band,
-    is_for_a_card: bool,
+    cards: Cards,
 ) -> Iterate:
     """Until the gap is within the `tolerance`, or until step `last`. A NaN ends it as it was."""
 
-    def turn(now: Iterate) -> Iterate:
-        after = _stepped(program, now, band, is_for_a_card)
-        kept = now._replace(gap=jnp.zeros(()))
-        return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(after.gap), a, b), after, kept)
+    def loop(program: Program, now: Iterate, tolerance: Array, last: Array) -> Iterate:
+        def turn(now: Iterate) -> Iterate:
+            after, kept = _stepped(program, now, band, cards), now._replace(gap=jnp.zeros(()))
+            return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(after.gap), a, b), after, kept)
 
-    return flow.while_loop(lambda own: (own.gap > tolerance) & (own.steps < last), turn, now)
+        return flow.while_loop(lambda own: (own.gap > tolerance) & (own.steps < last), turn, now)
+
+    by_rows = (*[DIVIDED] * len(program.groups), WHOLE)
+    layout = Iterate(WHOLE, by_rows, by_rows, WHOLE, WHOLE)
+    on_each = cards.each(loop, (PROGRAM_LAYOUT, layout, WHOLE, WHOLE), layout)
+    return on_each(program, now, tolerance, last)
 
 
-def _stepped(program: Program, now: Iterate, band: Band, is_for_a_card: bool) -> Iterate:
+def _stepped(program: Program, now: Iterate, band: Band, cards: Cards) -> Iterate:
     slacks, multipliers, each = now.slacks, now.multipliers, jax.tree.map
     stiffness = each(jnp.divide, multipliers, slacks)
-    factor = factorised(_normal_matrix(program, stiffness, band, is_for_a_card))
+    factor = factorised(_normal_matrix(program, stiffness, band, cards), cards)
 
     def direction(wanted: Any, pull: Array) -> tuple[Array, Any, Any]:
         """To multipliers that are `wanted`, if the slacks kept still."""
@@ -93,6 +103,7 @@ def _stepped(program: Program, now: Iterate, band: Band, is_for_a_card: bool) ->
     def lengths(falls: Any, changes: Any, share: float) -> tuple[Array, Array]:
         primal = jnp.stack(each(lambda f, s: (f / s).max(), falls, slacks)).max()
         dual = jnp.stack(each(lambda d, m: (-d / m).max(), changes, multipliers)).max()
+        primal, dual = cards.largest(jnp.stack([primal, dual]))
         return 1 / jnp.maximum(primal / share, 1), 1 / jnp.maximum(dual / share, 1)
 
     def moved(falls: Any, changes: Any, primal: Array, dual: Array) -> tuple[Any, Any]:
@@ -102,21 +113,23 @@ def _stepped(program: Program, now: Iterate, band: Band, is_for_a_card: bool) ->
         )
 
     _, falls, changes = direction(each(jnp.zeros_like, slacks), jnp.zeros(()))
-    products = _total(slacks, multipliers)
+    products = _total(cards, slacks, multipliers)
     primal, dual = lengths(falls, changes, 1.0)
-    hoped = _total(*moved(falls, changes, primal, dual))
-    barrier = (hoped / products) ** 3 * products / sum(own.size for own in slacks)
+    hoped = _total(cards, *moved(falls, changes, primal, dual))
+    count = cards.shares * sum(own.size for own in slacks[:-1]) + slacks[-1].size
+    barrier = (hoped / products) ** 3 * products / count
     wanted = each(lambda s, f, d: (barrier + f * d) / s, slacks, falls, changes)
-    dc, falls, changes = direction(wanted, _pulled_back(program, wanted))
+    dc, falls, changes = direction(wanted, _pulled_back(program, wanted, cards))
     primal, dual = lengths(falls, changes, _TO_THE_BOUNDARY)
     slacks, multipliers = moved(falls, changes, primal, dual)
     return Iterate(
-        now.c + primal * dc, slacks, multipliers, _total(slacks, multipliers), now.steps + 1
+        now.c + primal * dc, slacks, multipliers, _total(cards, slacks, multipliers), now.steps + 1
     )
 
 
-def _total(slacks: Any, multipliers: Any) -> Array:
-    return sum(jax.tree.map(lambda s, m: (s * m).sum(), slacks, multipliers))
+def _total(cards: Cards, slacks: Any, multipliers: Any) -> Array:
+    *of_rows, of_the_range = jax.tree.map(lambda s, m: (s * m).sum(), slacks, multipliers)
+    return cards.total(sum(of_rows)) + of_the_range
 
 
 def _applied(program: Program, c: Array) -> tuple[Array, ...]:
@@ -124,15 +137,15 @@ def _applied(program: Program, c: Array) -> tuple[Array, ...]:
     return *own, jnp.stack([c, -c])
 
 
-def _pulled_back(program: Program, weights: tuple[Array, ...]) -> Array:
-    total = weights[-1][0] - weights[-1][1]
+def _pulled_back(program: Program, weights: tuple[Array, ...], cards: Cards) -> Array:
+    total = jnp.zeros_like(program.weights)
     for group, own in zip(program.groups, weights, strict=False):
         total = total.at[group.columns].add(jnp.einsum("prf,pr->pf", group.entries, own))
-    return total
+    return cards.total(total) + weights[-1][0] - weights[-1][1]
 
 
 def _normal_matrix(
-    program: Program, stiffness: tuple[Array, ...], band: Band, is_for_a_card: bool
+    program: Program, stiffness: tuple[Array, ...], band: Band, cards: Cards
 ) -> Array:
     every = jnp.arange(len(program.weights))
     diagonal, flat = band.places(every, every), jnp.zeros(math.prod(band.shape))
@@ -146,9 +159,10 @@ def _normal_matrix(
 
     for (entries, columns, _), own in zip(program.groups, stiffness, strict=False):
         # A card takes each turn of a loop in about the same time, however little it holds.
-        count = math.gcd(len(own) // BATCH, _TURNS) if is_for_a_card else len(own) // BATCH
+        count = math.gcd(len(own) // BATCH, _TURNS, len(own)) if cards else len(own) // BATCH
         batches = tuple(a.reshape(count, -1, *a.shape[1:]) for a in (entries, columns, own))
         flat = flow.scan(added, flat, batches)[0]
+    flat = cards.total(flat)
     return (
         flat.at[diagonal]
         .add(stiffness[-1].sum(axis=0) + _RIDGE * flat[diagonal])

@@ -21,11 +21,12 @@ from ...certify.splines.cover import Cover
 from ...certify.splines.pieces import Pieces
 from ...certify.splines.rates import RateModels
 from ...expression.formula import Formula
-from ...runtime import devices, flow
+from ...runtime import flow
+from ...runtime.cards import DIVIDED, WHOLE, Cards
 from ...runtime.kernel import Kernel
 from ...value.spline import Factors, Spline
 from .banded import Band
-from .interior_point import BATCH, Program, Rows
+from .interior_point import BATCH, PROGRAM_LAYOUT, Program, Rows
 
 _PASSES, _ROUGHEST = 8, 0.05  # each halves at most this share of the pieces
 _AT_ONCE = 2**15  # pieces
@@ -110,7 +111,7 @@ def program_of(
     floors: np.ndarray,
     aims: Float[np.ndarray, "axes+1 points"],
     unit: float,
-    card: devices.Device | None,
+    cards: Cards,
 ) -> Program:
     """It maximises the mean of `V / unit` at the `aims`, whose last row has their weights."""
     spline, degrees = cover.spline, row_degrees(cover)
@@ -124,8 +125,9 @@ def program_of(
     with np.errstate(invalid="ignore"):  # what the rates do not read may be infinite
         nodes = [a + share * (b - a) for share, a, b in zip(shares, lower, upper, strict=True)]
     factors = factors_on(spline, pieces, list(degrees.values()))
-    falls = _falls.on(card).on_device(
-        formula, nodes, factors, unit, order=tuple(degrees), batch=BATCH * (64 if card else 1)
+    by_piece = [z.T for z in nodes], [np.moveaxis(both, -1, 0) for both in factors]
+    falls = _falls.on(cards.first).on_device(
+        formula, unit, cards.sent(by_piece, DIVIDED), order=tuple(degrees), cards=cards
     )
     groups = [Rows(falls, columns(pieces), np.ones((pieces.size, 1)))]
 
@@ -141,7 +143,7 @@ def program_of(
     )
     at_points = _values(factors_on(spline, points, [0] * len(spline.axes)))[:, 0]
     np.add.at(weights, columns(points), at_points * aims[-1, points.owners, None])
-    return devices.sent(Program(weights, tuple(groups)), card)
+    return cards.sent(Program(weights, tuple(groups)), PROGRAM_LAYOUT)
 
 
 def padded(pieces: Pieces) -> tuple[Pieces, np.ndarray]:
@@ -163,16 +165,15 @@ def _values(factors: Factors) -> Float[np.ndarray, "pieces rows functions"]:
 @Kernel
 def _falls(
     rates: Formula,
-    nodes: list[Array],
-    factors: Factors,
     unit: Array,
+    by_piece: tuple[list[Array], Factors],
     *,
     order: tuple[int, ...],
-    batch: int,
+    cards: Cards,
 ) -> Float[Array, "pieces rows functions"]:
     """The grid's axes are the variables in that `order`."""
 
-    def of_a_piece(own: tuple[list[Array], Factors]) -> Array:
+    def of_a_piece(rates: Formula, unit: Array, own: tuple[list[Array], Factors]) -> Array:
         nodes, factors = own
         grid = dict(
             zip(order, jnp.meshgrid(*(nodes[i] for i in order), indexing="ij"), strict=True)
@@ -194,5 +195,8 @@ def _falls(
         )
         return falls.reshape(-1, falls.shape[-1])
 
-    by_piece = [z.T for z in nodes], [jnp.moveaxis(both, -1, 0) for both in factors]
-    return flow.map(of_a_piece, by_piece, batch_size=batch)
+    def of_a_share(rates: Formula, unit: Array, share: tuple[list[Array], Factors]) -> Array:
+        batch = BATCH * (64 if cards else 1)
+        return flow.map(lambda own: of_a_piece(rates, unit, own), share, batch_size=batch)
+
+    return cards.each(of_a_share, (WHOLE, WHOLE, DIVIDED), DIVIDED)(rates, unit, by_piece)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ...certify.splines.cover import MOST_PIECES, Cover
 from ...runtime import devices
+from ...runtime.cards import Cards
 from .banded import Band
 from .rows import narrowest, row_degrees
 
@@ -36,23 +37,25 @@ class Size(NamedTuple):
         return cls(band, pieces, rows, math.prod(degree + 1 for degree in degrees))
 
     @property
-    def card(self) -> devices.Device | None:
-        saved = STEPS * (self._step(on_a_card=False) - self._step(on_a_card=True))
-        return devices.place_for(math.inf) if saved > _COMPILATION[1] - _COMPILATION[0] else None
+    def cards(self) -> Cards:
+        every = Cards.for_large_kernels()
+        saved = STEPS * (self._step(Cards()) - self._step(every))
+        return every if saved > _COMPILATION[1] - _COMPILATION[0] else Cards()
 
     @property
     def step(self) -> float:
         """Its nominal seconds."""
-        return self._step(on_a_card=bool(self.card))
+        return self._step(self.cards)
 
-    def _step(self, *, on_a_card: bool) -> float:
+    def _step(self, cards: Cards) -> float:
         per_row = _PER_ROW + self.functions * (_PER_ENTRY + _PER_PRODUCT * self.functions)
         seconds = self.band.operations / _RATE + self.pieces * self.rows * per_row
-        return seconds / _CARD + _PER_BLOCK * self.band.blocks if on_a_card else seconds
+        waits = _PER_BLOCK * self.band.blocks * cards.shares.bit_length()
+        return seconds / _CARD / cards.shares + waits if cards else seconds
 
     @property
     def compilation(self) -> float:
-        return _COMPILATION[bool(self.card)]
+        return _COMPILATION[bool(self.cards)]
 
     @property
     def seconds(self) -> float:
@@ -60,11 +63,12 @@ class Size(NamedTuple):
 
     @property
     def bytes(self) -> float:
+        """On each card, or on the host."""
         in_rows = self.pieces * self.rows * (self.functions + 12)  # with the solver's vectors
-        return 8 * (3 * math.prod(self.band.shape) + in_rows)
+        return 8 * (3 * math.prod(self.band.shape) + in_rows / self.cards.shares)
 
     def fits(self, times: float = 1) -> bool:
-        room = 16 * devices.block_bytes(self.card) if self.card else _HOST_MEMORY
+        room = 16 * devices.block_bytes(self.cards.first) if self.cards else _HOST_MEMORY
         shares = (
             self.bytes / room,
             math.prod(self.band.shape) / 2**31,

@@ -13,6 +13,8 @@ from mintime_jax.certify.memory import Memory
 from mintime_jax.certify.splines import bounds
 from mintime_jax.methods.splines import banded, interior_point, rows
 from mintime_jax.model.build import build_model
+from mintime_jax.runtime import devices
+from mintime_jax.runtime.cards import Cards
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.runtime.kernel import Kernel
 
@@ -121,7 +123,7 @@ def test_a_band_is_solved_as_a_dense_matrix_is(unknowns, width):
     matrix, vector, panels = root @ root.T, rng.normal(size=size), np.zeros(band.shape)
     entries = np.nonzero(np.tril(matrix))
     panels.flat[np.asarray(band.places(*entries))] = matrix[entries]
-    found = banded.solved(banded.factorised(jnp.asarray(panels)), vector)
+    found = banded.solved(banded.factorised(jnp.asarray(panels), Cards()), vector)
     np.testing.assert_allclose(found, np.linalg.solve(matrix, vector), atol=1e-12)
 
 
@@ -136,7 +138,7 @@ def test_its_kernels_lower_for_cuda(monkeypatch):
     mt.solve(cart(), methods=METHODS, gap=0.05)
     for kernel in (bounds._polynomials, rows._falls, interior_point.advanced):
         arguments, static = calls[kernel.function]
-        static = static | {"is_for_a_card": True} if "band" in static else static
+        static = static | {"cards": Cards((devices.host(),))} if "cards" in static else static
         assert lowered_for_cuda(
             lambda *own, f=kernel.function, s=static: f(*own, **s), arguments
         ).platforms == ("cuda",)
