@@ -169,15 +169,17 @@ def _wave(xp: Any, op: str, a: Interval) -> Interval:
     return Interval(lower, xp.where(holds(crest), 1.0, xp.minimum(upper, 1.0)), a.undefined)
 
 
-def product(matrix: np.ndarray, terms: Interval) -> Interval:
+def product(xp: Any, matrix: np.ndarray, terms: Interval) -> Interval:
     """By end points, as a midpoint would lose the finite side of a half-line."""
-    ends = np.stack([terms.lower, terms.upper])
+    ends = xp.stack([terms.lower, terms.upper])
     is_open, up, down = ~(abs(ends) < HUGE), np.maximum(matrix, 0), np.minimum(matrix, 0)
-    ends = np.where(is_open, 0, ends)
+    ends = xp.where(is_open, 0, ends)
     sums = up @ ends + (down @ ends)[::-1]
-    if is_open.any():
+    if xp is not np:  # a kernel gives up the finite sides, and saves two products
+        sums = xp.where(is_open.any(axis=(0, 1)), np.nan, sums)
+    elif is_open.any():
         is_open = np.sign(up) @ is_open - (np.sign(down) @ is_open)[::-1] > 0
         sums = np.where(is_open, [[[-np.inf]], [[np.inf]]], sums)
     error = ARITHMETIC * matrix.shape[1] * (abs(matrix) @ abs(ends).max(axis=0)) + TINY
-    lower, upper = outward(np, sums[0], sums[1], ARITHMETIC, error)
+    lower, upper = outward(xp, sums[0], sums[1], ARITHMETIC, error)
     return Interval(lower, upper, terms.undefined.any(axis=0))

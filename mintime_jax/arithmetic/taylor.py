@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .allowances import SLACK, TINY
+from . import interval
+from .allowances import ARITHMETIC, SLACK, TINY
 from .backend import Array, once
 from .interval import Interval, outward
 
@@ -172,6 +173,49 @@ def combine(xp: Any, recipe: Recipe, a: Taylor, b: Taylor, c: Taylor) -> Taylor:
 
 def _is_absent(number: Array) -> bool:
     return isinstance(number, float) and number == 0
+
+
+def of_numbers(numbers: np.ndarray, dimension: int) -> Taylor:
+    known, zero = interval.point(np, numbers), np.zeros(numbers.shape)
+    linear, quadratic = (np.zeros((n, *zero.shape)) for n in (dimension, len(pairs(dimension)[0])))
+    constant, remainder = (
+        np.where(known.undefined, 0, numbers),
+        np.where(known.undefined, np.inf, 0),
+    )
+    return Taylor(constant, linear, quadratic, linear, remainder, zero, zero, known)
+
+
+def of_quadratics(constant: np.ndarray, linear: np.ndarray, quadratic: np.ndarray) -> Taylor:
+    """Each exactly, with no remainder."""
+    zero, anything = np.zeros(constant.shape), np.full(constant.shape, np.inf)
+    return finish(
+        np, constant, linear, quadratic, 0 * linear, zero, Interval(-anything, anything, zero > 0)
+    )
+
+
+def shifted(xp: Any, a: Taylor, numbers: np.ndarray) -> Taylor:
+    """Plus known, finite numbers, at a small part of the cost of `combine`."""
+    constant = a.constant + numbers
+    remainder = a.remainder * (1 + ARITHMETIC) + ARITHMETIC * abs(constant) + TINY
+    known = interval.add(xp, a.range, Interval(numbers, numbers, np.False_))
+    return a._replace(constant=constant, remainder=remainder, range=known)
+
+
+def scaled(xp: Any, a: Taylor, numbers: np.ndarray) -> Taylor:
+    """Likewise, times such numbers."""
+    size, known = abs(numbers), interval.mul(xp, Interval(numbers, numbers, np.False_), a.range)
+    remainder = times(xp, size, a.remainder + SLACK * a.size) * (1 + SLACK) + TINY
+    terms = (numbers * a.constant, numbers * a.linear, numbers * a.quadratic, size * a.blame)
+    return Taylor(*terms, remainder, size * a.linear_size, size * a.quadratic_size, known)
+
+
+def product(xp: Any, matrix: np.ndarray, terms: Taylor) -> Taylor:
+    """Of a known, finite matrix and a vector, whose last axes are entries and boxes."""
+    rounding = ARITHMETIC * matrix.shape[1] + SLACK
+    remainder = abs(matrix) @ (terms.remainder + rounding * terms.size) * (1 + rounding) + TINY
+    constant, linear, quadratic = (matrix @ field for field in terms[:3])
+    known = interval.product(xp, matrix, terms.range)
+    return finish(xp, constant, linear, quadratic, abs(matrix) @ terms.blame, remainder, known)
 
 
 def coordinates(xp: Any, lower: Array, upper: Array) -> tuple[Array, Array]:

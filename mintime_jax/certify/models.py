@@ -16,7 +16,9 @@ from jaxtyping import Float
 
 from ..arithmetic.backend import Array
 from ..arithmetic.tables import Sharp
-from ..expression.node import Node
+from ..expression.calculus import substitute
+from ..expression.call import Callee, calls_in
+from ..expression.node import Node, variable
 from ..runtime.kernel import Kernel
 from ..runtime.sharing import divided
 from . import tape
@@ -24,6 +26,7 @@ from . import tape
 Packed = Float[np.ndarray, "expressions rows boxes"]
 
 _AT_ONCE = 4096  # boxes; they then stay in a CPU's cache
+_FIRST_NAME = 10**6  # of the variables that stand for calls
 _WORTH_COMPILING = 3 * 10**6  # boxes times instructions
 
 
@@ -42,17 +45,32 @@ class Batched:
         dimension: int,
         *,
         is_sharp: bool = False,
+        may_compile: bool = True,
     ) -> None:
         """With `is_sharp` its tables are `Sharp`, which only NumPy can read."""
+        # What a call returns is one more input of the tape, and of the calls after it.
+        self.calls, inputs, names = list[tuple[Callee, Batched]](), [*inputs], dict[Node, Node]()
+        options = {"is_sharp": is_sharp, "may_compile": may_compile}
+        for callee, args in calls_in(outputs):
+            own = substitute(args, names, keep_nan=True)
+            self.calls.append((callee, Batched(own, inputs, dimension, **options)))
+            for node in callee(*args):
+                inputs.append(names.setdefault(node, variable(_FIRST_NAME + len(names))))
+        outputs = substitute(outputs, names, keep_nan=True) if names else outputs
         self.machine, tables, self.code = tape.assemble(outputs, inputs, tape.Machine())
         self.tables = [Sharp(*ranges) if is_sharp else ranges for ranges in tables]
-        self.count, self.dimension, self.length = len(outputs), dimension, int(self.code.length)
-        self.may_compile = not (is_sharp and tables)
+        self.count, self.dimension = len(outputs), dimension
+        self.length: int = int(self.code.length) + sum(
+            f.work + args.length for f, args in self.calls
+        )
+        self.may_compile = may_compile and not (is_sharp and tables)
 
     def __call__(self, inputs: Packed) -> Packed:
+        for callee, arguments in self.calls:
+            inputs = np.r_[inputs, callee.models(arguments(inputs), self.dimension)]
         boxes = inputs.shape[2]
         parts = np.split(inputs, range(_AT_ONCE, boxes, _AT_ONCE), axis=2)
-        if inputs.size and self.may_compile and boxes * self.length >= _WORTH_COMPILING:
+        if inputs.size and self.may_compile and boxes * int(self.code.length) >= _WORTH_COMPILING:
             return np.concatenate(divided(self._by_kernel, parts), axis=2)
         return np.concatenate([self._by_numpy(part) for part in parts], axis=2)  # it holds the GIL
 

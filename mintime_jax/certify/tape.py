@@ -17,7 +17,7 @@ from ..arithmetic import interval, rules, taylor
 from ..arithmetic.backend import Array, loop
 from ..arithmetic.interval import Interval
 from ..arithmetic.multilinear import Ranges
-from ..expression.calculus import require_expressed, written_out
+from ..expression.calculus import inlined, require_expressed, written_out
 from ..expression.enclosure import Enclosure
 from ..expression.grid import Grid
 from ..expression.node import Node, ordered
@@ -122,7 +122,7 @@ def assemble(
     outputs: Sequence[Node], inputs: Sequence[Node], earlier: Machine
 ) -> tuple[Machine, list[Ranges], Tape]:
     """The tape, and a machine that runs it: `earlier`, enlarged only as far as needed."""
-    require_expressed(outputs := written_out(outputs))
+    require_expressed(outputs := written_out(inlined(outputs)))
     writer = _Writer(inputs, {grid: i for i, grid in enumerate(earlier.grids)})
     with np.errstate(all="ignore"):
         for node in ordered(outputs):

@@ -1,11 +1,14 @@
 """Substitution, derivatives and structure of expressions."""
 
 import functools
+import hashlib
 import math
 from collections.abc import Collection, Mapping, Sequence
 
 from ..arithmetic.operations import TESTS
 from ..errors import UnsupportedError
+from . import vectors
+from .call import calls_in
 from .node import (
     ONE,
     ZERO,
@@ -53,6 +56,22 @@ def written_out(outputs: Sequence[Node]) -> list[Node]:
     return [new[node] for node in outputs]
 
 
+def inlined(outputs: Sequence[Node]) -> list[Node]:
+    """The same functions without calls."""
+    while calls := calls_in(outputs):
+        callee, args = calls[0]
+        scalars = dict(zip(callee(*args), callee.inlined(args), strict=True))
+        outputs = substitute(outputs, scalars, keep_nan=True)
+    return list(outputs)
+
+
+def digest_of(outputs: Sequence[Node]) -> str:
+    """Of a formula without tables. It is equal only for equal ones."""
+    place = {node: i for i, node in enumerate(ordered(outputs))}
+    steps = [(node.op, [place[arg] for arg in node.args], node.data) for node in place]
+    return hashlib.sha256(repr((steps, [place[node] for node in outputs])).encode()).hexdigest()
+
+
 def comparisons(outputs: Sequence[Node]) -> list[Node]:
     """The tests of a sign that they hold, at which they may jump."""
     return [node for node in ordered(outputs) if node.op in ("positive", "nonnegative")]
@@ -91,8 +110,10 @@ def is_affine(outputs: Sequence[Node], indices: Collection[int]) -> bool:
             degree[node] = int(node.data in indices)
         elif node.op == "mul":
             degree[node] = min(sum(degrees), 2)
-        elif node.op in ("add", "dot") or (node.op == "select" and degrees[0] == 0):
-            degree[node] = max(degrees)
+        elif node.op in ("add", "dot", *vectors.OPERATIONS) or (
+            node.op == "select" and degrees[0] == 0
+        ):
+            degree[node] = max(degrees, default=0)
         else:
             degree[node] = 2 * any(degrees)
     return all(degree[node] <= 1 for node in outputs)
@@ -112,6 +133,10 @@ def derivative(outputs: Sequence[Node], index: int) -> list[Node]:
         elif node.op == "dot":
             moving = [i for i, r in enumerate(rates) if r is not ZERO]
             rate[node] = combination(weights_of(node)[moving], [rates[i] for i in moving])
+        elif node.op in vectors.OPERATIONS:
+            rate[node] = vectors.linear(node.op, rates, node.data)
+        elif node.op == "call":
+            rate[node] = dot(node.data[0].partials(node.args)[node.data[1]], rates)
         elif node.op == "max":
             rate[node] = select(apply("positive", node.args[0] - node.args[1]), *rates)
         else:

@@ -17,7 +17,12 @@ def _is_flat(a: Node) -> bool:
     """Whether it may be zero over a whole region. The sign of that zero is then not known."""
     if a.op == "max" and any(arg.op == "constant" and arg.data > 0 for arg in a.args):
         return False
-    return any(n.op in ("floor", "select", "max", "lookup") or n is ZERO for n in ordered([a]))
+    return any(
+        n.op in ("floor", "select", "max", "lookup")
+        or n is ZERO
+        or (n.op == "vector" and not n.data.array.all())
+        for n in ordered([a])
+    )
 
 
 def _reciprocal(a: Node) -> Node:

@@ -11,7 +11,9 @@ import numpy as np
 from ..arithmetic import interval, tables
 from ..arithmetic.interval import Interval
 from ..arithmetic.tables import Sharp
+from . import vectors
 from .calculus import require_expressed
+from .call import Callee
 from .node import Node, ordered, weights_of
 
 _RULES: dict[str, Any] = {
@@ -45,17 +47,24 @@ class Enclosure:
     def each(self, lower: Any, upper: Any) -> list[Interval]:
         """One interval per output. The arguments are indexed by the number of a variable."""
         known: dict[Node, Interval] = {}
+        called: dict[Any, Interval] = {}
         with np.errstate(all="ignore"):
             for node in self._nodes:
                 if node.op == "variable":
                     known[node] = Interval(lower[node.data], upper[node.data], np.False_)
                 elif node.op == "constant":
                     known[node] = _constant(node.data)
+                elif node.op in vectors.OPERATIONS:
+                    known[node] = _on_vectors(node, [known[a] for a in node.args], lower.shape[1:])
                 else:
-                    known[node] = self._operate(node, [known[arg] for arg in node.args])
+                    known[node] = self._operate(node, [known[arg] for arg in node.args], called)
         return [known[node] for node in self._outputs]
 
-    def _operate(self, node: Node, args: list[Interval]) -> Interval:
+    def _operate(self, node: Node, args: list[Interval], called: dict[Any, Interval]) -> Interval:
+        if node.op == "call":
+            if (key := (node.data[0], node.args)) not in called:
+                called[key] = _called(node.data[0], args)
+            return Interval(*(field[node.data[1]] for field in called[key]))
         if node.op in ("lookup", "slope"):
             grid = node.data if node.op == "lookup" else node.data[0]
             is_sharp = self._is_sharp and any(np.ndim(arg.lower) == 1 for arg in args)
@@ -79,9 +88,9 @@ class Enclosure:
                     found = interval.point(np, data[:, None])
                 else:
                     found = (
-                        interval.product(data, args[0])
+                        interval.product(np, data, args[0])
                         if node.op == "dot"
-                        else self._operate(node, args)
+                        else self._operate(node, args, {})
                     )
                 known.lower[rows], known.upper[rows], known.undefined[rows] = found
         return Interval(*(field[outputs] for field in known))
@@ -105,6 +114,24 @@ class Enclosure:
                 data = (node.data for node in nodes if not node.args)  # type: ignore[assignment]
             layers.append((first, np.array([row[n] for n in nodes]), sources, np.array(list(data))))
         return layers, np.array([row[node] for node in self._outputs], int)
+
+
+def _called(callee: Callee, args: list[Interval]) -> Interval:
+    shape = np.broadcast_shapes(*(np.shape(field) for arg in args for field in arg))
+    fields = (vectors.moved(np, "stack", own, None, shape) for own in zip(*args, strict=True))
+    found = callee.intervals(Interval(*(field.reshape(len(args), -1) for field in fields)))
+    return Interval(*(field.reshape(callee.size, *shape) for field in found))
+
+
+def _on_vectors(node: Node, args: list[Interval], shape: tuple[int, ...]) -> Interval:
+    if node.op == "vector":
+        return interval.point(np, node.data.array)
+    if node.op == "matrix":
+        whole = (node.data.array.shape[1], *shape)
+        terms = Interval(*(np.broadcast_to(field, whole) for field in args[0]))
+        return interval.product(np, node.data.array, terms)
+    fields = zip(*args, strict=True)
+    return Interval(*(vectors.moved(np, node.op, own, node.data, shape) for own in fields))
 
 
 @functools.lru_cache(maxsize=4096)

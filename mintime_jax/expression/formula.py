@@ -19,6 +19,7 @@ from ..arithmetic.interval import elementary
 from ..arithmetic.multilinear import interpolate
 from ..arithmetic.operations import INCREASING
 from ..runtime.tree import Tree, static
+from . import vectors
 from .calculus import derivative, variables
 from .grid import Grid
 from .node import ZERO, Node, apply, constant, ordered
@@ -118,7 +119,10 @@ class Formula(Function):
         )
 
     def components(self, inputs: Sequence[Array]) -> list[Array]:
-        values = self._run(jnp, inputs, max(self.outputs, default=-1) + 1)
+        return self.evaluated(jnp, inputs)
+
+    def evaluated(self, xp: Any, inputs: Sequence[Array]) -> list[Array]:
+        values = self._run(xp, inputs, max(self.outputs, default=-1) + 1)
         return [values[i] for i in self.outputs]
 
     def partials(self, inputs: Sequence[Array]) -> list[tuple[int, int, Array]]:
@@ -159,7 +163,8 @@ class Formula(Function):
     def _run(self, xp: Any, inputs: Sequence[Array], count: int) -> list[Array]:
         dtype = xp.result_type(*inputs, 0.0)
         constants = xp.asarray(self.constants, dtype)
-        points = math.prod(np.broadcast_shapes(*map(np.shape, inputs)))
+        shape = np.broadcast_shapes(*map(np.shape, inputs))
+        points, called = math.prod(shape), dict[Any, Array]()
         values: list[Array] = []
         stacked: tuple[int, ...] = ()
         for op, positions, data in self.steps[:count]:
@@ -178,6 +183,14 @@ class Formula(Function):
                 axes, table = self.tables[data[0]]
                 axes = tuple(xp.asarray(axis, dtype) for axis in axes)
                 values.append(interpolate(xp, axes, xp.asarray(table, dtype), args, data[1]))
+            elif op == "call":
+                if (key := (data[0], positions)) not in called:
+                    own = xp.stack(xp.broadcast_arrays(*args)).astype(dtype)
+                    found = data[0].values(xp, own.reshape(len(own), -1))
+                    called[key] = found.reshape(len(found), *own.shape[1:])
+                values.append(called[key][data[1]])
+            elif op in vectors.OPERATIONS:
+                values.append(xp.asarray(_on_vectors(xp, op, args, data, shape), dtype))
             else:
                 values.append(xp.asarray(_operate(xp, op, args, data), dtype))
             if xp is jnp and op in _COSTLY and values[-1].size < points:
@@ -194,6 +207,12 @@ def from_steps(steps: Sequence[Step], constants: list[float], outputs: Sequence[
         else:
             nodes.append(apply(op, *(nodes[i] for i in positions), data=data))
     return [nodes[i] for i in outputs]
+
+
+def _on_vectors(xp: Any, op: str, args: list[Array], data: Any, shape: tuple[int, ...]) -> Array:
+    if op == "matrix":
+        return data.array @ xp.broadcast_to(args[0], (data.array.shape[1], *shape))
+    return data.array if op == "vector" else vectors.moved(xp, op, args, data, shape)
 
 
 def _operate(xp: Any, op: str, args: Sequence[Array], data: Any) -> Array:

@@ -12,6 +12,7 @@ constants are folded only when the result needs no rounding. Truth values are 0 
 | `positive`, `nonnegative`, `zero`, `isnan` | tests; all but the last are false on NaN |
 | `power` | the constant non-integer exponent is `data` |
 | `lookup`, `slope` | a `Grid`'s value, and its derivative along an axis |
+| `call` | an output of a `Callee`; `data` is that, and the number of the output |
 | `opaque` | something the walk cannot express; `data[0]` says what and where |
 | others | the elementary function of that name |
 """
@@ -196,8 +197,11 @@ def weights_of(node: Node) -> np.ndarray:
 
 
 def operations(outputs: Iterable[Node]) -> int:
-    """The length of a formula, with its long sums written out."""
-    return sum(2 * len(node.args) if node.op == "dot" else 1 for node in ordered(outputs))
+    """The length of a formula, with its long sums and its calls written out."""
+    nodes = ordered(outputs)
+    calls = {(node.data[0], node.args) for node in nodes if node.op == "call"}
+    own = sum(2 * len(node.args) if node.op == "dot" else 1 for node in nodes)
+    return own + sum(callee.operations for callee, _ in calls)
 
 
 def norm(terms: Sequence[Node]) -> Node:

@@ -73,10 +73,10 @@ def concrete(value: Any) -> Any:
 def evaluate(equation: Any, *inputs: np.ndarray, **changes: Any) -> list[np.ndarray]:
     """On known inputs. NumPy serves where it agrees with XLA, as it compiles nothing."""
     primitive, name = equation.primitive, equation.primitive.name
-    if name in arrays.MOVES and _is_plain(equation) and is_modelled(equation.invars):
+    if name in arrays.MOVES and is_plain(equation) and is_modelled(equation.invars):
         moved = arrays.MOVES[name](*inputs, **equation.params)
         return moved if isinstance(moved, list) else [moved]
-    if name in (*_NUMPY, "convert_element_type") and _is_plain(equation):
+    if name in (*_NUMPY, "convert_element_type") and is_plain(equation):
         old, new = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
         with np.errstate(all="ignore"):
             if name in _NUMPY and kind_of(old) and old == new:
@@ -98,11 +98,11 @@ def translate(equation: Any, inputs: Values) -> Values | None:
         result = _moved(equation, inputs)
     elif name.startswith("scatter"):
         result = _scattered(equation, inputs)
-    elif not _is_plain(equation):
+    elif not is_plain(equation):
         return None
     elif name in arrays.MOVES:
         result = arrays.MOVES[name](*map(symbolic, inputs), **equation.params)
-    elif scalar := _scalar_rule(equation):
+    elif scalar := scalar_rule(equation):
         result = each(scalar, *inputs)
     else:
         result = _array_rule(equation, inputs)
@@ -114,12 +114,18 @@ def translate(equation: Any, inputs: Values) -> Values | None:
     return [result]
 
 
-def _is_plain(equation: Any) -> bool:
+def is_plain(equation: Any) -> bool:
     known = _HARMLESS | _READ.get(equation.primitive.name, set())
     return all(v is None or v == () for k, v in equation.params.items() if k not in known)
 
 
-def _scalar_rule(equation: Any) -> Callable[..., Node] | None:
+def has_exact_products(equation: Any) -> bool:
+    """Anything but a plain precision names an algorithm, which may round to few bits."""
+    precisions = jax.tree.leaves(equation.params.get("precision"))
+    return all(isinstance(precision, jax.lax.Precision) for precision in precisions)
+
+
+def scalar_rule(equation: Any) -> Callable[..., Node] | None:
     name, params = equation.primitive.name, equation.params
     kind, new = kind_of(equation.invars[0].aval.dtype), kind_of(equation.outvars[0].aval.dtype)
     rules = {"f": elementwise.FLOATING, "i": elementwise.INTEGER, "b": elementwise.BOOLEAN}
@@ -201,12 +207,8 @@ def _array_rule(equation: Any, inputs: Values) -> Any:
     name, params = equation.primitive.name, equation.params
     if name == "dot_general":
         kinds = {kind_of(atom.aval.dtype) for atom in (*equation.invars, *equation.outvars)}
-        # Anything but a plain precision names an algorithm, which may round to few bits.
-        is_exact = all(
-            isinstance(p, jax.lax.Precision) for p in jax.tree.leaves(params["precision"])
-        )
         if (
-            not is_exact
+            not has_exact_products(equation)
             or "b" in kinds
             or (len(kinds) > 1 and kind_of(equation.outvars[0].aval.dtype) == "i")
         ):

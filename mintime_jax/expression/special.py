@@ -59,6 +59,8 @@ def may_be_special(node: Node) -> bool:
             return True
         if top.op == "lookup" and not top.data.is_finite:
             return True
+        if top.op == "call" and top.data[0].may_be_special:
+            return True
         if top.op in _PARTIAL and not (top.op != "opaque" and _is_safe_constant(top)):
             return True
         if top.op not in TESTS:

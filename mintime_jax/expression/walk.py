@@ -8,12 +8,11 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax.extend import source_info_util
 from jax.extend.core import Literal, jaxprs_in_params
 
-from . import elementwise, indexing, linear_maps, matrices, primitives, support
+from . import elementwise, implicit, indexing, layers, linear_maps, matrices, primitives, support
 from .arrays import each, is_symbolic, symbolic
 from .complexes import Complex
 from .library import library_call
@@ -31,17 +30,24 @@ _DIRECT_SOLVERS = re.compile(r"jax[/\\]_src[/\\](lax|numpy|scipy)[/\\]linalg\.py
 
 def walk(jaxpr: Any, constants: Sequence[Any], inputs: Values) -> list[np.ndarray]:
     """The outputs of a jaxpr as arrays of nodes. Call it with 64-bit types on."""
-    walker = _Walk(is_large=sum(value.size for value in inputs) > _MANY_INPUTS)
-    with np.errstate(all="ignore"):  # constants may be NaN or infinite
-        outputs = [symbolic(output) for output in walker.call(jaxpr, inputs, constants)]
-    return [
-        np.array(indexing.by_parity(list(output.flat))).reshape(output.shape) for output in outputs
-    ]
+    is_large = sum(value.size for value in inputs) > _MANY_INPUTS
+
+    def walked(*, has_layers: bool) -> list[np.ndarray]:
+        walker = _Walk(is_large=is_large, has_layers=has_layers)
+        with np.errstate(all="ignore"):  # constants may be NaN or infinite
+            return [symbolic(output) for output in walker.call(jaxpr, inputs, constants)]
+
+    outputs = walked(has_layers=not is_large)
+    gathered = [layers.as_networks(list(output.flat)) for output in outputs]
+    if None in gathered:
+        gathered = [list(output.flat) for output in walked(has_layers=False)]
+    pairs = zip(gathered, outputs, strict=True)
+    return [np.array(indexing.by_parity(own or [])).reshape(output.shape) for own, output in pairs]
 
 
 class _Walk:
-    def __init__(self, *, is_large: bool) -> None:
-        self.is_large, self.work = is_large, 0
+    def __init__(self, *, is_large: bool, has_layers: bool) -> None:
+        self.is_large, self.has_layers, self.work = is_large, has_layers, 0
         self.most_work = LARGEST_WALK * (_FOR_MANY_INPUTS if is_large else 1)
         self.place = "an unknown line"
 
@@ -62,6 +68,10 @@ class _Walk:
 
     def equation(self, equation: Any, inputs: Values) -> Values:
         name = equation.primitive.name
+        is_open = self.has_layers and any(map(is_symbolic, inputs)) and self.work <= self.most_work
+        if is_open and (layer := layers.on_layers(equation, inputs)) is not None:
+            self.work += layer[0].size // _FOR_MANY_INPUTS
+            return layer
         self.work += sum(value.size for value in inputs if is_symbolic(value))
         if name == "dot_general" and any(map(is_symbolic, inputs)):
             self.work += max(value.size for value in inputs)
@@ -101,10 +111,14 @@ class _Walk:
             body = next(
                 params[key] for key in ("jaxpr", "call_jaxpr", "fun_jaxpr") if key in params
             )
+            if (root := implicit.root_of(equation, inputs, self.call)) is not None:
+                return [*root, *self.opaque(equation, "while", inputs)[len(root) :]]
             special = library_call(params.get("name"), body, inputs, self.call)
             return self.call(body, inputs) if special is None else [special]
         is_real = is_modelled(equation.outvars) and not any(map(_is_complex, equation.outvars))
         if name == "cond" and is_real:
+            if len(returning := [b for b in params["branches"] if not implicit.raises(b)]) == 1:
+                return self.call(returning[0], inputs[1:])  # no path goes through the other
             branches = [self.call(branch, inputs[1:]) for branch in params["branches"]]
             cases = list(zip(*branches, strict=True))
             if not all(is_modelled([], case) for case in cases):
@@ -152,9 +166,9 @@ class _Walk:
 def _known_map(equation: Any, inputs: Values) -> Values | None:
     if equation.primitive.name == "custom_linear_solve" and not _is_direct(equation.params):
         return None
-    precisions = jax.tree.leaves(equation.params.get("precision"))
-    is_exact = all(isinstance(precision, jax.lax.Precision) for precision in precisions)
-    return linear_maps.applied(equation, inputs) if is_exact else None
+    return (
+        linear_maps.applied(equation, inputs) if primitives.has_exact_products(equation) else None
+    )
 
 
 def _is_direct(params: Any) -> bool:

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..expression.calculus import is_expressed
+from ..expression.call import calls_in
 from ..expression.enclosure import Enclosure
 from ..expression.formula import Function
 from ..expression.node import Node, apply, variable
+from ..expression.roots import Root
 
 _SINGLE = 1e-5  # relative: the function may compute in float32, which the formula does not model
 
@@ -17,7 +19,12 @@ def is_faithful(traced: Function, nodes: Sequence[Node], near: np.ndarray, far: 
     rows = [i for i, node in enumerate(nodes) if is_expressed([node])]
     if not rows:
         return True
-    probes = np.hstack([near, far])
+    # Far away a solver runs out of steps. The formula is that of its equation.
+    roots = [callee(*args)[0] for callee, args in calls_in(nodes) if isinstance(callee, Root)]
+    roots = [root for root in roots if is_expressed([root])]
+    if roots and Enclosure(roots)(near, near).undefined.all(axis=1).any():
+        return False
+    probes = near if roots else np.hstack([near, far])
     values, is_near = traced.on_host(probes)[rows], np.arange(probes.shape[1]) < near.shape[1]
     enclosure, is_finite = Enclosure([nodes[i] for i in rows]), np.isfinite(values)
     typical = np.quantile(np.where(is_finite, abs(values), 0)[:, is_near], 0.8, axis=1)
@@ -38,7 +45,10 @@ def argument(name: str) -> str:
 
 def complaint(name: str) -> str:
     name = argument(name)
-    return f"`{name}` cannot be bounded: its operations, read as real arithmetic, give other values"
+    return (
+        f"`{name}` cannot be bounded: its operations, read as real arithmetic, give other values, "
+        "or it solves an equation that may have several roots"
+    )
 
 
 def unexpressed(name: str, outputs: int, inputs: int) -> list[Node]:

@@ -1,6 +1,7 @@
 """Exact, sparse derivatives of a formula, by CasADi's virtual machine. Nothing is compiled.
 
-A table is read on the host, and enters as its tangent plane at each point.
+A table is read on the host, and enters as its tangent plane at each point. A call likewise enters
+as its quadratic.
 """
 
 import functools
@@ -10,11 +11,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ..expression.calculus import derivative, substitute
+from ..expression.call import calls_in
 from ..expression.formula import Formula
-from ..expression.node import Node, apply, ordered, weights_of
+from ..expression.node import ZERO, Node, apply, ordered, variable, weights_of
 from ..runtime.kernel import library
 
 Points = Float[np.ndarray, "inputs points"]
+
+_PER_WORK = 5  # instructions, for each of a callee's and each pair of its inputs
 
 
 class Derivatives:
@@ -24,8 +29,10 @@ class Derivatives:
 
     def __init__(self, outputs: Sequence[Node], inputs: int) -> None:
         casadi, nodes = library("casadi"), ordered(outputs)
-        planes = [part for node in nodes if node.op == "lookup" for part in _plane(node)]
-        self._planes = Formula.of(planes)
+        planes = [part for node in nodes for part in _expansion(node)]
+        self._planes = Formula.of([part for node in nodes for part in _expansion(node, order=1)])
+        self._quadratics = Formula.of(planes)
+        self._calls = sum(callee.work * len(args) ** 2 for callee, args in calls_in(outputs))
         point, plane, weights = (
             casadi.SX.sym("z", count) for count in (inputs, len(planes), len(outputs))
         )
@@ -42,14 +49,15 @@ class Derivatives:
     @property
     def work(self) -> int:
         """The operations for both matrices at one point."""
-        return int(self._first.function.n_instructions() + self._second.function.n_instructions())
+        own = self._first.function.n_instructions() + self._second.function.n_instructions()
+        return int(own) + _PER_WORK * self._calls
 
     def jacobian(self, points: Points) -> Float[np.ndarray, "entries points"]:
         return self._first(points, self._planes.on_host(points))
 
     def hessian(self, points: Points, weights: np.ndarray) -> Float[np.ndarray, "pairs points"]:
         """Of the outputs' sum with these weights."""
-        return self._second(points, self._planes.on_host(points), weights)
+        return self._second(points, self._quadratics.on_host(points), weights)
 
 
 class _Mapped:
@@ -70,10 +78,20 @@ class _Mapped:
         return results.T
 
 
-def _plane(lookup: Node) -> list[Node]:
-    """Its value; then for each axis the coordinate, and the slope."""
-    slopes = (apply("slope", *lookup.args, data=(lookup.data, i)) for i in range(len(lookup.args)))
-    return [lookup, *(part for pair in zip(lookup.args, slopes, strict=True) for part in pair)]
+def _expansion(node: Node, order: int = 2) -> list[Node]:
+    """Its value; for each input the coordinate and the slope; and any second derivatives."""
+    if node.op not in ("lookup", "call"):
+        return []
+    count, bends = len(node.args), []
+    if node.op == "lookup":
+        slopes = [apply("slope", *node.args, data=(node.data, i)) for i in range(count)]
+    else:
+        names = [variable(i) for i in range(count)]
+        first = node.data[0].partials(names)[node.data[1]].tolist()
+        second = [own for i in range(count) for own in derivative(first[i:], i)]
+        found = substitute([*first, *second], dict(zip(names, node.args, strict=True)))
+        slopes, bends = found[:count], found[count:] if order > 1 else [ZERO] * len(second)
+    return [node, *(part for pair in zip(node.args, slopes, strict=True) for part in pair), *bends]
 
 
 def _translated(nodes: list[Node], point: Any, plane: Any) -> dict[Node, Any]:
@@ -89,8 +107,14 @@ def _translated(nodes: list[Node], point: Any, plane: Any) -> dict[Node, Any]:
             if node.args not in stacked:
                 stacked[node.args] = casadi.vertcat(*args)
             values[node] = casadi.dot(casadi.SX(casadi.DM(weights_of(node))), stacked[node.args])
-        elif node.op == "lookup":
-            values[node] = next(known) + sum((arg - next(known)) * next(known) for arg in args)
+        elif node.op in ("lookup", "call"):
+            value, moves = next(known), []
+            for arg in args:
+                moves.append(arg - next(known))
+                value += moves[-1] * next(known)
+            for i, j in zip(*np.triu_indices(len(args) * (node.op == "call")), strict=True):
+                value += moves[i] * moves[j] * next(known) / (1 + (i == j))
+            values[node] = value
         else:
             values[node] = _operation(node, *args)
     return values

@@ -19,6 +19,7 @@ from ...arithmetic import piecewise
 from ...arithmetic.interval import Interval
 from ...arithmetic.operations import INCREASING, TESTS
 from ...errors import UnsupportedError
+from ...expression.calculus import inlined, written_out
 from ...expression.enclosure import Enclosure
 from ...expression.node import Node, ordered
 from ...model.model import Model
@@ -38,7 +39,7 @@ class ScipCertifier:
     def __init__(self, model: Model) -> None:
         self.size = 1 + model.size
         self.coordinates, self.jet = claims.coordinates(model), claims.jet(model)
-        for node in ordered(model.expressions):
+        for node in ordered(inlined(model.expressions)):
             if node.op in ("lookup", "erf"):
                 name = "a Table or jnp.interp" if node.op == "lookup" else "`erf`"
                 raise UnsupportedError(f'SCIP cannot model {name}; use certifier="taylor"')
@@ -146,6 +147,7 @@ class _ScipModel:
         self.model.addCons(expression <= upper)
 
     def minimise(self, objective: Node, constraints: list[Node]) -> None:
+        objective, *constraints = written_out(inlined([objective, *constraints]))
         nodes = ordered([objective, *constraints])
         ends = [{n.data: np.array([r[i]]) for n, r in self.ranges.items()} for i in (0, 1)]
         bounds = dict(zip(nodes, Enclosure(nodes).each(*ends), strict=True))

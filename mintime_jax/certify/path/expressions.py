@@ -11,17 +11,12 @@ from jaxtyping import Float
 from ...arithmetic import circle, taylor
 from ...arithmetic.curve import Quadratic, hull
 from ...arithmetic.interval import Interval
-from ...arithmetic.multilinear import Ranges
-from ...arithmetic.tables import Sharp
 from ...expression.enclosure import Enclosure
 from ...expression.node import Node, variable
 from ...model.system import System
-from .. import tape
+from ..models import Batched
 
 Boxes = Float[np.ndarray, "2 1+n+m count"]
-
-
-_AT_ONCE = 8192  # pieces, so that the registers stay in the cache
 
 
 def readings(system: System, boxes: Boxes) -> Iterator[circle.Reading]:
@@ -56,23 +51,16 @@ class Expressions:
     """Some functions of the first `inputs` variables, to be modelled along pieces."""
 
     def __init__(self, outputs: Sequence[Node], inputs: int) -> None:
-        self.machine, tables, self.code = tape.assemble(
-            outputs, [variable(i) for i in range(inputs)], tape.Machine()
-        )
-        self.tables: list[Ranges] = [Sharp(*ranges) for ranges in tables]
-        self.count, self.length = len(outputs), int(self.code.length) + inputs
+        variables = [variable(i) for i in range(inputs)]
+        self.models = Batched(outputs, variables, 1, is_sharp=True, may_compile=False)
+        self.count, self.length = len(outputs), self.models.length + inputs
 
     def __call__(self, inputs: Quadratic) -> Quadratic:
         constant, linear, square, remainder, lower, upper = inputs
         known = Interval(lower, upper, ~(np.isfinite(lower) & np.isfinite(upper)))
         terms = constant, linear[None], square[None], np.zeros_like(linear)[None], remainder
         packed = taylor.pack(np, taylor.Taylor(*terms, abs(linear), abs(square), known))
-        parts = []
-        for first in range(0, constant.shape[1], _AT_ONCE):
-            some = packed[..., first : first + _AT_ONCE].swapaxes(0, 1)
-            registers = tape.run(np, self.machine, self.tables, self.code, some, 1)
-            parts.append(registers[self.code.outputs[: self.count]])
-        model = taylor.unpack(np.concatenate(parts, axis=2).swapaxes(0, 1), 1)
+        model = taylor.unpack(self.models(packed.swapaxes(0, 1)).swapaxes(0, 1), 1)
         is_lost = model.range.undefined | ~np.isfinite(model.size + model.remainder)
         return Quadratic(
             constant=np.where(is_lost, 0, model.constant),

@@ -8,6 +8,7 @@ import numpy as np
 
 from ... import limits
 from ...errors import InputError
+from ...expression.call import calls_in
 from ...loop.state import SolverState
 from ...loop.strategy import Offer, Priority, Strategy
 from ...loop.task import Task
@@ -27,7 +28,10 @@ class Ladder(Strategy[Climb]):
     method = "ladder"
 
     def applies(self, task: Task) -> bool:
-        return task.model.has_one_start and not task.model.is_large
+        """Its certifier would have to write a network out."""
+        is_asked = task.options.degree is not None or task.options.certifier != "taylor"
+        is_plain = is_asked or not calls_in([*task.model.expressions, *task.model.mixed])
+        return task.model.has_one_start and not task.model.is_large and is_plain
 
     def check(self, task: Task) -> None:
         model, options = task.model, task.options

@@ -129,7 +129,7 @@ def _stepped(program: Program, now: Iterate, band: Band, cards: Cards) -> Iterat
 
 def _total(cards: Cards, slacks: Any, multipliers: Any) -> Array:
     *of_rows, of_the_range = jax.tree.map(lambda s, m: (s * m).sum(), slacks, multipliers)
-    return cards.total(sum(of_rows)) + of_the_range
+    return cards.total(jnp.stack(of_rows).sum()) + of_the_range
 
 
 def _applied(program: Program, c: Array) -> tuple[Array, ...]:
