@@ -148,6 +148,10 @@ def verify_model(model: Model, solution: Solution, certifier: str, clock: Clock)
             faults.append("The stored control does not reach the target within the horizon.")
     if solution._certificate is not None:
         lower, fault = prove_again(memory := Memory(model), solution._certificate, certifier, clock)
+        if fault and model.is_rewritten:
+            memory = Memory(build_model((model.in_time or model).problem, is_plain=True))
+            lower, again = prove_again(memory, solution._certificate, certifier, clock)
+            fault = again and fault
         if fault := fault or Witness(memory, clock).objection(solution._certificate, best):
             lower = 0.0
             faults.append(fault)

@@ -45,7 +45,7 @@ FAULTS = [
         "for least, _, undefined in self.rows",
         "for _, least, undefined in self.rows",
     ),
-    ("algebra/symbols.py", "int(c < 0)", "int(c > 0)"),
+    ("../expression/algebra/symbols.py", "int(c < 0)", "int(c > 0)"),
     ("squares/remainders.py", "float(left.radius)", "float(left.radius) / 2"),
     ("squares/barrier.py", "down(at_start - loss.upper)", "down(at_start)"),
     ("../arithmetic/expansion.py", "return constant + varying + ", "return constant - varying + "),
@@ -57,7 +57,11 @@ FAULTS = [
         "in exits(tube, *value.basis.box)]",
         "in exits(tube, *value.basis.box)[1:]]",
     ),
-    ("algebra/reading.py", "for t in terms for f in factors", "for t in terms for f in common"),
+    (
+        "../expression/algebra/reading.py",
+        "for t in terms for f in factors",
+        "for t in terms for f in common",
+    ),
     ("sweep.py", "(overall < 0) & (self.model.periods == 0)", "overall < 0"),
     ("sweep.py", "np.clip(self._fed(box), *known)", "np.clip(box, *known)"),
     (

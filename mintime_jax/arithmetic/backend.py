@@ -6,13 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..runtime.deadline import watched
+
 Array = Any  # NumPy or JAX, whichever module `xp` is
 
 
 def loop(xp: Any, first: Any, last: Any, body: Callable[[Any, Any], Any], carry: Any) -> Any:
     if xp is not np:
         return jax.lax.fori_loop(first, last, body, carry)
-    for i in range(first, last):
+    for i in watched(range(first, last)):
         carry = body(i, carry)
     return carry
 

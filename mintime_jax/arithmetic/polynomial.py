@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from fractions import Fraction
 
 from ..errors import UnsupportedError
+from ..runtime.deadline import watched
 
 Monomial = tuple[int, ...]  # its symbols in order, each as often as its power
 Polynomial = dict[Monomial, Fraction]  # no coefficient is zero
@@ -91,7 +92,7 @@ class Ring:
             if self.budget < 0:
                 raise UnsupportedError("the formula is too long to be multiplied out")
             total: Polynomial = collections.defaultdict(Fraction)
-            for left, a in product.items():
+            for left, a in watched(product.items()):
                 for right, b in factor.items():
                     both = a * b
                     for monomial, share in self.reduced(joined(left, right)).items():

@@ -18,6 +18,7 @@ from ..arithmetic.exponential import exponential
 from ..arithmetic.magnitude import Magnitude
 from ..arithmetic.midrad import MidRad
 from ..errors import UnsupportedError
+from ..expression.algebra.symbols import cells_of
 from ..expression.calculus import inputs_read, variables
 from ..expression.enclosure import Enclosure
 from ..expression.node import ONE, ZERO, Node, combination, total, variable
@@ -29,7 +30,6 @@ from ..model.model import Model
 from ..model.projection import Image, driven
 from ..model.sets import Ball, Box, Product, bounds
 from ..model.structure import components
-from .algebra.symbols import cells_of
 from .memory import Memory, remembered
 from .norms import CELLS, longest
 

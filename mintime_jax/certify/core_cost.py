@@ -14,14 +14,14 @@ from ..arithmetic.magnitude import Magnitude
 from ..arithmetic.polynomial import plus, scaled
 from ..arithmetic.rounding import down
 from ..errors import UnsupportedError
+from ..expression.algebra.reading import Reader
+from ..expression.algebra.symbols import within_floats
 from ..expression.formula import Formula
 from ..expression.node import dot, norm, variable
 from ..model.derived import Derived
 from ..model.links import whole_box
 from ..model.model import Model, sample_domain
 from ..model.projection import Image
-from .algebra.reading import Reader
-from .algebra.symbols import within_floats
 from .core import Push, core_problem, exact_core
 from .costs import latest, least_rate, timed
 from .memory import Memory

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from ..arithmetic.rounding import sum_above, up
 from ..errors import UnsupportedError
+from ..expression.algebra.symbols import cells_of
 from ..expression.calculus import variables
 from ..expression.enclosure import Enclosure
 from ..expression.node import Node
@@ -14,7 +15,6 @@ from ..model.convex import convex_form
 from ..model.links import ends_of, whole_box
 from ..model.model import Model
 from ..model.shaving import cut_down
-from .algebra.symbols import cells_of
 from .memory import Memory, remembered
 
 _CELLS = 2**12

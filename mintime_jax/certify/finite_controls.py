@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import UnsupportedError
+from ..expression.algebra.symbols import cells_of
 from ..expression.calculus import (
     derivative,
     is_affine,
@@ -38,7 +39,6 @@ from ..model.derived import Derived
 from ..model.links import whole_box
 from ..model.model import Model
 from ..model.sets import Box, Product
-from .algebra.symbols import cells_of
 
 _CELLS = 2**12
 _TURN = 6.2832  # a little more than one

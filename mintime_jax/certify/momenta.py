@@ -20,14 +20,14 @@ from ..arithmetic.magnitude import Magnitude
 from ..arithmetic.midrad import MidRad
 from ..arithmetic.polynomial import Polynomial, number, plus, scaled, symbol
 from ..errors import UnsupportedError
+from ..expression.algebra.reading import Reader
+from ..expression.algebra.symbols import Symbols, within_floats
 from ..expression.node import ONE, ZERO, Node, combination, mul, total, variable
 from ..model.build import build_model
 from ..model.derived import Derived
 from ..model.links import whole_box
 from ..model.projection import Image, controls_of, factors_of
 from ..model.sets import Box, Product, assign
-from .algebra.reading import Reader
-from .algebra.symbols import Symbols, within_floats
 from .chosen_reach import reach
 from .core import largest_states
 from .costs import arrivals

@@ -8,12 +8,12 @@ import numpy as np
 from ..arithmetic.polynomial import Ring, plus, symbols_in
 from ..arithmetic.rounding import up
 from ..errors import UnsupportedError
+from ..expression.algebra.reading import Reader
+from ..expression.algebra.symbols import cells_of, within_floats
 from ..expression.enclosure import Enclosure
 from ..expression.node import Node
 from ..model.links import handed_on, whole_box
 from ..model.model import Model
-from .algebra.reading import Reader
-from .algebra.symbols import cells_of, within_floats
 from .constraints import ball_constraints
 from .memory import Memory, remembered
 from .squares.invariants import Form, conserved_forms

@@ -11,10 +11,11 @@ import numpy as np
 from ..arithmetic import interval, tables
 from ..arithmetic.interval import Interval
 from ..arithmetic.tables import Sharp
+from ..runtime.deadline import watched
 from . import vectors
 from .calculus import require_expressed
 from .call import Callee
-from .node import Node, ordered, weights_of
+from .node import Node, nearest_float, ordered, weights_of
 
 _RULES: dict[str, Any] = {
     "add": interval.add,
@@ -23,6 +24,7 @@ _RULES: dict[str, Any] = {
     "select": interval.select,
 }
 _MANY_VARIABLES = 34  # with more, operations of one kind and depth are done together
+_LONG, _FEW_BOXES = 400, 256  # likewise, as the calls into NumPy would take most of the time
 
 
 class Enclosure:
@@ -36,7 +38,8 @@ class Enclosure:
     def __call__(self, lower: np.ndarray, upper: np.ndarray) -> Interval:
         """Boxes of shape `(variables, count)` give bounds of shape `(outputs, count)`."""
         shape = (len(self._outputs), *lower.shape[1:])
-        if len(lower) > _MANY_VARIABLES or self._has_sums:
+        is_long = len(self._nodes) > _LONG and math.prod(shape[1:]) <= _FEW_BOXES
+        if len(lower) > _MANY_VARIABLES or self._has_sums or is_long:
             flat = (end.reshape(len(end), math.prod(shape[1:])) for end in (lower, upper))
             return Interval(*(field.reshape(shape) for field in self._in_layers(*flat)))
         result = Interval(np.empty(shape), np.empty(shape), np.empty(shape, bool))
@@ -49,11 +52,13 @@ class Enclosure:
         known: dict[Node, Interval] = {}
         called: dict[Any, Interval] = {}
         with np.errstate(all="ignore"):
-            for node in self._nodes:
+            for node in watched(self._nodes):
                 if node.op == "variable":
                     known[node] = Interval(lower[node.data], upper[node.data], np.False_)
                 elif node.op == "constant":
                     known[node] = _constant(node.data)
+                elif node.op == "ratio":
+                    known[node] = Interval.rounded(np.float64(nearest_float(node)))
                 elif node.op in vectors.OPERATIONS:
                     known[node] = _on_vectors(node, [known[a] for a in node.args], lower.shape[1:])
                 else:
@@ -80,12 +85,14 @@ class Enclosure:
         shape, (layers, outputs) = (len(self._nodes), lower.shape[1]), self._layers
         known = Interval(np.empty(shape), np.empty(shape), np.empty(shape, bool))
         with np.errstate(all="ignore"):
-            for node, rows, sources, data in layers:
+            for node, rows, sources, data in watched(layers):
                 args = [Interval(*(field[source] for field in known)) for source in sources]
                 if node.op == "variable":
                     found = Interval(lower[data], upper[data], False)
                 elif node.op == "constant":
                     found = interval.point(np, data[:, None])
+                elif node.op == "ratio":
+                    found = Interval.rounded(data[:, None])
                 else:
                     found = (
                         interval.product(np, data, args[0])
@@ -111,9 +118,13 @@ class Enclosure:
                 sources, data = np.array([[row[a] for a in first.args]]), map(weights_of, nodes)
             else:
                 sources = np.array([[row[a] for a in node.args] for node in nodes], int).T
-                data = (node.data for node in nodes if not node.args)  # type: ignore[assignment]
+                data = (_number(node) for node in nodes if not node.args)  # type: ignore[assignment]
             layers.append((first, np.array([row[n] for n in nodes]), sources, np.array(list(data))))
         return layers, np.array([row[node] for node in self._outputs], int)
+
+
+def _number(leaf: Node) -> float:
+    return leaf.data if leaf.op == "variable" else nearest_float(leaf)
 
 
 def _called(callee: Callee, args: list[Interval]) -> Interval:

@@ -18,11 +18,12 @@ from ..arithmetic.backend import Array
 from ..arithmetic.interval import elementary
 from ..arithmetic.multilinear import interpolate
 from ..arithmetic.operations import INCREASING
+from ..runtime.deadline import watched
 from ..runtime.tree import Tree, static
 from . import vectors
 from .calculus import derivative, variables
 from .grid import Grid
-from .node import ZERO, Node, apply, constant, ordered
+from .node import ZERO, Node, apply, constant, nearest_float, ordered
 
 Step = tuple[str, tuple[int, ...], Any]
 _COSTLY = (*INCREASING, "sin", "cos", "reciprocal", "lookup")
@@ -103,9 +104,9 @@ class Formula(Function):
         steps = []
         for node in nodes:
             op, data = node.op, node.data
-            if op == "constant" and data not in (0.0, 1.0, -1.0):
+            if op in ("constant", "ratio") and data not in (0.0, 1.0, -1.0):
                 op, data = "parameter", len(constants)
-                constants.append(node.data)
+                constants.append(nearest_float(node))
             elif op in ("lookup", "slope"):
                 grid, axis = (data, -1) if op == "lookup" else data
                 op, data = "lookup", (grids.setdefault(grid, len(grids)), axis)
@@ -167,7 +168,7 @@ class Formula(Function):
         points, called = math.prod(shape), dict[Any, Array]()
         values: list[Array] = []
         stacked: tuple[int, ...] = ()
-        for op, positions, data in self.steps[:count]:
+        for op, positions, data in watched(self.steps[:count]):
             if op == "dot":
                 if positions != stacked:  # the rows of a full matrix share their terms
                     terms = xp.stack(xp.broadcast_arrays(*(values[i] for i in positions)), -1)

@@ -1,8 +1,9 @@
 """Factorisations and solves of small matrices of expressions."""
 
 import itertools
-from collections.abc import Callable
-from typing import Any
+import weakref
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,25 @@ from .special import hazards, product
 
 LARGEST = 8  # coupled unknowns, where the work or the number of cases grows exponentially
 _over = FLOATING["div"]
+
+
+class Equations(NamedTuple):
+    """`matrix @ unknowns == right`, wherever the unknowns are finite."""
+
+    matrix: tuple[tuple[Node, ...], ...]
+    right: tuple[Node, ...]
+
+
+# What a node is the solution of, and its place among the unknowns. It is true of the expression,
+# whichever problem holds that.
+origins: weakref.WeakKeyDictionary[Node, tuple[Equations, int]] = weakref.WeakKeyDictionary()
+_factorised: weakref.WeakKeyDictionary[Node, tuple[list[Any], np.ndarray]]  # by the last pivot
+_factorised = weakref.WeakKeyDictionary()
+
+
+def _note(unknowns: Iterable[Node], matrix: np.ndarray, right: Iterable[Node]) -> None:
+    equations = Equations(tuple(map(tuple, matrix)), tuple(right))
+    origins.update((node, (equations, i)) for i, node in enumerate(unknowns) if node.args)
 
 
 def batched(function: Callable[..., list[np.ndarray]], *stacks: np.ndarray) -> list[np.ndarray]:
@@ -30,21 +50,51 @@ def cholesky(matrix: Any) -> list[np.ndarray]:
         rest = matrix[i, j] - total(map(product, factor[i, :j], factor[j, :j]))
         factor[i, j] = apply("sqrt", rest) if i == j else _over(rest, factor[j, j])
     failure = vanishing(ONE / factor[-1, -1])
-    return [each(lambda entry: entry + failure, factor)]
+    factor, is_lower = each(lambda entry: entry + failure, factor), np.tri(len(matrix), dtype=bool)
+    if factor[-1, -1].args:
+        _factorised[factor[-1, -1]] = _key(factor), np.where(is_lower, matrix, matrix.T)
+    return [factor]
 
 
 def triangular_solve(matrix: Any, right: Any, params: dict[str, Any]) -> list[np.ndarray]:
     is_flipped = params["transpose_a"] == params["left_side"]
     matrix, is_lower = (matrix.T if is_flipped else matrix), params["lower"] != is_flipped
     right = (right if params["left_side"] else right.T).copy()
-    order = range(len(matrix))[:: 1 if is_lower else -1]
+    order, given = range(len(matrix))[:: 1 if is_lower else -1], right.copy()
     for k, i in enumerate(order):
         for column in range(right.shape[1]):
             rest = right[i, column] - total(
                 product(matrix[i, j], right[j, column]) for j in order[:k]
             )
             right[i, column] = rest if params["unit_diagonal"] else _over(rest, matrix[i, i])
+    if right.shape[1] == 1 and not params["unit_diagonal"]:
+        _note_substitution(matrix, given[:, 0], right[:, 0], is_lower=is_lower)
     return [right if params["left_side"] else right.T]
+
+
+def _note_substitution(matrix: Any, right: Any, unknowns: Any, *, is_lower: bool) -> None:
+    """One forward and one back, with the same Cholesky factor, solve the matrix of that."""
+    factor = matrix if is_lower else matrix.T
+    triangle = np.where(np.tri(len(factor), dtype=bool), factor, np.array(ZERO))
+    if is_lower:
+        _note(unknowns, triangle, right)
+        return
+    key, square = _factorised.get(factor[-1, -1], (None, factor))
+    first = equations_of(list(right))
+    if key == _key(factor) and first and first.matrix == tuple(map(tuple, triangle)):
+        _note(unknowns, square, first.right)
+
+
+def _key(factor: np.ndarray) -> list[weakref.ref[Node]]:
+    return [*map(weakref.ref, factor[np.tril_indices(len(factor))])]
+
+
+def equations_of(unknowns: list[Node]) -> Equations | None:
+    """Those that have just these unknowns, in this order."""
+    found = [origins.get(node) for node in unknowns]
+    if not (found and found[0] and len(found[0][0].right) == len(found)):
+        return None
+    return found[0][0] if found == [(found[0][0], i) for i in range(len(found))] else None
 
 
 def lu(matrix: Any) -> list[np.ndarray]:
@@ -92,6 +142,7 @@ def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray | None:
             replaced[:, j] = right[members]
             quotient = _over(_determinant(replaced), _determinant(square))
             solution[member] = _spoilt_by([*square.flat, *right[members]], quotient)
+        _note(solution[members], square, right[members])
     return solution
 
 

@@ -6,6 +6,7 @@ constants are folded only when the result needs no rounding. Truth values are 0 
 | Operation | Meaning |
 | --- | --- |
 | `variable`, `constant` | `data` is the index or the value |
+| `ratio` | a number that no float holds; `data` is its numerator and its denominator |
 | `add`, `mul`, `max` | two arguments |
 | `dot` | a long sum of its arguments times known weights, which `data` holds as bytes |
 | `select` | `(condition, if true, if false)` |
@@ -27,6 +28,7 @@ from typing import Any
 import numpy as np
 
 from ..arithmetic.operations import TESTS
+from ..runtime.deadline import look
 from ..runtime.portable import portable
 
 _LONGEST_SUM = 8  # of products, that is written out
@@ -95,6 +97,15 @@ def is_finite_constant(node: Node) -> bool:
 
 def _if_exact(value: Fraction) -> Node | None:
     return constant(float(value)) if abs(value) < 1e300 and float(value) == value else None
+
+
+def ratio(value: Fraction) -> Node:
+    return _if_exact(value) or _make("ratio", data=value.as_integer_ratio())
+
+
+def nearest_float(node: Node) -> float:
+    """Of a `constant` or a `ratio`."""
+    return node.data if node.op == "constant" else node.data[0] / node.data[1]
 
 
 def add(a: Node, b: Node) -> Node:
@@ -211,6 +222,7 @@ def norm(terms: Sequence[Node]) -> Node:
 
 def ordered(outputs: Iterable[Node]) -> list[Node]:
     """Every node that `outputs` depend on, arguments first."""
+    look()
     done: dict[Node, None] = {}
     stack = list(outputs)[::-1]
     while stack:

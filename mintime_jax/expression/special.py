@@ -18,6 +18,7 @@ from .node import (
     maximum,
     minimum,
     mul,
+    nearest_float,
     ordered,
     select,
     total,
@@ -71,7 +72,7 @@ def may_be_special(node: Node) -> bool:
 
 def _is_safe_constant(node: Node) -> bool:
     a = node.args[0]
-    return node.op != "asin" and a.op == "constant" and 0 < a.data < math.inf
+    return node.op != "asin" and a.op in ("constant", "ratio") and 0 < nearest_float(a) < math.inf
 
 
 def product(a: Node, b: Node) -> Node:

@@ -1,5 +1,7 @@
 """What the walk supports, and how to rewrite what it does not."""
 
+import re
+
 from . import arrays, linear_maps
 from .complexes import COMPLEX
 from .elementwise import BOOLEAN, FLOATING, INTEGER
@@ -7,7 +9,7 @@ from .elementwise import BOOLEAN, FLOATING, INTEGER
 _REWRITES = {
     ("while",): (
         "A loop of unknown length, as in an iterative solver or a contact model, has no formula. "
-        "Use `lax.scan` with a fixed length, a direct solve, or a model without contacts and limits"
+        "Use `lax.scan` with a fixed length, a direct solve, or `lax.custom_root`"
     ),
     ("callback",): "Write it with `jax.numpy`, or sample it into a `Table`",
     ("sort", "top_k"): "Use `jnp.minimum` and `jnp.maximum`",
@@ -22,7 +24,16 @@ _REWRITES = {
 }
 
 
-def advice(primitive: str) -> str:
+_MJX = (
+    "MJX finds the forces of joint limits and contacts by iteration. Before `mjx.put_model`, set "
+    "`model.opt.disableflags |= mujoco.mjtDisableBit.mjDSBL_CONSTRAINT`, and give the ranges of "
+    "the joints, `model.jnt_range`, as `states`"
+)
+
+
+def advice(primitive: str, place: str) -> str:
+    if re.search(r"mujoco[/\\]mjx", place):
+        return _MJX
     found = (text for words, text in _REWRITES.items() if any(word in primitive for word in words))
     return next(
         found, "Write it with the operations that the docs list, or sample it into a `Table`"

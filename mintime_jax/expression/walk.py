@@ -28,8 +28,13 @@ _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr")
 _DIRECT_SOLVERS = re.compile(r"jax[/\\]_src[/\\](lax|numpy|scipy)[/\\]linalg\.py")
 
 
-def walk(jaxpr: Any, constants: Sequence[Any], inputs: Values) -> list[np.ndarray]:
-    """The outputs of a jaxpr as arrays of nodes. Call it with 64-bit types on."""
+def walk(
+    jaxpr: Any, constants: Sequence[Any], inputs: Values, *, is_plain: bool = False
+) -> list[np.ndarray]:
+    """The outputs of a jaxpr as arrays of nodes. Call it with 64-bit types on.
+
+    A plain walk keeps no network whole.
+    """
     is_large = sum(value.size for value in inputs) > _MANY_INPUTS
 
     def walked(*, has_layers: bool) -> list[np.ndarray]:
@@ -37,7 +42,7 @@ def walk(jaxpr: Any, constants: Sequence[Any], inputs: Values) -> list[np.ndarra
         with np.errstate(all="ignore"):  # constants may be NaN or infinite
             return [symbolic(output) for output in walker.call(jaxpr, inputs, constants)]
 
-    outputs = walked(has_layers=not is_large)
+    outputs = walked(has_layers=not (is_large or is_plain))
     gathered = [layers.as_networks(list(output.flat)) for output in outputs]
     if None in gathered:
         gathered = [list(output.flat) for output in walked(has_layers=False)]
@@ -93,7 +98,9 @@ class _Walk:
     def opaque(self, equation: Any, name: str, inputs: Values) -> Values:
         atoms = [*equation.invars, *equation.outvars]
         odd = next((f" on {a.aval.dtype} values" for a in atoms if not is_modelled([a])), "")
-        message = f"`{name}`{odd} at {self.place} cannot be bounded. {support.advice(name)}"
+        message = (
+            f"`{name}`{odd} at {self.place} cannot be bounded. {support.advice(name, self.place)}"
+        )
         items = [item for value in inputs if is_symbolic(value) for item in value.flat]
         pairs = [(z.real, z.imag) if isinstance(z, Complex) else (z,) for z in items]
         sources = [node for pair in pairs for node in pair]

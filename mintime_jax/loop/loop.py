@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ..result.records import relative_gap
+from ..runtime import deadline
 from .findings import Findings
 from .state import SolverState
 from .strategy import Offer, Priority, Strategy
@@ -20,6 +21,7 @@ _MEMORY = (3.0, 6.0)
 _COMPILING = 0.6  # of the time left
 _LEEWAY = 3.0  # seconds; what is this short may run over, as its estimate may well be too high
 _NARROWEST = 1e-9  # closing a gap beyond this, or beyond what was asked for, is no gain
+_CUT_SHORT = Findings(0.0, is_cut_short=True)
 
 
 @dataclasses.dataclass
@@ -65,19 +67,31 @@ class Step(NamedTuple):
 
 def run(workers: Sequence[Worker], solver: SolverState) -> Iterator[Step]:
     while not (solver.bracket.dispute or solver.task.clock.expired()):
-        made = offers(workers, solver) if solver.bracket.upper_bound else []
-        # A compilation cannot be stopped, so one that would use up the time is never begun.
-        allowed = _COMPILING * solver.task.clock.remaining + _LEEWAY
-        in_time = [(worker, offer) for worker, offer in made if offer.compilation <= allowed]
-        if (choice := choose(in_time, solver)) is None:
-            if choose(made, solver) is not None:
-                yield Step("", skipped := Findings(0.0, is_cut_short=True), solver.after(skipped))
+        try:
+            with deadline.until(solver.task.clock.last_moment):
+                worker, found = _turn(workers, solver)
+        except deadline.OverdueError:
+            worker, found = None, _CUT_SHORT
+        if found is None:
             return
-        worker, before = choice[0], solver
-        found, worker.state = worker.strategy.step(worker.state, before)
-        solver = before.after(found)
+        before, solver = solver, solver.after(found)
+        if worker is None:
+            yield Step("", found, solver)
+            return
         worker.note(found, before, solver)
         yield Step(worker.strategy.method, found, solver)
+
+
+def _turn(workers: Sequence[Worker], solver: SolverState) -> tuple[Worker | None, Findings | None]:
+    made = offers(workers, solver) if solver.bracket.upper_bound else []
+    # A compilation cannot be stopped, so one that would use up the time is never begun.
+    allowed = _COMPILING * solver.task.clock.remaining + _LEEWAY
+    in_time = [(worker, offer) for worker, offer in made if offer.compilation <= allowed]
+    if (choice := choose(in_time, solver)) is None:
+        return None, None if choose(made, solver) is None else _CUT_SHORT
+    worker = choice[0]
+    found, worker.state = worker.strategy.step(worker.state, solver)
+    return worker, found
 
 
 def offers(workers: Sequence[Worker], solver: SolverState) -> list[tuple[Worker, Offer]]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import limits
+from ..expression.algebra.expansion import expanded
 from ..expression.calculus import derivative, is_expressed, substitute, variables
 from ..expression.formula import Formula, Function
 from ..expression.node import Node, operations, variable
@@ -34,17 +35,22 @@ _NO_BOUND = 1e60  # a proof must show that no path gets this far
 _LIKELY_HORIZON = 64  # times the survey's time
 
 
-def build_model(problem: Statement, near: np.ndarray | None = None) -> Model:
+def build_model(
+    problem: Statement, near: np.ndarray | None = None, *, is_plain: bool = False
+) -> Model:
     """Trace afresh, so that the model is the function as it behaves now.
 
     Of a box of starts, the one nearest to `near` stands for all in scales and guesses.
+    A plain one has every formula in scalars, as it was traced: proofs up to format 3 are of that.
     """
-    model = _build(problem, near)
+    model = _build(problem, near, is_plain=is_plain)
     if model.size > limits.STATES and not model.is_linear:
         advice = f"Reduce the model; only a linear one may have up to {limits.LINEAR_STATES}."
         limits.require_at_most("States of a nonlinear model", model.size, limits.STATES, advice)
     if problem.via or problem.cyclic:
-        model = dataclasses.replace(model, linked=build_phases(phases_of(problem)))
+        model = dataclasses.replace(
+            model, linked=build_phases(phases_of(problem), is_plain=is_plain)
+        )
     if problem.running_cost is None:
         return model
     costed = build_phases([*map(by_cost, model.linked)])
@@ -56,7 +62,7 @@ def build_model(problem: Statement, near: np.ndarray | None = None) -> Model:
     )
 
 
-def build_phases(statements: Sequence[Statement]) -> tuple[Model, ...]:
+def build_phases(statements: Sequence[Statement], *, is_plain: bool = False) -> tuple[Model, ...]:
     """Each but the first starts wherever the one before may end."""
     models: list[Model] = []
     for k, statement in enumerate(statements):
@@ -67,11 +73,17 @@ def build_phases(statements: Sequence[Statement]) -> tuple[Model, ...]:
                 assign(statement, start=next_starts(before, ends_of(before), before.horizon))
                 near = next_start(before)
             alike = (own for own in models if own.problem.dynamics is statement.dynamics)
-            models.append(_build(statement, near, next(alike, None)))
+            models.append(_build(statement, near, next(alike, None), is_plain=is_plain))
     return tuple(models)
 
 
-def _build(problem: Statement, near: np.ndarray | None = None, alike: Model | None = None) -> Model:
+def _build(
+    problem: Statement,
+    near: np.ndarray | None = None,
+    alike: Model | None = None,
+    *,
+    is_plain: bool = False,
+) -> Model:
     size, controls = problem.states.lower.size, control_set(problem.controls).size
     functions, formulas = dict[str, Function](), dict[str, list[Node]]()
     stated = bound(problem)
@@ -91,21 +103,26 @@ def _build(problem: Statement, near: np.ndarray | None = None, alike: Model | No
             traced = trace(
                 argument, given, size, controls if name in WITH_CONTROL else None, outputs
             )
-            functions[name], formulas[name] = traced, traced.expressions()
-    model = dataclasses.replace(_assemble(problem, functions, formulas, near), alike=alike)
+            functions[name], formulas[name] = traced, traced.expressions(is_plain=is_plain)
+    rates = formulas["dynamics"]
+    if not (is_plain or isinstance(stated.dynamics, Derived)):
+        rates = expanded(rates)
+    model = dataclasses.replace(_assemble(problem, functions, formulas, rates, near), alike=alike)
     # The horizon is only a guess here. Every proof compares them again, on its own.
     horizon = problem.horizon or _LIKELY_HORIZON * (alike or model).survey.time
     refused = model.unfaithful(horizon, model.surroundings)
     for name in refused:
         inputs = 1 + size + controls * (name in WITH_CONTROL)
         formulas[name] = fidelity.unexpressed(name, len(formulas[name]), inputs)
-    return _assemble(problem, functions, formulas, near) if refused else model
+    rates = formulas["dynamics"] if "dynamics" in refused else rates
+    return _assemble(problem, functions, formulas, rates, near) if refused else model
 
 
 def _assemble(
     problem: Statement,
     functions: dict[str, Function],
     formulas: dict[str, list[Node]],
+    rates: list[Node],
     near: np.ndarray | None,
 ) -> Model:
     given, size = np.stack([problem.states.lower, problem.states.upper]), problem.states.lower.size
@@ -118,7 +135,7 @@ def _assemble(
         name: rows
         if name in ("dynamics", "cost", "terminal")
         else list(map(signs_of_infinities, rows))
-        for name, rows in formulas.items()
+        for name, rows in (formulas | {"dynamics": rates}).items()
     }
     dynamics, constraint, mixed, target_function = (
         nodes.get(name, []) for name in ("dynamics", "constraint", "mixed", "target")

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from .. import limits
 from ..expression.calculus import is_affine, is_expressed, variables
+from ..expression.call import calls_in
 from ..expression.formula import Function
 from ..expression.node import Node, ordered, variable
 from . import fidelity, geometry, scales
@@ -238,9 +239,18 @@ class Model:
         names = []
         for name, traced in self.functions.items():
             rows = slice(None if name in WITH_CONTROL else 1 + self.size)
-            if not fidelity.is_faithful(traced, self.formulas[name], near[rows], far[rows]):
+            forms = {tuple(self.formulas[name]), *[tuple(self.dynamics)] * (name == "dynamics")}
+            if not all(fidelity.is_faithful(traced, own, near[rows], far[rows]) for own in forms):
                 names.append(name)
         return names
+
+    @property
+    def is_rewritten(self) -> bool:
+        """Whether a plain model of the same problem would have other formulas."""
+        return any(
+            own.dynamics != own.formulas["dynamics"] or any(map(calls_in, own.formulas.values()))
+            for own in (self.in_time or self).phases
+        )
 
     def digest(self) -> str:
         """Equal for two models only if they are the same problem."""

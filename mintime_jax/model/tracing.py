@@ -88,11 +88,11 @@ class Traced(Function):
     def length(self) -> int:
         return _length(self.program.jaxpr)
 
-    def expressions(self) -> list[Node]:
+    def expressions(self, *, is_plain: bool = False) -> list[Node]:
         size = self.program.jaxpr.invars[-1].aval.shape[0]
         inputs = np.array([variable(i) for i in range(size)], object)
         try:
-            return list(walk(self.program.jaxpr, self.constants, [inputs])[0])
+            return list(walk(self.program.jaxpr, self.constants, [inputs], is_plain=is_plain)[0])
         except RecursionError:
             message = "a chain of operations is too long to be bounded"
             count = self.program.jaxpr.outvars[0].aval.shape[0]

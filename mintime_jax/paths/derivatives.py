@@ -14,7 +14,8 @@ from jaxtyping import Float
 from ..expression.calculus import derivative, substitute
 from ..expression.call import calls_in
 from ..expression.formula import Formula
-from ..expression.node import ZERO, Node, apply, ordered, variable, weights_of
+from ..expression.node import ZERO, Node, apply, nearest_float, ordered, variable, weights_of
+from ..runtime.deadline import look
 from ..runtime.kernel import library
 
 Points = Float[np.ndarray, "inputs points"]
@@ -71,6 +72,7 @@ class _Mapped:
         rows = np.ascontiguousarray(np.vstack(parts).T)
         results = np.zeros((len(rows), self.count))
         if results.size:
+            look()
             buffer, run = self.over(len(rows)).buffer()
             buffer.set_arg(0, rows.data)
             buffer.set_res(0, results.data)
@@ -101,8 +103,8 @@ def _translated(nodes: list[Node], point: Any, plane: Any) -> dict[Node, Any]:
         args = [values[arg] for arg in node.args]
         if node.op == "variable":
             values[node] = point[node.data]
-        elif node.op == "constant":
-            values[node] = casadi.SX(node.data)
+        elif node.op in ("constant", "ratio"):
+            values[node] = casadi.SX(nearest_float(node))
         elif node.op == "dot":
             if node.args not in stacked:
                 stacked[node.args] = casadi.vertcat(*args)

@@ -45,6 +45,6 @@ def _nodes(model: Model) -> list[Node]:
 
 
 def _without_functions(model: Model) -> Model:
-    left_out: dict[str, Any] = {"problem": None, "functions": {}, "formulas": {}}
+    left_out: dict[str, Any] = {"problem": None, "functions": {}, "formulas": {}, "alike": None}
     in_time = model.in_time and _without_functions(model.in_time)
     return dataclasses.replace(model, in_time=in_time, **left_out)

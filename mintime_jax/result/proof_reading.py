@@ -21,6 +21,7 @@ from ..certify.splines.cover import Fineness
 from ..certify.splines.proof import SplinesCertificate, Subsolution
 from ..certify.squares.barrier import BarrierFunction, Squares
 from ..certify.squares.proof import SquaresCertificate
+from ..certify.track.inertia import InertiaCertificate
 from ..certify.track.proof import TrackCertificate
 from ..certify.tube.proof import TubeCertificate
 from ..model.relaxation import Relaxation
@@ -209,6 +210,10 @@ def layers_of(data: Data, arrays: Arrays) -> tuple[Subsolution, ...]:
     return tuple(layers)
 
 
+def _inertia(data: Data, arrays: Arrays) -> InertiaCertificate:
+    return InertiaCertificate(float(data["lower_bound"]), int(data["state"]), int(data["sign"]))
+
+
 def _durations(data: Data, arrays: Arrays) -> DurationsCertificate:
     covers = tuple(
         Cover(
@@ -231,6 +236,7 @@ _PLAIN: dict[str, Any] = {
     "linear": _linear,
     "linear-cost": _linear_cost,
     "track": _track,
+    "inertia": _inertia,
     "splines": _splines,
     "durations": _durations,
 }

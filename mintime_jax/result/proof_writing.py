@@ -17,6 +17,7 @@ from ..certify.mesh.proof import MeshCertificate
 from ..certify.relaxation import RelaxationCertificate
 from ..certify.splines.proof import SplinesCertificate, Subsolution
 from ..certify.squares.proof import SquaresCertificate
+from ..certify.track.inertia import InertiaCertificate
 from ..certify.track.proof import TrackCertificate
 from ..certify.tube.proof import TubeCertificate
 from ..value.encoding import encode_value
@@ -171,6 +172,7 @@ _KINDS: dict[type, tuple[str, Any]] = {
     LinearCertificate: ("linear", _linear),
     LinearCostCertificate: ("linear-cost", _linear),
     SplinesCertificate: ("splines", _splines),
+    InertiaCertificate: ("inertia", lambda own: (own._asdict(), {})),
     TrackCertificate: ("track", _track),
     RelaxationCertificate: ("sum", _relaxation),
     GuessedBoxCertificate: ("guessed-box", _guessed_box),

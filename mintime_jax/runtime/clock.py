@@ -9,7 +9,7 @@ from typing import Any
 from .interrupts import raise_pending
 from .portable import portable
 
-_GRACE = 1.0  # seconds
+_GRACE, _LATE = 1.0, 0.03  # seconds; and a share of the time limit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +54,11 @@ class Clock:
     def is_overdue(self) -> bool:
         """Whether even a nearly finished path has had its grace."""
         return time.monotonic() > self.end + _GRACE
+
+    @property
+    def last_moment(self) -> float:
+        """After it, even such a path is given up."""
+        return self.end + 2 * _GRACE + _LATE * (self.end - self.started)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process gets the time that is left."""

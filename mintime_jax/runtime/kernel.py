@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import threadpoolctl
 
-from . import devices, interrupts
+from . import deadline, devices, interrupts
 
 # In the place of `jax.jit`, if compiled kernels are kept on disk. Only the command sets it.
 store: Callable[..., Any] | None = None
@@ -180,5 +180,6 @@ class Kernel:
 
     def on_device(self, *args: Any, **static: Any) -> Any:
         """For a result that only another kernel reads."""
+        deadline.look()
         with jax.default_device(self.device or devices.host()):
             return self.jitted(**static)(*args)

@@ -14,6 +14,7 @@ from ..certify.memory import Memory
 from ..certify.mesh.proof import MeshCertificate
 from ..certify.relaxation import RelaxationCertificate, relaxed
 from ..certify.splines.proof import SplinesCertificate
+from ..certify.track.inertia import InertiaCertificate
 from ..certify.track.proof import TrackCertificate
 from ..expression.calculus import variables
 from ..loop.state import SolverState
@@ -101,7 +102,7 @@ def _left_out(memory: Memory, certificate: Certificate | None) -> Iterator[str]:
             has_cost = isinstance(certificate, LinearCostCertificate)
             if not (costed_part(memory).linear if has_cost else linear_part(memory)).is_whole:
                 yield "any obstacle, and whatever is not linear" + " or convex" * has_cost
-        case TrackCertificate(state=state):
+        case TrackCertificate(state=state) | InertiaCertificate(state=state):
             yield f"all but how fast {_names(model, [state])} can move"
         case MeshCertificate(axes=axes) if model.size > len(axes):
             yield f"how any state moves but {_names(model, axes)}"

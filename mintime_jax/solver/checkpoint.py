@@ -114,7 +114,10 @@ def read(memory: Memory, options: Options) -> Checkpoint | None:
 
 
 def _as_once_read(model: Model) -> Model:
-    """Checkpoints up to 0.2.0 are of a model in which nearly a whole turn counted as all of it."""
+    """Checkpoints up to 0.2.0 are of a model in which nearly a whole turn counted as all of it.
+
+    Those up to format 3 are of a plain one.
+    """
     problem, periods = copy.copy((model.in_time or model).problem), (model.in_time or model).periods
 
     def widened(shape: Any) -> Any:
@@ -129,4 +132,4 @@ def _as_once_read(model: Model) -> Model:
     assign(
         problem, target=widened(problem.target), obstacles=tuple(map(widened, problem.obstacles))
     )
-    return build_model(problem)
+    return build_model(problem, is_plain=True)

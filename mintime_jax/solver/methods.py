@@ -17,6 +17,7 @@ from ..methods.shooting.polish import Polish
 from ..methods.shooting.search import Search
 from ..methods.splines.strategy import Splines
 from ..methods.squares.strategy import Squares
+from ..methods.track.inertia import Inertia
 from ..methods.track.strategy import Track
 from ..methods.tube.strategy import Tube
 from .blocks import Blocks
@@ -47,7 +48,7 @@ def _for_a_relaxation(task: Task) -> list[Worker]:
 
 # A strategy has the first rank that lists it and suits the problem.
 ORDER = (
-    Rank([Given(), Track(), Polish()]),
+    Rank([Given(), Track(), Inertia(), Polish()]),
     Rank([linear.Linear()], linear.is_decisive, is_decisive=True),
     Rank([costed.LinearWithCost()], costed.is_decisive, is_decisive=True),
     Rank([Mesh(), Front()], _is_a_map, is_decisive=True),

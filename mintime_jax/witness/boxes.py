@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from ..certify.corridors.corridor import Corridor
 from ..certify.reach import Reach
+from ..certify.track.inertia import Ramps
 from ..certify.track.proof import Cells
 from ..model.domain import Boxes
 from ..model.model import Model
@@ -135,3 +136,21 @@ class Corridors(StandIn):
         if not path.arrives_by(self.horizon - path.slack[0]) or self.leaves is None:
             return True
         return any(is_in_corridor(leaf, path, self.is_counted) for leaf in self.leaves)
+
+
+@dataclasses.dataclass(frozen=True)
+class TheRamps(StandIn):
+    name = "the speed that a joint's inertia allows"
+    ramps: Ramps
+    sign: int
+
+    def holds(self, path: Path) -> bool:
+        speed, times, caps, _ = self.ramps
+        least = self.sign * path.states[speed] - path.slack[1 + speed]
+        ages = [path.times + path.lag, path.times[-1] - path.times + path.slack[0]]
+        return all(
+            np.all(
+                least <= np.r_[np.maximum.accumulate(own), np.inf][np.searchsorted(times[1:], age)]
+            )
+            for own, age in zip(caps[: 1 + path.arrives], ages, strict=False)
+        )

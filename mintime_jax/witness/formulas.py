@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..arithmetic.polynomial import Monomial, slope, symbols_in
-from ..certify.algebra.simplified import Simplified
-from ..certify.algebra.symbols import Box
 from ..certify.squares.lifting import Lifted
+from ..expression.algebra.simplified import Simplified
+from ..expression.algebra.symbols import Box
 from ..expression.enclosure import Enclosure
 from ..expression.node import Node
 from ..model.model import Model

@@ -22,12 +22,13 @@ from ..certify.mesh.proof import MeshCertificate
 from ..certify.relaxation import RelaxationCertificate, Relaxed, relaxed
 from ..certify.splines.proof import Scope, SplinesCertificate
 from ..certify.squares.proof import SquaresCertificate
+from ..certify.track.inertia import InertiaCertificate, ramps_of
 from ..certify.track.proof import TrackCertificate, cells_of
 from ..certify.tube.proof import TubeCertificate, shortened, simplified_on
 from ..model.model import Model
 from ..model.relaxation import Relaxation, is_late
 from ..runtime.clock import Clock
-from .boxes import Corridors, TheGuessedBox, TheReach, TrackCells
+from .boxes import Corridors, TheGuessedBox, TheRamps, TheReach, TrackCells
 from .costs import TheConvexCost
 from .formulas import MultipliedOut, PolynomialModel
 from .paths import Path
@@ -97,6 +98,8 @@ def stand_ins(memory: Memory, certificate: Certificate, clock: Clock) -> Iterato
             yield Through(TheConvexCost(plain, costed_part(memory).linear), timely)
             for horizon in {costate.horizon for costate in costates}:
                 yield Through(TheReach(plain, cost_reach(memory, horizon, budget)), cheap)
+        case InertiaCertificate(_, state, sign):
+            yield TheRamps(ramps_of(memory, state, sign), sign)
         case TrackCertificate(_, state, sign, rounds):
             if (cells := cells_of(memory, state, sign, rounds)) is not None:
                 yield TrackCells(model, state, sign, cells, is_swept=len(rounds) > 1)

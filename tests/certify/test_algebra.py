@@ -9,10 +9,10 @@ from numpy import inf, pi
 
 import mintime_jax as mt
 from benchmarks.models import spin_flip
-from mintime_jax.certify.algebra.simplified import simplified
 from mintime_jax.certify.memory import Memory
 from mintime_jax.certify.squares.proof import SquaresCertificate
 from mintime_jax.errors import UnsupportedError
+from mintime_jax.expression.algebra.simplified import simplified
 from mintime_jax.expression.calculus import inputs_read
 from mintime_jax.methods.squares.points import value_at
 from mintime_jax.model.build import build_model

@@ -13,8 +13,6 @@ from mintime_jax.arithmetic.expansion import Expansion
 from mintime_jax.arithmetic.midrad import MidRad
 from mintime_jax.arithmetic.polynomial import Ring
 from mintime_jax.arithmetic.quadratic import Model, lower_bound
-from mintime_jax.certify.algebra.simplified import Simplified
-from mintime_jax.certify.algebra.symbols import Symbols
 from mintime_jax.certify.chosen_reach import reach
 from mintime_jax.certify.core import core_of
 from mintime_jax.certify.corridors.corridor import first_corridor
@@ -29,6 +27,8 @@ from mintime_jax.certify.track.proof import cells_of
 from mintime_jax.certify.track.slabs import Limits
 from mintime_jax.certify.tube.contractor import Relaxer
 from mintime_jax.certify.tube.proof import TubeCertificate
+from mintime_jax.expression.algebra.simplified import Simplified
+from mintime_jax.expression.algebra.symbols import Symbols
 from mintime_jax.expression.node import apply, variable
 from mintime_jax.methods.squares.points import value_at
 from mintime_jax.model.build import build_model

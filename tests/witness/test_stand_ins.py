@@ -12,7 +12,6 @@ import pytest
 from numpy import inf
 
 import mintime_jax as mt
-from mintime_jax.certify.algebra.simplified import simplified
 from mintime_jax.certify.core import core_of
 from mintime_jax.certify.memory import Memory
 from mintime_jax.certify.reach import reach_of
@@ -21,6 +20,7 @@ from mintime_jax.certify.squares.proof import SquaresCertificate
 from mintime_jax.certify.track.proof import cells_of
 from mintime_jax.certify.tube.proof import TubeCertificate, shortened, simplified_on
 from mintime_jax.errors import UnsupportedError
+from mintime_jax.expression.algebra.simplified import simplified
 from mintime_jax.expression.formula import Formula
 from mintime_jax.model.build import build_model
 from mintime_jax.model.domain import way_of

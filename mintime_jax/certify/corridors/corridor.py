@@ -17,12 +17,12 @@ from jaxtyping import Float
 from ...arithmetic import circle
 from ...arithmetic.midrad import MidRad
 from ...arithmetic.rounding import above, up
+from ...expression.algebra.simplified import Simplified
 from ...expression.enclosure import Enclosure
 from ...model.decomposition import Structure
 from ...model.domain import Boxes
 from ...model.model import Model
 from ...value.relaxation import Ranges
-from ..algebra.simplified import Simplified
 
 _LEAST = 1e-135  # of a move: with less, a product of two might underflow
 _SWEEPS = 12

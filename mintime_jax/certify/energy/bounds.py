@@ -22,10 +22,10 @@ from ...arithmetic.midrad import MidRad
 from ...arithmetic.polynomial import Monomial, Polynomial, symbols_in
 from ...arithmetic.rounding import down
 from ...errors import UnsupportedError
+from ...expression.algebra.reading import Reader
+from ...expression.algebra.symbols import Symbols, cells_of, within_floats
 from ...model.links import whole_box, whole_starts
 from ...model.model import Model
-from ..algebra.reading import Reader
-from ..algebra.symbols import Symbols, cells_of, within_floats
 from .forms import Variables, energies
 
 _CELLS = 2**8  # of all the angles

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.linalg
 
 from ...arithmetic.polynomial import Monomial, Polynomial, joined
+from ...expression.algebra.symbols import Symbols
 from ...model.structure import components
-from ..algebra.symbols import Symbols
 
 _DEGREES = range(5)  # of the coefficients
 _MOST_MONOMIALS = 400

@@ -8,12 +8,12 @@ import numpy as np
 
 from ...arithmetic.polynomial import Polynomial, number, plus, scaled, symbol, symbols_in
 from ...errors import UnsupportedError
+from ...expression.algebra.reading import Reader
+from ...expression.algebra.symbols import Box, Circle, Symbols
 from ...expression.calculus import inputs_read, is_expressed
 from ...expression.node import Node, operations
 from ...model.linear import cases_of
 from ...model.model import Model
-from ..algebra.reading import Reader
-from ..algebra.symbols import Box, Circle, Symbols
 from ..constraints import ball_constraints, path_constraints, target_constraints
 from .invariants import Form, conserved_forms, twins
 

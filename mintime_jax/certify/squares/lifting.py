@@ -26,9 +26,9 @@ from ...arithmetic.polynomial import (
 )
 from ...arithmetic.rounding import above, down, float_above, float_below, roundoff, up
 from ...errors import UnsupportedError
+from ...expression.algebra.symbols import Box
 from ...model.model import Model
 from ...value.relaxation import Ranges
-from ..algebra.symbols import Box
 from ..corridors.corridor import Corridor
 from .algebraic import Algebraic, with_their_rules
 from .remainders import with_remainder

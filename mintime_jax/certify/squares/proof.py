@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import UnsupportedError
+from ...expression.algebra.symbols import within_floats
 from ...expression.calculus import substitute
 from ...expression.node import ONE
 from ...model.structure import structure_of
 from ...runtime.clock import Clock
-from ..algebra.symbols import within_floats
 from ..chosen_reach import regular_reach
 from ..corridors.corridor import Corridor, Propagator, first_corridor
 from ..corridors.proof import checked, leaves_of

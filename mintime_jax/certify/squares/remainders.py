@@ -10,11 +10,11 @@ import numpy as np
 from ...arithmetic.midrad import MidRad
 from ...arithmetic.polynomial import Polynomial, Ring, number, plus, scaled, symbol
 from ...errors import UnsupportedError
+from ...expression.algebra.symbols import FINE_CELLS, Box, cells_of
 from ...expression.calculus import variables
 from ...expression.enclosure import Enclosure
 from ...expression.formula import Formula
 from ...expression.node import ONE, Node, mul, total, variable
-from ..algebra.symbols import FINE_CELLS, Box, cells_of
 
 _DEGREES = (0, 3, 2, 2)  # of the fit, by the number of its variables; with more it is linear
 _SAMPLES = 512

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...arithmetic.magnitude import Magnitude
+from ...expression.algebra.simplified import Simplified
 from ...expression.calculus import is_expressed, substitute
 from ...expression.node import ONE, Node
 from ...model import geometry
@@ -10,7 +11,6 @@ from ...model.model import Model
 from ...model.sets import Ball
 from ...model.structure import structure_of
 from ...value.relaxation import Relaxation
-from ..algebra.simplified import Simplified
 from ..constraints import control_constraints, path_constraints
 from ..corridors.corridor import Corridor, Propagator
 from ..corridors.tree import Corridors

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...expression.algebra.simplified import Simplified, simplified
 from ...runtime.clock import Clock
-from ..algebra.simplified import Simplified, simplified
 from ..chosen_reach import bounded_reach, regular_reach
 from ..corridors.corridor import first_corridor
 from ..corridors.proof import checked

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...certify.algebra.symbols import within_floats
 from ...certify.corridors.proof import root_of
 from ...certify.corridors.tree import Op
 from ...certify.relaxation import RelaxationCertificate
 from ...certify.squares.algebraic import algebraic
 from ...certify.squares.proof import SLABS, SquaresCertificate
 from ...errors import UnsupportedError
+from ...expression.algebra.symbols import within_floats
 from ...expression.calculus import is_affine, is_expressed, substitute
 from ...expression.node import ONE
 from ...loop.findings import Estimate, Findings

@@ -59,7 +59,7 @@ class Tube(Strategy[Tree]):
         is_spent = state.is_stuck and not (
             _is_outdated(state, solver) or _next_share(state, solver)
         )
-        if not solver.can_prove or is_spent or solver.goal == np.inf:
+        if not solver.can_prove or is_spent or (solver.has_aim and solver.goal == np.inf):
             return None
         compilation = 0.0 if state.heading else solver.task.simulation_compilation  # of its units
         priority = Priority.expecting(_is_opening(state, solver))

@@ -23,8 +23,8 @@ from ...arithmetic.polynomial import (
     symbols_in,
 )
 from ...arithmetic.rounding import float_below
-from ...expression.enclosure import Enclosure
-from ...expression.node import Node, apply, ordered, variable, weights_of
+from ..enclosure import Enclosure
+from ..node import Node, apply, ordered, variable, weights_of
 from .symbols import Box, Symbols
 
 Factor = frozenset[tuple[Monomial, Fraction]]
@@ -84,6 +84,8 @@ class Reader:
                 return Term(symbol(node.data))
             case "constant":
                 return Term(number(node.data)) if math.isfinite(node.data) else None
+            case "ratio":
+                return Term(number(Fraction(*node.data)))
             case "add":
                 return self._sum(*args)
             case "dot":

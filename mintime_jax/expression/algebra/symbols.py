@@ -15,9 +15,9 @@ from ...arithmetic.interval import Interval
 from ...arithmetic.polynomial import Polynomial, Ring, number, plus, scaled, symbol, symbols_in
 from ...arithmetic.rounding import float_above, float_below
 from ...errors import UnsupportedError
-from ...expression.calculus import variables
-from ...expression.enclosure import Enclosure
-from ...expression.node import Node, apply, variable
+from ..calculus import variables
+from ..enclosure import Enclosure
+from ..node import Node, apply, variable
 
 Box = Float[np.ndarray, "2 1+n+m"]
 Cells = Float[np.ndarray, "2 1+n+m cells"]

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...arithmetic.polynomial import Polynomial, plus, scaled, symbols_in
-from ...expression.node import ONE, Node, mul, total
+from ..node import ONE, Node, mul, total
 from .reading import Reader
 from .symbols import Box, Symbols, within_floats
 

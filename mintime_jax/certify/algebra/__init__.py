@@ -1,1 +1,0 @@
-"""Exact algebra on a formula, which the tube and the squares share."""
