@@ -7,6 +7,7 @@ which other threads may make in any order. The kernel stays on the CPU. With its
 is slower at it.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,6 +27,7 @@ from . import tape
 Packed = Float[np.ndarray, "expressions rows boxes"]
 
 _AT_ONCE = 4096  # boxes; they then stay in a CPU's cache
+_MOST_NUMBERS, _FEWEST = 2**23, 128  # in all registers of a kernel; and its boxes
 _FIRST_NAME = 10**6  # of the variables that stand for calls
 _WORTH_COMPILING = 3 * 10**6  # boxes times instructions
 
@@ -69,17 +71,21 @@ class Batched:
         for callee, arguments in self.calls:
             inputs = np.r_[inputs, callee.models(arguments(inputs), self.dimension)]
         boxes = inputs.shape[2]
-        parts = np.split(inputs, range(_AT_ONCE, boxes, _AT_ONCE), axis=2)
         if inputs.size and self.may_compile and boxes * int(self.code.length) >= _WORTH_COMPILING:
-            return np.concatenate(divided(self._by_kernel, parts), axis=2)
+            # A long formula has many registers.
+            room = max(_MOST_NUMBERS // (self.machine.registers * inputs.shape[1]), _FEWEST)
+            width = min(2 ** (room.bit_length() - 1), _AT_ONCE)
+            parts = np.split(inputs, range(width, boxes, width), axis=2)
+            return np.dstack(divided(functools.partial(self._by_kernel, width), parts))
+        parts = np.split(inputs, range(_AT_ONCE, boxes, _AT_ONCE), axis=2)
         return np.concatenate([self._by_numpy(part) for part in parts], axis=2)  # it holds the GIL
 
     def _by_numpy(self, inputs: Packed) -> Packed:
         registers = tape.run(np, self.machine, self.tables, self.code, inputs, self.dimension)
         return registers[self.code.outputs[: self.count]]
 
-    def _by_kernel(self, inputs: Packed) -> Packed:
-        padded = np.pad(inputs, [(0, 0), (0, 0), (0, _AT_ONCE - inputs.shape[2])], "edge")
+    def _by_kernel(self, width: int, inputs: Packed) -> Packed:
+        padded = np.pad(inputs, [(0, 0), (0, 0), (0, width - inputs.shape[2])], "edge")
         found = _models(
             self.tables, self.code, padded, machine=self.machine, dimension=self.dimension
         )

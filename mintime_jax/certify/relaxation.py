@@ -30,6 +30,7 @@ from .memory import Memory, remembered
 from .mesh.proof import MeshCertificate
 from .momenta import momenta
 from .regularity import everywhere_until, require_premises
+from .tabulated import tabulated
 from .track.proof import TrackCertificate
 
 _PATIENT = (FrontCertificate, MeshCertificate, TrackCertificate)  # their paths may wait
@@ -79,7 +80,7 @@ class RelaxationCertificate(NamedTuple):
 
 @remembered
 def relaxed(memory: Memory, relaxation: Relaxation) -> Relaxed:
-    model, (kind, k, begins, block, until, scales) = memory.model, relaxation
+    model, (kind, k, begins, block, until, scales, cells) = memory.model, relaxation
     if kind == "phase":
         own = without_costs(model.phases[k])
         if is_late(model, k):
@@ -96,6 +97,8 @@ def relaxed(memory: Memory, relaxation: Relaxation) -> Relaxed:
     if kind == "core" and model.in_time is not None:
         return _of(core_with_a_cost(memory, until))._replace(is_in_time=True)
     horizon = float(sum_above(until, -least_at_the_end(memory)))
+    if kind == "table":
+        return _of(tabulated(memory, horizon, cells))
     if kind == "block":
         return _of(projected(model, block))
     return _of({"core": core_problem, "momenta": momenta}[kind](memory, horizon))

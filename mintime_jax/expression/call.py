@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arithmetic.backend import Array
 from ..arithmetic.interval import Interval
-from .node import Node, apply, ordered
+from .node import Node, apply, operations, ordered
 
 
 class Callee(abc.ABC):
@@ -53,6 +53,11 @@ class Callee(abc.ABC):
 
 
 Call = tuple[Callee, tuple[Node, ...]]
+
+
+def work_of(outputs: Sequence[Node]) -> int:
+    """About the operations on Taylor models that they take."""
+    return operations(outputs) + sum(own.work - own.operations for own, _ in calls_in(outputs))
 
 
 def calls_in(outputs: Sequence[Node]) -> list[Call]:

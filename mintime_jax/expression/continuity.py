@@ -20,13 +20,19 @@ def is_continuous(outputs: Sequence[Node]) -> bool:
     return all(_absorbs(node, arg) for node in nodes for arg in node.args if arg.op in TESTS)
 
 
+def guards_a_pole(node: Node) -> bool:
+    """Whether it is `1 / a`, or undefined if `a` is 0."""
+    if node.op != "select" or (test := node.args[0]).op != "zero":
+        return False
+    return node.args[1:] == (_UNDEFINED, apply("reciprocal", *test.args))
+
+
 def _absorbs(reader: Node, test: Node) -> bool:
     """Whether it has one value for both outcomes, where the test flips."""
-    if reader.op == "select" and reader.args[0] is test:
-        if test.op == "isnan":
-            return set(hazards(test.args[0])) <= set(hazards(reader.args[1]))
-        if _UNDEFINED in reader.args[1:]:
-            return True
+    if guards_a_pole(reader):
+        return True
+    if reader.op == "select" and reader.args[0] is test and test.op == "isnan":
+        return set(hazards(test.args[0])) <= set(hazards(reader.args[1]))
     source, level = test.args[0], ZERO
     while source.op in ("add", "mul") and is_finite_constant(number := source.args[0]):
         if source.op == "mul" and number is not MINUS_ONE:

@@ -24,7 +24,7 @@ from .special import may_be_special, product
 
 _AT_ONCE = 2**13  # entries of the widest layer in all boxes, so that they stay in the cache
 _FEWEST = 16  # boxes at once, so that each weight is read for several
-_WORTH_COMPILING = 3 * 10**6  # boxes times `work`
+_WORTH_COMPILING = 5 * 10**5  # boxes times `work`, for each node that is to be compiled
 _WEIGHTS_FOR_AN_OPERATION = 300  # cost as much as one on a Taylor model
 
 
@@ -40,6 +40,7 @@ class Network(Callee):
         steps = sum(length for node, length in lengths.items() if node.args)
         self.operations, self.width = steps + 2 * weights, max(lengths.values())
         self.work = steps // 2 + weights // _WEIGHTS_FOR_AN_OPERATION
+        self._nodes = sum(node.op != "entry" for node in lengths)
         self.may_be_special = any(map(may_be_special, outputs))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -59,7 +60,7 @@ class Network(Callee):
         """As with the tape, the choice of a kernel rests on the call alone."""
         count, batch = inputs.shape[2], max(_AT_ONCE // self.width, _FEWEST)
         parts = np.split(inputs, range(batch, count, batch), axis=2)
-        if count * self.work < _WORTH_COMPILING:
+        if count * self.work < _WORTH_COMPILING * self._nodes:
             return np.dstack([taylor_models(np, self.outputs, part, dimension) for part in parts])
         parts[-1] = np.pad(parts[-1], [(0, 0), (0, 0), (0, -count % batch)], "edge")
         kernel = functools.partial(_models, network=self, dimension=dimension)

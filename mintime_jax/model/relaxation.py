@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 from .model import Model
 from .projection import Block
 
-Kind = Literal["phase", "block", "core", "momenta", "time", "compact", "mayer"]
+Kind = Literal["phase", "block", "core", "momenta", "time", "compact", "mayer", "table"]
 
 
 class Relaxation(NamedTuple):
@@ -20,6 +20,7 @@ class Relaxation(NamedTuple):
     | `time` | All but the costs |
     | `compact` | All, with finite sets, and a terminal cost as a condition of the target |
     | `mayer` | All, with the cost as a state that a second phase pays off in time |
+    | `table` | All, with a table for each costly function, and its error as a control |
 
     Attributes:
         kind: As above.
@@ -28,6 +29,7 @@ class Relaxation(NamedTuple):
         block: The states that are kept.
         until: If positive, it is about the paths that cost no more.
         scales: Of each control whose infinite sides are to be made finite; 0 for the others.
+        cells: Of each table.
     """
 
     kind: Kind = "phase"
@@ -36,6 +38,7 @@ class Relaxation(NamedTuple):
     block: Block = ()
     until: float = 0.0
     scales: tuple[float, ...] = ()
+    cells: int = 0
 
 
 def is_late(model: Model, phase: int) -> bool:

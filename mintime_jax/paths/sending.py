@@ -5,9 +5,12 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
+
 from ..expression.calculus import is_expressed
 from ..expression.node import Node, ordered
 from ..model.model import Model
+from ..model.tracing import Traced
 from ..runtime.messages import packed, unpacked
 from .ground import Ground
 
@@ -18,6 +21,9 @@ def sent(ground: Ground) -> bytes | None:
     """`None` if an optimiser would need those functions, or if its tables are large."""
     nodes = ordered([*_nodes(ground.model), *ground.ends.rows])
     tables = {node.data for node in nodes if node.op == "lookup"}
+    parts = jax.tree.leaves(ground.model.system, is_leaf=lambda part: isinstance(part, Traced))
+    if any(isinstance(part, Traced) for part in parts):
+        return None
     if not is_expressed(nodes) or sum(grid.values.nbytes for grid in tables) > _LARGEST:
         return None
     bare = copy.copy(ground)

@@ -44,12 +44,13 @@ def decoded(data: Data, arrays: Arrays, value: ValueFunction | None = None) -> C
         case "band" if value is not None:
             numbers = {name: float(number) for name, number in data.items() if name != "kind"}
             return LadderCertificate(value, **numbers)
-        case "block" | "core" | "momenta" | "time" | "compact" | "mayer":
+        case "block" | "core" | "momenta" | "time" | "compact" | "mayer" | "table":
             relaxation = Relaxation(
                 kind,
                 block=tuple(map(int, data.get("block", ()))),
                 until=float(data.get("until", 0)),
                 scales=tuple(map(float, data.get("scales", ()))),
+                cells=int(data.get("cells", 0)),
             )
             inner = data["inner"] and _inner(data, arrays, value)
             claim = float(data["lower_bound"]) if "lower_bound" in data else inner.lower_bound

@@ -106,11 +106,11 @@ def _track(own: TrackCertificate) -> Encoded:
 
 def _relaxation(own: RelaxationCertificate) -> Encoded:
     shares, arrays = [], dict[str, np.ndarray]()
-    for (kind, k, begins, block, until, scales), inner in own.parts:
+    for (kind, k, begins, block, until, scales, cells), inner in own.parts:
         data, some = ({"inner": None}, {}) if inner is None else _inner(inner)
         if kind != "phase":
             data |= {"kind": kind, "block": list(block), "until": until, "scales": list(scales)}
-            return data | {"lower_bound": own.lower_bound}, some
+            return data | {"lower_bound": own.lower_bound, "cells": cells}, some
         shares.append(data | {"begins": begins})
         arrays |= {f"stretch_{k}_{name}": array for name, array in some.items()}
     return {"lower_bound": own.lower_bound, "shares": shares}, arrays

@@ -13,6 +13,7 @@ from ..certify.path.enclosure import Aim, Enclosed, Integrator
 from ..certify.path.linear import enclosed_linearly
 from ..certify.path.proof import Proof, proof_at_rest, proof_of, require_formulas
 from ..certify.path.tolerance import Tolerance
+from ..expression.call import work_of
 from ..model.model import Model
 from ..model.trajectory import Trajectory
 from ..runtime.clock import Clock
@@ -21,6 +22,7 @@ from .samples import Accuracy, integrate
 from .simulate import FINE_ACCURACY, SimulatedPath, integration_unit, simulate_again
 
 BRIEF, THOROUGH = 1e7, 1e8  # budgets
+_USUAL_WORK = 300  # operations. With more, a thorough attempt still gets as many passes
 
 # The error that is aimed at and the first tube, relative to each state's extent; and the growth
 # over one step. A wide tube makes for a loose Jacobian, which tells on a long path.
@@ -47,6 +49,8 @@ def proved(
     assert path.tolerance is not None
     try:
         require_formulas(model)
+        if budget > BRIEF and not model.is_large:
+            budget *= max(work_of(model.dynamics) / _USUAL_WORK, 1)
         with np.errstate(all="ignore"):
             if path.time == path.trajectory.ts[0]:
                 proof = proof_at_rest(model, path.trajectory, path.tolerance)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..expression.calculus import is_expressed
+from ..expression.call import work_of
 from ..expression.enclosure import Enclosure
 from ..expression.formula import Formula
 from ..model.model import Model
@@ -21,6 +22,7 @@ _NEGLIGIBLE = 1e-6  # of a state's unit: what an arc may hide without being halv
 _SURPRISE = 1e-4  # of a state's mean speed: a narrow feature below this moves it by under 1e-7
 _NOTABLE = 0.02  # of its enclosure's width; the crest of a smooth rate is far lower
 _MOST_ARCS = 2**14  # for each state
+_MOST_WORK = 2**21  # arcs times operations. A long formula is always overestimated
 _BLOCK = 2**11  # arcs enclosed at once, as every operation's bounds stay in memory
 
 
@@ -40,6 +42,7 @@ def narrow_features(model: Model, samples: Samples, unit: np.ndarray) -> Finding
         return Findings(found[0], is_complete)
     if model.in_time is not None and model.in_time.flow is not None:  # only the cost can have one
         rows = rows[-1:]
+    affordable = min(_MOST_ARCS, _MOST_WORK // work_of(model.dynamics))
     sample, width_of = _evaluators(model, rows)
     unit, speed = unit[rows, None], unit[rows, None] / duration
     # Rounding alone gives an enclosure some width, which no halving removes.
@@ -47,6 +50,7 @@ def narrow_features(model: Model, samples: Samples, unit: np.ndarray) -> Finding
     noise = np.median(width_of(arcs[:1, :, some], us[:, some]), axis=1, keepdims=True)
     floor = _NEGLIGIBLE * speed + 4 * np.nan_to_num(noise, posinf=0)
     first, last, width = sample(arcs[0], us), sample(arcs[3], us), width_of(arcs, us)
+    most = min(affordable + 2 * width.shape[1], _MOST_ARCS)
     doubt, is_stubborn = width > floor, np.zeros(width.shape, bool)
     for _ in range(_HALVINGS):
         if len(kept := np.flatnonzero(doubt.any(axis=0))) == 0:
@@ -70,9 +74,9 @@ def narrow_features(model: Model, samples: Samples, unit: np.ndarray) -> Finding
         with np.errstate(invalid="ignore"):
             hidden = (width - abs(last - first)) * (arcs[3, 0] - arcs[0, 0])
         doubt &= (width > floor) & (is_stubborn | (hidden > _NEGLIGIBLE * unit))
-        doubt &= is_stubborn | (doubt.sum(axis=1, keepdims=True) <= _MOST_ARCS)
+        doubt &= is_stubborn | (doubt.sum(axis=1, keepdims=True) <= affordable)
         # A path that rides on a switch keeps all its arcs in doubt, however short they get.
-        is_hopeless = doubt.sum(axis=1) > _MOST_ARCS
+        is_hopeless = doubt.sum(axis=1) > most
         doubt[is_hopeless], is_complete = False, is_complete and not is_hopeless.any()
     return Findings(np.unique(np.concatenate(found)), is_complete)
 

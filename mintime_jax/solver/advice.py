@@ -36,6 +36,7 @@ _LEFT_OUT = {
     "time": "the costs, but for their least values",
     "core": "all but the linear core, in which each nonlinear term is one more control",
     "momenta": "all but the functions of the state that move linearly",
+    "table": "the fine detail of a network, for which a table stands",
     "phase": "how each phase leads to the next",
 }
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..certify.core import is_worth_having
 from ..certify.costs import window
+from ..certify.tabulated import costly_calls
 from ..expression.calculus import is_expressed
 from ..loop.state import SolverState
 from ..loop.strategy import Offer, Priority
@@ -17,6 +18,7 @@ from .relaxing import TURN, Candidate, Progress, Relaxing, critical, open_candid
 
 _FEWEST_WITH_MOMENTA = 4  # states
 _BUDGETS = (16, 4, 1)  # times the gap: how far below the best cost they are
+_FIRST_TABLE, _MOST_FIRST_CELLS = 2**24, 2**14  # cells times operations: about two seconds
 _LOWEST_BUDGET = 0.5  # of that cost
 
 
@@ -40,6 +42,9 @@ class Blocks(Relaxing):
             found.append(Candidate(Relaxation("core"), short=0.0))
         if model.has_cost or not is_formula:  # the others come after the time alone
             return found + in_time
+        if work := sum(callee.work for callee, _ in costly_calls(model)):
+            cells = min(_FIRST_TABLE // work, _MOST_FIRST_CELLS)
+            found.append(Candidate(Relaxation("table", cells=cells), short=0.0))
         blocks = [*blocks_of(model), outer_states(model) if model.size >= MANY else ()]
         found += [Candidate(Relaxation("block", block=block)) for block in blocks if block]
         if model.size >= _FEWEST_WITH_MOMENTA and not (model.is_large or model.is_linear):

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .. import limits
 from ..certify.costs import least_at_the_end
 from ..certify.memory import Memory
 from ..certify.relaxation import (
@@ -38,6 +39,7 @@ _CRITICAL = 0.99  # of the whole path's time: a relaxation this slow is the one 
 _NEARLY = 0.005  # the widest gap at which a relaxation has given all that it can
 # These have no faster path than the whole. With a budget, they should have none.
 _FUTILE = {"compact": ("shooting", "collocation"), "mayer": ("collocation", "relay")}
+_FINER = 7  # times the cells of a table
 _ALL = 1 - 1e-9
 _STALE = 0.3  # of the gap: a gain before a phase, for which that one's run begins anew
 
@@ -126,6 +128,8 @@ class Relaxing(Strategy[Progress]):
         task, path, kind = solver.task, solver.bracket.path, own.relaxation.kind
         until = 0.0 if own.short is None else (1 - own.short) * solver.horizon
         own.relaxation = own.relaxation._replace(begins=_begins(own, state, solver), until=until)
+        if _is_too_coarse(own, solver):
+            own.relaxation = own.relaxation._replace(cells=_FINER * own.relaxation.cells)
         smaller = relaxed(task.memory, own.relaxation)
         if kind == "phase":
             return NestedRun(task, smaller.memory, state.gap, self.hire)
@@ -197,8 +201,16 @@ def _begins(own: Candidate, state: Progress, solver: SolverState) -> float:
     return ends(memory, state.parts)[k] if is_late(memory.model, k) else 0.0
 
 
+def _is_too_coarse(own: Candidate, solver: SolverState) -> bool:
+    """Whether the error of its tables lets a path be so fast that it takes most of the gap."""
+    may_grow = 0 < _FINER * own.relaxation.cells <= limits.TABLE_VALUES
+    return may_grow and _ceiling(own, solver) < (solver.goal + solver.horizon) / 2
+
+
 def _is_stale(own: Candidate, state: Progress, solver: SolverState) -> bool:
     bracket, begins = solver.bracket, _begins(own, state, solver)
+    if _is_too_coarse(own, solver):
+        return True
     if own.short is not None:
         until, wanted = own.relaxation.until, (1 - own.short) * solver.horizon
         if _cost(own, solver, own.bracket.lower_bound) >= _ALL * until:  # all that it is about

@@ -2,7 +2,7 @@
 
 from ..loop.findings import Findings
 from ..loop.state import SolverState
-from ..loop.strategy import Offer, Strategy
+from ..loop.strategy import Offer, Priority, Strategy
 from ..loop.task import Task
 from ..simulation.attempts import THOROUGH, needs_more_budget
 from ..simulation.whole import proved
@@ -13,11 +13,8 @@ _EFFORT = 10.0
 class Thorough(Strategy[float]):
     """Its state is the time of the last path that it tried."""
 
-    method, takes_links, takes_extras = (
-        "path",
-        True,
-        True,
-    )  # it is no method, but the checker of that name
+    # It is no method, but the checker of that name.
+    method, takes_links, takes_extras = "path", True, True
 
     def begin(self, task: Task) -> float:
         return -1.0
@@ -26,7 +23,7 @@ class Thorough(Strategy[float]):
         path = solver.bracket.path
         if path is None or not needs_more_budget(path) or path.time == state:
             return None
-        return Offer(_EFFORT, is_owed=True)  # no sooner, as the path may yet be bettered
+        return Offer(_EFFORT, Priority.PROMISING, is_owed=True)  # by its rank, after the refinement
 
     def step(self, state: float, solver: SolverState) -> tuple[Findings, float]:
         task, path = solver.task, solver.bracket.path

@@ -14,7 +14,7 @@ from ...arithmetic.curve import Curve, Pieces, along
 from ...arithmetic.magnitude import Magnitude
 from ...arithmetic.midrad import MidRad
 from ...arithmetic.rounding import NEGLIGIBLE
-from ...expression.node import operations
+from ...expression.call import work_of
 from ...limits import FEW
 from ...model.model import Model
 from ...model.trajectory import Trajectory
@@ -67,7 +67,7 @@ class _Bounded(NamedTuple):
 class Integrator:
     def __init__(self, model: Model, guide: Guide, budget: Budget) -> None:
         self.model, self.guide, self.budget = model, guide, budget
-        budget.spend(min(model.size, FEW) * operations(model.dynamics) / 2, 0)
+        budget.spend(min(model.size, FEW) * work_of(model.dynamics) / 2, 0)
         self.rates = Expressions(model.dynamics, 1 + model.size + model.system.controls.size)
         self.switches, self.jacobian = Switches(model), Jacobian(model)
 

@@ -12,11 +12,13 @@ from ...arithmetic import circle, taylor
 from ...arithmetic.curve import Quadratic, hull
 from ...arithmetic.interval import Interval
 from ...expression.enclosure import Enclosure
-from ...expression.node import Node, variable
+from ...expression.node import Node, ordered, variable
 from ...model.system import System
 from ..models import Batched
 
 Boxes = Float[np.ndarray, "2 1+n+m count"]
+
+_LONG = 2000  # operations. With fewer, a kernel does not repay its compilation
 
 
 def readings(system: System, boxes: Boxes) -> Iterator[circle.Reading]:
@@ -51,8 +53,8 @@ class Expressions:
     """Some functions of the first `inputs` variables, to be modelled along pieces."""
 
     def __init__(self, outputs: Sequence[Node], inputs: int) -> None:
-        variables = [variable(i) for i in range(inputs)]
-        self.models = Batched(outputs, variables, 1, is_sharp=True, may_compile=False)
+        variables, is_long = [variable(i) for i in range(inputs)], len(ordered(outputs)) > _LONG
+        self.models = Batched(outputs, variables, 1, is_sharp=True, may_compile=is_long)
         self.count, self.length = len(outputs), self.models.length + inputs
 
     def __call__(self, inputs: Quadratic) -> Quadratic:

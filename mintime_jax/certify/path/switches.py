@@ -21,6 +21,7 @@ from ...arithmetic.midrad import MidRad
 from ...arithmetic.operations import TESTS
 from ...arithmetic.rounding import down, up
 from ...expression.calculus import derivative, substitute, variables
+from ...expression.continuity import guards_a_pole
 from ...expression.node import ZERO, Node, ordered, variable
 from ...model.model import Model
 from .expressions import Boxes, on_boxes, readings
@@ -39,7 +40,10 @@ class Rough(NamedTuple):
 class Switches:
     def __init__(self, model: Model) -> None:
         self.model, self.system, self.nodes = model, model.system, ordered(model.dynamics)
-        self.switches = [node for node in self.nodes if node.op in (*TESTS, "floor")]
+        # The guard of a pole is no switch. Where it may act, the Jacobian has no bound.
+        read = {arg for node in self.nodes if not guards_a_pole(node) for arg in node.args}
+        read.update(model.dynamics)
+        self.switches = [n for n in self.nodes if n.op in (*TESTS, "floor") and n in read]
         self.conditions = [node.args[0] for node in self.nodes if node.op == "select"]
 
     def first_in_doubt(self, boxes: Boxes) -> Int[np.ndarray, " boxes"]:

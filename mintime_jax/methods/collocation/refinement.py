@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...paths.motion import Motion
+from ...runtime.clock import Clock
 from ...simulation.simulate import SimulatedPath
 from . import remesh
 from .defects import correct_defects
@@ -16,10 +17,14 @@ def accurate(descent: Descent, solved: Solved) -> Solved:
     return _adapted(descent, solved, for_accuracy_only=True)[-1]
 
 
+_FOR_MESHES = 0.25  # of the time left. The path must still be corrected, and then proved
+
+
 def refined(descent: Descent, solved: Solved, to_beat: float) -> SimulatedPath | None:
-    meshes = _adapted(descent, solved, for_accuracy_only=False)
-    if meshes[-1].intervals <= SETTINGS.most_retimed:
-        meshes += _adapted(descent, descent.retimed(meshes[-1]), for_accuracy_only=True)
+    clock = descent.clock.share(_FOR_MESHES)
+    meshes = _adapted(descent, solved, clock, for_accuracy_only=False)
+    if meshes[-1].intervals <= SETTINGS.most_retimed and not clock.expired():
+        meshes += _adapted(descent, descent.retimed(meshes[-1]), clock, for_accuracy_only=True)
     path = None
     # Beside a jump in a limit, a finer mesh may end in a worse optimum than a coarser one did.
     fastest = min(meshes, key=lambda mesh: mesh.cost)
@@ -31,11 +36,13 @@ def refined(descent: Descent, solved: Solved, to_beat: float) -> SimulatedPath |
     return path
 
 
-def _adapted(descent: Descent, solved: Solved, *, for_accuracy_only: bool) -> list[Solved]:
+def _adapted(
+    descent: Descent, solved: Solved, clock: Clock, *, for_accuracy_only: bool
+) -> list[Solved]:
     meshes = [solved]
     for _ in range(SETTINGS.most_meshes):
         finer = [_remeshed(leg, for_accuracy_only=for_accuracy_only) for leg in solved.legs]
-        if not any(finer) or descent.clock.expired():
+        if not any(finer) or clock.expired():
             break
         motions = [own or old for own, old in zip(finer, solved.motions, strict=True)]
         if not (again := descent.remeshed(solved, motions)).is_feasible:

@@ -162,6 +162,8 @@ class Team:
                 return False
             given_up_at = min(given_up_at, time.monotonic() + _GRACE) if is_late else given_up_at
             with self._changed:
+                if self.is_closed:  # a job that divides its own work has lost the pieces
+                    raise CancelledError
                 own = next((one for one in (job, *(siblings or ())) if one in self._waiting), None)
                 if own is None and siblings is None and self.size < _FEW and not is_late:
                     own = self._best({*Kind} - {Kind.LONG})
