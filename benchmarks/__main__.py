@@ -45,6 +45,7 @@ SUITES = {
     "interrupts": "interrupts.table",
     "growth": "growth.table",
     "linear-growth": "growth.linear_table",
+    "network-growth": "growth.network_table",
     "gates": "growth.gate_table",
     "obstacles": "growth.obstacle_table",
     "maps": "maps.table",

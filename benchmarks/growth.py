@@ -1,5 +1,7 @@
 """Time and memory against the dimension, the samples, the obstacles and the forecast."""
 
+import functools
+import itertools
 import math
 import tempfile
 from collections.abc import Iterator
@@ -55,6 +57,30 @@ def among_discs(count: int) -> Row:
         "stating s": stating,
         "solve s": solution.seconds,
     }
+
+
+def in_a_current(width: int, layers: int) -> Row:
+    """A boat in a current that a random network gives."""
+    rng, sizes = np.random.default_rng(0), [2, *[width] * layers, 2]
+    *hidden, last = (rng.normal(size=(b, a)) / a**0.5 for a, b in itertools.pairwise(sizes))
+
+    def dynamics(t: jax.Array, x: jax.Array, u: jax.Array) -> jax.Array:
+        return u + 0.2 * last @ functools.reduce(
+            lambda z, weights: jnp.tanh(weights @ z), hidden, x
+        )
+
+    sets = mt.Box([-9, -9], 9), mt.Ball([0, 0], 1), [3, 4]
+    problem, stating = timed(lambda: mt.Problem(dynamics, [0, 0], *sets))
+    solution = mt.solve(problem, gap=0.02, time_limit=60)
+    first = min((own.seconds for own in solution.history if own.upper_bound < np.inf), default=None)
+    row = {"width": width, "layers": layers, "stating s": stating, "first s": first}
+    is_proved = solution.trajectory is not None and solution.trajectory.is_proved
+    return row | {"gap %": 100 * solution.gap, "is proved": is_proved, "solve s": solution.seconds}
+
+
+def network_table() -> Iterator[Row]:
+    for width, layers in itertools.product((32, 64, 256, 1024), (2, 3, 4)):
+        yield fresh(in_a_current, width, layers)
 
 
 def linear(kind: str, states: int) -> Row:

@@ -9,6 +9,8 @@ import numpy as np
 
 from mintime_jax.arithmetic import taylor
 from mintime_jax.certify import tape
+from mintime_jax.certify.models import Batched
+from mintime_jax.expression.call import calls_in
 from mintime_jax.expression.enclosure import Enclosure
 from mintime_jax.expression.node import variable
 from mintime_jax.model.tracing import trace
@@ -47,6 +49,10 @@ _compiled = jax.jit(_run, static_argnums=(0, 1), compiler_options=compiler_optio
 
 def models(nodes, lower, upper, xp=np, machine=None):
     inputs = [variable(i) for i in range(len(lower))]
+    if calls_in(nodes):
+        with np.errstate(all="ignore"):
+            rows = Batched(nodes, inputs, len(inputs))(taylor.variables(np, lower, upper))
+        return [taylor.unpack(row, len(lower)) for row in rows]
     machine, tables, code = tape.assemble(nodes, inputs, machine or tape.Machine())
     with np.errstate(all="ignore"):
         rows = (_run if xp is np else _compiled)(xp, machine, tables, code, lower, upper)

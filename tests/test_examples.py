@@ -15,7 +15,12 @@ WORDS = {
 }
 
 
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+SLOW = {"urdf_arm": [pytest.mark.slow]}  # only those tests install MJX
+
+
+@pytest.mark.parametrize(
+    "path", [pytest.param(own, id=own.stem, marks=SLOW.get(own.stem, [])) for own in EXAMPLES]
+)
 def test_example(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [path.name, *WORDS.get(path.stem, [])])

@@ -30,7 +30,7 @@ from .memory import Memory
 from .models import Batched
 
 _MOST_AXES = 3
-_COSTLY = 100  # operations on Taylor models
+_COSTLY = 50  # operations on Taylor models
 _AT_ONCE = 2**15  # cells
 _PROBES = 17  # along each axis, to tell how it bends
 _LEAST_SHARE = 1 / 8  # of the most knots on any axis

@@ -1,6 +1,6 @@
 """The walk's rules for wide layers, and the gathering of those into networks.
 
-A layer begins where a known matrix widens a few expressions. The walk holds it as the `entry`s of
+A layer begins where known weights widen a few expressions. The walk holds it as the `entry`s of
 one vector, so that rules which only move elements need not know of it.
 """
 
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
 from ..limits import FEW
 from ..runtime.kernel import library
@@ -26,13 +27,27 @@ _WORTH_A_NETWORK = 600  # operations. Every method can read fewer as they are
 _NO_PART = ("lookup", "opaque", "call")
 
 
+def may_hold_layers(jaxpr: Any) -> bool:
+    """Whether it multiplies by a wide matrix anywhere."""
+    return any(
+        any(map(may_hold_layers, jaxprs_in_params(step.params)))
+        or (
+            step.primitive.name == "dot_general"
+            and max(step.outvars[0].aval.shape, default=0) >= _WIDE
+        )
+        for step in jaxpr.eqns
+    )
+
+
 def on_layers(equation: Any, inputs: Values) -> Values | None:
     """`None` if the equation neither makes a layer nor reads one."""
     atoms, name = [*equation.invars, *equation.outvars], equation.primitive.name
     if not all(kind_of(getattr(atom.aval, "dtype", None)) in ("f", "b") for atom in atoms):
         return None
     is_read = any(map(_is_a_layer, inputs))
-    if not (is_read or name == "dot_general") or not primitives.is_plain(equation):
+    if not (
+        is_read or name == "dot_general" or _is_a_widening(name, inputs)
+    ) or not primitives.is_plain(equation):
         return None
     if not all(is_symbolic(value) or np.isfinite(value).all() for value in inputs):
         return None
@@ -50,6 +65,14 @@ def on_layers(equation: Any, inputs: Values) -> Values | None:
 def _is_a_layer(value: np.ndarray) -> bool:
     is_wide = is_symbolic(value) and value.size >= _WIDE
     return is_wide and any(getattr(item, "op", None) == "entry" for item in value.flat)
+
+
+def _is_a_widening(name: str, inputs: Values) -> bool:
+    """Of one expression, by a vector of weights."""
+    if name != "mul" or sorted(map(is_symbolic, inputs)) != [False, True]:
+        return False
+    weights, unknown = sorted(inputs, key=is_symbolic)
+    return weights.size >= _WIDE and len(set(unknown.flat)) == 1
 
 
 def _product(equation: Any, inputs: Values, *, is_read: bool) -> Values | None:

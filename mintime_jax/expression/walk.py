@@ -42,7 +42,7 @@ def walk(
         with np.errstate(all="ignore"):  # constants may be NaN or infinite
             return [symbolic(output) for output in walker.call(jaxpr, inputs, constants)]
 
-    outputs = walked(has_layers=not (is_large or is_plain))
+    outputs = walked(has_layers=not (is_large or is_plain) and layers.may_hold_layers(jaxpr))
     gathered = [layers.as_networks(list(output.flat)) for output in outputs]
     if None in gathered:
         gathered = [list(output.flat) for output in walked(has_layers=False)]

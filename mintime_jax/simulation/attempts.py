@@ -6,6 +6,7 @@ can be done.
 
 import numpy as np
 
+from ..arithmetic.curve import Pieces, along
 from ..certify.path import limits
 from ..certify.path.arrival import surely_arrives
 from ..certify.path.budget import TOO_DEAR, Budget, NoEnclosureError
@@ -34,6 +35,7 @@ _WIDER = 4  # times the radius that was found: the next tube to try
 _WIDEST = 1e-3  # of the extent
 _MOST_TUBES = 3
 _MOST_STOPS = 512
+_LONG, _PROBES, _THIN = 1000, 128, 1e-3  # operations; places on the path; and a share of a tube
 TOO_WIDE = "the dynamics magnify errors too much, or it comes too near a limit, for a proof"
 
 
@@ -108,6 +110,8 @@ def _by_enclosure(
             tube = width * tolerance.extent + tube / _WIDEST
         tube = tube if model.outset is None else tube + _WIDER * model.outset.radius
         aim = Aim(error, tube, growth)
+        if work_of(model.dynamics) > _LONG:
+            aim = _within_reason(integrator, path, aim)
         enclosed = _enclose(integrator, path.trajectory, samples.nodes, aim, accuracy.scale)
         if proof := proof_of(model, enclosed, tolerance):
             return _accepted(path, proof)
@@ -118,6 +122,19 @@ def _by_enclosure(
         if not (again := simulate_again(model, path.trajectory, stops=np.r_[stops, 0])).ok:
             return again
     raise NoEnclosureError(TOO_WIDE)
+
+
+def _within_reason(integrator: Integrator, path: SimulatedPath, aim: Aim) -> Aim:
+    """A long formula overestimates how its Jacobian varies across a tube, so that must be thin."""
+    points, us = path.points[..., 0], path.trajectory.us
+    chosen = np.linspace(0, len(us) - 1, _PROBES).astype(int)
+    curve = np.vstack([points[:, chosen], us[chosen].T])[None]
+    around = np.r_[0, _THIN * aim.tube, np.zeros(us.shape[1])][:, None]
+    tube = along(np.r_[curve, 0 * curve], Pieces.whole(np.arange(_PROBES)), around)
+    linear = integrator.jacobian(tube, np.full(_PROBES, path.time))
+    looseness = linear._replace(powers=0 * linear.powers).growth().mean() / _THIN
+    share = max(1 / np.fmax(looseness, 1), _THIN)
+    return aim._replace(error=share * aim.error, tube=share * aim.tube)
 
 
 def _enclose(

@@ -50,6 +50,7 @@ class Candidate:
     run: NestedRun | None = None
     effort: float = 0.0
     short: float | None = None  # if it has an `until`: how far below the horizon that is set
+    first_turn: int = 0  # of its present run
 
     @property
     def bracket(self) -> Bracket:
@@ -130,6 +131,7 @@ class Relaxing(Strategy[Progress]):
         own.relaxation = own.relaxation._replace(begins=_begins(own, state, solver), until=until)
         if _is_too_coarse(own, solver):
             own.relaxation = own.relaxation._replace(cells=_FINER * own.relaxation.cells)
+        own.first_turn = own.turn
         smaller = relaxed(task.memory, own.relaxation)
         if kind == "phase":
             return NestedRun(task, smaller.memory, state.gap, self.hire)
@@ -202,9 +204,13 @@ def _begins(own: Candidate, state: Progress, solver: SolverState) -> float:
 
 
 def _is_too_coarse(own: Candidate, solver: SolverState) -> bool:
-    """Whether the error of its tables lets a path be so fast that it takes most of the gap."""
+    """Whether the error of its tables lets a path be so fast that it takes most of the gap.
+
+    An optimiser may miss that path among the kinks, so each new turn gets finer ones too.
+    """
     may_grow = 0 < _FINER * own.relaxation.cells <= limits.TABLE_VALUES
-    return may_grow and _ceiling(own, solver) < (solver.goal + solver.horizon) / 2
+    is_fast = _ceiling(own, solver) < (solver.goal + solver.horizon) / 2
+    return may_grow and (is_fast or own.turn > own.first_turn)
 
 
 def _is_stale(own: Candidate, state: Progress, solver: SolverState) -> bool:

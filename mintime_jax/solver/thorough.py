@@ -28,5 +28,6 @@ class Thorough(Strategy[float]):
     def step(self, state: float, solver: SolverState) -> tuple[Findings, float]:
         task, path = solver.task, solver.bracket.path
         assert path is not None
-        verdict = proved(task.model, path, THOROUGH, task.clock)
+        clock = task.clock if solver.is_met else task.clock.share(0.5)
+        verdict = proved(task.model, path, THOROUGH, clock)
         return Findings(_EFFORT, "proof", verdict=verdict), path.time

@@ -25,6 +25,7 @@ from ..certify.squares.proof import SquaresCertificate
 from ..certify.track.inertia import InertiaCertificate, ramps_of
 from ..certify.track.proof import TrackCertificate, cells_of
 from ..certify.tube.proof import TubeCertificate, shortened, simplified_on
+from ..model.domain import Boxes
 from ..model.model import Model
 from ..model.relaxation import Relaxation, is_late
 from ..runtime.clock import Clock
@@ -49,16 +50,21 @@ def premises(memory: Memory, certificate: Certificate, clock: Clock) -> Iterator
                 if inner is None:
                     continue
                 smaller, is_phase = relaxed(memory, relaxation), relaxation.kind == "phase"
+                found: list[Premise] = []
                 if smaller.inputs is not None:
-                    yield 0, TheRelaxation(model, smaller, relaxation.until or np.inf)
+                    found.append((0, TheRelaxation(model, smaller, relaxation.until or np.inf)))
                 for k, held in premises(smaller.memory, inner, clock):
                     k = relaxation.phase if is_phase else k
-                    yield (
-                        k,
-                        Through(
-                            held, functools.partial(_relaxed_path, model, relaxation, smaller, k)
-                        ),
-                    )
+                    view = functools.partial(_relaxed_path, model, relaxation, smaller, k)
+                    found.append((k, Through(held, view)))
+                if relaxation.kind == "table":  # it is known only on the reach
+                    known = whole_reach(memory, relaxation.until)
+                    view = functools.partial(_while_in, model, known.arriving)
+                    found = [
+                        (0, TheReach(model, known)),
+                        *((k, Through(s, view)) for k, s in found),
+                    ]
+                yield from found
         case GuessedBoxCertificate(bound, horizon, faces, inners):
             yield 0, (box := TheGuessedBox(model, corners(model, faces), bound))
             for k, own in enumerate(boxed(memory, faces, horizon)):
@@ -138,6 +144,13 @@ def _relaxed_path(
             return None
         path = path._replace(arrives=False)
     return seen_as(phase, smaller, path)
+
+
+def _while_in(model: Model, boxes: Boxes, path: Path) -> Path | None:
+    (lower, upper), points = boxes.hull(), path.wrapped(model)[: 1 + model.size].T
+    stays = np.logical_and.accumulate(np.all((lower <= points) & (points <= upper), axis=1))
+    part = path._replace(points=path.points[:, stays], arrives=path.arrives and bool(stays.all()))
+    return part if stays.any() else None
 
 
 def _if_cheap(model: Model, budget: float, path: Path) -> Path | None:

@@ -33,4 +33,4 @@ def test_a_contact_solver_gets_a_path_and_the_reason_why_no_proof():
     solution = mt.solve(problem, degree=1, time_limit=300)
     assert solution.upper_bound == pytest.approx(time, rel=1e-3)
     assert solution.status is mt.Status.UNSUPPORTED
-    assert "without contacts" in solution.message
+    assert "mjDSBL_CONSTRAINT" in solution.message and "jnt_range" in solution.message

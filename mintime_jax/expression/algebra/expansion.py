@@ -19,7 +19,7 @@ from .reading import Reader, Term
 from .symbols import within_floats
 
 _LENGTHS = range(400, 10_000)  # of the formulas that are worth a try
-_MOST_TERMS = 500
+_BUDGET = 4e5  # products of two terms: about two seconds
 _SHORTER = 0.8
 _CLOSED = ("variable", "constant", "ratio", "add", "mul", "square", "dot", "sin", "cos")
 
@@ -46,14 +46,12 @@ def _polynomials(outputs: Sequence[Node]) -> dict[Node, Node]:
     """For each polynomial that is an output, or that something other than a polynomial reads."""
     anywhere = np.outer([-np.inf, np.inf], np.ones(max(variables(outputs)) + 1))
     reader, terms, nodes = Reader(anywhere, outputs), dict[Node, Term](), ordered(outputs)
-    symbols = reader.symbols
+    symbols, reader.ring.budget = reader.symbols, _BUDGET
     for node in nodes:
         is_decided = node.op == "select" and _is_a_number(terms.get(node.args[0]))
         is_fixed = all(_is_a_number(terms.get(arg)) for arg in node.args)
         if is_decided or is_fixed or (node.op in _CLOSED and all(map(terms.get, node.args))):
             term = reader(node)
-            if len(term.polynomial) > _MOST_TERMS:
-                raise UnsupportedError("it grows")
             is_plain = not symbols_in([term.polynomial]) & {*symbols.atoms, *symbols.roots}
             if is_plain and node not in reader.doubtful and _has_only_numbers(term):
                 terms[node] = term

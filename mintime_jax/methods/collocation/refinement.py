@@ -14,7 +14,7 @@ from .settings import DESCENT, SETTINGS
 
 def accurate(descent: Descent, solved: Solved) -> Solved:
     """Enough for a first path."""
-    return _adapted(descent, solved, for_accuracy_only=True)[-1]
+    return _adapted(descent, solved, descent.clock, for_accuracy_only=True)[-1]
 
 
 _FOR_MESHES = 0.25  # of the time left. The path must still be corrected, and then proved
