@@ -43,6 +43,7 @@ SUITES = {
     "enclosures": "kernels.enclosure_table",
     "certifiers": "kernels.certifier_table",
     "interrupts": "interrupts.table",
+    "deadline": "deadline.table",
     "growth": "growth.table",
     "linear-growth": "growth.linear_table",
     "network-growth": "growth.network_table",

@@ -115,9 +115,9 @@ def forecast_table() -> Iterator[Row]:
             yield {"values": sum(array.size for array in data.values())} | row
 
 
-def through_gates(count: int) -> Row:
+def through_gates(count: int, gap: float) -> Row:
     problem, stating = timed(lambda: gates(count))
-    solution = mt.solve(problem, gap=0.02, time_limit=60)
+    solution = mt.solve(problem, gap=gap, time_limit=60)
     first = next(record.seconds for record in solution.history if record.upper_bound < np.inf)
     bracket = {
         "lower": solution.lower_bound,
@@ -126,6 +126,7 @@ def through_gates(count: int) -> Row:
     }
     return {
         "gates": count,
+        "asked %": 100 * gap,
         **bracket,
         "stating s": stating,
         "first s": first,
@@ -134,8 +135,8 @@ def through_gates(count: int) -> Row:
 
 
 def gate_table() -> Iterator[Row]:
-    for count in (2, 5, 20):
-        yield fresh(through_gates, count)
+    for count, gap in ((2, 0.02), (5, 0.05), (5, 0.02), (20, 0.05)):
+        yield fresh(through_gates, count, gap)
 
 
 def obstacle_table() -> Iterator[Row]:

@@ -10,6 +10,7 @@ from typing import Protocol
 
 from ..errors import InputError, UnsupportedError
 from ..model.model import Model
+from ..runtime import deadline
 from ..runtime.clock import Clock
 from .chosen_reach import with_wider_reaches
 from .memory import Memory
@@ -41,15 +42,25 @@ def prove_again(
     if fault := _misfit(memory.model, certificate):
         return 0.0, f"The stored certificate is about a problem with {fault}."
     try:
-        bound = certificate.check(memory, certifier, clock)
+        with deadline.until(clock.last_moment):
+            bound = _on_any_reach(memory, certificate, certifier, clock)
     except (UnsupportedError, InputError) as error:
         return 0.0, f"The problem cannot be bounded: {error}."
-    for older in with_wider_reaches(memory) if bound is None else ():
-        with contextlib.suppress(UnsupportedError, InputError):
-            if (bound := certificate.check(older, certifier, clock)) is not None:
-                break
+    except deadline.OverdueError:
+        bound = None
     if bound is not None:
         return bound, ""
     if clock.expired():
         return 0.0, "The proof did not finish. Raise `time_limit`."
     return 0.0, "The stored certificate does not prove the stored lower bound."
+
+
+def _on_any_reach(
+    memory: Memory, certificate: Certificate, certifier: str, clock: Clock
+) -> float | None:
+    bound = certificate.check(memory, certifier, clock)
+    for older in with_wider_reaches(memory) if bound is None else ():
+        with contextlib.suppress(UnsupportedError, InputError):
+            if (bound := certificate.check(older, certifier, clock)) is not None:
+                break
+    return bound

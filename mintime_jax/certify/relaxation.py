@@ -7,6 +7,7 @@ If a phase changes with time, its clock starts at a time `begins` that surely co
 path does. Then its end is no sooner than `begins` plus a bound that holds for any later departure.
 """
 
+import copy
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -15,9 +16,11 @@ from typing import NamedTuple
 from ..arithmetic.rounding import down, sum_above, sum_below
 from ..errors import UnsupportedError
 from ..expression.node import Node
+from ..model.model import Model
 from ..model.projection import Image, projected
 from ..model.relaxation import Relaxation, is_late
 from ..model.restated import delayed, without_costs
+from ..model.sets import assign
 from ..runtime.clock import Clock
 from .certificate import Certificate, prove_again
 from .compact import compactified
@@ -61,7 +64,7 @@ class RelaxationCertificate(NamedTuple):
         is_whole = len(kinds) == 1 and kinds[0][0] != "phase" and kinds[0][1] == 0
         if not ((by_phases or is_whole) and kinds and self.lower_bound < math.inf):
             return None
-        for phase in model.phases:
+        for phase in () if kinds[0][0] == "direct" else model.phases:
             # Its formulas say where the next phase starts, and what a smaller problem is.
             if phase.problem.jump is not None or is_whole or phase.terminal_cost:
                 for own in filter(None, (phase, phase.in_time)):
@@ -86,6 +89,9 @@ def relaxed(memory: Memory, relaxation: Relaxation) -> Relaxed:
         if is_late(model, k):
             own = dataclasses.replace(delayed(own, begins), may_start_late=True)
         return Relaxed(Memory(own))
+    if kind == "direct" and are_alike(model):
+        assign(problem := copy.copy(model.problem), via=(), cyclic=())
+        return Relaxed(Memory(dataclasses.replace(model, problem=problem, linked=())))
     if kind == "time":
         return Relaxed(Memory(without_costs(timed(memory).model)), is_in_time=True)
     if kind == "compact":
@@ -102,6 +108,13 @@ def relaxed(memory: Memory, relaxation: Relaxation) -> Relaxed:
     if kind == "block":
         return _of(projected(model, block))
     return _of({"core": core_problem, "momenta": momenta}[kind](memory, horizon))
+
+
+def are_alike(model: Model) -> bool:
+    """Whether it has no cost, and its phases differ only in where they end."""
+    changes = ((own.dynamics, own.controls, own.constraint, own.jump) for own in model.problem.via)
+    is_plain = all(change is None for own in changes for change in own)
+    return bool(model.linked) and is_plain and not model.has_cost
 
 
 def cost_of(memory: Memory, relaxation: Relaxation, time: float) -> float:

@@ -87,11 +87,11 @@ def _fitted(outputs: list[Node], box: np.ndarray, cells: int) -> tuple[list[Grid
     """In single precision, so that another machine finds the same numbers, or very nearly."""
     values = functools.partial(_on_a_grid, Formula.of(outputs))
     box = box + np.outer(np.ptp(box, axis=1) + abs(box).sum(axis=1) + 1e-100, [-1e-6, 1e-6])
-    probed = values([np.linspace(*ends, _PROBES) for ends in box])
+    probed = values([np.linspace(a, b, _PROBES) for a, b in box])
     bends = np.sqrt([abs(np.diff(probed, 2, 1 + k)).max() + 1e-100 for k in range(len(box))])
     shares = np.maximum(bends / bends.max(), _LEAST_SHARE).round(2)
     counts = np.ceil(shares * (cells / shares.prod()) ** (1 / len(box))).astype(int)
-    knots = [np.linspace(*ends, count + 1) for ends, count in zip(box, counts, strict=True)]
+    knots = [np.linspace(a, b, count + 1) for (a, b), count in zip(box, counts, strict=True)]
     grids = [Grid(knots, own.astype(np.float32), strict=False) for own in values(knots)]
     axes = [*map(variable, range(len(box)))]
     apart = [

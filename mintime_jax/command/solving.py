@@ -4,6 +4,7 @@ import contextlib
 import functools
 import signal
 import sys
+import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -64,7 +65,9 @@ def solve_route(arguments: Namespace) -> Answer:
 
     with _progress(arguments) as progress:
         progress.doing("reading the weather")
+        began = time.monotonic()
         voyage = route(arguments.weather, *places, hours=arguments.hours, **options)
+        reading = time.monotonic() - began
         for note in voyage.notes if is_writer() else ():
             print(f"mintime: {note}", file=sys.stderr)
         writers: dict[str, Writer] = {"--gpx": voyage.to_gpx, "--csv": voyage.to_csv}
@@ -73,7 +76,7 @@ def solve_route(arguments: Namespace) -> Answer:
             solution = _run(voyage, arguments, caught, progress)
             failed = _write(solution, arguments, "route", outputs, writers)
         failed += _build_feedback(solution, arguments, progress, by_default=False)
-    answer, summary = _answer(solution, caught, failed), summarise(voyage, solution)
+    answer, summary = _answer(solution, caught, failed), summarise(voyage, solution, reading)
     return Answer(answer.code, answer.fields | summary.fields, summary.text)
 
 

@@ -65,7 +65,7 @@ def _of_jax(held: list[Any], equation: Any, inputs: Values) -> tuple[Any, Values
 
 
 def _of_optimistix(held: list[Any], equation: Any, inputs: Values) -> tuple[Any, Values]:
-    tree = next(own for own in held if type(own).__name__ == "PyTreeDef")
+    tree = next(own for own in held if hasattr(own, "num_leaves"))
     fixed = next(own.val for own in held if _is_a_wrapper(own))
     given = slice(len(inputs) - tree.num_leaves, None)
 

@@ -112,6 +112,8 @@ class SolverState:
 
     @property
     def is_met(self) -> bool:
-        if self.bracket.path is None and self.reached < self.task.least_last_horizon:
+        if self.bracket.path is None and self.reached < min(
+            self.task.least_last_horizon, self.task.aim
+        ):
             return False  # a first goal would cost a search for the scales
         return self.reached > 0 and self.reached >= self.goal

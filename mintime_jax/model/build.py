@@ -98,6 +98,8 @@ def _build(
     ):
         if isinstance(given := getattr(stated, argument), Derived):
             functions[name], formulas[name] = Formula.of(given.rows), list(given.rows)
+        elif alike and name == "dynamics":
+            functions[name], formulas[name] = alike.functions[name], alike.formulas[name]
         elif callable(given):
             given = _with_time(given) if name in ("target", "terminal") else given
             traced = trace(
@@ -110,7 +112,7 @@ def _build(
     model = dataclasses.replace(_assemble(problem, functions, formulas, rates, near), alike=alike)
     # The horizon is only a guess here. Every proof compares them again, on its own.
     horizon = problem.horizon or _LIKELY_HORIZON * (alike or model).survey.time
-    refused = model.unfaithful(horizon, model.surroundings)
+    refused = model.unfaithful(horizon, model.surroundings, but=["dynamics"] * bool(alike))
     for name in refused:
         inputs = 1 + size + controls * (name in WITH_CONTROL)
         formulas[name] = fidelity.unexpressed(name, len(formulas[name]), inputs)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -232,12 +233,16 @@ class Model:
         xs = self.system.wrap(np, list(points[1 : 1 + self.size]))
         return _finite(function.on_host(np.stack([points[0], *xs])))
 
-    def unfaithful(self, horizon: float, box: tuple[np.ndarray, np.ndarray]) -> list[str]:
+    def unfaithful(
+        self, horizon: float, box: tuple[np.ndarray, np.ndarray], but: Sequence[str] = ()
+    ) -> list[str]:
         """The functions that differ from their formulas, up to `horizon` and above all in `box`."""
+        if not (functions := {name: f for name, f in self.functions.items() if name not in but}):
+            return []
         near = sample_domain(self.system, horizon, _PROBES, box)
         far = sample_domain(self.system, horizon, _PROBES)
         names = []
-        for name, traced in self.functions.items():
+        for name, traced in functions.items():
             rows = slice(None if name in WITH_CONTROL else 1 + self.size)
             forms = {tuple(self.formulas[name]), *[tuple(self.dynamics)] * (name == "dynamics")}
             if not all(fidelity.is_faithful(traced, own, near[rows], far[rows]) for own in forms):

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 from .model import Model
 from .projection import Block
 
-Kind = Literal["phase", "block", "core", "momenta", "time", "compact", "mayer", "table"]
+Kind = Literal["phase", "direct", "block", "core", "momenta", "time", "compact", "mayer", "table"]
 
 
 class Relaxation(NamedTuple):
@@ -14,6 +14,7 @@ class Relaxation(NamedTuple):
     | Kind | Keeps |
     | --- | --- |
     | `phase` | One phase, from anywhere that the one before may end |
+    | `direct` | All but the sets between phases that are alike |
     | `block` | Some of the states. What their rates read of the others counts as controls |
     | `core` | The linear core, with a convex bound on any running cost |
     | `momenta` | The functions of the state that move linearly |

@@ -44,7 +44,7 @@ def decoded(data: Data, arrays: Arrays, value: ValueFunction | None = None) -> C
         case "band" if value is not None:
             numbers = {name: float(number) for name, number in data.items() if name != "kind"}
             return LadderCertificate(value, **numbers)
-        case "block" | "core" | "momenta" | "time" | "compact" | "mayer" | "table":
+        case "direct" | "block" | "core" | "momenta" | "time" | "compact" | "mayer" | "table":
             relaxation = Relaxation(
                 kind,
                 block=tuple(map(int, data.get("block", ()))),
@@ -221,8 +221,11 @@ def _durations(data: Data, arrays: Arrays) -> DurationsCertificate:
             int(k),
             arrays[f"splits_{k}"].astype(int).reshape(-1, 2),
             np.atleast_3d(arrays[f"prices_{k}"].astype(float)),
+            tuple(map(float, price)),
         )
-        for k in data["covers"]
+        for k, price in zip(
+            data["covers"], data.get("joints", [()] * len(data["covers"])), strict=True
+        )
     )
     lower_bound, horizon = float(data["lower_bound"]), float(data["horizon"])
     return DurationsCertificate(lower_bound, horizon, int(data["stretch_count"]), covers)

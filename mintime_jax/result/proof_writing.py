@@ -153,13 +153,14 @@ def _durations(own: DurationsCertificate) -> Encoded:
     arrays = {
         f"{name}_{cover.first}": array
         for cover in own.covers
-        for name, array in zip(("splits", "prices"), cover[1:], strict=True)
+        for name, array in zip(("splits", "prices"), cover[1:3], strict=True)
     }
-    data = {
+    data: dict[str, Any] = {
         "lower_bound": own.lower_bound,
         "horizon": own.horizon,
         "stretch_count": own.phase_count,
     }
+    data["joints"] = [cover.price for cover in own.covers]
     return data | {"covers": [cover.first for cover in own.covers]}, arrays
 
 

@@ -94,7 +94,8 @@ def _sailed(sea: Sea, boat: Boat, ends: tuple[Place, ...]) -> float:
     hours = 0.0
     for first, last in itertools.pairwise(ends):
         if hours < sea.hours:
-            hours += Graph(sea.later(hours), boat, first, _ROUGH).sailed(sea.hours - hours).at(last)
+            graph = Graph(sea.later(hours), boat, first, _ROUGH)
+            hours += graph.sailed(sea.hours - hours, last).at(last)
         else:
             return np.inf
     return hours

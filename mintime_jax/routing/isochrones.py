@@ -59,11 +59,14 @@ class Graph:
             hours = scipy.sparse.csgraph.dijkstra(graph, indices=self.first)
         return Arrivals(self.places, hours.reshape(self.places.shape[1:]))
 
-    def sailed(self, until: float) -> Arrivals:
+    def sailed(self, until: float, to: Place | None = None) -> Arrivals:
         """All moves advance together, in the weather as it changes. Later places get `inf`."""
+        last = None if to is None else _nearest(self.places, to, np.True_, 0)
         hours, done = np.full(self.xs.shape[1], np.inf), np.zeros(len(self.sources))
         hours[self.first] = 0
         for t, later in itertools.pairwise(np.linspace(0, until, 1 + 2 * self.places.shape[1])):
+            if last is not None and hours[last] <= t:
+                break
             moves = np.flatnonzero((hours[self.sources] < later) & (hours[self.targets] > t))
             ends = np.stack([self.sources[moves], self.targets[moves]])
             points, own = np.unique(ends, return_inverse=True)
@@ -85,7 +88,7 @@ class Graph:
         return ((_MOVES @ _NORMALS) / reach[:, None]).max(axis=2)
 
 
-def _nearest(places: np.ndarray, place: Place, is_fit: np.ndarray, within: float) -> int:
+def _nearest(places: np.ndarray, place: Place, is_fit: np.ndarray | np.bool, within: float) -> int:
     """The nearest fit point, if one is within so many steps; else the nearest of all."""
     step = places[:, 1, 1] - places[:, 0, 0]
     distances = np.linalg.norm((places.T - place) / step, axis=-1).T

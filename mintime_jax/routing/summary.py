@@ -17,7 +17,7 @@ class Summary(NamedTuple):
     text: str
 
 
-def summarise(voyage: Voyage, solution: Solution) -> Summary:
+def summarise(voyage: Voyage, solution: Solution, reading: float) -> Summary:
     """Raises `InputError` if it is proved that the forecast ends before any arrival."""
     departure = voyage._setting.departure
     fields: dict[str, Any] = dict.fromkeys(["arrival", "miles", "tacks"])
@@ -47,7 +47,10 @@ def summarise(voyage: Voyage, solution: Solution) -> Summary:
             fields["tacks"] = log.tacks
             lines[-1] += f", tacks and gybes: {log.tacks}"
     lines += [f"status    {solution.status}: {fields['message']}"]
-    return Summary(fields, "\n".join([*lines, f"time      {solution.seconds:.1f} s"]))
+    lines += [
+        f"time      {reading + solution.seconds:.1f} s, of which {reading:.1f} s for the chart"
+    ]
+    return Summary(fields, "\n".join(lines))
 
 
 def _why_not(voyage: Voyage, solution: Solution) -> str:

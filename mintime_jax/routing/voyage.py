@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError
+from ..limits import VIA, require_at_most
 from ..model.inputs import scalar
 from ..model.problem import Problem
 from ..model.sets import Box, assign
@@ -125,6 +126,7 @@ def route(
     marks = [via] if isinstance(via, str) else [] if via is None else list(via)
     if marks and np.isscalar(marks[0]) and not isinstance(marks[0], str):  # one pair of numbers
         marks = [marks]
+    require_at_most("Marks", len(marks), VIA, "Route the course in parts.")
     names = names_of(len(marks) + 2)
     places = list(map(read_place, names, [start, *marks, destination]))
     first = places[0]

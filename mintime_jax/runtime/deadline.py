@@ -35,7 +35,7 @@ def watched(items: Iterable[Item]) -> Iterator[Item]:
 @contextlib.contextmanager
 def until(moment: float) -> Iterator[None]:
     """It also holds for the jobs that the team is given meanwhile."""
-    token = _deadline.set(moment)
+    token = _deadline.set(min(moment, _deadline.get()))
     try:
         yield
     finally:

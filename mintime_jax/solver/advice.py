@@ -37,6 +37,7 @@ _LEFT_OUT = {
     "core": "all but the linear core, in which each nonlinear term is one more control",
     "momenta": "all but the functions of the state that move linearly",
     "table": "the fine detail of a network, for which a table stands",
+    "direct": "the sets on the way",
     "phase": "how each phase leads to the next",
 }
 

@@ -21,6 +21,7 @@ from ..methods.track.inertia import Inertia
 from ..methods.track.strategy import Track
 from ..methods.tube.strategy import Tube
 from .blocks import Blocks
+from .direct import Direct
 from .given import Given
 from .guessed_box import GuessedBox
 from .relay import Relay
@@ -52,7 +53,7 @@ ORDER = (
     Rank([linear.Linear()], linear.is_decisive, is_decisive=True),
     Rank([costed.LinearWithCost()], costed.is_decisive, is_decisive=True),
     Rank([Mesh(), Front()], _is_a_map, is_decisive=True),
-    Rank([Relay(_for_a_relaxation)]),
+    Rank([Relay(_for_a_relaxation), Direct(_for_a_relaxation)]),
     Rank([costed.LinearWithCost()]),
     Rank([Search()], _has_listed_controls),
     Rank([Collocation()]),

@@ -133,8 +133,11 @@ class Relaxing(Strategy[Progress]):
             own.relaxation = own.relaxation._replace(cells=_FINER * own.relaxation.cells)
         own.first_turn = own.turn
         smaller = relaxed(task.memory, own.relaxation)
-        if kind == "phase":
-            return NestedRun(task, smaller.memory, state.gap, self.hire)
+        if kind in ("phase", "direct"):
+            # Once it nears the whole path's leg, a path of its own would tell nothing new.
+            legs = [path.legs[own.relaxation.phase]] if path and kind == "phase" else []
+            aim = min(((1 - state.gap) * np.ptp(leg.trajectory.ts) for leg in legs), default=0)
+            return NestedRun(task, smaller.memory, state.gap, self.hire, aim=aim or np.inf)
         first = (
             None if path is None or own.short else image_of(task.model, smaller, path, task.clock)
         )

@@ -25,6 +25,7 @@ from .nested import NestedRun
 from .relaxing import TURN, Candidate, Progress, Relaxing, open_candidates
 
 _NARROWING = 0.3  # of the runs' gap, each time that they have all ended with the whole gap open
+_FIRST_GAP = 0.06
 _FINEST = 0.1  # of the gap that was asked for: a narrower one is not narrowed again
 
 
@@ -36,6 +37,13 @@ class Relay(Relaxing):
 
     def candidates(self, task: Task) -> list[Candidate]:
         return [Candidate(Relaxation("phase", k)) for k in range(len(task.model.phases))]
+
+    def begin(self, task: Task) -> Progress:
+        """Every leg gets a rough route and a rough bound, before any is refined."""
+        state = super().begin(task)
+        if _is_parted(task.model):
+            state.gap = max(state.gap, _FIRST_GAP)
+        return state
 
     def offer(self, state: Progress, solver: SolverState) -> Offer | None:
         model, gap = solver.task.model, solver.task.options.gap
@@ -52,7 +60,7 @@ class Relay(Relaxing):
     def step(self, state: Progress, solver: SolverState) -> tuple[Findings, Progress]:
         if state.following is None and (first := _new_first_leg(state, solver)):
             state.followed = (turn := state.candidates[0].turn), first
-            state.following = self._followed(solver.task, first, state.gap, TURN * 2 ** (turn + 1))
+            state.following = self._followed(solver, first, state.gap, TURN * 2 ** (turn + 1))
         if state.following is not None:
             if (found := next(state.following, None)) is None:
                 state.following = None
@@ -64,10 +72,11 @@ class Relay(Relaxing):
         return super().step(state, solver)
 
     def _followed(
-        self, task: Task, first: SimulatedPath, gap: float, effort: float
+        self, solver: SolverState, first: SimulatedPath, gap: float, effort: float
     ) -> Iterator[Findings]:
         """Each later phase gets that much `effort`. The path comes last, if there is one."""
-        model, path = task.model, first.trajectory
+        task, model, path = solver.task, solver.task.model, first.trajectory
+        is_hasty = solver.bracket.path is None or not _is_parted(model)
         ts, us, via_times = path.ts, path.us, np.zeros(0)
         for k, phase in enumerate(model.phases[1:], 1):
             via_times = np.r_[via_times, ts[-1]]
@@ -81,7 +90,9 @@ class Relay(Relaxing):
             while left > 0 and not run.is_done:
                 yield Findings(spent := run.step().effort)
                 left -= spent
-                if run.solver.bracket.path is not None and not _is_parted(model):
+                if ts[-1] + run.solver.bracket.lower_bound > solver.bracket.upper_bound:
+                    return
+                if run.solver.bracket.path is not None and is_hasty:
                     break
             if (own := run.solver.bracket.path) is None:
                 return
@@ -92,7 +103,11 @@ class Relay(Relaxing):
 def _new_first_leg(state: Progress, solver: SolverState) -> SimulatedPath | None:
     """After each of the first phase's turns, if a path that begins with it would be of use."""
     own, (turn, followed) = state.candidates[0], state.followed
-    has_ended = own.turn > turn or (own.run and (own.run.is_done or not own.bracket.upper_bound))
+    has_ended = (
+        own.turn > turn
+        or (solver.bracket.path is None and not followed)
+        or (own.run and (own.run.is_done or not own.bracket.upper_bound))
+    )
     is_wanted = not followed or solver.bracket.path is None or _is_parted(solver.task.model)
     return (
         own.bracket.path if has_ended and is_wanted and own.bracket.path is not followed else None

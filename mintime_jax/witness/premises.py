@@ -130,6 +130,8 @@ def _relaxed_path(
     phase, own = model.phases[k], smaller.memory.model
     if relaxation.kind == "phase":
         return path.since(relaxation.begins if is_late(model, k) else path.times[0])
+    if relaxation.kind == "direct":  # only the first phase is seen
+        return path._replace(arrives=False)
     # A compact problem has only the starts, and the time, of the paths that are cheap enough.
     cost = path.times[-1] + phase.terminal_values(path.points[:, -1:])[0]
     is_cheap = path.arrives and cost * (1 + _IN_TIME) <= (relaxation.until or np.inf)

@@ -73,3 +73,39 @@ def test_a_later_departure_may_be_the_faster():
     for parts in ((first, late), (first, second._replace(inner=None)), (second, first), (first,)):
         forged = RelaxationCertificate(solution.lower_bound, parts)
         assert forged.check(Memory(model), "taylor", Clock.endless()) is None
+
+
+def test_prices_between_spans_cancel_and_cannot_be_forged(tmp_path):
+    """Speed carries through five marks on a line, so the whole takes as long as without them."""
+    marks = [mt.Box([k, -np.inf], [k, np.inf]) for k in range(1, 6)]
+    sets = mt.Box([-9, -9], 9), mt.Box(-1, 1), [6, 0]
+    problem = mt.Problem(lambda t, x, u: [x[1], u[0]], [0, 0], *sets, via=marks)
+    solution = mt.solve(problem, methods=["collocation", "linear"], gap=0.05)
+    assert solution.status is mt.Status.CERTIFIED and solution.lower_bound <= 2 * 6**0.5
+    solution.save(tmp_path / "marks.npz")
+    proof = mt.load(tmp_path / "marks.npz")._certificate
+    first, second, third = proof.covers
+    assert second.price and third.price
+
+    def holds(*covers):
+        forged = proof._replace(covers=covers)
+        return forged.check(Memory(build_model(problem)), "taylor", Clock.endless()) is not None
+
+    assert holds(first, second, third)
+    assert not holds(first._replace(price=(0.0, 9.0)), second, third)
+    assert not holds(first, third._replace(price=(9.0, 0.0)))
+    assert not holds(first, second._replace(price=(np.nan, 0.0)), third)
+
+
+def test_no_prices_and_multipliers_rule_out_a_true_path():
+    rng, horizon = np.random.default_rng(1), 4.0
+    sets = mt.Box([-9, -9], 9), mt.Box(-1, 1), mt.Box([2, -np.inf], [2, np.inf])
+    problem = mt.Problem(
+        lambda t, x, u: [x[1], u[0]], [0, 0], *sets, via=[mt.Box([0.5, 0], [0.5, 9])]
+    )
+    memory, boxes = Memory(build_model(problem)), np.full((2, 500, 2), STEPS // 4)
+    for first, last in rng.normal(size=(5, 2, 2)):
+        span = Span(memory, 0, 2, horizon, (tuple(first), tuple(last)))
+        bounds = span.bounds(boxes, rng.normal(size=(500, 3, 2)) * [1, 0])
+        true = 2 - last @ [2, 2]  # at full thrust, from rest
+        assert true - 0.3 < bounds.max() <= true

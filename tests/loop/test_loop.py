@@ -11,6 +11,7 @@ from reference import line
 
 import mintime_jax as mt
 from mintime_jax.certify.path.budget import TOO_DEAR
+from mintime_jax.expression.enclosure import Enclosure
 from mintime_jax.gate import Bracket
 from mintime_jax.loop.findings import Findings
 from mintime_jax.loop.loop import Worker
@@ -205,3 +206,16 @@ def test_verify_reads_is_proved_as_a_claim():
 def test_an_outlook_may_be_a_numpy_number(outlook):
     solver = SolverState(Task(None, Options(), None))
     assert Worker(None, None, outlook=np.float64(outlook)).pace(solver) == 0
+
+
+def test_a_step_that_never_looks_at_its_clock_is_ended_and_loses_nothing():
+    class Heedless(FullSpeed):
+        def step(self, state, solver):
+            while True:
+                Enclosure(solver.task.model.dynamics)
+
+    task = make_task(build_model(line()), Options(time_limit=3), Clock.start(3))
+    workers = [Worker(own, own.begin(task), k) for k, own in enumerate([FullSpeed(), Heedless()])]
+    solution = run(task, lambda task: workers).solution
+    assert solution.status is mt.Status.TIME_LIMIT
+    assert solution.upper_bound == pytest.approx(1)

@@ -109,3 +109,5 @@ def test_marks_are_passed_and_named(capfd):
     assert "MARK1" in Path("a.csv").read_text()
     with pytest.raises(mt.InputError, match=r"mark 2 .* is off the chart"):
         mt.route("sea.nc", *ENDS, speed=6, via=iter(["50.75,-4.5", (10, 10)]))
+    with pytest.raises(mt.InputError, match="Marks: 33"):
+        mt.route("not read yet.nc", *ENDS, speed=6, via=["50.75,-4.5"] * 33)

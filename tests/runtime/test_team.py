@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
@@ -31,7 +32,7 @@ from mintime_jax.runtime import messages
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.runtime.kernel import as_a_guest
 from mintime_jax.runtime.parallel import cores, helper, team
-from mintime_jax.runtime.parallel.team import team_of
+from mintime_jax.runtime.parallel.team import Job, Kind, team_of
 from mintime_jax.runtime.parallel.work import Lookahead
 from mintime_jax.runtime.sharing import divided
 from mintime_jax.solver.run import make_task, run
@@ -274,3 +275,18 @@ def test_a_seed_gives_the_same_bracket_on_one_core_and_on_all(name, gap):
     one, every = (subprocess.check_output(words) for words in (bound + command, command))
     assert one == every
     assert one.startswith(b"certified")
+
+
+def test_closing_ends_a_job_that_waits_for_pieces_of_its_own():
+    begun = threading.Event()
+
+    def piece(_):
+        begun.set()
+        while not team.is_closed:
+            time.sleep(0.01)
+
+    with team_of(2) as team:
+        job = Job(lambda clock: divided(piece, range(3)), Clock.endless(), Kind.LOCAL)
+        team.post([job])
+        assert begun.wait(10)
+    assert isinstance(job.future.exception(0), CancelledError)

@@ -15,6 +15,8 @@ import mintime_jax as mt
 from mintime_jax.command.cli import main
 from mintime_jax.model.build import build_model
 from mintime_jax.model.course_checks import check_phases
+from mintime_jax.paths.ground import Ground
+from mintime_jax.paths.sending import received, sent
 from mintime_jax.result.proof_writing import encoded
 from mintime_jax.runtime.clock import Clock
 from mintime_jax.simulation.whole import simulate_phases
@@ -235,3 +237,19 @@ def test_an_overdue_simulation_stops_between_phases_and_does_not_arrive():
     assert simulate_phases(*arguments, clock=Clock.endless()).arrives
     late = simulate_phases(*arguments, clock=Clock.start(-9))
     assert len(late.parts) == 1 and not late.arrives
+
+
+def test_sets_that_a_large_model_passes_anyway():
+    size, again = 40, mt.Box([0.5] * 40, inf)
+    sets = mt.Box([-9] * size, 9), mt.Box(-2, 2), mt.Box([1] * size, inf)
+    problem = mt.Problem(lambda t, x, u: u[0] - x, np.zeros(size), *sets, via=[again] * 4)
+    solution = mt.solve(problem, time_limit=60)
+    assert solution.status is mt.Status.CERTIFIED and len(solution.trajectory.via_times) == 4
+    assert solution.lower_bound <= np.log(2) == pytest.approx(solution.upper_bound, rel=1e-5)
+    faster = [mt.Phase(again, dynamics=lambda t, x, u: 9 * u[0] - x), *[again] * 3]
+    assert mt.verify(dataclasses.replace(problem, via=faster), solution).lower_bound == 0
+
+
+def test_phases_that_share_their_dynamics_can_be_sent_to_a_helper():
+    ground = Ground(build_model(cases.rebounding().problem).linked[-1])
+    assert received(sent(ground)).model.alike is None

@@ -7,6 +7,10 @@ runs back from those ends gives the most that any control can earn, and
 
 For a fixed control on unit time, the earnings are smooth in `T`. So on a box of durations the
 right-hand side is at least its least value at the corners, less a term for the curvature.
+
+A span may also have fixed `prices` `p` and `q` on its first and last state. It then bounds
+
+    sum of T  +  p . first  -  q . last,    and these terms cancel from one span to the next.
 """
 
 import hashlib
@@ -18,6 +22,7 @@ from ...arithmetic.exponential import exponential
 from ...arithmetic.magnitude import Magnitude
 from ...arithmetic.midrad import MidRad
 from ...arithmetic.rounding import above, down, up
+from ...errors import UnsupportedError
 from ...expression.calculus import is_expressed, variables
 from ...model.affine import affine_form
 from ...model.links import ends_of
@@ -30,6 +35,8 @@ from ..regularity import everywhere_until, require_premises
 
 Boxes = Int[np.ndarray, "2 boxes phases"]  # durations, in steps
 Multipliers = Float[np.ndarray, "boxes phases+1 n"]  # the last are those of the cyclic states
+
+Prices = tuple[tuple[float, ...], ...]  # on the first and on the last state; or none
 
 DOUBLINGS = 12
 STEPS = 2**DOUBLINGS  # to the horizon
@@ -53,7 +60,9 @@ def may_go_on(phase: Model) -> bool:
 class Span:
     """Some consecutive phases, from anywhere that the first may start."""
 
-    def __init__(self, memory: Memory, first: int, count: int, horizon: float) -> None:
+    def __init__(
+        self, memory: Memory, first: int, count: int, horizon: float, prices: Prices = ()
+    ) -> None:
         model = memory.model
         self.phases, self.step = model.linked[first : first + count], horizon / STEPS
         self.horizon, size = horizon, model.size
@@ -73,6 +82,9 @@ class Span:
             self.is_followed, self.rates, _, self.controls, self.jumps, _ = core_of(
                 memory, first, count
             )
+        self.prices = np.array(prices or np.zeros((2, size)))
+        if self.prices[:, ~self.is_followed].any():
+            raise UnsupportedError("a state that the core leaves out has a price")
         self.flows: list[MidRad] = []  # `exp(A' s)` at each step
         self.most: list[Magnitude] = []  # of `exp(A s)`, at any time up to the horizon
         self.pulls: list[MidRad] = []  # of the costate on the controls, at each step
@@ -106,8 +118,9 @@ class Span:
             with np.errstate(all="ignore"):
                 durations, margins = self.at_corners(*own)
                 found.append(down(down(durations + margins).min(axis=1) - self.allowance(*own)))
-        plain = down(boxes[0].sum(axis=1) * self.step).clip(0)
-        return np.fmax(np.nan_to_num(np.concatenate(found), nan=0, posinf=0), plain)
+        plain = -np.inf if self.prices.any() else down(boxes[0].sum(axis=1) * self.step).clip(0)
+        bounds = np.concatenate(found)
+        return np.maximum(np.where(bounds < np.inf, bounds, -np.inf), plain)
 
     def at_corners(self, boxes: Boxes, multipliers: Multipliers) -> tuple[np.ndarray, np.ndarray]:
         """At most the sums of the durations, and the margins: `(boxes, corners)`."""
@@ -115,7 +128,10 @@ class Span:
             multipliers.shape,
             (multipliers[:, -1] * self.is_cyclic)[:, None],
         )
-        costates, steps = MidRad.of(multipliers[:, -2, None]) + closing, np.zeros((count, 1), int)
+        costates, steps = (
+            MidRad.of(multipliers[:, -2, None]) + closing + self.prices[1],
+            np.zeros((count, 1), int),
+        )
         losses = [_most(own, -multipliers[:, k]) for k, own in enumerate(self.phases)]
         margins = -MidRad.of(losses).sum(0)[:, None]
         for k in reversed(range(len(self.phases))):
@@ -127,7 +143,7 @@ class Span:
                 carried = costates @ self.jumps[k - 1].enclosure
                 margins -= carried[..., -1]
                 costates = carried[..., :-1] + multipliers[:, k - 1, None]
-        margins -= (costates - closing).most_on(*self.starts)
+        margins -= (costates - closing - self.prices[0]).most_on(*self.starts)
         return down(steps * self.step), margins.lower
 
     def _gains(self, k: int, ends: Int[np.ndarray, "boxes 2"], costates: MidRad) -> MidRad:
@@ -169,7 +185,7 @@ class Span:
 
     def _costates(self, multipliers: Multipliers) -> list[Magnitude]:
         """At the end of each phase."""
-        costates = [Magnitude.of(multipliers[:, -2]) + multipliers[:, -1]]
+        costates = [Magnitude.of(multipliers[:, -2]) + multipliers[:, -1] + self.prices[1]]
         for k in reversed(range(1, len(self.phases))):
             jump = self.jumps[k - 1].enclosure.magnitude[:, :-1]
             costates.insert(0, costates[0] @ self.most[k] @ jump + multipliers[:, k - 1])
@@ -200,5 +216,5 @@ def _require_premises(memory: Memory, k: int, horizon: float) -> None:
 
 
 @remembered
-def span_of(memory: Memory, first: int, count: int, horizon: float) -> Span:
-    return Span(memory, first, count, horizon)
+def span_of(memory: Memory, first: int, count: int, horizon: float, prices: Prices = ()) -> Span:
+    return Span(memory, first, count, horizon, prices)

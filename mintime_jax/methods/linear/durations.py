@@ -8,12 +8,14 @@ from .multipliers import MultiplierFit
 from .settings import SETTINGS
 
 _SCALES = np.r_[0, 2.0 ** np.arange(-6, 16, 0.25)]  # of the multipliers, in horizons
+_SHARES = np.r_[0, 2.0 ** np.arange(-16, 0.1, 0.25)]  # of those that were fitted to prices
 
 
 class Durations:
     """It grows in place. Its arrays are about the boxes that have not been split."""
 
-    def __init__(self, first: int, span: Span, windows: np.ndarray) -> None:
+    def __init__(self, first: int, span: Span, windows: np.ndarray, enough: float = np.inf) -> None:
+        """With prices, `enough` is what the best path costs."""
         self.first, self.span, self.fit, count = (
             first,
             span,
@@ -23,13 +25,10 @@ class Durations:
         self.numbers, self.splits = np.zeros(1, int), np.zeros((0, 2), int)
         self.boxes = np.array([0, STEPS])[:, None, None] * np.ones((1, count), int)
         self.multipliers: Multipliers = np.zeros((1, count + 1, windows.shape[2]))
-        self.bounds: np.ndarray = np.zeros(1)
+        self.bounds = span.bounds(self.boxes, self.multipliers)
         self.directions = self.multipliers  # the best ones, even where they are worth nothing yet
         self.likely = np.full(count, np.inf)  # the shortest durations that seem long enough
-
-    @property
-    def enough(self) -> float:
-        return float(self.likely.sum())
+        self.enough, self.effort = enough, 0
 
     @property
     def bound(self) -> float:
@@ -37,7 +36,8 @@ class Durations:
 
     @property
     def cover(self) -> Cover:
-        return Cover(self.first, self.splits, self.multipliers.astype(np.float32))
+        price = tuple(self.span.prices[0].tolist()) if self.span.prices[0].any() else ()
+        return Cover(self.first, self.splits, self.multipliers.astype(np.float32), price)
 
     def deepen(self, goal: float) -> int:
         """Split the lowest boxes that are below `goal`, and say how many."""
@@ -53,11 +53,14 @@ class Durations:
         halves[1, rows, axes] = halves[0, rows + 1, axes] = (
             self.boxes[:, order, axes].sum(axis=0) // 2
         )
+        # With prices the scale matters, and a fit to durations that were too short has run away.
+        before = self.multipliers if self.fit.is_priced else self.directions
         with np.errstate(all="ignore"):
-            directions, is_enough = self.fit(halves, self.directions[order].repeat(2, axis=0))
+            directions, is_enough = self.fit(halves, before[order].repeat(2, axis=0))
             multipliers, bounds = self._scaled(halves, directions)
         middles = np.vstack([self.likely, halves.mean(axis=0)[is_enough] * self.span.step])
         self.likely = middles[middles.sum(axis=1).argmin()]
+        self.enough, self.effort = min(self.enough, self.likely.sum()), self.effort + len(order)
         # A half keeps its whole's multipliers, if those prove more.
         is_worse = bounds < self.bounds[order].repeat(2)
         if is_worse.any():
@@ -80,11 +83,18 @@ class Durations:
         )
         return len(order)
 
+    def _margins(self, boxes: Boxes, multipliers: Multipliers) -> tuple[np.ndarray, np.ndarray]:
+        durations, margins = self.span.at_corners(boxes, multipliers)
+        margins = margins - self.span.allowance(boxes, multipliers)[:, None]
+        return durations, np.nan_to_num(margins, nan=-1e9)
+
     def _scaled(self, boxes: Boxes, directions: Multipliers) -> tuple[Multipliers, np.ndarray]:
         """The multiple of each that proves the most, as it will be stored; and what it proves."""
-        durations, margins = self.span.at_corners(boxes, directions)
-        margins = np.nan_to_num(margins - self.span.allowance(boxes, directions)[:, None], nan=-1e9)
+        durations, margins = self._margins(boxes, directions)
         scales = _SCALES * self.span.horizon
+        if self.fit.is_priced:  # the margin is concave, so it is no less than this between 0 and 1
+            alone, scales = self._margins(boxes, 0 * directions)[1], _SHARES
+            durations, margins = durations + alone, margins - alone
         bounds = (durations[:, None] + scales[:, None] * margins[:, None]).min(axis=2)
         best = np.minimum(bounds, 2 * self.span.horizon).argmax(axis=1)
         multipliers = (scales[best, None, None] * directions).astype(np.float32).astype(float)

@@ -1,19 +1,22 @@
 """The linear method's strategy for a problem with several phases, or with cyclic states."""
 
+import contextlib
 import dataclasses
 import itertools
 
 import numpy as np
 
-from ...certify.durations.proof import DurationsCertificate
+from ...certify.durations.proof import DurationsCertificate, prices_of
 from ...certify.durations.span import may_begin, may_go_on, span_of
 from ...errors import UnsupportedError
 from ...loop.findings import Findings, WarmStart
 from ...loop.state import SolverState
 from ...loop.strategy import Offer, Priority, Strategy
 from ...loop.task import Task
+from ...model.links import handed_on
 from ...model.model import Model
 from .durations import Durations
+from .multipliers import MultiplierFit
 from .settings import SETTINGS
 
 
@@ -37,7 +40,7 @@ class MultiPhaseLinear(Strategy[Searches]):
         return Searches()
 
     def offer(self, state: Searches, solver: SolverState) -> Offer | None:
-        if not solver.has_aim or (state.is_spent and state.horizon >= _horizon(solver)):
+        if not solver.has_aim or (state.is_spent and not _is_outdated(state, solver)):
             return None
         return Offer(
             SETTINGS.effort_per_wave, Priority.expecting(state.effort < SETTINGS.hopeful_effort)
@@ -45,12 +48,17 @@ class MultiPhaseLinear(Strategy[Searches]):
 
     def step(self, state: Searches, solver: SolverState) -> tuple[Findings, Searches]:
         model, gap = solver.task.model, solver.task.options.gap
-        if state.horizon < _horizon(solver):
+        if _is_outdated(state, solver):
             state = _begun(solver)
         aim = solver.goal * (1 + 1e-6) if solver.bracket.path else state.horizon
         total, count, effort = sum(span.bound for span in state.spans), 0, 1e-3
-        for span in sorted(state.spans, key=lambda span: span.bound - span.enough):
-            settled = (1 - SETTINGS.span_gap * gap) * span.enough
+        for span in sorted(
+            state.spans,
+            key=lambda span: span.effort / max(min(span.enough - span.bound, state.horizon), 1e-99),
+        ):
+            settled = span.enough - SETTINGS.span_gap * gap * min(
+                span.likely.sum(), state.horizon / len(state.spans)
+            )
             if count := span.deepen(min(aim - total + span.bound, settled)):
                 corners = 2 ** len(span.span.phases)
                 effort += count * SETTINGS.seconds_per_corner * (8 + corners)
@@ -80,6 +88,12 @@ def _warm_start(state: Searches, solver: SolverState) -> WarmStart | None:
     return WarmStart(durations=span.likely) if is_near and is_new else None
 
 
+def _is_outdated(state: Searches, solver: SolverState) -> bool:
+    """Its horizon is too short, or its prices are those of a path that was slower."""
+    is_faster = _horizon(solver) < (1 - solver.task.options.gap / 4) * state.horizon
+    return state.horizon < _horizon(solver) or (is_faster and len(state.spans) > 1)
+
+
 def _horizon(solver: SolverState) -> float:
     return min(solver.bracket.upper_bound, solver.task.model.horizon)
 
@@ -99,7 +113,39 @@ def _begun(solver: SolverState) -> Searches:
             spans.append(Durations(first, span, windows[first : first + count + 1]))
         except UnsupportedError:  # a part of it may do, and so may the other strategies
             pending[:0] = _parted(model, first, count)
-    return Searches(tuple(span for span in spans if span.fit.is_used.any()), horizon)
+    spans = [span for span in spans if span.fit.is_used.any()]
+    if path is not None and len(spans) > 1:
+        with contextlib.suppress(UnsupportedError), np.errstate(all="ignore"):
+            spans = _priced(solver, spans, windows)
+    return Searches(tuple(spans), horizon)
+
+
+def _priced(solver: SolverState, spans: list[Durations], windows: np.ndarray) -> list[Durations]:
+    """The price on the state between two spans is the best path's costate there."""
+    memory, model, horizon = solver.task.memory, solver.task.model, _horizon(solver)
+    phases, path = model.linked, solver.bracket.path
+    if not (path and _takes_prices(model) and sum(len(own.likely) for own in spans) == len(phases)):
+        return spans
+    whole = span_of(memory, 0, len(phases), horizon)
+    steps = [np.ptp(leg.trajectory.ts) / whole.step for leg in path.legs]
+    costates = MultiplierFit(whole, windows).costates(np.array(steps).astype(int))
+    if not np.isfinite(costates).all():
+        return spans
+    joints = [(), *(tuple(costates[own.first].tolist()) for own in spans[1:]), ()]
+    priced = []
+    for own, both in zip(spans, itertools.pairwise(joints), strict=True):
+        first, last = own.first, own.first + len(own.likely)
+        span = span_of(memory, first, last - first, horizon, prices_of(model, *both))
+        ends = np.array([path.legs[first].trajectory.xs[0], path.legs[last - 1].trajectory.xs[-1]])
+        cost = sum(steps[first:last]) * whole.step + np.sum(span.prices * ends * [[1], [-1]])
+        priced.append(Durations(first, span, windows[first : last + 1], cost))
+    return priced
+
+
+def _takes_prices(model: Model) -> bool:
+    *earlier, _ = phases = model.linked
+    is_plain = all(map(may_begin, phases)) and all(handed_on(own).all() for own in earlier)
+    return is_plain and not model.problem.cyclic
 
 
 def _parted(model: Model, first: int, count: int) -> list[tuple[int, int]]:
@@ -112,10 +158,12 @@ def _parted(model: Model, first: int, count: int) -> list[tuple[int, int]]:
 def _spans(model: Model) -> list[tuple[int, int]]:
     """The first phase of each, and how many it has. The work grows tenfold with each."""
     spans: list[tuple[int, int]] = []
-    is_few = len(model.linked) <= SETTINGS.most_linked
+    whole, parts = SETTINGS.most_linked, SETTINGS.linked_of_many
+    if _takes_prices(model):
+        whole, parts = SETTINGS.most_unpriced, SETTINGS.priced_of_many
     for k, phase in enumerate(model.linked):
         first, count = spans[-1] if spans else (-1, 0)
-        most = SETTINGS.most_linked if is_few else SETTINGS.linked_of_many[first > 0]
+        most = whole if len(model.linked) <= whole else parts[first > 0]
         if may_begin(phase):
             is_joined = first + count == k and count < most and may_go_on(model.linked[k - 1])
             spans[len(spans) - is_joined :] = [(first, count + 1) if is_joined else (k, 1)]

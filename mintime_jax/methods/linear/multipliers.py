@@ -2,6 +2,7 @@
 
 The margin is `linear . p - sum of |rows p|`, as boxes and balls have such supports. So the best
 multipliers make that sum least for `linear . p = 1`. The durations are too short if it is below 1.
+Fixed prices at the ends of a span are one more multiplier, which is held at 1. That sets the scale.
 """
 
 import numpy as np
@@ -33,12 +34,16 @@ class MultiplierFit:
         self.is_real &= span.is_followed
         self.is_used = self.is_real.any(axis=1).ravel()
         self.picks = np.eye((count + 1) * size)[:, self.is_used].reshape(count + 1, size, -1)
+        self.is_priced = bool(span.prices.any())
+        self.picks = np.pad(self.picks, [(0, 0), (0, 0), (0, self.is_priced)])
+        self.prices = span.prices[..., None] * np.eye(self.picks.shape[2])[-1]
 
     def __call__(self, boxes: Boxes, first: Multipliers) -> tuple[Multipliers, np.ndarray]:
         """From the multipliers `first`. Also whether the middle seems long enough."""
         linear, terms = self._margin(boxes.sum(axis=0) // 2)
         multipliers = first.reshape(len(first), -1)[:, self.is_used]
         is_new = np.asarray(~multipliers.any(axis=1))
+        multipliers = np.pad(multipliers, [(0, 0), (0, self.is_priced)], constant_values=1)
         # A term that `first` leaves at 0 would get so much weight that it stayed there.
         floors = np.geomspace(SETTINGS.first_length, SETTINGS.least_length, SETTINGS.reweightings)
         for count, share in enumerate(floors):
@@ -52,19 +57,36 @@ class MultiplierFit:
                 )
                 normal += flat.mT @ flat
             ridge = 1e-12 * normal.diagonal(axis1=1, axis2=2) + 1e-100
-            multipliers = np.linalg.solve(
-                normal + ridge[..., None] * np.eye(ridge.shape[1]), linear[..., None]
-            )[..., 0]
-            multipliers /= np.sum(linear * multipliers, axis=1, keepdims=True) + 1e-300
-        needed = sum(
-            np.linalg.norm(_times(rows, multipliers), axis=2).sum(axis=1) for rows in terms
-        )
-        multipliers = np.nan_to_num(
-            np.einsum("ksp,bp->bks", self.picks, multipliers), posinf=0, neginf=0
-        )
-        return multipliers * np.where(
-            multipliers > 0, self.is_real[:, 0], self.is_real[:, 1]
-        ), np.asarray(needed) >= 1
+            multipliers = self._best(normal + ridge[..., None] * np.eye(ridge.shape[1]), linear)
+        is_enough = (_needed(terms, multipliers) >= 1) & (not self.is_priced)
+        found = np.nan_to_num(np.einsum("ksp,bp->bks", self.picks, multipliers), posinf=0, neginf=0)
+        return found * np.where(found > 0, self.is_real[:, 0], self.is_real[:, 1]), is_enough
+
+    def _best(self, normal: np.ndarray, linear: np.ndarray) -> np.ndarray:
+        if not self.is_priced:
+            found = np.linalg.solve(normal, linear[..., None])[..., 0]
+            return found / (np.sum(linear * found, axis=1, keepdims=True) + 1e-300)
+        found = np.linalg.solve(normal[:, :-1, :-1], (linear - normal[:, -1])[:, :-1, None])
+        return np.c_[found[..., 0], np.ones(len(found))]
+
+    def costates(self, durations: np.ndarray) -> Float[np.ndarray, "phases n"]:
+        """At the beginning of each phase of a fastest path, which has these `durations` in steps.
+
+        Their scale is that at which a moment more is worth a moment.
+        """
+        span, boxes = self.span, np.tile(durations, (2, 1, 1))
+        multipliers = np.zeros((1, *self.picks.shape[:2]))
+        for _ in range(SETTINGS.fits_for_prices):
+            multipliers = self(boxes, multipliers)[0]
+        shorter, flat = durations * 49 // 50, multipliers.reshape(1, -1)[:, self.is_used]
+        linear, terms = self._margin(np.array([durations, shorter]))
+        margins = linear @ flat[0] - _needed(terms, flat.repeat(2, axis=0))
+        scale = (durations - shorter).sum() * span.step / (margins[1] - margins[0])
+        found = [np.zeros(self.picks.shape[1])]
+        for k in reversed(range(len(durations))):
+            ahead = span.jumps[k].matrix[:, :-1].T @ found[0] if k < len(span.jumps) else 0
+            found.insert(0, span.flows[k].middle[durations[k]] @ (ahead + multipliers[0, k]))
+        return scale * np.array(found[:-1])
 
     def _margin(self, durations: np.ndarray) -> tuple[np.ndarray, list[Rows]]:
         span, picks, count = self.span, self.picks, len(durations)
@@ -72,7 +94,7 @@ class MultiplierFit:
         linear = np.tile(np.einsum("ks,ksp->p", centres[1:], picks[:-1]), (count, 1))
         terms = [(halves[1:, :, None] * picks[:-1]).reshape(1, -1, 1, picks.shape[2])]
         terms += [radius * picks[k, axes][None, None] for k, axes, radius in self.balls]
-        costates = np.tile(picks[-2] + picks[-1], (count, 1, 1))
+        costates = np.tile(picks[-2] + picks[-1] + self.prices[1], (count, 1, 1))
         shares = (np.arange(SETTINGS.multiplier_samples) + 0.5) / SETTINGS.multiplier_samples
         for k in reversed(range(len(span.phases))):
             controls, own = span.controls[k], durations[:, k]
@@ -95,10 +117,14 @@ class MultiplierFit:
             if k > 0:
                 carried = span.jumps[k - 1].matrix.T @ costates
                 linear, costates = linear - carried[:, -1], carried[:, :-1] + picks[k - 1]
-        costates = costates - picks[-1]
+        costates = costates - picks[-1] - self.prices[0]
         terms.append((halves[0, :, None] * costates)[:, :, None])
         terms = [np.broadcast_to(rows, (count, *rows.shape[1:])) for rows in terms if rows.any()]
         return linear - centres[0] @ costates, terms
+
+
+def _needed(terms: list[Rows], multipliers: np.ndarray) -> np.ndarray:
+    return np.sum([np.linalg.norm(_times(own, multipliers), axis=2).sum(1) for own in terms], 0)
 
 
 def _times(rows: Rows, multipliers: np.ndarray) -> np.ndarray:

@@ -59,10 +59,13 @@ class LinearSettings:
     # With several phases:
     most_linked: int = 6
     linked_of_many: tuple[int, int] = (4, 3)  # with more: in the first span, and in each later one
+    most_unpriced: int = 4  # the same two, where the state between spans can have a price
+    priced_of_many: tuple[int, int] = (3, 2)
     wave: int = 256  # boxes of durations that are split at once
     most_boxes: int = 300_000
     multiplier_samples: int = 12  # of each phase, for its multipliers
     reweightings: int = 8
+    fits_for_prices: int = 4
     first_length: float = 1.0  # of the mean term: the least that any counts for, at first
     least_length: float = 1e-4  # and at last
     window: float = 1.0  # of the path's extent: a face that is further from it gets no multiplier
