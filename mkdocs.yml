@@ -6,7 +6,7 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Guides: [problems.md, phases.md, options.md, feedback.md, planner.md, regions.md, routing.md, command.md, devices.md]
+  - Guides: [problems.md, models.md, phases.md, options.md, feedback.md, planner.md, regions.md, routing.md, command.md, devices.md]
   - How it works: [method.md, proof.md, architecture.md]
   - Reference: [api.md, reference.md, gallery.md, benchmarks.md, file-format.md]
 plugins:

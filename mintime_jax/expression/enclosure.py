@@ -39,6 +39,7 @@ class Enclosure:
         """Boxes of shape `(variables, count)` give bounds of shape `(outputs, count)`."""
         shape = (len(self._outputs), *lower.shape[1:])
         is_long = len(self._nodes) > _LONG and math.prod(shape[1:]) <= _FEW_BOXES
+        is_long &= not self._is_sharp  # in layers, tables are not
         if len(lower) > _MANY_VARIABLES or self._has_sums or is_long:
             flat = (end.reshape(len(end), math.prod(shape[1:])) for end in (lower, upper))
             return Interval(*(field.reshape(shape) for field in self._in_layers(*flat)))

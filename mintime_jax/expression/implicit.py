@@ -74,7 +74,7 @@ def _of_optimistix(held: list[Any], equation: Any, inputs: Values) -> tuple[Any,
 
     def residual(leaves: list[Any], root: list[Any]) -> Any:
         _, rewritten, stated, *_ = problem(leaves)
-        return rewritten(jax.tree.structure(stated[2]).unflatten(root), None, stated)
+        return rewritten(jax.tree.unflatten(jax.tree.structure(stated[2]), root), None, stated)
 
     shapes = [atom.aval for atom in equation.invars[given]]
     count = len(jax.tree.leaves(problem(shapes)[2][2]))

@@ -47,7 +47,7 @@ def solve(
         degree: Solve with polynomials of this degree alone, to convergence. With `None`, the
             basis grows until the gap is met or time is up.
         gap: The relative gap `(upper - lower) / upper` to reach.
-        time_limit: In seconds. A compilation overruns it, and so may the last check of a path.
+        time_limit: In seconds. The last step may take a few more, and a compilation is finished.
         certifier: `"taylor"`, `"scip"`, or `None` for an estimate without a proof.
         seed: Of all random choices.
         basis: The polynomial family: `"chebyshev"` or `"monomial"`.

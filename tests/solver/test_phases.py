@@ -251,5 +251,5 @@ def test_sets_that_a_large_model_passes_anyway():
 
 
 def test_phases_that_share_their_dynamics_can_be_sent_to_a_helper():
-    ground = Ground(build_model(cases.rebounding().problem).linked[-1])
+    ground = Ground(build_model(cases.lap()[0]).linked[-1])
     assert received(sent(ground)).model.alike is None

@@ -22,7 +22,7 @@ from ...expression import matrices
 from ...expression.calculus import derivative, is_expressed, variables
 from ...expression.continuity import is_continuous
 from ...expression.enclosure import Enclosure
-from ...expression.node import Node, dot, total, variable
+from ...expression.node import Node, dot, ordered, total, variable
 from ...model.domain import way_of
 from ...model.links import whole_box
 from ...model.model import Model
@@ -81,6 +81,7 @@ def balance_of(model: Model, state: int) -> Balance | None:
     # The momentum must not jump, as it might at the seam of a periodic state.
     flat = {1 + i for i in range(model.size) if not model.periods[i]}
     is_smooth = variables(masses) | {1 + i for i in speeds} <= flat and is_continuous(masses)
+    is_smooth &= all(node.op != "lookup" for node in ordered(masses))  # a slope has no Taylor model
     return Balance(speeds, masses, force) if is_smooth and 0 not in variables([force]) else None
 
 

@@ -27,6 +27,7 @@ class Searches:
     is_spent: bool = False
     told: float = 0.0  # the effort at its last certificate, whose check goes through all its boxes
     effort: float = 0.0
+    is_priced: bool = True  # or else prices have left a gap of duality, and longer spans are tried
     led: float = np.inf  # the time of its last warm start
 
 
@@ -49,7 +50,9 @@ class MultiPhaseLinear(Strategy[Searches]):
     def step(self, state: Searches, solver: SolverState) -> tuple[Findings, Searches]:
         model, gap = solver.task.model, solver.task.options.gap
         if _is_outdated(state, solver):
-            state = _begun(solver)
+            state = _begun(
+                solver, is_priced=state.is_priced and not (state.is_spent and solver.bracket.path)
+            )
         aim = solver.goal * (1 + 1e-6) if solver.bracket.path else state.horizon
         total, count, effort = sum(span.bound for span in state.spans), 0, 1e-3
         for span in sorted(
@@ -89,23 +92,24 @@ def _warm_start(state: Searches, solver: SolverState) -> WarmStart | None:
 
 
 def _is_outdated(state: Searches, solver: SolverState) -> bool:
-    """Its horizon is too short, or its prices are those of a path that was slower."""
+    """Its horizon is too short, or its prices are spent, or those of a slower path."""
     is_faster = _horizon(solver) < (1 - solver.task.options.gap / 4) * state.horizon
-    return state.horizon < _horizon(solver) or (is_faster and len(state.spans) > 1)
+    has_prices = any(own.fit.is_priced for own in state.spans)
+    return state.horizon < _horizon(solver) or (has_prices and (is_faster or state.is_spent))
 
 
 def _horizon(solver: SolverState) -> float:
     return min(solver.bracket.upper_bound, solver.task.model.horizon)
 
 
-def _begun(solver: SolverState) -> Searches:
+def _begun(solver: SolverState, *, is_priced: bool) -> Searches:
     model, path, horizon = solver.task.model, solver.bracket.path, _horizon(solver)
     windows = np.tile([model.survey.lower, model.survey.upper], (1 + len(model.linked), 1, 1))
     if path is not None:
         ends = np.array([path.trajectory.xs[0], *(part.trajectory.xs[-1] for part in path.parts)])
         room = SETTINGS.window * np.maximum(np.ptp(path.trajectory.xs, axis=0), model.survey.size)
         windows = np.stack([ends - room, ends + room], axis=1)
-    spans, pending = [], _spans(model)
+    spans, pending = [], _spans(model, is_priced=is_priced)
     while pending:
         first, count = pending.pop(0)
         try:
@@ -114,10 +118,10 @@ def _begun(solver: SolverState) -> Searches:
         except UnsupportedError:  # a part of it may do, and so may the other strategies
             pending[:0] = _parted(model, first, count)
     spans = [span for span in spans if span.fit.is_used.any()]
-    if path is not None and len(spans) > 1:
+    if is_priced and len(spans) > 1:
         with contextlib.suppress(UnsupportedError), np.errstate(all="ignore"):
             spans = _priced(solver, spans, windows)
-    return Searches(tuple(spans), horizon)
+    return Searches(tuple(spans), horizon, is_priced=is_priced)
 
 
 def _priced(solver: SolverState, spans: list[Durations], windows: np.ndarray) -> list[Durations]:
@@ -155,11 +159,11 @@ def _parted(model: Model, first: int, count: int) -> list[tuple[int, int]]:
     return [(run[0], len(run)) for run in linear if len(run) < count]
 
 
-def _spans(model: Model) -> list[tuple[int, int]]:
+def _spans(model: Model, *, is_priced: bool) -> list[tuple[int, int]]:
     """The first phase of each, and how many it has. The work grows tenfold with each."""
     spans: list[tuple[int, int]] = []
     whole, parts = SETTINGS.most_linked, SETTINGS.linked_of_many
-    if _takes_prices(model):
+    if is_priced and _takes_prices(model):
         whole, parts = SETTINGS.most_unpriced, SETTINGS.priced_of_many
     for k, phase in enumerate(model.linked):
         first, count = spans[-1] if spans else (-1, 0)
