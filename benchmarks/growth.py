@@ -71,7 +71,7 @@ def in_a_current(width: int, layers: int) -> Row:
 
     sets = mt.Box([-9, -9], 9), mt.Ball([0, 0], 1), [3, 4]
     problem, stating = timed(lambda: mt.Problem(dynamics, [0, 0], *sets))
-    solution = mt.solve(problem, gap=0.02, time_limit=60)
+    solution = mt.solve(problem, gap=0.02)
     first = min((own.seconds for own in solution.history if own.upper_bound < np.inf), default=None)
     row = {"width": width, "layers": layers, "stating s": stating, "first s": first}
     is_proved = solution.trajectory is not None and solution.trajectory.is_proved

@@ -43,6 +43,22 @@ def mark_and_back() -> mt.Problem:
     return _car([0, 0, 0], [[-6, -6], [6, 6]], [0, 0, 0], via=[mt.Ball([3, 2], 0.2, axes=[0, 1])])
 
 
+def tight_slalom() -> mt.Problem:
+    """Five walls of three discs, each of half the car's turning radius."""
+    places = [[2 + 2.4 * k, (-1) ** k * y] for k in range(5) for y in (-0.5, 0.45, 1.4)]
+    discs, target = (
+        [mt.Ball(own, 0.5, axes=[0, 1]) for own in places],
+        mt.Ball([13.6, 0], 0.2, axes=[0, 1]),
+    )
+    return _car([0, 0, 0], [[-1, -1.8], [14.5, 1.8]], target, obstacles=discs)
+
+
+def near_mark() -> mt.Problem:
+    """The mark lies in the middle of the turning circle, and is passed at the first heading."""
+    mark, home = mt.Box([-0.1, 0.9, -0.1], [0.1, 1.1, 0.1]), mt.Ball([0, 0], 0.1, axes=[0, 1])
+    return _car([0, 0, 0], [[-5, -5], [5, 5]], home, via=[mark])
+
+
 def acrobot() -> mt.Problem:
     """That of Sutton and Barto's book, with a torque of 10, to rest upright."""
 
@@ -71,7 +87,9 @@ def spin() -> mt.Problem:
     return mt.Problem(dynamics, [0, 1], mt.Box([-inf, -inf], [0.1, inf]), mt.Box(-1, 1), [0, 0])
 
 
-PROBLEMS = {own.__name__: own for own in (spin, slalom, mark_and_back, acrobot)}
+PROBLEMS = {
+    own.__name__: own for own in (spin, slalom, tight_slalom, mark_and_back, near_mark, acrobot)
+}
 
 
 def problem_of(name: str) -> mt.Problem:

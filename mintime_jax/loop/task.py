@@ -14,7 +14,7 @@ from ..certify.memory import Memory
 from ..errors import UnsupportedError
 from ..expression.calculus import inputs_read
 from ..expression.formula import Formula
-from ..expression.node import ordered
+from ..expression.node import operations, ordered
 from ..model.checks import check_domain
 from ..model.domain import Boxes
 from ..model.layout import Layout, layout_of
@@ -33,6 +33,7 @@ _MANY_HORIZONS = 16 * 4.0 ** np.arange(12)  # in the survey's time, which may fa
 _SHORT = 24  # of the survey's times: a horizon that needs no shorter trial
 _LEAST_COMPILATION, _PER_OPERATION, _PER_TABLE = 0.6, 0.003, 0.8  # nominal seconds
 _PER_ARRAY_OPERATION, _PER_SIMULATED_OPERATION = 0.008, 0.001
+_COSTLY = 2e4  # operations of the dynamics
 _REUSE = 0.99  # a tube serves down to this share of the horizon that it was made for
 
 
@@ -80,6 +81,11 @@ class Task:
         return _LEAST_COMPILATION + _PER_SIMULATED_OPERATION * self.model.original.length
 
     @functools.cached_property
+    def is_costly(self) -> bool:
+        """Whether thousands of random samples, as behind `scales`, would outlast a whole proof."""
+        return operations(self.model.dynamics) > _COSTLY
+
+    @functools.cached_property
     def couplings(self) -> int:
         """The entries of the dynamics' Jacobian that may not be zero."""
         return sum(map(len, inputs_read(self.model.dynamics)))
@@ -115,7 +121,7 @@ class Task:
         is_map = layout is not None and layout.is_map and self.model.size == 2
         if is_map and self.model.horizon <= _SHORT * survey.time:
             return [self.model.horizon]
-        unit = 2 * survey.time if is_map else self.scales.units.time
+        unit = 2 * survey.time if is_map or self.is_costly else self.scales.units.time
         horizons = np.minimum(_HORIZONS * unit, self.model.horizon)
         return np.unique(horizons).tolist()
 

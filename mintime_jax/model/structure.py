@@ -6,12 +6,14 @@ No two blocks share a variable. Each `v_j` is an affine control, scaled so that 
 ball has the radius 1. All of this is exact, and is read off the formula.
 """
 
+import collections
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..expression.calculus import derivative, is_affine, substitute, variables
 from ..expression.node import ONE, ZERO, Node, apply, constant, ordered, total, variable
+from ..runtime.deadline import watched
 from .affine import value_of
 from .decomposition import Block, Structure
 from .system import System
@@ -50,13 +52,16 @@ def _terms(outputs: Sequence[Node]) -> list[Terms]:
     """Each output as a sum. A constant is a multiple of the term `ONE`."""
     sums: dict[Node, Terms] = {}
     fixed: set[Node] = set()
-    for node in ordered(outputs):
+    nodes = ordered(outputs)
+    readers = collections.Counter([*outputs, *(arg for node in nodes for arg in node.args)])
+    for node in watched(nodes):
         if node.op != "variable" and fixed.issuperset(node.args):
             fixed.add(node)
             sums[node] = {ONE: node}
         elif node.op == "add":
             a, b = (sums[arg] for arg in node.args)
-            sums[node] = {term: a.get(term, ZERO) + b.get(term, ZERO) for term in a | b}
+            sums[node] = a if readers[node.args[0]] == 1 else a.copy()  # a long sum grows in place
+            sums[node].update({term: a.get(term, ZERO) + factor for term, factor in b.items()})
         elif node.op == "mul" and fixed.intersection(node.args):
             factor, other = node.args if node.args[0] in fixed else node.args[::-1]
             sums[node] = {term: factor * scale for term, scale in sums[other].items()}

@@ -1,5 +1,6 @@
 """One run, from its checkpoint or its neighbour's loans to its `Solution`."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -25,6 +26,7 @@ from ..model.tracing import trace
 from ..model.trajectory import Trajectory
 from ..paths.simulated import at_rest
 from ..result.solution import Solution
+from ..runtime import deadline
 from ..runtime.aside import helper_thread
 from ..runtime.clock import Clock
 from ..runtime.parallel.work import dropping_lookaheads
@@ -81,7 +83,9 @@ def _run(task: Task, hire: Hire, loans: Mapping[type, Any] | None) -> Outcome:
     earlier = checkpoint.read(task.memory, options)
     history = History(earlier and earlier.solution)
     task = dataclasses.replace(task, earlier_records=len(history.records))
-    workers = hire(task)
+    workers: Sequence[loop.Worker] = []
+    with contextlib.suppress(deadline.OverdueError), deadline.until(task.clock.last_moment):
+        workers = hire(task)
     solver = _take_up(task, workers, earlier, loans or {})
     no_motion, keeper = _stand_still(solver), checkpoint.Keeper(workers, history, solver)
     solver = no_motion[0].solver if no_motion else solver  # a terminal cost may be worth a move

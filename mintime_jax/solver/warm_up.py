@@ -10,7 +10,7 @@ import numpy as np
 from ..loop import loop
 from ..loop.state import SolverState
 from ..loop.task import Task
-from ..runtime import devices, executables
+from ..runtime import deadline, devices, executables
 from ..runtime.kernel import numerics
 from ..simulation.simulate import simulate
 
@@ -29,7 +29,7 @@ def warming_up(workers: Sequence[loop.Worker], solver: SolverState) -> Iterator[
         return
 
     def run(call: Callable[[], object]) -> None:
-        with numerics(), np.errstate(all="ignore"):
+        with numerics(), np.errstate(all="ignore"), deadline.until(solver.task.clock.end):
             call()
 
     pool = ThreadPoolExecutor(2, "mintime warm-up")

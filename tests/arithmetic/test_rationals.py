@@ -145,7 +145,7 @@ def test_intervals(name):
         a, b = (Interval(*np.sort(box, axis=0), np.zeros((4, 4), bool)) for box in boxes)
         x, y = (exact(np.where(rng.random((4, 4)) < 0.5, *box)) for box in boxes)
         with np.errstate(all="ignore"):
-            found = product(x.astype(float), b) if name == "matmul" else function(a, b)
+            found = product(np, x.astype(float), b) if name == "matmul" else function(a, b)
         assert np.all((found.lower <= function(x, y)) & (function(x, y) <= found.upper))
 
 

@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 
 import mintime_jax as mt
+from benchmarks.models import gates
 from mintime_jax.certify.durations.span import STEPS, Span
 from mintime_jax.certify.memory import Memory
 from mintime_jax.certify.relaxation import RelaxationCertificate
@@ -76,25 +77,30 @@ def test_a_later_departure_may_be_the_faster():
 
 
 def test_prices_between_spans_cancel_and_cannot_be_forged(tmp_path):
-    """Speed carries through five marks on a line, so the whole takes as long as without them."""
+    solution = mt.solve(problem := gates(5), methods=["collocation", "linear"], gap=0.2)
+    assert solution.status is mt.Status.CERTIFIED
+    solution.save(tmp_path / "gates.npz")
+    proof = mt.load(tmp_path / "gates.npz")._certificate
+    first, second = proof.covers
+    memory = Memory(build_model(problem))
+
+    def holds(*covers, claim=proof.lower_bound):
+        forged = proof._replace(covers=covers, lower_bound=claim)
+        return forged.check(memory, "taylor", Clock.endless()) is not None
+
+    assert second.price and holds(first, second)
+    assert not holds(first._replace(price=(1.0,) * 6), second, claim=-1e9)
+    assert not holds(second, claim=-1e9)
+    assert not holds(first, second._replace(price=(np.nan,) * 6), claim=-1e9)
+
+
+def test_where_prices_leave_a_gap_all_phases_are_linked():
+    """On a line the costate says too little of the speed. The marks do not slow the path."""
     marks = [mt.Box([k, -np.inf], [k, np.inf]) for k in range(1, 6)]
     sets = mt.Box([-9, -9], 9), mt.Box(-1, 1), [6, 0]
     problem = mt.Problem(lambda t, x, u: [x[1], u[0]], [0, 0], *sets, via=marks)
     solution = mt.solve(problem, methods=["collocation", "linear"], gap=0.2)
     assert solution.status is mt.Status.CERTIFIED and solution.lower_bound <= 2 * 6**0.5
-    solution.save(tmp_path / "marks.npz")
-    proof = mt.load(tmp_path / "marks.npz")._certificate
-    first, second, third = proof.covers
-    assert second.price and third.price
-
-    def holds(*covers):
-        forged = proof._replace(covers=covers)
-        return forged.check(Memory(build_model(problem)), "taylor", Clock.endless()) is not None
-
-    assert holds(first, second, third)
-    assert not holds(first._replace(price=(0.0, 9.0)), second, third)
-    assert not holds(first, third._replace(price=(9.0, 0.0)))
-    assert not holds(first, second._replace(price=(np.nan, 0.0)), third)
 
 
 def test_no_prices_and_multipliers_rule_out_a_true_path():

@@ -250,6 +250,7 @@ def test_sets_that_a_large_model_passes_anyway():
     assert mt.verify(dataclasses.replace(problem, via=faster), solution).lower_bound == 0
 
 
+@pytest.mark.usefixtures("float64")
 def test_phases_that_share_their_dynamics_can_be_sent_to_a_helper():
     ground = Ground(build_model(cases.lap()[0]).linked[-1])
     assert received(sent(ground)).model.alike is None

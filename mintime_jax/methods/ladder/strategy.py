@@ -30,7 +30,8 @@ class Ladder(Strategy[Climb]):
     def applies(self, task: Task) -> bool:
         """Its certifier would have to write a network out."""
         is_asked = task.options.degree is not None or task.options.certifier != "taylor"
-        is_plain = is_asked or not calls_in([*task.model.expressions, *task.model.mixed])
+        is_long = task.is_costly or calls_in([*task.model.expressions, *task.model.mixed])
+        is_plain = is_asked or not is_long
         return task.model.has_one_start and not task.model.is_large and is_plain
 
     def check(self, task: Task) -> None:

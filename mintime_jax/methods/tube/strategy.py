@@ -165,7 +165,7 @@ def _unit(node: Node, solver: SolverState) -> np.ndarray:
     """Of `(t, x)`. Linked phases may have the time as one more state."""
     task, path = solver.task, solver.bracket.path
     extent = np.zeros(task.model.size) if path is None else np.ptp(path.points[1:], axis=(1, 2))
-    if not task.model.linked:
+    if not (task.model.linked or task.is_costly):
         return np.r_[solver.goal, np.maximum(task.scales.units.state, extent)]
     unit = np.max([phase.model.survey.size for phase in node.contractor.phases], axis=0)
     extent = np.pad(extent, (0, len(unit) - len(extent)))
