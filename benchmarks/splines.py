@@ -45,12 +45,12 @@ def mark_and_back() -> mt.Problem:
 
 def tight_slalom() -> mt.Problem:
     """Five walls of three discs, each of half the car's turning radius."""
-    places = [[2 + 2.4 * k, (-1) ** k * y] for k in range(5) for y in (-0.5, 0.45, 1.4)]
+    places = [[2 + 1.7 * k, (-1) ** k * y] for k in range(5) for y in (-0.5, 0.45, 1.4)]
     discs, target = (
         [mt.Ball(own, 0.5, axes=[0, 1]) for own in places],
-        mt.Ball([13.6, 0], 0.2, axes=[0, 1]),
+        mt.Ball([11, 0], 0.2, axes=[0, 1]),
     )
-    return _car([0, 0, 0], [[-1, -1.8], [14.5, 1.8]], target, obstacles=discs)
+    return _car([0, 0, 0], [[-1, -1.8], [12, 1.8]], target, obstacles=discs)
 
 
 def near_mark() -> mt.Problem:

@@ -18,6 +18,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 TESTS = ["tests/arithmetic", "tests/witness", "tests/certify"]
 TESTS += ["tests/methods/linear/test_costs.py", "tests/model/test_open_statements.py"]
+TESTS += ["tests/expression/test_networks.py", "tests/expression/test_roots.py"]
 
 # A file, from mintime_jax/certify, some of its text, and what takes its place.
 FAULTS = [
@@ -97,6 +98,12 @@ FAULTS = [
         "target[:, face.state] = face.value",
         "target[:, face.state] = faces[0].value",
     ),
+    ("../arithmetic/taylor.py", "abs(matrix) @ (terms.remainder +", "matrix @ (terms.remainder +"),
+    ("../arithmetic/dominance.py", "others[own, own], bound = 0,", "others[:], bound = 0,"),
+    ("../expression/layers.py", "if not is_continuous(own):", "if False:"),
+    ("tabulated.py", "1.001 * (errors", "0.5 * (errors"),
+    ("track/inertia.py", "up(above(momenta, momenta) /", "up(0.5 * momenta /"),
+    ("durations/span.py", "closing + self.prices[1],", "closing - self.prices[1],"),
 ]
 
 

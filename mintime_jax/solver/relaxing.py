@@ -24,6 +24,7 @@ from ..certify.relaxation import (
 )
 from ..errors import InputError, UnsupportedError
 from ..expression.calculus import is_expressed
+from ..expression.call import work_of
 from ..gate import Bracket
 from ..loop.findings import Findings
 from ..loop.state import SolverState
@@ -39,6 +40,7 @@ _CRITICAL = 0.99  # of the whole path's time: a relaxation this slow is the one 
 _NEARLY = 0.005  # the widest gap at which a relaxation has given all that it can
 # These have no faster path than the whole. With a budget, they should have none.
 _FUTILE = {"compact": ("shooting", "collocation"), "mayer": ("collocation", "relay")}
+_PER_CELL = 1.5e-7  # nominal seconds, for each operation
 _FINER = 7  # times the cells of a table
 _ALL = 1 - 1e-9
 _STALE = 0.3  # of the gap: a gain before a phase, for which that one's run begins anew
@@ -96,10 +98,14 @@ class Relaxing(Strategy[Progress]):
         own = critical(candidates, solver) or self._next(candidates, solver)
         memory, model = task.memory, task.model
         try:
+            tabulating = 0.0
             if own.run is None or _is_stale(own, state, solver):
                 own.run = self._begun(own, state, solver)
+                tabulating = _PER_CELL * own.relaxation.cells * work_of(model.dynamics)
             found, k = own.run.step(), own.relaxation.phase
+            found = found._replace(effort=found.effort + tabulating)
             own.effort += found.effort
+            own.first_turn = own.turn if tabulating else own.first_turn
             parts = state.parts.copy()
             parts[k] = Part(own.relaxation, own.bracket.certificate)
             if _worth(memory, parts, k) > _worth(memory, state.parts, k):
@@ -131,7 +137,6 @@ class Relaxing(Strategy[Progress]):
         own.relaxation = own.relaxation._replace(begins=_begins(own, state, solver), until=until)
         if _is_too_coarse(own, solver):
             own.relaxation = own.relaxation._replace(cells=_FINER * own.relaxation.cells)
-        own.first_turn = own.turn
         smaller = relaxed(task.memory, own.relaxation)
         if kind in ("phase", "direct"):
             # Once it nears the whole path's leg, a path of its own would tell nothing new.
@@ -177,7 +182,9 @@ def open_candidates(state: Progress, solver: SolverState) -> list[Candidate]:
 
 
 def critical(candidates: list[Candidate], solver: SolverState) -> Candidate | None:
-    own, least = _slowest(candidates, solver), _CRITICAL * solver.bracket.upper_bound
+    """One that is smaller than the whole, and as slow. A table is no smaller."""
+    smaller = [own for own in candidates if not own.relaxation.cells]
+    own, least = _slowest(smaller, solver), _CRITICAL * solver.bracket.upper_bound
     return own if own and _ceiling(own, solver) >= least else None
 
 

@@ -1,5 +1,8 @@
 """Generated networks against their values at 60 digits, and problems that hold one."""
 
+import dataclasses
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -160,3 +163,16 @@ def test_a_table_is_refined_until_its_error_leaves_room_for_the_gap(monkeypatch,
     assert relaxation.kind == "table" and relaxation.cells > 8 and solution.gap <= 0.02
     solution.save(tmp_path / "solution.npz")
     assert mt.verify(problem, mt.load(tmp_path / "solution.npz")).ok
+
+
+def test_a_proof_that_holds_only_for_the_formula_as_it_was_traced_verifies():
+    class OnScalars(NamedTuple):
+        lower_bound: float
+
+        def check(self, memory, certifier, clock):
+            return None if calls_in(memory.model.dynamics) else self.lower_bound
+
+    net = eqx.nn.MLP(1, "scalar", 24, 2, jnp.tanh, key=jax.random.key(1))
+    found = mt.solve(problem := line(lambda t, x, u: u * (2 + net(x))), methods=["collocation"])
+    stored = dataclasses.replace(found, lower_bound=0.1, _certificate=OnScalars(0.1))
+    assert mt.verify(problem, stored).lower_bound == 0.1

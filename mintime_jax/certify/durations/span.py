@@ -118,7 +118,10 @@ class Span:
             with np.errstate(all="ignore"):
                 durations, margins = self.at_corners(*own)
                 found.append(down(down(durations + margins).min(axis=1) - self.allowance(*own)))
-        plain = -np.inf if self.prices.any() else down(boxes[0].sum(axis=1) * self.step).clip(0)
+        plain = down(boxes[0].sum(axis=1) * self.step).clip(0)
+        if self.prices.any():  # whatever the control, the ends lie in their sets
+            first = MidRad.of(-self.prices[:1]).most_on(*self.starts)
+            plain = down(plain - up(first + _most(self.phases[-1], self.prices[1:])))
         bounds = np.concatenate(found)
         return np.maximum(np.where(bounds < np.inf, bounds, -np.inf), plain)
 

@@ -186,6 +186,8 @@ def _is_well_formed(model: Model, layer: Subsolution) -> bool:
         is_periodic = i - 1 in model.system.periodic
         if axis.kind != ("periodic" if is_periodic else "spline") or not 1 <= axis.degree <= 5:
             return False
+        if is_periodic and axis.cells <= axis.degree:  # a function would meet itself
+            return False
         if is_periodic and axis.breaks[[0, -1]].tolist() != whole[:, i].tolist():
             return False
         if not np.all(np.diff(axis.breaks) > _NARROWEST * abs(axis.breaks).max()):

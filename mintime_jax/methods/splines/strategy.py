@@ -39,7 +39,7 @@ class Splines(Strategy[Progress]):
         model, options = task.model, task.options
         if options.certifier != "taylor" or options.degree is not None:
             return False
-        if model.is_large or model.has_open_sets:
+        if model.is_large or model.has_open_sets or task.is_costly:
             return False
         is_a_formula = all(is_expressed(phase.dynamics) for phase in model.phases)
         return is_a_formula and 0 < len(needed(model)) <= most_axes()
