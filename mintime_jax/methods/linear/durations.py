@@ -57,7 +57,9 @@ class Durations:
         before = self.multipliers if self.fit.is_priced else self.directions
         with np.errstate(all="ignore"):
             directions, is_enough = self.fit(halves, before[order].repeat(2, axis=0))
-            multipliers, bounds = self._scaled(halves, directions)
+            multipliers, bounds = self._scaled(
+                halves, directions, self.multipliers[order].repeat(2, axis=0)
+            )
         middles = np.vstack([self.likely, halves.mean(axis=0)[is_enough] * self.span.step])
         self.likely = middles[middles.sum(axis=1).argmin()]
         self.enough, self.effort = min(self.enough, self.likely.sum()), self.effort + len(order)
@@ -88,15 +90,20 @@ class Durations:
         margins = margins - self.span.allowance(boxes, multipliers)[:, None]
         return durations, np.nan_to_num(margins, nan=-1e9)
 
-    def _scaled(self, boxes: Boxes, directions: Multipliers) -> tuple[Multipliers, np.ndarray]:
+    def _scaled(
+        self, boxes: Boxes, directions: Multipliers, before: Multipliers
+    ) -> tuple[Multipliers, np.ndarray]:
         """The multiple of each that proves the most, as it will be stored; and what it proves."""
         durations, margins = self._margins(boxes, directions)
         scales = _SCALES * self.span.horizon
-        if self.fit.is_priced:  # the margin is concave, so it is no less than this between 0 and 1
-            alone, scales = self._margins(boxes, 0 * directions)[1], _SHARES
-            durations, margins = durations + alone, margins - alone
+        base = before * self.fit.is_priced
+        if self.fit.is_priced:  # on the way from those `before`, where the margin is concave
+            first, scales, directions = self._margins(boxes, base)[1], _SHARES, directions - base
+            durations, margins = durations + first, margins - first
         bounds = (durations[:, None] + scales[:, None] * margins[:, None]).min(axis=2)
         best = np.minimum(bounds, 2 * self.span.horizon).argmax(axis=1)
-        multipliers = (scales[best, None, None] * directions).astype(np.float32).astype(float)
+        multipliers = (
+            (base + scales[best, None, None] * directions).astype(np.float32).astype(float)
+        )
         multipliers = np.nan_to_num(multipliers, posinf=0, neginf=0)
         return multipliers, self.span.bounds(boxes, multipliers)
