@@ -176,3 +176,12 @@ def test_a_proof_that_holds_only_for_the_formula_as_it_was_traced_verifies():
     found = mt.solve(problem := line(lambda t, x, u: u * (2 + net(x))), methods=["collocation"])
     stored = dataclasses.replace(found, lower_bound=0.1, _certificate=OnScalars(0.1))
     assert mt.verify(problem, stored).lower_bound == 0.1
+
+
+def test_the_error_of_a_table_is_the_true_one_or_a_little_more():
+    net = eqx.nn.MLP(1, "scalar", 64, 2, jnp.sin, key=jax.random.key(1))
+    model = build_model(line(lambda t, x, u: u * (2 + net(3 * x))))
+    smaller, inputs = tabulated(Memory(model), 9.0, 256)
+    xs = np.linspace(model.system.lower[0], model.system.upper[0], 5001)
+    true = abs(Formula.of(inputs[-1:]).on_host(np.stack([0 * xs, xs, 0 * xs]))).max()
+    assert true <= smaller.system.controls.upper[-1] < 1.9 * true
