@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import mintime_jax as mt
-from mintime_jax.expression.algebra import reading
 from mintime_jax.certify.sweep import Sweep
+from mintime_jax.expression.algebra import reading
 from mintime_jax.witness import witness
 
 
