@@ -120,8 +120,8 @@ class Span:
                 found.append(down(down(durations + margins).min(axis=1) - self.allowance(*own)))
         plain = down(boxes[0].sum(axis=1) * self.step).clip(0)
         if self.prices.any():  # whatever the control, the ends lie in their sets
-            first = MidRad.of(-self.prices[:1]).most_on(*self.starts)
-            plain = down(plain - up(first + _most(self.phases[-1], self.prices[1:])))
+            at_first = MidRad.of(-self.prices[:1]).most_on(*self.starts)
+            plain = down(plain - up(at_first + _most(self.phases[-1], self.prices[1:])))
         bounds = np.concatenate(found)
         return np.maximum(np.where(bounds < np.inf, bounds, -np.inf), plain)
 
