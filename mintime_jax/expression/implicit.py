@@ -23,6 +23,8 @@ Call = Callable[[Any, Values], Values]
 
 def root_of(equation: Any, inputs: Values, call: Call) -> Values | None:
     """The first outputs of the call, which are its root."""
+    if type(equation.params.get("_prim")).__name__ == "CustomRoot":
+        return _solved(*_of_primitive(equation, inputs), call)
     for rule in _held(equation.params.get("jvp_jaxpr_fun")):
         names = {getattr(own, "__name__", "") for own in _held(getattr(rule, "f", None), 1)}
         for name in names & _READERS.keys():
@@ -56,6 +58,19 @@ def _solved(residual: Any, known: Values, call: Call) -> Values | None:
         row for own in call(residual, [*known, *shaped(unknowns)]) for row in symbolic(own).flat
     ]
     return shaped(found) if (found := roots.solution(rows, unknowns)) else None
+
+
+def _of_primitive(equation: Any, inputs: Values) -> tuple[Any, Values]:
+    """Newer versions of JAX make the call a primitive, which holds the residual itself."""
+    stated = equation.params["_prim"]
+    shapes = [atom.aval for atom in equation.invars]
+    guess = jax.tree.structure(stated.in_tree.unflatten(shapes)[1])
+
+    def residual(leaves: list[Any], root: list[Any]) -> Any:
+        return stated.f(stated.in_tree.unflatten(leaves)[2], guess.unflatten(root))
+
+    unknowns = [atom.aval for atom in equation.outvars[: guess.num_leaves]]
+    return jax.make_jaxpr(residual)(shapes, unknowns), inputs
 
 
 def _of_jax(held: list[Any], equation: Any, inputs: Values) -> tuple[Any, Values]:

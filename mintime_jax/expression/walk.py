@@ -114,12 +114,12 @@ class _Walk:
 
     def rule(self, equation: Any, inputs: Values) -> Values | None:
         name, params = equation.primitive.name, equation.params
+        if (root := implicit.root_of(equation, inputs, self.call)) is not None:
+            return [*root, *self.opaque(equation, "while", inputs)[len(root) :]]
         if name in _CALLS or name in _CUSTOM_CALLS:
             body = next(
                 params[key] for key in ("jaxpr", "call_jaxpr", "fun_jaxpr") if key in params
             )
-            if (root := implicit.root_of(equation, inputs, self.call)) is not None:
-                return [*root, *self.opaque(equation, "while", inputs)[len(root) :]]
             special = library_call(params.get("name"), body, inputs, self.call)
             return self.call(body, inputs) if special is None else [special]
         is_real = is_modelled(equation.outvars) and not any(map(_is_complex, equation.outvars))

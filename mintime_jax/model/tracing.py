@@ -214,7 +214,10 @@ def _digest_numbers(jaxpr: Any, digest: Any) -> list[Any]:
                 arrays.extend(getattr(inner, "consts", ()))
                 foreign += _digest_numbers(getattr(inner, "jaxpr", inner), digest)
         for array in arrays:
-            digest.update(np.asarray(array).tobytes())
+            if isinstance(array, jax.core.Tracer):  # left in a jaxpr that a library carries along
+                foreign.append(array)
+            else:
+                digest.update(np.asarray(array).tobytes())
     return foreign
 
 

@@ -133,7 +133,9 @@ def test_a_spike_between_all_samples_gets_no_false_bound():
         mt.Box([-1, -1], 1),
         mt.Box([3, -np.inf], np.inf),
     )
-    solution = mt.solve(problem, time_limit=12)
+    records = []
+    stop = {"callback": records.append, "should_stop": lambda: any(r.lower_bound for r in records)}
+    solution = mt.solve(problem, **stop)
     assert 0 < solution.lower_bound <= 0.43217 + 3 / float(speed(0.43217))
 
 
