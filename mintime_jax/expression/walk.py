@@ -22,7 +22,7 @@ from .primitives import Values, concrete, is_modelled
 LARGEST_WALK = 200_000  # scalar operations; no proof would finish on more
 _MANY_INPUTS = 34  # with more, a product with a known matrix is kept whole
 _FOR_MANY_INPUTS = 10  # times the largest walk, as merely picking one of them counts them all
-_CALLS = ("jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "remat")
+_CALLS = ("jit", "pjit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint", "remat")
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr")
 # The solvers of these modules are direct. Another, such as `cg`, need not solve its system.
 _DIRECT_SOLVERS = re.compile(r"jax[/\\]_src[/\\](lax|numpy|scipy)[/\\]linalg\.py")

@@ -207,6 +207,8 @@ def _digest_numbers(jaxpr: Any, digest: Any) -> list[Any]:
         arrays = [atom.val for atom in atoms if isinstance(atom, Literal)]
         if "callback" in equation.params:
             foreign.append(equation.params["callback"])
+        elif "_prim" in equation.params:  # it prints only some of the functions that it holds
+            foreign.append(equation.params["_prim"])
         elif equation.primitive not in _own_primitives():
             foreign.append(equation.primitive)
         for inner in jax.tree.leaves(list(equation.params.values())):
