@@ -64,7 +64,7 @@ def _of_primitive(equation: Any, inputs: Values) -> tuple[Any, Values]:
     """Newer versions of JAX make the call a primitive, which holds the residual itself."""
     stated = equation.params["_prim"]
     shapes = [atom.aval for atom in equation.invars]
-    guess = jax.tree.structure(stated.in_tree.unflatten(shapes)[1])
+    guess: Any = jax.tree.structure(stated.in_tree.unflatten(shapes)[1])
 
     def residual(leaves: list[Any], root: list[Any]) -> Any:
         return stated.f(stated.in_tree.unflatten(leaves)[2], guess.unflatten(root))
